@@ -1,0 +1,1 @@
+"""Arrays and kernels for gpucluster: one contract, met by a CPU and a CUDA backend."""

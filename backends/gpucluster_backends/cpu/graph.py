@@ -1,0 +1,122 @@
+"""Kernels for neighbour search and sparse products.
+
+Indices are unsigned in the inner loops: Numba then drops its check for negative ones.
+"""
+
+import numpy as np
+
+from gpucluster_backends.cpu.compile import kernel, summing_kernel
+from gpucluster_backends.protocol import Array
+
+
+@kernel
+def _insert(distances: Array, indices: Array, row: int, distance: float, index: int) -> None:
+    place = np.uint64(distances.shape[1] - 1)
+    one = np.uint64(1)
+    while place > 0 and distances[row, place - one] > distance:
+        distances[row, place] = distances[row, place - one]
+        indices[row, place] = indices[row, place - one]
+        place -= one
+    distances[row, place] = distance
+    indices[row, place] = index
+
+
+@kernel
+def select_from_tile(
+    dots: Array, row_side: tuple[Array, ...], column_side: tuple[Array, ...], corner: tuple[int, int]
+) -> None:
+    """Offer each pair of a tile to the lists of both its items; on the diagonal, the upper half only.
+
+    A side is (squared norms, list distances, list indices), and `corner` the tile's first items.
+    """
+    row_norms, row_distances, row_indices = row_side
+    column_norms, column_distances, column_indices = column_side
+    n_rows, n_columns = dots.shape
+    last = row_distances.shape[1] - 1
+    diagonal = corner[0] == corner[1]
+    bounds = np.empty(n_columns, np.float32)
+    for j in range(n_columns):
+        bounds[j] = column_distances[j, last]
+    words = np.zeros((n_columns + 7) // 8, np.uint64)
+    flags = words.view(np.uint8)
+    hits = np.empty(len(words) + 1, np.uint32)
+    two = np.float32(2)
+    for i in range(n_rows):
+        line, norm, bound = dots[i], row_norms[i], row_distances[i, last]
+        # Few pairs pass, so flag them in a vectorised pass and then visit eight flags at a time.
+        for j in range(n_columns):
+            distance = norm + column_norms[j] - two * line[j]
+            flags[j] = (distance < bound) | (distance < bounds[j])
+        n_hits = np.uint64(0)
+        for word in range(len(words)):
+            hits[n_hits] = word
+            n_hits += np.uint64(words[word] != 0)
+        for hit in range(n_hits):
+            bits = words[hits[hit]]
+            while bits:
+                lowest = bits & (~bits + np.uint64(1))
+                bits ^= lowest
+                byte = (lowest * np.uint64(0x0001020304050607)) >> np.uint64(56)
+                at = np.uint64(hits[hit]) * np.uint64(8) + byte
+                if diagonal and at <= np.uint64(i):
+                    continue
+                distance = norm + column_norms[at] - two * line[at]
+                if distance < row_distances[i, last]:
+                    _insert(row_distances, row_indices, i, distance, corner[1] + np.int64(at))
+                if distance < bounds[at]:
+                    _insert(column_distances, column_indices, np.int64(at), distance, corner[0] + i)
+                    bounds[at] = column_distances[at, last]
+
+
+@summing_kernel
+def pair_distances(left: Array, right: Array, first: Array, second: Array, out: Array) -> None:
+    for pair in range(len(out)):
+        a, b = left[first[pair]], right[second[pair]]
+        total = 0.0
+        for feature in range(len(a)):
+            difference = a[feature] - b[feature]
+            total += difference * difference
+        out[pair] = total
+
+
+@kernel
+def neighbor_overlap(neighbors: Array, start: int, stop: int, shared: Array, mutual: Array) -> None:
+    n_items, width = neighbors.shape
+    listed = np.zeros(n_items, np.uint8)
+    for item in range(start, stop):
+        own = neighbors[item]
+        listed[item] = 1
+        for place in range(width):
+            listed[np.uint32(own[place])] = 1
+        for place in range(width):
+            theirs = neighbors[np.uint32(own[place])]
+            count, returned = 1, False
+            for other in range(width):
+                count += listed[np.uint32(theirs[other])]
+                returned |= theirs[other] == item
+            shared[item, place] = count
+            mutual[item, place] = returned
+        listed[item] = 0
+        for place in range(width):
+            listed[np.uint32(own[place])] = 0
+
+
+@summing_kernel
+def sparse_product(starts: Array, columns: Array, values: Array, vectors: Array, out: Array) -> None:
+    """Multiply the CSR rows that `starts` covers by the columns of `vectors`."""
+    width = vectors.shape[1]
+    flat = vectors.reshape(-1)
+    for row in range(len(out)):
+        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        if width == 1:
+            total = 0.0
+            for entry in range(begin, end):
+                total += values[entry] * flat[np.uint32(columns[entry])]
+            out[row, 0] = total
+        else:
+            for column in range(width):
+                out[row, column] = 0.0
+            for entry in range(begin, end):
+                value, source = values[entry], np.uint32(columns[entry])
+                for column in range(width):
+                    out[row, column] += value * vectors[source, column]

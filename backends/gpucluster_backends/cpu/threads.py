@@ -1,0 +1,91 @@
+"""A pool of threads for kernels that release the GIL."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from gpucluster_backends.protocol import R, T
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Hold BLAS at one thread while any fit runs, since its idle threads spin on our cores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._holders == 0:
+                self._limit = _blas().limit(limits=1)
+            self._holders += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if self._holders == 0:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+class Workers:
+    """Threads that exist while `running`, and take parts as they become free."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._pool: ThreadPoolExecutor | None = None
+        self._busy = False
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        if self._pool is not None:
+            yield
+            return
+        with serial_blas, ThreadPoolExecutor(self.count) as self._pool:
+            try:
+                yield
+            finally:
+                self._pool = None
+
+    def map(self, function: Callable[[T], R], parts: Iterable[T]) -> list[R]:
+        work = list(parts)
+        if self._pool is None or self._busy or min(self.count, len(work)) < 2:
+            return [function(part) for part in work]
+        results: list[Any] = [None] * len(work)
+        waiting = list(reversed(range(len(work))))
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        index = waiting.pop()
+                    except IndexError:
+                        return
+                    results[index] = function(work[index])
+            finally:
+                waiting.clear()  # after an error or Ctrl-C the other threads stop too
+
+        self._busy = True
+        helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(work)) - 1)]
+        try:
+            drain()
+        finally:
+            errors = [helper.exception() for helper in helpers]
+            self._busy = False
+        for error in errors:
+            if error is not None:
+                raise error
+        return results

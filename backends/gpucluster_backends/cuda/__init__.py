@@ -1,0 +1,1 @@
+"""CuPy, cupyx and CUDA C. Importing these modules does not import CuPy."""

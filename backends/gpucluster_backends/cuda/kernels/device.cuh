@@ -1,0 +1,43 @@
+// Put in front of every .cu file by the loader. Bare NVRTC has no standard headers.
+
+typedef long long i64;
+typedef unsigned long long u64;
+typedef unsigned int u32;
+
+#define WARP 32
+#define ALL_LANES 0xffffffffu
+
+__device__ inline int lane_index() { return threadIdx.x % WARP; }
+__device__ inline i64 thread_index() { return (i64)blockIdx.x * blockDim.x + threadIdx.x; }
+__device__ inline i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
+
+// Grid-stride loops. In the warp forms all lanes make the same number of turns, as ballots need.
+#define FOR_EACH_THREAD(i, n) for (i64 i = thread_index(); i < (n); i += thread_count())
+#define FOR_EACH_WARP(i, n) for (i64 i = thread_index() / WARP; i < (n); i += thread_count() / WARP)
+#define FOR_EACH_LANE(i, n) for (i64 i = thread_index(); i - lane_index() < (n); i += thread_count())
+#define FOR_EACH_GRID_ROW(i, n) for (i64 i = blockIdx.y; i < (n); i += gridDim.y)
+
+// Lock-free union-find. A parent is never larger than its child, so a root is the smallest item
+// of its tree and no race can make a cycle; a stale path-halving write still names an ancestor.
+__device__ inline int find_root(volatile int* parent, int item) {
+    int above = parent[item];
+    while (above != item) {
+        const int next = parent[above];
+        if (next != above) parent[item] = next;
+        item = above;
+        above = next;
+    }
+    return item;
+}
+
+__device__ inline void unite(int* parent, int a, int b) {
+    a = find_root(parent, a);
+    b = find_root(parent, b);
+    while (a != b) {
+        const int high = max(a, b), low = min(a, b);
+        const int seen = atomicCAS(&parent[high], high, low);
+        if (seen == high) return;
+        a = find_root(parent, seen);
+        b = find_root(parent, low);
+    }
+}

@@ -1,0 +1,82 @@
+// Neighbour search: selection from a tile of dot products, exact distances, and list overlaps.
+
+// The warp inserts one entry into an ascending list, each lane moving one place at a time.
+__device__ inline void insert(volatile float* distances, volatile int* indices, int width, float distance,
+                              int index) {
+    for (int base = (width - 1) / WARP * WARP; base >= 0; base -= WARP) {
+        const int place = base + lane_index();
+        const bool changes = place < width && distances[place] > distance;
+        const bool shifts = changes && place > 0 && distances[place - 1] > distance;
+        const float new_distance = shifts ? distances[place - 1] : distance;
+        const int new_index = shifts ? indices[place - 1] : index;
+        __syncwarp();
+        if (changes) {
+            distances[place] = new_distance;
+            indices[place] = new_index;
+        }
+    }
+    __syncwarp();
+}
+
+// A warp reads its row 32 columns at a time, and a ballot finds the few that beat the list's last.
+extern "C" __global__ void select_nearest(const float* dots, const float* norms, i64 first_row, i64 n_rows,
+                                          i64 first_column, i64 n_columns, int width, float* distances,
+                                          int* indices) {
+    FOR_EACH_WARP(row, n_rows) {
+        volatile float* list = distances + row * width;
+        const float norm = norms[first_row + row];
+        float bound = list[width - 1];
+        for (i64 base = 0; base < n_columns; base += WARP) {
+            const i64 column = base + lane_index();
+            const bool valid = column < n_columns && first_column + column != first_row + row;
+            const float distance =
+                valid ? norm + norms[first_column + column] - 2.0f * dots[row * n_columns + column] : 0.0f;
+            for (u32 hits = __ballot_sync(ALL_LANES, valid && distance < bound); hits; hits &= hits - 1) {
+                const int source = __ffs(hits) - 1;
+                const float offered = __shfl_sync(ALL_LANES, distance, source);
+                if (offered < bound) {
+                    insert(list, indices + row * width, width, offered, (int)(first_column + base + source));
+                    bound = list[width - 1];
+                }
+            }
+        }
+    }
+}
+
+// `lanes` threads (a power of two) share a pair, so that short rows still fill a warp.
+extern "C" __global__ void pair_distances(const double* left, const double* right, i64 n_features,
+                                          const int* first, const int* second, i64 n_pairs, int lanes,
+                                          double* out) {
+    FOR_EACH_LANE(slot, n_pairs * lanes) {
+        const i64 pair = slot / lanes;
+        double total = 0.0;
+        if (pair < n_pairs) {
+            const double* a = left + first[pair] * n_features;
+            const double* b = right + second[pair] * n_features;
+            for (i64 feature = slot % lanes; feature < n_features; feature += lanes) {
+                const double difference = a[feature] - b[feature];
+                total += difference * difference;
+            }
+        }
+        for (int step = lanes / 2; step > 0; step /= 2) total += __shfl_xor_sync(ALL_LANES, total, step);
+        if (pair < n_pairs && slot % lanes == 0) out[pair] = total;
+    }
+}
+
+extern "C" __global__ void neighbor_overlap(const int* neighbors, i64 n_items, int width, int* shared,
+                                            bool* mutual) {
+    FOR_EACH_THREAD(entry, n_items * width) {
+        const i64 item = entry / width;
+        const int* own = neighbors + item * width;
+        const int* theirs = neighbors + (i64)neighbors[entry] * width;
+        int count = 1;
+        bool returned = false;
+        for (int a = 0; a < width; ++a) {
+            const int other = theirs[a];
+            returned |= other == item;
+            for (int b = 0; b < width; ++b) count += own[b] == other;
+        }
+        shared[entry] = count + returned;
+        mutual[entry] = returned;
+    }
+}

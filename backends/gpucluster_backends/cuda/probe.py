@@ -1,0 +1,137 @@
+"""Find out whether a GPU can be used and, if not, why and what to do about it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+_LOWEST_DRIVER = {12: 525, 13: 580}
+_LOWEST_CAPABILITY = {12: 70, 13: 75}
+
+
+class GpuUnavailableError(RuntimeError):
+    """No usable GPU. `cause` is a short code, and the message gives the cause and the cure."""
+
+    def __init__(self, cause: str, message: str) -> None:
+        super().__init__(cause, message)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+class Device(NamedTuple):
+    number: int
+    name: str
+    capability: str
+    free_bytes: int
+    total_bytes: int
+
+
+def _cupy() -> Any:
+    try:
+        import cupy
+    except ImportError as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise GpuUnavailableError(
+                "no CuPy",
+                "CuPy is not installed. Install gpucluster with its cuda13 extra (driver 580 or later) "
+                'or its cuda12 extra: pip install ".[cuda13]" in the checkout.',
+            ) from error
+        raise _missing_library("CuPy", error) from error
+    return cupy
+
+
+def _missing_library(what: str, error: Exception) -> GpuUnavailableError:
+    detail = next((line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line))), "")
+    return GpuUnavailableError(
+        "missing CUDA library",
+        f"A CUDA library is missing: {what} did not load ({detail}). Reinstall gpucluster with its "
+        "cuda13 or cuda12 extra, which brings the libraries, and keep only one CuPy package installed.",
+    )
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of CuPy, its CUDA runtime, and the CUDA that the driver supports."""
+    cupy = _cupy()
+    runtime = cupy.cuda.runtime
+
+    def dotted(version: int) -> str:
+        return f"{version // 1000}.{version % 1000 // 10}" if version else "none"
+
+    return {
+        "CuPy": cupy.__version__,
+        "CUDA runtime": dotted(cupy.cuda.driver.get_build_version()),
+        "driver's CUDA": dotted(runtime.driverGetVersion()),
+    }
+
+
+def _device_count(cupy: Any) -> int:
+    runtime = cupy.cuda.runtime
+    try:
+        count, failure = runtime.getDeviceCount(), ""
+    except runtime.CUDARuntimeError as error:
+        count, failure = 0, str(error)
+    if count:
+        return int(count)
+    driver, needed = runtime.driverGetVersion(), cupy.cuda.driver.get_build_version() // 1000
+    if driver == 0:
+        raise GpuUnavailableError(
+            "no driver",
+            "No NVIDIA driver was found. Install one, or start the container with --gpus all "
+            "(Apptainer: --nv).",
+        )
+    if driver // 1000 < needed or "InsufficientDriver" in failure:
+        raise GpuUnavailableError(
+            "driver too old",
+            f"The NVIDIA driver is too old: it supports CUDA {driver // 1000} and this CuPy needs CUDA "
+            f"{needed}. Update to driver {_LOWEST_DRIVER.get(needed, 580)} or later, or install the "
+            "extra that matches the driver.",
+        )
+    raise GpuUnavailableError(
+        "no visible device",
+        f"The driver sees no GPU ({failure or 'no devices'}). Check nvidia-smi and "
+        "CUDA_VISIBLE_DEVICES, and that the job or container was given a GPU.",
+    )
+
+
+def devices() -> list[Device]:
+    """Describe every visible device."""
+    cupy = _cupy()
+    found = []
+    for number in range(_device_count(cupy)):
+        device = cupy.cuda.Device(number)
+        name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
+        found.append(Device(number, name, device.compute_capability, *device.mem_info))
+    return found
+
+
+def require_device(number: int | None) -> int:
+    """Return the device to use (None: the current one), having tried each library on it."""
+    cupy = _cupy()
+    count = _device_count(cupy)
+    number = cupy.cuda.runtime.getDevice() if number is None else number
+    if number >= count:
+        raise GpuUnavailableError(
+            "no visible device", f"There is no GPU {number}: choose from cuda:0 to cuda:{count - 1}."
+        )
+    lowest = _LOWEST_CAPABILITY.get(cupy.cuda.driver.get_build_version() // 1000, 75)
+    if int(cupy.cuda.Device(number).compute_capability) < lowest:
+        raise GpuUnavailableError(
+            "device too old",
+            f"GPU {number} is too old for this CuPy, which needs compute capability {lowest / 10}. "
+            "The cuda12 extra serves 7.0 and later.",
+        )
+    loaders: dict[str, Callable[[], object]] = {
+        "NVRTC": lambda: cupy.cuda.nvrtc.getVersion(),
+        "cuBLAS": lambda: cupy.cuda.Device(number).cublas_handle,
+        "cuSPARSE": lambda: cupy.cuda.Device(number).cusparse_handle,
+    }
+    for library, load in loaders.items():
+        try:
+            load()
+        except cupy.cuda.runtime.CUDARuntimeError as error:
+            raise GpuUnavailableError(
+                "device unusable", f"GPU {number} cannot be used ({error}). Check nvidia-smi for other jobs."
+            ) from error
+        except (ImportError, OSError, RuntimeError) as error:
+            raise _missing_library(library, error) from error
+    return number

@@ -1,0 +1,30 @@
+"""The text of the CUDA kernels, as it is given to the compiler."""
+
+from importlib.resources import files
+
+from gpucluster_backends import protocol
+
+OPTIONS = ("--std=c++17", "--fmad=false")
+"""Without fused multiply-add the kernels round as the CPU's do."""
+
+_FOLDER = files("gpucluster_backends.cuda") / "kernels"
+
+
+def kernel_files() -> list[str]:
+    """Name the .cu files."""
+    return sorted(entry.name for entry in _FOLDER.iterdir() if entry.name.endswith(".cu"))
+
+
+def kernel_source(name: str) -> str:
+    """Return one .cu file behind the shared constants and device.cuh."""
+    constants = {
+        "SPIN_BITS": protocol.SPIN_BITS,
+        "N_LARGEST": protocol.N_LARGEST,
+        "DECAY_BITS": protocol.DECAY_BITS,
+        "FIXED_POINT": f"{protocol.FIXED_POINT}f",
+        **{sampler.name: sampler.value for sampler in protocol.Sampler},
+    }
+    parts = [f"#define {key} {value}" for key, value in constants.items()]
+    for file in ("device.cuh", name):
+        parts += [f'#line 1 "{file}"', (_FOLDER / file).read_text(encoding="utf-8")]
+    return "\n".join(parts)

@@ -1,0 +1,49 @@
+"""Turn a `backend=` setting into a backend, falling back to the CPU where allowed."""
+
+import os
+import re
+import warnings
+
+from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.cuda.backend import CudaBackend
+from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
+from gpucluster_backends.host import thread_count
+from gpucluster_backends.protocol import Backend
+
+REQUIRE_GPU = "GPUCLUSTER_REQUIRE_GPU"
+
+GPU_PAYS_FROM = 3.0
+"""Estimated seconds of CPU work from which `auto` takes a GPU; docs/gpu.md derives it."""
+
+
+class BackendFallbackWarning(UserWarning):
+    """Work that was meant for a GPU runs on the CPU."""
+
+
+def gpu_required() -> bool:
+    """Tell whether falling back to the CPU is an error."""
+    return os.environ.get(REQUIRE_GPU, "").strip().lower() not in ("", "0", "false", "no")
+
+
+def parse_backend(setting: object) -> tuple[str, int | None]:
+    """Split a setting into its kind and its device number."""
+    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", setting) if isinstance(setting, str) else None
+    if match is None:
+        raise ValueError(f"backend must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {setting!r}.")
+    return match[0].partition(":")[0], None if match[1] is None else int(match[1])
+
+
+def select_backend(setting: str, n_jobs: int | None = None, cpu_seconds: float = 0.0) -> Backend:
+    """Return the backend for `setting`, given a rough estimate of the job's time on a CPU."""
+    kind, device = parse_backend(setting)
+    threads = thread_count(n_jobs)
+    if kind == "cpu" or (kind == "auto" and cpu_seconds < GPU_PAYS_FROM):
+        return CpuBackend(threads)
+    try:
+        return CudaBackend(require_device(device), threads)
+    except GpuUnavailableError as problem:
+        if kind == "cuda":
+            if gpu_required():
+                raise
+            warnings.warn(f"Running on the CPU. {problem}", BackendFallbackWarning, stacklevel=4)
+    return CpuBackend(threads)

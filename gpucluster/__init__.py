@@ -1,0 +1,51 @@
+"""Find the clusters in data, and how many there are, on a GPU or a CPU."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpucluster.execution.checkpoints import checkpoint
+    from gpucluster.io.reading import read
+    from gpucluster.io.results import load
+    from gpucluster.macrostate.estimator import MacrostateClustering
+    from gpucluster.potts.estimator import PottsClustering
+    from gpucluster.potts.kernel_kmeans import KernelKMeans, normalized_cut
+    from gpucluster.preparation import Preparation
+    from gpucluster.stochastic.estimator import StochasticClustering
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "KernelKMeans",
+    "MacrostateClustering",
+    "PottsClustering",
+    "Preparation",
+    "StochasticClustering",
+    "checkpoint",
+    "load",
+    "normalized_cut",
+    "read",
+]
+
+# Names load on first use, so that `gpucluster --help` does not wait for scikit-learn.
+_HOMES = {
+    "KernelKMeans": "potts.kernel_kmeans",
+    "MacrostateClustering": "macrostate.estimator",
+    "PottsClustering": "potts.estimator",
+    "Preparation": "preparation",
+    "StochasticClustering": "stochastic.estimator",
+    "checkpoint": "execution.checkpoints",
+    "load": "io.results",
+    "normalized_cut": "potts.kernel_kmeans",
+    "read": "io.reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpucluster' has no attribute {name!r}")
+    return getattr(import_module(f"gpucluster.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,133 @@
+"""Save the finished batches of a fit, so that the same fit can take them up again.
+
+A checkpoint is a folder. Each estimator class has one manifest, NAME.json, with the format version,
+digests of the input and the settings, and the seed; each batch is one NAME-KEY.npz without pickles.
+"""
+
+import hashlib
+import json
+import os
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster import __version__
+
+FORMAT_VERSION = 1
+
+Arrays = tuple[Any, ...]
+
+_folder: ContextVar[Path | None] = ContextVar("checkpoint", default=None)
+
+
+class CheckpointError(ValueError):
+    """The checkpoint belongs to another job, or cannot be read."""
+
+
+@contextmanager
+def checkpoint(folder: str | os.PathLike[str]) -> Iterator[None]:
+    """Within this block, fits save their finished batches in `folder` and reuse those they find.
+
+    One folder serves one fit of each estimator class. Other input or settings raise a ValueError.
+    """
+    token = _folder.set(Path(folder))
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+
+
+def digest(value: Any) -> str:
+    """Hash nested settings, estimators and arrays by their content."""
+    if sparse.issparse(value):
+        value = sparse.csr_array(value)
+        value = (value.shape, value.indptr, value.indices, value.data)
+    if hasattr(value, "get_params"):
+        value = (type(value).__name__, value.get_params(deep=False))
+    if isinstance(value, dict):
+        value = sorted(value.items())
+    if hasattr(value, "__array__") and np.ndim(value):
+        array = np.ascontiguousarray(value)
+        if array.dtype != object:
+            return digest((array.shape, array.dtype.str, hashlib.sha256(array.view(np.uint8)).hexdigest()))
+        value = repr(array.tolist())
+    text = " ".join(map(digest, value)) if isinstance(value, list | tuple | range) else repr(value)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+@contextmanager
+def _whole(path: Path) -> Iterator[IO[bytes]]:
+    """Write a file that appears whole or not at all."""
+    partial = path.with_suffix(".partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class Store:
+    """The saved batches of one fit."""
+
+    def __init__(self, folder: Path, name: str, identity: dict[str, str], seed: int) -> None:
+        self._folder, self._name, self._stages = folder, name, 0
+        manifest = folder / f"{name}.json"
+        self.seed = self._check(manifest, identity) if manifest.exists() else seed
+        self._identity = (identity, self.seed, __version__)
+        if not manifest.exists():
+            folder.mkdir(parents=True, exist_ok=True)
+            with _whole(manifest) as file:
+                file.write(json.dumps({"format_version": FORMAT_VERSION, **identity, "seed": seed}).encode())
+
+    @classmethod
+    def open(cls, name: str, data: Any, settings: dict[str, Any], seed: int) -> "Store | None":
+        """Return the store of the enclosing `checkpoint` block, or None outside one."""
+        folder = _folder.get()
+        if folder is None:
+            return None
+        return cls(folder, name, {"input": digest(data), "settings": digest(settings)}, seed)
+
+    def _check(self, manifest: Path, identity: dict[str, str]) -> int:
+        cure = f"Delete {self._folder} to start afresh."
+        try:
+            saved = json.loads(manifest.read_bytes())
+            version, seed = int(saved["format_version"]), int(saved["seed"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise CheckpointError(f"The checkpoint file {manifest} is truncated or damaged. {cure}") from error
+        if version > FORMAT_VERSION:
+            raise CheckpointError(f"The checkpoint is in format {version}, from a later gpucluster. {cure}")
+        for part, expected in identity.items():
+            if saved.get(part) != expected:
+                raise CheckpointError(f"The checkpoint was made with other {part}. {cure}")
+        return seed
+
+    def keys(self, stage: str, tasks: Sequence[Any]) -> list[str]:
+        """Name the results of the next stage's tasks."""
+        self._stages += 1
+        return [digest((self._identity, self._stages, stage, repr(task)))[:24] for task in tasks]
+
+    def _path(self, key: str) -> Path:
+        return self._folder / f"{self._name}-{key}.npz"
+
+    def load(self, key: str) -> Arrays | None:
+        """Return a saved batch; None if there is none or it fails its checksum."""
+        if not (path := self._path(key)).exists():
+            return None
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+                return tuple(saved[f"arr_{number}"] for number in range(len(saved.files)))
+        except (zipfile.BadZipFile, ValueError, EOFError, KeyError, OSError, NotImplementedError):
+            warnings.warn(f"The checkpoint file {path} is truncated or damaged; redoing that batch.", stacklevel=2)
+            return None
+
+    def save(self, key: str, arrays: Arrays) -> None:
+        with _whole(self._path(key)) as file:
+            np.savez(file, *arrays)

@@ -1,0 +1,142 @@
+"""The stages of one fit: their timing, their progress, and what happens when memory runs out.
+
+A stage is a function of (backend, host arrays) that returns host arrays. That is what lets it be
+repeated with smaller tiles, moved to the CPU, saved, or sent to a worker.
+"""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm import tqdm
+
+from gpucluster.execution import workers
+from gpucluster.execution.checkpoints import Arrays, Store
+from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.host import JobTooLargeError
+from gpucluster_backends.protocol import Backend, R
+from gpucluster_backends.selection import BackendFallbackWarning, gpu_required
+
+
+class Run:
+    """Runs stages on `backend`, or on the CPU once the device has proved too small."""
+
+    def __init__(self, backend: Backend, *, setting: str = "cpu", store: Store | None = None, verbose: bool = False) -> None:
+        self.backend = backend
+        self._setting, self._store, self._verbose = setting, store, verbose
+        self._client = workers.active_client()
+        self._seconds: dict[tuple[str, str], float] = {}
+
+    @property
+    def stages(self) -> list[dict[str, Any]]:
+        """List each stage with where it ran and for how long."""
+        return [
+            {"stage": name, "backend": place, "seconds": round(seconds, 4)}
+            for (name, place), seconds in self._seconds.items()
+        ]
+
+    @property
+    def n_workers(self) -> int:
+        """Count the processes that batches are spread over."""
+        return 1 if self._client is None else workers.count(self._client)
+
+    @property
+    def saving(self) -> bool:
+        """Tell whether finished batches are saved, so that several small ones beat one large one."""
+        return self._store is not None
+
+    def _record(self, name: str, place: str, started: float) -> None:
+        self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
+
+    def _bar(self, name: str, total: int) -> Any:
+        return tqdm(desc=name, total=total, unit="batch", leave=False, disable=not self._verbose)
+
+    @contextmanager
+    def on_host(self, name: str) -> Iterator[None]:
+        """Time work that runs on the host whatever the backend."""
+        started = time.perf_counter()
+        with self._bar(name, 1):
+            yield
+        self._record(name, "cpu", started)
+
+    def stage(self, name: str, function: Callable[..., R], *arguments: Any) -> R:
+        """Return `function(backend, *arguments)`."""
+        with self._bar(name, 1):
+            return self._attempt(name, function, arguments)
+
+    def _attempt(self, name: str, function: Callable[..., R], arguments: tuple[Any, ...]) -> R:
+        started = time.perf_counter()
+        while True:
+            self.backend.host_steps.clear()
+            try:
+                with self.backend.active():
+                    result = function(self.backend, *arguments)
+            except JobTooLargeError:
+                raise
+            except MemoryError as error:
+                if self.backend.shrink():
+                    continue
+                if isinstance(self.backend, CpuBackend) or (self._setting != "auto" and gpu_required()):
+                    raise
+                message = f"The GPU ran out of memory in the stage '{name}' ({error}); finishing on the CPU."
+                warnings.warn(message, BackendFallbackWarning, stacklevel=2)
+                self.backend = CpuBackend(self.backend.threads)
+            else:
+                break
+        for step, seconds in self.backend.host_steps.items():
+            self._record(f"{name}: {step}", "cpu", time.perf_counter() - seconds)
+            started += seconds
+        self._record(name, self.backend.name, started)
+        return result
+
+    def saved_stage(self, name: str, function: Callable[..., Arrays], *arguments: Any) -> Arrays:
+        """Run a stage that returns a tuple of arrays, or take its result from the checkpoint."""
+        ((_, result),) = self.batches(name, function, arguments, [()])
+        return result
+
+    def batches(
+        self, name: str, function: Callable[..., Arrays], shared: tuple[Any, ...], tasks: Sequence[tuple[Any, ...]]
+    ) -> Iterator[tuple[int, Arrays]]:
+        """Yield (task number, `function(backend, *shared, *task)`) in any order.
+
+        A task is small and has a stable `repr`, which names its result in the checkpoint.
+        """
+        keys = self._store.keys(name, tasks) if self._store else []
+        waiting = []
+        with self._bar(name, len(tasks)) as bar:
+            for number in range(len(tasks)):
+                started = time.perf_counter()
+                found = self._store.load(keys[number]) if self._store else None
+                if found is None:
+                    waiting.append(number)
+                    continue
+                self._record(name, "checkpoint", started)
+                bar.update()
+                yield number, found
+            for number, result in self._compute(name, function, shared, {at: tasks[at] for at in waiting}):
+                if self._store:
+                    self._store.save(keys[number], result)
+                bar.update()
+                yield number, result
+
+    def _compute(
+        self, name: str, function: Callable[..., Arrays], shared: tuple[Any, ...], tasks: dict[int, tuple[Any, ...]]
+    ) -> Iterator[tuple[int, Arrays]]:
+        if self._client is None or len(tasks) < 2:
+            for number, task in tasks.items():
+                yield number, self._attempt(name, function, (*shared, *task))
+            return
+        started = time.perf_counter()
+        for number, (place, result) in workers.spread(self._client, _on_worker, (self._setting, name, function, shared), tasks):
+            self._record(name, f"dask {place}", started)
+            started = time.perf_counter()
+            yield number, result
+
+
+def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, Arrays]:
+    setting, name, function, shared = job
+    run = Run(workers.own_backend(setting), setting=setting)
+    result = run._attempt(name, function, (*shared, *task))
+    return run.backend.name, result

@@ -1,0 +1,1 @@
+"""Metrics, neighbours, edge weights and components."""

@@ -1,0 +1,65 @@
+"""Undirected graphs as edge lists, and their connected components."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster_backends.protocol import Array, Backend
+
+
+class Edges(NamedTuple):
+    """Each edge once, with one value: a length or a weight."""
+
+    n_items: int
+    first: Array  # int32
+    second: Array  # int32
+    values: Array  # float64
+
+    @classmethod
+    def of_matrix(cls, matrix: Array) -> "Edges":
+        """Take the nonzero entries above the diagonal of a symmetric matrix."""
+        upper = sparse.triu(sparse.coo_array(matrix), 1, format="csr")
+        upper.eliminate_zeros()
+        first = np.repeat(np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr))
+        return cls(upper.shape[0], first, upper.indices.astype(np.int32), upper.data)
+
+    def where(self, kept: Array) -> "Edges":
+        return Edges(self.n_items, self.first[kept], self.second[kept], self.values[kept])
+
+    def joined(self, other: "Edges") -> "Edges":
+        return Edges(self.n_items, *(np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True)))
+
+    def weighted(self, values: Array) -> "Edges":
+        return self._replace(values=values)
+
+    def degrees(self) -> Array:
+        """Sum the values at each item."""
+        return np.bincount(self.first, self.values, self.n_items) + np.bincount(self.second, self.values, self.n_items)
+
+    def matrix(self) -> Array:
+        """Return the symmetric CSR matrix."""
+        ends = np.concatenate([self.first, self.second]), np.concatenate([self.second, self.first])
+        return sparse.csr_array((np.tile(self.values, 2), ends), shape=(self.n_items, self.n_items))
+
+
+def components(backend: Backend, edges: Edges) -> Array:
+    """Name each item's component by its smallest item."""
+    ends = backend.to_device(edges.first), backend.to_device(edges.second)
+    return backend.to_host(backend.components(edges.n_items, *ends))
+
+
+def matrix_components(backend: Backend, matrix: Array, threshold: float) -> Array:
+    """Name the components that entries above `threshold` make; a dense matrix is read tile by tile."""
+    n_items = matrix.shape[0]
+    if sparse.issparse(matrix):
+        first = np.repeat(np.arange(n_items, dtype=np.int32), np.diff(matrix.indptr))
+        edges = Edges(n_items, first, matrix.indices.astype(np.int32, copy=False), matrix.data)
+        return components(backend, edges.where((edges.values > threshold) & (first < edges.second)))
+    xp = backend.xp
+    items = roots = xp.arange(n_items, dtype=np.int32)
+    for rows in backend.tiles(n_items, 32 * n_items):
+        first, second = xp.nonzero((backend.resident(matrix)[rows] > threshold) & (roots[rows, None] != roots))
+        first = xp.concatenate([items, (first + rows.start).astype(np.int32)])
+        roots = backend.components(n_items, first, xp.concatenate([roots, second.astype(np.int32)]))
+    return backend.to_host(roots)

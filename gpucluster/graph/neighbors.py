@@ -1,0 +1,108 @@
+"""Every item's nearest neighbours, without an n × n array.
+
+Dense points in many dimensions are shortlisted in float32 and ranked in float64. A rounding bound
+then proves each list right, and the few that it cannot prove are searched again in float64.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from gpucluster.execution.run import Run
+from gpucluster.graph import approximate
+from gpucluster.graph.search import Neighbors, build_tree, nearest_items, ranked, search_tiles, search_tree, suits_tree
+from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Array, Backend
+
+SEARCHES = ("exact", "approximate")
+
+_SPARE = 3
+"""Places on a shortlist beyond the neighbours asked for; the gap that they open is the proof."""
+_FEW = 256
+"""Up to this many items, one float64 tile costs less than loading the float32 kernel."""
+_GROUP = 32768
+_MOST_GROUPS = 8
+
+
+def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact") -> Neighbors:
+    """Find each item's `count` nearest others, or all others if there are fewer."""
+    n_items = len(space)
+    count = min(count, n_items - 1)
+    require_memory(100 * n_items * count, f"A graph of {count} neighbours on {n_items:,} items", "Lower n_neighbors.")
+    if suits_tree(space):
+        return Neighbors(*run.saved_stage("neighbours", _by_tree, space, count))
+    if not isinstance(space, DenseSpace) or n_items <= max(_FEW, 2 * (count + _SPARE)):
+        groups = _groups(n_items, _GROUP // 8, 64, run.n_workers)
+        parts = dict(run.batches("neighbours", _by_tiles, (space, count), [(rows,) for rows in groups]))
+        return Neighbors(*(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1)))
+    if search == "approximate":
+        (listed,) = run.saved_stage("neighbours", approximate.shortlist, space, count + _SPARE)
+        return run.stage("neighbours", _rank, space, listed, count)
+    rough, listed = _shortlists(run, space, count + _SPARE)
+    return run.stage("neighbours", _prove, space, listed, rough[:, -1], count)
+
+
+def _groups(n_items: int, size: int, most: int, n_workers: int) -> list[slice]:
+    count = min(most, n_items // 2, max(-(-n_items // size), n_workers + (n_workers > 1)))
+    return [slice(a, b) for a, b in pairwise(np.linspace(0, n_items, count + 1).astype(int).tolist())]
+
+
+def _by_tree(backend: Backend, space: Space, count: int) -> Neighbors:
+    with backend.on_host("k-d tree"):
+        tree = build_tree(space)
+        # Queries in the tree's own order find their nodes in cache.
+        found = search_tree(tree, space.points[tree.indices], count, tree.indices, backend.threads)
+        back = np.empty(len(space), np.intp)
+        back[tree.indices] = np.arange(len(space))
+        return Neighbors(found.indices[back], found.distances[back])
+
+
+def _by_tiles(backend: Backend, space: Space, count: int, rows: slice) -> Neighbors:
+    queries = space if rows == slice(0, len(space)) else space.queries(rows)
+    return search_tiles(backend, space, queries, count, np.arange(rows.start, rows.stop))
+
+
+def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Array, Array]:
+    """Merge the lists from every pair of groups; a pair is a batch that can be saved or sent away."""
+    whole = run.n_workers == 1 and not run.saving
+    groups = _groups(len(space), len(space) if whole else _GROUP, _MOST_GROUPS, run.n_workers)
+    tasks = [(rows, columns) for at, rows in enumerate(groups) for columns in groups[at:]]
+    merged: dict[int, tuple[Array, Array]] = {}
+    for number, (distances, indices) in run.batches("neighbours", _shortlist, (space.single, width), tasks):
+        rows, columns = tasks[number]
+        split = rows.stop - rows.start
+        for group, part in ((rows, slice(split)), (columns, slice(split, None)))[: 1 + (rows != columns)]:
+            lists = distances[part], indices[part]
+            if group.start in merged:
+                both = [np.hstack(pair) for pair in zip(merged[group.start], lists, strict=True)]
+                order = np.argsort(both[0], axis=1)[:, :width]
+                lists = np.take_along_axis(both[0], order, axis=1), np.take_along_axis(both[1], order, axis=1)
+            merged[group.start] = lists
+    distances, indices = zip(*(merged[group.start] for group in groups), strict=True)
+    return np.concatenate(distances), np.concatenate(indices)
+
+
+def _shortlist(backend: Backend, points: Array, width: int, rows: slice, columns: slice) -> tuple[Array, ...]:
+    return tuple(map(backend.to_host, backend.shortlist(backend.resident(points), rows, columns, width)))
+
+
+def _rank(backend: Backend, space: DenseSpace, listed: Array, count: int) -> Neighbors:
+    points, width = backend.resident(space.points), listed.shape[1]
+    distances = np.empty(listed.shape)
+    for rows in backend.tiles(len(listed), 16 * width):
+        first = backend.xp.arange((rows.stop - rows.start) * width, dtype=np.int32) // width
+        squared = backend.pair_distances(points[rows], points, first, backend.to_device(listed[rows].ravel()))
+        distances[rows] = np.sqrt(backend.to_host(squared)).reshape(-1, width)
+    return ranked(listed.copy(), distances, count)
+
+
+def _prove(backend: Backend, space: DenseSpace, listed: Array, last_listed: Array, count: int) -> Neighbors:
+    found = _rank(backend, space, listed, count)
+    reach = found.distances[:, -1] ** 2
+    error = space.rounding(space.norms, reach, 2.0**-24 + backend.gemm_rounding / (space.n_features + 8))
+    # The constant covers products that fall below float32's range.
+    unproved = np.flatnonzero(reach + error >= (last_listed.astype(float) - 1e-30) * space.unit**2)
+    if len(unproved):
+        found.indices[unproved], found.distances[unproved] = nearest_items(backend, space, space.queries(unproved), count, unproved)
+    return found

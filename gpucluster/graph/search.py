@@ -1,0 +1,99 @@
+"""Exact nearest items of any queries, by a k-d tree or by float64 tiles. Ties go to the smaller index."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpucluster.graph.spaces import DenseSpace, Space, query_tiles
+from gpucluster_backends.protocol import Array, Backend
+
+_TREE_CHUNK = 1 << 16
+
+
+class Neighbors(NamedTuple):
+    """Each item's nearest others, nearest first. An infinite distance marks a place left empty."""
+
+    indices: Array  # int32 (items, k)
+    distances: Array  # float64 (items, k)
+
+    def nearest(self, count: int) -> "Neighbors":
+        return Neighbors(np.ascontiguousarray(self.indices[:, :count]), self.distances[:, :count])
+
+
+def suits_tree(space: Space) -> bool:
+    """Tell whether there are items enough for a k-d tree to prune in this many dimensions."""
+    return isinstance(space, DenseSpace) and space.n_features <= 16 and 3 ** space.n_features * 2 < len(space)
+
+
+def build_tree(space: Space) -> KDTree:
+    return KDTree(space.points, balanced_tree=False, compact_nodes=False, leafsize=16)
+
+
+def ranked(indices: Array, distances: Array, count: int) -> Neighbors:
+    """Keep the first `count` of each row by distance, then index."""
+    unsorted = np.flatnonzero((distances[:, 1:] <= distances[:, :-1]).any(axis=1))
+    order = np.lexsort((indices[unsorted], distances[unsorted]))
+    indices[unsorted] = np.take_along_axis(indices[unsorted], order, axis=1)
+    distances[unsorted] = np.take_along_axis(distances[unsorted], order, axis=1)
+    return Neighbors(indices[:, :count].astype(np.int32), np.ascontiguousarray(distances[:, :count]))
+
+
+def search_tree(tree: KDTree, points: Array, count: int, own: Array | None, threads: int) -> Neighbors:
+    """Search a tree; `own` gives for each query an item that it may not list."""
+    found = Neighbors(np.empty((len(points), count), np.int32), np.empty((len(points), count)))
+    for start in range(0, len(points), _TREE_CHUNK):
+        rows, width = np.arange(start, min(start + _TREE_CHUNK, len(points))), count + 1 + (own is not None)
+        while len(rows):
+            width = min(width, tree.n)
+            answer = tree.query(points[rows], width, workers=threads if len(rows) > 500 else 1)
+            distances, indices = (part.reshape(len(rows), width) for part in answer)
+            farthest = distances[:, -1].copy()
+            if own is not None:
+                others = indices != own[rows, None]
+                others[others.all(axis=1), -1] = False
+                distances, indices = (part[others].reshape(len(rows), -1) for part in (distances, indices))
+            found.indices[rows], found.distances[rows] = ranked(indices, distances, count)
+            # A tie with the farthest item returned may hide one of smaller index.
+            rows = rows[(found.distances[rows, -1] == farthest) & (width < tree.n)]
+            width *= 2
+    return found
+
+
+def search_tiles(backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None) -> Neighbors:
+    """Search by float64 tiles; dense points are then ranked from direct differences."""
+    xp, dense = backend.xp, isinstance(space, DenseSpace)
+
+    def search(rows: slice) -> Neighbors:
+        tile = space.tile(backend, queries, rows)  # type: ignore[arg-type]
+        places = xp.arange(len(tile))
+        if own is not None:
+            tile[places, backend.to_device(own[rows])] = np.inf
+        bound = xp.partition(tile, count - 1, axis=1)[:, count - 1]
+        if isinstance(space, DenseSpace):
+            bound = bound + 2 * space.rounding(backend.resident(queries.norms)[rows], bound)  # type: ignore[union-attr]
+        chosen = tile <= bound[:, None]
+        if not dense:  # thousands may tie here, at infinity or as orthogonal rows
+            tied = tile == bound[:, None]
+            chosen &= ~tied | (xp.cumsum(tied, axis=1) <= count)
+        first, second = xp.nonzero(chosen)
+        if dense:
+            points = backend.resident(queries.points)[rows], backend.resident(space.points)
+            squared = backend.pair_distances(*points, first.astype(np.int32), second.astype(np.int32))
+        else:
+            squared = tile[first, second]
+        first, second, squared = map(backend.to_host, (first, second, squared))
+        order = np.lexsort((second, squared, first))
+        kept = order[np.searchsorted(first, np.arange(len(tile)))[:, None] + np.arange(count)]
+        return Neighbors(second[kept].astype(np.int32), np.sqrt(squared[kept]))
+
+    parts = backend.each(search, query_tiles(backend, space, len(queries)))
+    return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def nearest_items(backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None) -> Neighbors:
+    """Find each query's `count` nearest items of `space`, other than its `own`."""
+    if suits_tree(space) and len(queries) > 32:
+        with backend.on_host("k-d tree"):
+            return search_tree(build_tree(space), queries.points, count, own, backend.threads)
+    return search_tiles(backend, space, queries, count, own)

@@ -1,0 +1,140 @@
+"""Items in a form from which squared distances can be had tile by tile.
+
+`queries` is always a space of the same kind whose items are measured against this one's.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster_backends.protocol import Array, Backend
+
+_CHUNK = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    points: Array
+
+    def __len__(self) -> int:
+        return int(self.points.shape[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # not the caches
+
+    def queries(self, items: Array) -> Self:
+        """Return some items, to be measured against all."""
+        return replace(self, points=self.points[items])
+
+    def subset(self, items: Array) -> Self:
+        """Return the space of some items alone; `items` ascend."""
+        return self if len(items) == len(self) else self.queries(items)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSpace(_Rows):
+    """Euclidean distances between float64 rows that lie around the origin."""
+
+    @property
+    def n_features(self) -> int:
+        return int(self.points.shape[1])
+
+    @cached_property
+    def norms(self) -> Array:
+        return np.einsum("ij,ij->i", self.points, self.points)
+
+    @cached_property
+    def unit(self) -> float:
+        """A power of two above every coordinate, so that dividing by it rounds nothing."""
+        return float(2.0 ** np.frexp(max(self.points.max(), -self.points.min()))[1])
+
+    @cached_property
+    def single(self) -> Array:
+        """The points in float32, in units of `unit`."""
+        return np.multiply(self.points, 1 / self.unit, out=np.empty(self.points.shape, np.float32), casting="same_kind")
+
+    def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
+        """Return the squared distances from some queries to all items, to within `rounding`."""
+        tile = (-2 * backend.resident(queries.points)[rows]) @ backend.resident(self.points).T
+        tile += backend.resident(queries.norms)[rows, None]
+        tile += backend.resident(self.norms)
+        return tile
+
+    def rounding(self, norms: Array, squared: Array, epsilon: float = 2.0**-53) -> Array:
+        """Bound the error of a product-based distance of at most `squared` from items with these norms."""
+        # The other item's squared norm is at most 2 * (norms + squared).
+        return (self.n_features + 8) * epsilon * (3 * norms + 2 * abs(squared))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseSpace(_Rows):
+    """Distances between CSR rows x under a metric tensor, without forming the dense rows."""
+
+    centred: bool = False
+    """Whether each row's mean is taken out, as correlation needs."""
+    factor: Array = None
+    """L, where the metric tensor is L Lᵀ; None for the identity."""
+
+    @property
+    def n_features(self) -> int:
+        return int((self.points if self.factor is None else self.factor).shape[1])
+
+    @cached_property
+    def transposed(self) -> Array:
+        return sparse.csr_array(self.points.T)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Each row's length along the direction that centring removes."""
+        return self.points.sum(axis=1) / np.sqrt(self.points.shape[1]) * self.centred
+
+    @cached_property
+    def norms(self) -> Array:
+        if self.factor is None:
+            return self.points.multiply(self.points).sum(axis=1) - self.offsets**2
+        step = max(1, _CHUNK // self.n_features)
+        blocks = (self.points[start : start + step] @ self.factor for start in range(0, len(self), step))
+        return np.concatenate([np.square(block).sum(axis=1) for block in blocks])
+
+    def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
+        block = backend.to_device(queries.points[rows])
+        if self.factor is None and self.points.nnz * 30 < len(self) * self.n_features:
+            tile = (block @ backend.resident(self.transposed)).toarray()
+        else:  # against rows this full, a dense block is the faster
+            tile = backend.product(backend.resident(self.points), self._weighed(backend, block.toarray().T)).T
+        if self.centred:
+            tile -= backend.resident(queries.offsets)[rows, None] * backend.resident(self.offsets)
+        tile = backend.resident(queries.norms)[rows, None] + backend.resident(self.norms) - 2 * tile
+        return backend.xp.maximum(tile, 0.0)
+
+    def _weighed(self, backend: Backend, columns: Array) -> Array:
+        if self.factor is None:
+            return columns
+        factor = backend.resident(self.factor)
+        return factor @ (factor.T @ columns)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenSpace(_Rows):
+    """Dissimilarities as given, metric or not. In a sparse matrix an absent pair is infinitely far."""
+
+    def subset(self, items: Array) -> Self:
+        return self if len(items) == len(self) else replace(self, points=self.points[items][:, items])
+
+    def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
+        block = queries.points[rows]
+        if sparse.issparse(block):
+            entries, block = block.tocoo(), np.full(block.shape, np.inf)
+            block[entries.row, entries.col] = entries.data
+        return backend.to_device(np.square(block))
+
+
+Space = DenseSpace | SparseSpace | GivenSpace
+
+
+def query_tiles(backend: Backend, space: Space, n_queries: int) -> list[slice]:
+    """Cut queries into slices whose distances to all of `space` fit in a tile."""
+    return backend.tiles(n_queries, 16 * max(space.points.shape))

@@ -1,0 +1,1 @@
+"""Potts model clustering (Murua, Stanberry and Stuetzle)."""

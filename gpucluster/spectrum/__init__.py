@@ -1,0 +1,1 @@
+"""Eigenpairs of large symmetric operators."""

@@ -1,0 +1,1 @@
+"""Stochastic consensus clustering (Wessell 2011)."""

@@ -1,0 +1,88 @@
+"""Assemble the stand-in `cupy` and `cupyx` modules."""
+
+from types import ModuleType, SimpleNamespace
+
+from tests.emulator import arrays, device, functions, kernels
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+def _library(name):
+    if device.current.missing_library == name:
+        raise ImportError(f"lib{name}.so.13: cannot open shared object file")
+    return 1
+
+
+def _device_count():
+    if device.current.driver < 13000:
+        raise CUDARuntimeError("cudaErrorInsufficientDriver: CUDA driver version is insufficient")
+    if not device.current.n_devices:
+        raise CUDARuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+    return device.current.n_devices
+
+
+class Device:
+    def __init__(self, device=None):
+        self._number, self._before = device, []
+
+    attributes = property(lambda self: {"MultiProcessorCount": 1})
+    compute_capability = property(lambda self: device.current.capability)
+    cublas_handle = property(lambda self: _library("cublas"))
+    cusparse_handle = property(lambda self: _library("cusparse"))
+
+    @property
+    def mem_info(self):
+        return device.current.total_bytes - device.current.used_bytes, device.current.total_bytes
+
+    def __enter__(self):
+        self._before.append(device.current.selected)
+        device.current.selected = self._number
+        return self
+
+    def __exit__(self, *error):
+        device.current.selected = self._before.pop()
+
+
+class MemoryPool:
+    def free_bytes(self):
+        return 0
+
+    def get_limit(self):
+        return 0
+
+
+def build():
+    """Return the modules by name."""
+    runtime = {
+        "CUDARuntimeError": CUDARuntimeError,
+        "getDeviceCount": _device_count,
+        "getDevice": lambda: device.current.selected,
+        "driverGetVersion": lambda: device.current.driver,
+        "getDeviceProperties": lambda number: {"name": b"Emulated device"},
+    }
+    contents = {
+        "cupy": {
+            **functions.FUNCTIONS,
+            **functions.UFUNCS,
+            "__version__": "14.2.0",
+            "ndarray": arrays.ndarray,
+            "RawModule": kernels.RawModule,
+            "get_default_memory_pool": MemoryPool,
+        },
+        "cupy.cuda": {"Device": Device, "MemoryPool": MemoryPool},
+        "cupy.cuda.runtime": runtime,
+        "cupy.cuda.driver": {"get_build_version": lambda: 13000},
+        "cupy.cuda.nvrtc": {"getVersion": lambda: _library("nvrtc")},
+        "cupy.cuda.memory": {"OutOfMemoryError": device.OutOfMemoryError},
+        "cupyx": {},
+        "cupyx.scipy": {},
+        "cupyx.scipy.sparse": {"csr_matrix": functions.csr_matrix},
+    }
+    modules = {name: ModuleType(name) for name in contents}
+    for name, module in modules.items():
+        vars(module).update(contents[name])
+        parent, _, child = name.rpartition(".")
+        setattr(modules.get(parent, SimpleNamespace()), child, module)
+    return modules
