@@ -63,3 +63,14 @@ def matrix_components(backend: Backend, matrix: Array, threshold: float) -> Arra
         first = xp.concatenate([items, (first + rows.start).astype(np.int32)])
         roots = backend.components(n_items, first, xp.concatenate([roots, second.astype(np.int32)]))
     return backend.to_host(roots)
+
+
+def off_diagonal(matrix: Array) -> Array:
+    """Return a copy of a similarity matrix that is exactly symmetric and has an empty diagonal."""
+    matrix = (matrix + matrix.T) / 2
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+        matrix.eliminate_zeros()
+    else:
+        np.fill_diagonal(matrix, 0)
+    return matrix

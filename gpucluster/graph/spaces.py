@@ -25,13 +25,13 @@ class _Rows:
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # not the caches
 
-    def queries(self, items: Array) -> Self:
-        """Return some items, to be measured against all."""
+    def queries(self, items: Array, among: Array = None) -> Self:
+        """Return some items, to be measured against all, or against the subset `among`."""
         return replace(self, points=self.points[items])
 
     def subset(self, items: Array) -> Self:
         """Return the space of some items alone; `items` ascend."""
-        return self if len(items) == len(self) else self.queries(items)
+        return self if len(items) == len(self) else self.queries(items, items)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +121,8 @@ class SparseSpace(_Rows):
 class GivenSpace(_Rows):
     """Dissimilarities as given, metric or not. In a sparse matrix an absent pair is infinitely far."""
 
-    def subset(self, items: Array) -> Self:
-        return self if len(items) == len(self) else replace(self, points=self.points[items][:, items])
+    def queries(self, items: Array, among: Array = None) -> Self:
+        return replace(self, points=self.points[items] if among is None else self.points[items][:, among])
 
     def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
         block = queries.points[rows]

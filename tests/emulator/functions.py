@@ -98,7 +98,7 @@ FUNCTIONS = {
         *(where, cumsum, sort, argsort, partition, nonzero),
     )
 }
-UFUNCS = {name: _ufunc(getattr(np, name)) for name in ("sqrt", "divide", "maximum", "matmul")}
+UFUNCS = {name: _ufunc(getattr(np, name)) for name in ("sqrt", "divide", "maximum", "minimum", "matmul")}
 
 
 class csr_matrix:

@@ -1,0 +1,44 @@
+"""Find items that lie far from all others, before they can distort components, scales or centres."""
+
+import numpy as np
+
+from gpucluster.graph.search import search_tiles
+from gpucluster.graph.spaces import GivenSpace, Space
+from gpucluster_backends.protocol import Array, Backend
+
+_LANDMARKS = 48
+_MOST_SUSPECTS = 64
+_NEIGHBORS = 8
+_FAR = 4.0
+"""An item is lone when its nearest other is this many of that region's neighbourhood radii away."""
+
+
+def lone_items(backend: Backend, space: Space) -> Array:
+    """Mark the lone items. Only those far from a sample of landmarks get an exact search."""
+    n_items = len(space)
+    lone = np.zeros(n_items, bool)
+    if n_items < 2 * _NEIGHBORS:
+        return lone
+    landmarks = np.sort(np.random.default_rng(0).permutation(n_items)[:_LANDMARKS])
+    reach = _distances_to(backend, space, landmarks)
+    suspects = np.argsort(-reach, kind="stable")[:_MOST_SUSPECTS]
+    suspects = suspects[reach[suspects] > _FAR * np.median(reach)]
+    if len(suspects):
+        near = search_tiles(backend, space, space.queries(suspects), _NEIGHBORS, suspects)
+        apart = near.distances[:, 0] > np.median(reach)
+        if apart.any():
+            hosts = near.indices[apart, 0]
+            radii = search_tiles(backend, space, space.queries(hosts), _NEIGHBORS, hosts).distances[:, -1]
+            lone[suspects[apart]] = near.distances[apart, 0] > _FAR * radii
+    return lone
+
+
+def _distances_to(backend: Backend, space: Space, landmarks: Array) -> Array:
+    """Return each item's distance to the nearest landmark other than itself."""
+    queries, nearest = space.queries(landmarks), backend.xp.full(len(space), np.inf)
+    for rows in backend.tiles(len(landmarks), 8 * max(space.points.shape)):
+        tile = space.tile(backend, queries, rows)  # type: ignore[arg-type]
+        tile[backend.xp.arange(len(tile)), backend.to_device(landmarks[rows])] = np.inf
+        nearest = backend.xp.minimum(nearest, tile.min(axis=0))
+    squared = np.maximum(backend.to_host(nearest), 0)
+    return np.sqrt(np.where(np.isinf(squared), 0, squared) if isinstance(space, GivenSpace) else squared)

@@ -1,0 +1,79 @@
+"""The neighbour graph, and weights for its edges."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import Edges
+from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.search import Neighbors
+from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster_backends.protocol import Array, Backend
+
+_MOST_NEIGHBORS = 15
+
+
+def default_neighbor_count(space: Space) -> int:
+    """Grow with log n, as connectivity needs, up to a count that is cheap at any size."""
+    count = min(_MOST_NEIGHBORS, max(2, len(space) // 3), round(1.7 * np.log2(len(space))))
+    # On a line, a few neighbours leave chance gaps that no edge crosses.
+    return min(4 * count, max(2, len(space) // 4)) if isinstance(space, DenseSpace) and space.n_features == 1 else count
+
+
+@dataclass(frozen=True, eq=False)
+class NeighborGraph:
+    """Every pair in which one item lists the other."""
+
+    neighbors: Neighbors
+    edges: Edges
+    """With their lengths."""
+    mutual: Array
+    shared: Array
+    """How many items the two ends' lists share, the ends included."""
+
+    @cached_property
+    def scales(self) -> Array:
+        """Each item's mean distance to its neighbours, kept above zero."""
+        distances = self.neighbors.distances
+        known = np.isfinite(distances)
+        scales = np.where(known, distances, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+        return np.maximum(scales, 1e-6 * np.median(scales[scales > 0]) if scales.any() else 1.0)
+
+    @cached_property
+    def spacing(self) -> Array:
+        """The scale around each item relative to the typical one, smoothed over its neighbours."""
+        logs = np.log(self.scales)
+        smooth = (logs[self.neighbors.indices].sum(axis=1) + logs) / (self.neighbors.indices.shape[1] + 1)
+        return np.exp(smooth - np.median(smooth))
+
+    def jaccard(self) -> Array:
+        return self.shared / (2 * (self.neighbors.indices.shape[1] + 1) - self.shared)
+
+    def local_weights(self) -> Edges:
+        """Weigh edges by a Gaussian at their ends' own scales, times the density at the thinner end.
+
+        Local scales alone make a neighbour graph conduct as well across a valley of density as
+        across a peak. The density factor turns valleys back into barriers.
+        """
+        first, second = self.edges.first, self.edges.second
+        exponent = 2 * (self.edges.values / self.scales[first]) * (self.edges.values / self.scales[second])
+        thinness = np.maximum(self.spacing[first], self.spacing[second]) ** 2
+        return self.edges.weighted(np.exp(-np.minimum(exponent, 200)) * (0.5 + 0.5 * self.mutual) / thinness)
+
+
+def _overlap(backend: Backend, indices: Array) -> tuple[Array, ...]:
+    return tuple(map(backend.to_host, backend.neighbor_overlap(backend.to_device(indices))))
+
+
+def neighbor_graph(run: Run, space: Space, count: int | None = None, search: str = "exact") -> NeighborGraph:
+    """Build the graph of `count` neighbours."""
+    neighbors = nearest_neighbors(run, space, count or default_neighbor_count(space), search)
+    shared, mutual = run.stage("graph", _overlap, neighbors.indices)
+    with run.on_host("graph"):
+        items = np.arange(len(space), dtype=np.int32)[:, None]
+        once = np.flatnonzero((~mutual | (items < neighbors.indices)) & np.isfinite(neighbors.distances))
+        first = (once // neighbors.indices.shape[1]).astype(np.int32)
+        edges = Edges(len(space), first, neighbors.indices.ravel()[once], neighbors.distances.ravel()[once])
+        return NeighborGraph(neighbors, edges, mutual.ravel()[once], shared.ravel()[once])

@@ -1,0 +1,52 @@
+"""Look for subclusters within clusters (2009: section III D), and couple the clusters found."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.macrostate.solutions import Solution
+from gpucluster.prediction import normalised
+from gpucluster.spectrum.modes import Chain
+from gpucluster_backends.protocol import Array
+
+_FEWEST_ITEMS = 8
+
+
+class Hierarchy(NamedTuple):
+    levels: list[Array]
+    """The labels at each depth; the last are the leaves."""
+    memberships: Array
+
+
+def subdivide(top: Solution, max_depth: int | None, split: Callable[[Array], Solution]) -> Hierarchy:
+    """Split clusters again until none splits, or to `max_depth` levels.
+
+    An item's membership of a cluster is shared out among the subclusters: by its own memberships
+    if it belongs to that cluster, and by the subclusters' sizes otherwise.
+    """
+    levels, memberships = [top.labels], top.memberships
+    open_clusters = [memberships.shape[1] > 1] * memberships.shape[1]
+    while any(open_clusters) and len(levels) != max_depth:
+        labels, columns, opened = np.full(len(memberships), -1), [], []
+        for cluster, is_open in enumerate(open_clusters):
+            members = np.flatnonzero(levels[-1] == cluster)
+            inner = split(members) if is_open and len(members) >= _FEWEST_ITEMS else None
+            labels[members], shares = len(opened), np.ones((len(labels), 1))
+            if inner is not None and inner.memberships.shape[1] > 1:
+                shares = np.tile(normalised(inner.memberships.sum(axis=0)[None]), (len(labels), 1))
+                shares[members] = inner.memberships
+                labels[members] = np.where(inner.labels < 0, -1, len(opened) + inner.labels)
+            columns.append(memberships[:, [cluster]] * shares)
+            opened += [shares.shape[1] > 1] * shares.shape[1]
+        if not any(opened):
+            break
+        levels.append(labels)
+        memberships, open_clusters = np.hstack(columns), opened
+    return Hierarchy(levels, memberships)
+
+
+def transition_matrix(chain: Chain, memberships: Array) -> Array:
+    """Return ⟨w_β|Γ|w_α⟩ with the 2003 paper's sign: symmetric, and its rows sum to 0."""
+    moved = chain.flows @ memberships - chain.flows.sum(axis=1)[:, None] * memberships
+    return memberships.T @ moved / chain.masses.sum()

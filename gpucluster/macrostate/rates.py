@@ -1,0 +1,88 @@
+"""The papers' rate matrix Γ with its preconditioning (2009: equation 10 and Appendix A)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import wrightomega
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.radius import distance_matrix, radius_graph, share_within
+from gpucluster.graph.search import search_tiles
+from gpucluster.graph.spaces import Space
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Array, Backend
+
+_RANGE = np.finfo(float).eps ** 0.25
+_DENSE_FROM = 0.4
+
+
+class RateLaw(NamedTuple):
+    """Rates as a function of distance, cut off above `high`. Those up to `low` connect nothing."""
+
+    variance: float
+    low: float
+    high: float
+
+    def __call__(self, distances: Array) -> Array:
+        squared = np.maximum(np.square(distances), 1e-30 * self.variance)
+        return np.minimum(np.exp(squared / (-2 * self.variance)) / squared, self.high)
+
+    def reach(self, rate: float) -> float:
+        """Return the distance at which the rate falls to `rate`."""
+        return float(np.sqrt(2 * self.variance * wrightomega(-np.log(2 * self.variance * rate))))
+
+
+def rate_law(backend: Backend, space: Space, nearest: Array) -> RateLaw:
+    """Place the cut-offs around γ_mid, shifted when only one of them would bite."""
+    nearest = nearest[np.isfinite(nearest)]
+    law = RateLaw(float(np.square(nearest).mean()) if nearest.any() else 1.0, 0.0, np.inf)
+    middle = float(law(np.median(nearest[nearest > 0]) if nearest.any() else 1.0))
+    fastest = float(law(nearest.min(initial=1e150)))
+    too_slow = share_within(backend, space, law.reach(middle * _RANGE)) < 1
+    if too_slow and fastest < middle / _RANGE:
+        middle = fastest * _RANGE
+    elif not too_slow and fastest > middle / _RANGE:
+        middle = float(law(distance_matrix(backend, space).max())) / _RANGE
+    return law._replace(low=middle * _RANGE, high=middle / _RANGE)
+
+
+def _is_dense(backend: Backend, space: Space, law: RateLaw) -> bool:
+    """Choose how to store Γ, and refuse it if it cannot fit."""
+    n_items, share = len(space), share_within(backend, space, law.reach(law.low / 10))
+    require_memory(
+        n_items**2 * (24 if share > _DENSE_FROM else 48 * share),
+        f"The papers' rate matrix, which links {share:.0%} of all pairs of these {n_items:,} items,",
+        "Use affinity='neighbors', which needs memory only in proportion to the items.",
+    )
+    return share > _DENSE_FROM
+
+
+def _refuse_early(backend: Backend, space: Space) -> None:
+    """See from a sample whether Γ cannot fit, before the search over all items."""
+    sample = np.arange(0, len(space), len(space) // 64)
+    nearest = search_tiles(backend, space, space.queries(sample), 1, sample).distances[:, 0]
+    if len(nearest := nearest[np.isfinite(nearest) & (nearest > 0)]):
+        law = RateLaw(float(np.square(nearest).mean()), 0.0, np.inf)
+        _is_dense(backend, space, law._replace(low=float(law(np.median(nearest))) * _RANGE))
+
+
+def _rates(backend: Backend, space: Space, law: RateLaw) -> Array:
+    n_items, radius = len(space), law.reach(law.low / 10)
+    if not _is_dense(backend, space, law):
+        edges = radius_graph(backend, space, radius)
+        return edges.weighted(law(edges.values)).matrix()
+    rates = distance_matrix(backend, space)
+    for rows in backend.tiles(n_items, 32 * n_items):
+        rates[rows] = np.where(rates[rows] <= radius, law(rates[rows]), 0)
+    np.fill_diagonal(rates, 0)
+    return rates
+
+
+def diffusion_rates(run: Run, space: Space) -> tuple[Array, float]:
+    """Return the off-diagonal rates, dense or CSR, and the threshold for connected components."""
+    if len(space) > 10_000:
+        run.stage("rates", _refuse_early, space)
+    nearest = nearest_neighbors(run, space, 1).distances[:, 0]
+    law = run.stage("rates", rate_law, space, nearest)
+    return run.stage("rates", _rates, space, law), law.low

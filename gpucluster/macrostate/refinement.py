@@ -1,0 +1,120 @@
+"""Refine memberships to the least uncertainty by linear programs (2009: section III C).
+
+As printed, the LP is often unbounded or collapses a cluster on real data. Here M is bounded, the
+start is feasible, constraints are added until the LP's answer is feasible, a step is taken only as
+far as Φ falls and every cluster keeps an item of its own.
+"""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from gpucluster.macrostate.simplex import first_solution, made_feasible, uncertainty
+from gpucluster_backends.protocol import Array
+
+_SETTLED = 1e-3
+"""The paper's ρ_LP: the largest change of a membership at convergence."""
+_FEASIBLE = 1e-7
+_MOST_STEPS = 10
+_MOST_CUTS = 30
+
+
+class Refined(NamedTuple):
+    memberships: Array
+    n_programs: int
+
+
+class _Program:
+    """The LP over M. It keeps its constraints, so that each solve starts from the basis of the last."""
+
+    def __init__(self, vectors: Array) -> None:
+        self._vectors, self._count = vectors, vectors.shape[1]
+        self.n_solves = 0
+        self._solver = solver = highspy.Highs()
+        solver.setOptionValue("output_flag", False)
+        solver.setOptionValue("presolve", "off")
+        solver.setOptionValue("primal_feasibility_tolerance", 1e-9)
+        size = self._count**2
+        solver.addVars(size, np.full(size, -1.0), np.full(size, 1.0))
+        totals = np.eye(self._count)[0]  # equation 8b
+        self._add_rows(totals, totals, np.arange(size).reshape(self._count, -1).T, np.ones((self._count,) * 2))
+        self._included = np.zeros(vectors.shape, bool)
+
+    def _add_rows(self, lower: Array, upper: Array, columns: Array, values: Array) -> None:
+        starts = np.arange(len(columns), dtype=np.int32) * columns.shape[1]
+        self._solver.addRows(len(columns), lower, upper, columns.size, starts, columns.ravel().astype(np.int32), values.ravel())
+
+    def _columns(self, clusters: Array) -> Array:
+        return clusters[:, None] * self._count + np.arange(self._count)
+
+    def include(self, memberships: Array, below: float) -> None:
+        """From each hard cluster, constrain the item that lies farthest outside each face (step 3)."""
+        labels, wanted = memberships.argmax(axis=1), np.zeros_like(self._included)
+        for cluster in np.unique(labels):
+            members = np.flatnonzero(labels == cluster)
+            wanted[members[memberships[members].argmin(axis=0)], np.arange(self._count)] = True
+        items, faces = np.nonzero(wanted & ~self._included & (memberships < below))
+        self._included[items, faces] = True
+        self._add_rows(np.zeros(len(items)), np.full(len(items), np.inf), self._columns(faces), self._vectors[items])
+
+    def descend(self, mixing: Array) -> Array:
+        """Return the feasible M that is best for Φ linearised at `mixing` (equation 28)."""
+        gradient = -2 * mixing / np.square(mixing).sum(axis=1, keepdims=True)
+        gradient[:, 0] += 1 / mixing[:, 0]
+        self._solver.changeColsCost(gradient.size, np.arange(gradient.size, dtype=np.int32), gradient.ravel())
+        for _ in range(_MOST_CUTS):
+            self._solver.run()
+            self.n_solves += 1
+            if self._solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                return mixing
+            answer = np.reshape(self._solver.getSolution().col_value, mixing.shape)
+            memberships = self._vectors @ answer.T
+            if memberships.min() > -_FEASIBLE:
+                break
+            self.include(memberships, -_FEASIBLE)
+        return made_feasible(self._vectors, answer)
+
+
+def _all_occupied(memberships: Array) -> bool:
+    """Tell whether every cluster leads at some item, and by more than rounding."""
+    top = np.partition(memberships, -2, axis=1)
+    clear = top[:, -1] - top[:, -2] > 1e-6
+    return bool(np.bincount(memberships.argmax(axis=1)[clear], minlength=memberships.shape[1]).all())
+
+
+def _occupied_start(vectors: Array, first: Array) -> Array:
+    """Return a feasible M under which no cluster is empty."""
+    start = made_feasible(vectors, first)
+    if _all_occupied(vectors @ start.T):
+        return start
+    # The same shift for all clusters keeps every representative in its own.
+    shifted = first.copy()
+    shifted[:, 0] -= (vectors @ first.T).min()
+    return shifted / shifted[:, 0].sum()
+
+
+def refine(vectors: Array) -> Refined:
+    """Return the memberships of least uncertainty that the m columns of `vectors` can form."""
+    first = first_solution(vectors)
+    if (vectors @ first.T).min() > -_FEASIBLE:
+        return Refined(_clipped(vectors @ first.T), 0)
+    program, mixing = _Program(vectors), _occupied_start(vectors, first)
+    program.include(vectors @ first.T, 0.5)
+    for _ in range(_MOST_STEPS):
+        target, before = program.descend(mixing), mixing
+        for share in 0.5 ** np.arange(6):
+            trial = mixing + share * (target - mixing)
+            if uncertainty(trial) < uncertainty(mixing) and _all_occupied(vectors @ trial.T):
+                mixing = trial
+                break
+        if abs(vectors @ (mixing - before).T).max() < _SETTLED:
+            break
+    return Refined(_clipped(vectors @ mixing.T), program.n_solves)
+
+
+def _clipped(memberships: Array) -> Array:
+    if memberships.min() < -10 * _FEASIBLE:
+        raise ArithmeticError(f"A membership of {memberships.min():g} is more than rounding can explain.")
+    memberships = np.maximum(memberships, 0)
+    return memberships / memberships.sum(axis=1, keepdims=True)

@@ -1,0 +1,82 @@
+"""Number, compare and repair partitions. The label −1 marks an item in no cluster."""
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster_backends.protocol import Array
+
+
+def size_order(labels: Array) -> Array:
+    """List the labels in use by falling cluster size, ties by first item."""
+    items = np.flatnonzero(labels >= 0)
+    sizes = np.bincount(labels[items])
+    first = np.full(len(sizes), len(labels))
+    np.minimum.at(first, labels[items], items)
+    used = np.flatnonzero(sizes)
+    return used[np.lexsort((first[used], -sizes[used]))]
+
+
+def renumbered(labels: Array, order: Array | None = None) -> Array:
+    """Give cluster `order[c]` the number c, by default in `size_order`; any other becomes −1."""
+    order = size_order(labels) if order is None else order
+    numbers = np.full(max(labels.max(initial=0), order.max(initial=0)) + 2, -1)
+    numbers[order] = np.arange(len(order))
+    return numbers[labels]
+
+
+def without_small(labels: Array, smallest: float, weights: Array | None = None) -> Array:
+    """Dissolve the clusters below a size, and renumber the rest."""
+    sizes = np.bincount(labels + 1, weights)
+    return renumbered(np.where(sizes[labels + 1] >= smallest, labels, -1))
+
+
+def indicator(labels: Array, n_clusters: int | None = None) -> Array:
+    """Return the sparse items × clusters matrix of ones."""
+    inside = labels >= 0
+    starts = np.concatenate([[0], np.cumsum(inside)])
+    shape = (len(labels), labels.max() + 1 if n_clusters is None else n_clusters)
+    return sparse.csr_array((np.ones(starts[-1]), labels[inside], starts), shape=shape)
+
+
+def adjusted_rand(first: Array, second: Array) -> float:
+    """Return the adjusted Rand index, counting each item labelled −1 as a cluster of its own."""
+
+    def pairs(sizes: Array) -> float:
+        return float(sizes @ (sizes - 1.0))
+
+    inside, width = (first >= 0) & (second >= 0), int(second.max()) + 1
+    cells = first[inside].astype(np.int64) * width + second[inside]
+    small = (int(first.max()) + 1) * width < 8 * len(first)
+    both = pairs(np.bincount(cells) if small else np.unique(cells, return_counts=True)[1])
+    one, other = (pairs(np.bincount(labels[labels >= 0])) for labels in (first, second))
+    chance = one * other / max(1.0, len(first) * (len(first) - 1.0))
+    return 1.0 if one + other == 2 * chance else (both - chance) / ((one + other) / 2 - chance)
+
+
+def attach_strays(weights: Array, labels: Array) -> Array:
+    """Give unlabelled items the cluster that the CSR `weights` tie them to, the best tied first."""
+    labels, n_clusters = labels.copy(), labels.max() + 1
+    strays = np.flatnonzero(labels < 0)
+    if n_clusters < 1 or not len(strays):
+        return labels
+    totals, front = weights.sum(axis=1), strays
+    while len(front):
+        rows = weights[front]
+        ends = labels[rows.indices]
+        ties = sparse.csr_array((rows.data * (ends >= 0), np.maximum(ends, 0), rows.indptr), (len(front), n_clusters))
+        ties.sum_duplicates()
+        ties.eliminate_zeros()
+        reached = np.flatnonzero(np.diff(ties.indptr))
+        if not len(reached):
+            break
+        strongest = np.maximum.reduceat(ties.data, ties.indptr[reached])
+        winners = np.flatnonzero(ties.data == np.repeat(strongest, np.diff(ties.indptr)[reached]))
+        best = ties.indices[winners[np.searchsorted(winners, ties.indptr[reached])]]
+        # The weakly tied wait until more of their neighbours have a cluster.
+        share = strongest / totals[front[reached]]
+        ready = share >= min(0.25, np.median(share))
+        joined = front[reached[ready]]
+        labels[joined] = best[ready]
+        front = np.union1d(front[reached[~ready]], weights[joined].indices)
+        front = front[labels[front] < 0]
+    return labels

@@ -1,0 +1,81 @@
+"""How strongly the slow modes speak for m clusters.
+
+Two things must both hold: a gap after m eigenvalues, and a partition whose indicators lie in the
+span of those modes, as they do when the clusters meet only at bottlenecks. docs/quality.md gives
+the measurements behind the constants.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from gpucluster.partitions import indicator
+from gpucluster.spectrum.modes import Modes
+from gpucluster_backends.protocol import Array
+
+MOST_CLUSTERS = 40
+
+STRUCTURELESS = 45.0
+"""Evidence that Gaussian and uniform clouds seldom reach."""
+
+_ONE_LINK = 0.3
+"""Divided by n, the rate at which one edge drains half a graph. Slower rates are all alike."""
+_POWER = 0.75
+"""Chance gaps shrink as m grows (Weyl's law), so a late gap counts for more."""
+_SLACK = 0.05
+_POLISHES = 15
+
+
+class Candidate(NamedTuple):
+    n_clusters: int
+    gap: float
+    evidence: float
+    labels: Array
+
+
+def gap_ratios(rates: Array) -> Array:
+    """Return γ_m / γ_{m−1} at index m; infinite after the last zero, and 1 where it is undefined."""
+    below = np.concatenate([[0.0], rates[:-1]])
+    return np.divide(rates, below, out=np.where(rates > 0, np.inf, 1.0), where=below > 0)
+
+
+def mode_partition(vectors: Array, shares: Array) -> Array:
+    """Split states by their direction in the space of the modes, starting from its corners."""
+    count = vectors.shape[1]
+    corners = linalg.qr(vectors.T, mode="r", pivoting=True)[1][:count]
+    labels = np.linalg.solve(vectors[corners].T, vectors.T).argmax(axis=0)
+    directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    weighted = directions * shares[:, None]
+    for _ in range(_POLISHES):
+        centres = indicator(labels, count).T @ weighted
+        moved = (directions @ (centres.T / np.linalg.norm(centres, axis=1))).argmax(axis=1)
+        if np.array_equal(moved, labels) or not np.bincount(moved, minlength=count).all():
+            break
+        labels = moved
+    return labels
+
+
+def candidates(modes: Modes, masses: Array, n_items: int, fewest: int = 2) -> list[Candidate]:
+    """Rank the numbers of clusters by their evidence, best first."""
+    shares, gaps = masses / masses.sum(), gap_ratios(modes.rates)
+    counts = np.arange(max(2, fewest), len(modes.rates))
+    floored = np.log(modes.rates + _ONE_LINK / n_items)
+    strengths = (floored[counts] - floored[counts - 1]) * (counts - 1) ** _POWER
+    found: list[Candidate] = []
+    for at in np.argsort(-strengths, kind="stable"):
+        if len(found) > 1 and strengths[at] / _SLACK**2 < found[0].evidence:
+            break
+        vectors = modes.vectors[:, : counts[at]]
+        labels = mode_partition(vectors, shares)
+        overlaps = indicator(labels).T @ (vectors * shares[:, None])
+        captured = np.mean(np.square(overlaps).sum(axis=1) / overlaps[:, 0])
+        evidence = strengths[at] / (1 - captured + _SLACK) ** 2
+        found.append(Candidate(int(counts[at]), float(gaps[counts[at]]), float(evidence), labels))
+        found.sort(key=lambda candidate: -candidate.evidence)
+    return found
+
+
+def most_clusters(n_items: int, limit: int = MOST_CLUSTERS) -> int:
+    """Return the largest number of clusters worth looking for: four items each, on average."""
+    return min(limit, max(2, n_items // 4))

@@ -1,0 +1,94 @@
+"""The slow modes of a reversible Markov chain, by whichever eigensolver suits it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs, warn_unconverged
+from gpucluster.spectrum.shift_invert import graph_extent, inverse_operator
+from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.host import memory_limit
+from gpucluster_backends.protocol import Array, Backend
+
+_PLAIN_RESTARTS = 40
+_SPARSE_OPERATION = 10
+"""How many dense operations of a factorisation cost as much as one of a Lanczos step."""
+
+
+class Chain(NamedTuple):
+    """Probability flows between states i and j at `flows[i, j]`, and settles in proportion to `masses`.
+
+    The rate matrix is Γ = diag(masses)⁻¹ (diag(flows · 1) − flows).
+    """
+
+    flows: Array  # symmetric, dense or CSR, with an empty diagonal
+    masses: Array
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    def subset(self, states: Array) -> "Chain":
+        return self if len(states) == len(self) else Chain(self.flows[states][:, states], self.masses[states])
+
+
+class Modes(NamedTuple):
+    """Γ's lowest eigenvalues, and eigenvectors orthonormal under the equilibrium distribution."""
+
+    rates: Array
+    vectors: Array  # (states, modes); the first is constant
+
+
+def slow_modes(backend: Backend, chain: Chain, components: Array, count: int, tolerance: float = 1e-8) -> Modes:
+    """Find `count` modes. Those that are constant on the numbered `components` are known, at rate 0."""
+    shares = chain.masses / chain.masses.sum()
+    roots, volumes = np.sqrt(shares), np.bincount(components, shares)
+    n_components = len(volumes)
+    known = (components == np.arange(n_components)[:, None]) * roots / np.sqrt(volumes)[:, None]
+    # Rotate the components' indicators so that the first of them is the constant vector.
+    rotation = np.linalg.qr(np.column_stack([np.sqrt(volumes), np.eye(n_components)[:, 1:]]))[0]
+    known = (rotation * np.sign(rotation[0, 0])).T @ known
+    rates, vectors = np.zeros(n_components), known
+    if min(count, len(chain)) > n_components:
+        start = int(np.argmax(components == np.bincount(components).argmax()))
+        pairs = _lowest(backend, _laplacian(chain), known, start, count - n_components, tolerance)
+        warn_unconverged(pairs)
+        rates, vectors = np.concatenate([rates, np.maximum(pairs.values, 0)]), np.vstack([known, pairs.vectors])
+    return Modes(rates, np.ascontiguousarray((vectors / roots).T))
+
+
+def _laplacian(chain: Chain) -> Array:
+    """Return the symmetric matrix that is similar to Γ."""
+    scale, leaving = chain.masses**-0.5, chain.flows.sum(axis=1) / chain.masses
+    if sparse.issparse(chain.flows):
+        scaled = chain.flows.copy()
+        scaled.data *= np.repeat(scale, np.diff(scaled.indptr)) * scale[scaled.indices]
+        return sparse.csr_array(sparse.diags_array(leaving) - scaled)
+    matrix = chain.flows * -scale
+    matrix *= scale[:, None]
+    matrix[np.diag_indices(len(chain))] = leaving
+    return matrix
+
+
+def _lowest(backend: Backend, laplacian: Array, known: Array, start: int, count: int, tolerance: float) -> Eigenpairs:
+    """Return ascending eigenpairs on the host, from the solver that should need fewer operations."""
+    n_items, diagonal = laplacian.shape[0], laplacian.diagonal()
+    depth, width = graph_extent(laplacian, start)
+    # Lanczos takes steps in proportion to the square root of the spectrum's range, which grows
+    # with the graph's depth and with the spread of its rates. Factorising costs a separator cubed.
+    stiffness = np.sqrt(diagonal.max() / np.quantile(diagonal[diagonal > 0], 0.05))
+    steps = 8 * max(0, depth * stiffness - 12)
+    fill = min(n_items**2, 8 * width**2 + 2 * laplacian.size)
+    factor_fits = 24 * fill < memory_limit() / 2
+    stiff = factor_fits and steps * (laplacian.size + 4 * count * n_items) * _SPARSE_OPERATION > width**3 + 400 * count * fill / 10
+    if not stiff:
+        matrix = backend.to_device(laplacian)
+        operator = Operator(n_items, lambda vectors: -backend.product(matrix, vectors), known)
+        pairs = largest_eigenpairs(backend, operator, count, tolerance, _PLAIN_RESTARTS * (1 if factor_fits else 20))
+        if not (pairs.residual and factor_fits):
+            return Eigenpairs(-pairs.values, backend.to_host(pairs.vectors), pairs.residual)
+    # Each step solves on the host, so the basis stays there too.
+    operator, shift = inverse_operator(backend, laplacian, known)
+    with backend.on_host("shift-and-invert"):
+        pairs = largest_eigenpairs(CpuBackend(1), operator, count, tolerance)
+    return pairs._replace(values=1 / pairs.values - shift)
