@@ -55,6 +55,10 @@ class Clusterer(ClusterMixin, BaseEstimator):
             require_faiss()
         parse_backend(self.backend)
 
+    def _checked_given(self, n_items: int, given: dict[str, Any]) -> dict[str, Any]:
+        """Check what else `fit` was given for each item."""
+        return given
+
     def _prepare(self, run: Run, sample: Sample) -> Sample:
         """Drop lone items and noise directions, as far as the settings allow."""
         raise NotImplementedError
@@ -84,7 +88,9 @@ class Clusterer(ClusterMixin, BaseEstimator):
             sample = whole_sample(values)
             if weights is None:
                 return sample
-            return Sample(values, sample.rows, sample.places, weights, sample.space).subset(np.flatnonzero(weights))
+            return Sample(values, sample.rows, sample.places, weights, sample.space).subset(
+                np.flatnonzero(weights)
+            )
         copies = first_copies(self._prints)
         if self.metric == "precomputed":
             copies = zero_distance_copies(values, copies)
@@ -101,7 +107,11 @@ class Clusterer(ClusterMixin, BaseEstimator):
         n_items, size = values.shape[0], values.size
         backend = select_backend(self.backend, self.n_jobs, n_items * self._seconds_per_item + size * 1e-7)
         seed = int(check_random_state(self.random_state).randint(2**31))
-        identity = {name: value for name, value in self.get_params(deep=False).items() if name not in _NO_EFFECT_ON_RESULT}
+        identity = {
+            name: value
+            for name, value in self.get_params(deep=False).items()
+            if name not in _NO_EFFECT_ON_RESULT
+        }
         store = Store.open(type(self).__name__, (values, given), identity, seed)
         run = Run(backend, setting=self.backend, store=store, verbose=bool(self.verbose))
         return run, store.seed if store else seed
@@ -110,9 +120,14 @@ class Clusterer(ClusterMixin, BaseEstimator):
         self._check_settings()
         values = self._checked(X, reset=True)
         n_items = values.shape[0]
-        weights = None if sample_weight is None else settings.per_item("sample_weight", on_host(sample_weight), n_items)
+        weights = (
+            None
+            if sample_weight is None
+            else settings.per_item("sample_weight", on_host(sample_weight), n_items)
+        )
         self._check_count(n_items, "items")
         require_memory(24 * n_items * (self.n_clusters or 1), "The table of memberships", "Lower n_clusters.")
+        given = self._checked_given(n_items, given)
         run, seed = self._start(values, {"weights": weights, **given})
         with run.on_host("checks"):
             self._prints = fingerprints(values)
@@ -157,6 +172,11 @@ class Clusterer(ClusterMixin, BaseEstimator):
         self.backend_ = run.backend.name
         self.stages_ = run.stages
 
+    def _later_run(self, n_items: int) -> Run:
+        """Return a run for work after the fit. A fit that fell back to the CPU does not warn again."""
+        setting = self.backend if self.backend_ == "cuda" else "cpu"
+        return Run(select_backend(setting, self.n_jobs, n_items * self._seconds_per_item), setting=setting)
+
     def _assign(self, X: Any) -> tuple[Array, Array]:
         check_is_fitted(self, "labels_")
         values = self._checked(X, reset=False)
@@ -167,8 +187,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
         seen = order[np.searchsorted(self._prints[order], prints).clip(max=len(order) - 1)]
         labels, memberships = self.labels_[seen], self.memberships_[seen]
         if len(new := np.flatnonzero(self._prints[seen] != prints)):
-            setting = self.backend if self.backend_ == "cuda" else "cpu"
-            run = Run(select_backend(setting, self.n_jobs, len(new) * self._seconds_per_item), setting=setting)
+            run = self._later_run(len(new))
             memberships[new] = run.stage("predict", self._predictor, values[new], self.memberships_)
             labels[new] = _strongest(memberships[new])
         return labels, memberships

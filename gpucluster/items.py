@@ -28,7 +28,9 @@ def checked_items(estimator: Any, data: Any, *, reset: bool, allow_nan: bool = F
                 raise ValueError(
                     f"Column {name!r} is not numeric ({error}). Drop it, or make it the index if it holds ids."
                 ) from error
-        if data.shape[1] and all(hasattr(dtype, "fill_value") and dtype.fill_value == 0 for dtype in data.dtypes):
+        if data.shape[1] and all(
+            hasattr(dtype, "fill_value") and dtype.fill_value == 0 for dtype in data.dtypes
+        ):
             data = data.sparse.to_coo()
     values = validate_data(
         estimator,
@@ -50,7 +52,11 @@ def checked_items(estimator: Any, data: Any, *, reset: bool, allow_nan: bool = F
             row, column = np.searchsorted(values.indptr, at, "right") - 1, values.indices[at]
         else:
             row, column = divmod(at, values.shape[1])
-        names = f" (item {data.index[row]!r}, feature {data.columns[column]!r})" if hasattr(data, "columns") else ""
+        names = (
+            f" (item {data.index[row]!r}, feature {data.columns[column]!r})"
+            if hasattr(data, "columns")
+            else ""
+        )
         raise ValueError(
             f"X has {bad.sum()} NaN or infinite value(s); the first, {entries[at]}, is at row {row}, column "
             f"{column}{names}. Remove them, or impute missing values with gpucluster.Preparation."
@@ -83,7 +89,9 @@ def check_pairwise(matrix: Array, *, square: bool = True) -> None:
 
 
 def _mixed(values: Array) -> Array:
-    bits = (values + 0.0).view(np.uint64)  # adding zero turns −0 into 0, which stays 0 throughout
+    bits = np.add(values, 0.0, dtype=float).view(
+        np.uint64
+    )  # adding zero turns −0 into 0, which stays 0 throughout
     bits ^= bits >> np.uint64(32)
     bits *= np.uint64(0x9E3779B97F4A7C15)
     bits ^= bits >> np.uint64(29)
@@ -94,10 +102,14 @@ def fingerprints(values: Array) -> Array:
     """Hash each row to 64 bits, alike for dense and sparse rows."""
     keys = np.random.PCG64(0).random_raw(values.shape[1]) | np.uint64(1)
     if sparse.issparse(values):
-        running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(_mixed(values.data) * keys[values.indices])])
+        running = np.concatenate(
+            [np.zeros(1, np.uint64), np.cumsum(_mixed(values.data) * keys[values.indices])]
+        )
         return np.diff(running[values.indptr])
     step = max(1, _CHUNK // values.shape[1])
-    return np.concatenate([_mixed(values[start : start + step]) @ keys for start in range(0, len(values), step)])
+    return np.concatenate(
+        [_mixed(values[start : start + step]) @ keys for start in range(0, len(values), step)]
+    )
 
 
 def first_copies(prints: Array) -> Array:

@@ -30,6 +30,11 @@ def without_small(labels: Array, smallest: float, weights: Array | None = None) 
     return renumbered(np.where(sizes[labels + 1] >= smallest, labels, -1))
 
 
+def smallest_part(n_items: int) -> int:
+    """Return the size from which a separate group of items is a cluster and not outliers."""
+    return min(10, max(2, -(-n_items // 400)))
+
+
 def indicator(labels: Array, n_clusters: int | None = None) -> Array:
     """Return the sparse items × clusters matrix of ones."""
     inside = labels >= 0
@@ -63,7 +68,9 @@ def attach_strays(weights: Array, labels: Array) -> Array:
     while len(front):
         rows = weights[front]
         ends = labels[rows.indices]
-        ties = sparse.csr_array((rows.data * (ends >= 0), np.maximum(ends, 0), rows.indptr), (len(front), n_clusters))
+        ties = sparse.csr_array(
+            (rows.data * (ends >= 0), np.maximum(ends, 0), rows.indptr), (len(front), n_clusters)
+        )
         ties.sum_duplicates()
         ties.eliminate_zeros()
         reached = np.flatnonzero(np.diff(ties.indptr))

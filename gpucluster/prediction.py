@@ -19,6 +19,15 @@ def normalised(votes: Array) -> Array:
     return votes / np.where(totals > 0, totals, 1)
 
 
+def led_by(votes: Array, labels: Array) -> Array:
+    """Turn votes into memberships in which each item's own cluster leads."""
+    inside = np.flatnonzero(labels >= 0)
+    own, best = votes[inside, labels[inside]], votes[inside].max(axis=1)
+    leads = (own == best) & ((votes[inside] == best[:, None]).sum(axis=1) == 1) & (own > 0)
+    votes[inside, labels[inside]] = np.where(leads, own, best * 1.001 + 1e-300)
+    return normalised(votes) * (labels >= 0)[:, None]
+
+
 class Predictor(Protocol):
     def __call__(self, backend: Backend, values: Array, memberships: Array) -> Array:
         """Return memberships for new `values`, given those of the training items."""
@@ -32,16 +41,19 @@ class ByDistance(NamedTuple):
     space: Space
     rows: Array
 
+    def embed(self, backend: Backend, values: Array) -> Space:
+        """Place usable new items in the space of the fitted ones."""
+        queries = self.metric.embed(values)
+        if isinstance(queries, GivenSpace):
+            return queries.queries(slice(None), among=self.rows)
+        return queries if self.projection is None else self.projection.apply(backend, queries)
+
     def __call__(self, backend: Backend, values: Array, memberships: Array) -> Array:
         votes = np.zeros((values.shape[0], memberships.shape[1]))
         usable = np.flatnonzero(self.metric.usable(values))
         if not len(usable):
             return votes
-        queries = self.metric.embed(values[usable])
-        if isinstance(queries, GivenSpace):
-            queries = queries.queries(slice(None), among=self.rows)
-        elif self.projection is not None:
-            queries = self.projection.apply(backend, queries)
+        queries = self.embed(backend, values[usable])
         near = nearest_items(backend, self.space, queries, min(_VOTERS, len(self.space)))
         closeness = 1 / np.maximum(near.distances, 1e-100) ** 2
         for place in range(closeness.shape[1]):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.edges import Edges
 from gpucluster.graph.lone import lone_items
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.spaces import GivenSpace, Space
@@ -61,6 +62,21 @@ class Sample:
         spread[self.places < 0] = fill
         return spread
 
+    def gathered(self, codes: Array) -> Array:
+        """Give each sample item the largest code among its copies."""
+        gathered = np.full(len(self) + 1, -1)
+        np.maximum.at(gathered, self.places, codes)
+        return gathered[:-1]
+
+    def spread_edges(self, edges: Edges, between_copies: float) -> Array:
+        """Return edges as a matrix over the input rows, each further copy linked to the first."""
+        n_rows, rows = len(self.places), self.rows.astype(np.int32)
+        copies = np.flatnonzero((self.places >= 0) & (rows[self.places] != np.arange(n_rows))).astype(
+            np.int32
+        )
+        links = Edges(n_rows, rows[self.places[copies]], copies, np.full(len(copies), between_copies))
+        return Edges(n_rows, rows[edges.first], rows[edges.second], edges.values).joined(links).matrix()
+
     def without_lone_items(self, run: Run) -> "Sample":
         sample = self
         for _ in range(3):  # one very far item can hide a nearer one
@@ -113,7 +129,9 @@ def zero_distance_copies(matrix: Array, copies: Array) -> Array:
     if sparse.issparse(matrix):
         return np.arange(len(copies))
     step = max(1, (1 << 22) // len(copies))
-    zeros = np.concatenate([(matrix[at : at + step] == 0).argmax(axis=1) for at in range(0, len(copies), step)])
+    zeros = np.concatenate(
+        [(matrix[at : at + step] == 0).argmax(axis=1) for at in range(0, len(copies), step)]
+    )
     items = np.arange(len(copies))
     first = np.minimum(copies, np.where(matrix[items, zeros] == 0, zeros, items))
     while (first[first] != first).any():

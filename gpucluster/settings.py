@@ -24,7 +24,12 @@ def whole(name: str, value: Any, least: int, most: float = math.inf, *, optional
 def number(name: str, value: Any, least: float, most: float = math.inf, *, optional: bool = False) -> None:
     if optional and value is None:
         return
-    if isinstance(value, bool) or not isinstance(value, Real) or not least <= float(value) <= most or math.isinf(value):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not least <= float(value) <= most
+        or math.isinf(value)
+    ):
         span = f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
         raise ValueError(f"{name} must be a number {span}{' or None' * optional}, not {value!r}.")
 
@@ -33,9 +38,22 @@ def per_item(name: str, values: Any, n_items: int) -> Any:
     """Return one non-negative number for each item, not all of them zero."""
     array = np.asarray(values, dtype=float)
     if array.shape != (n_items,):
-        raise ValueError(f"{name} must hold one number for each of the {n_items} items, not shape {array.shape}.")
+        raise ValueError(
+            f"{name} must hold one number for each of the {n_items} items, not shape {array.shape}."
+        )
     if not np.isfinite(array).all() or array.min() < 0:
         raise ValueError(f"{name} must be finite and not negative.")
     if not array.any():
         raise ValueError(f"{name} must contain at least one non-zero number: all are zero.")
+    return array
+
+
+def positive_numbers(name: str, values: Any) -> Any:
+    """Return one number, or several, as an array."""
+    try:
+        array = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim > 1 or not len(array) or not (np.isfinite(array) & (array > 0)).all():
+        raise ValueError(f"{name} must be a list of numbers above zero, not {values!r}.")
     return array

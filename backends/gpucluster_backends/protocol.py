@@ -81,6 +81,10 @@ class Backend(ABC):
     """Host threads to use."""
     tile_bytes: int
     """The size that one working array should keep to."""
+    side_by_side: int = 1
+    """How many parts `each` works on at once, each with a tile of its own."""
+    speed: float = 1.0
+    """Roughly how many CPU cores the backend is worth, to size batches by their time."""
     gemm_rounding: float = 0.0
     """Relative error of a float32 matrix product beyond that of IEEE arithmetic."""
 

@@ -32,12 +32,13 @@ class CheckpointError(ValueError):
 
 
 @contextmanager
-def checkpoint(folder: str | os.PathLike[str]) -> Iterator[None]:
+def checkpoint(folder: str | os.PathLike[str] | None) -> Iterator[None]:
     """Within this block, fits save their finished batches in `folder` and reuse those they find.
 
     One folder serves one fit of each estimator class. Other input or settings raise a ValueError.
+    None turns saving off.
     """
-    token = _folder.set(Path(folder))
+    token = _folder.set(None if folder is None else Path(folder))
     try:
         yield
     finally:
@@ -101,7 +102,9 @@ class Store:
             saved = json.loads(manifest.read_bytes())
             version, seed = int(saved["format_version"]), int(saved["seed"])
         except (ValueError, KeyError, TypeError) as error:
-            raise CheckpointError(f"The checkpoint file {manifest} is truncated or damaged. {cure}") from error
+            raise CheckpointError(
+                f"The checkpoint file {manifest} is truncated or damaged. {cure}"
+            ) from error
         if version > FORMAT_VERSION:
             raise CheckpointError(f"The checkpoint is in format {version}, from a later gpucluster. {cure}")
         for part, expected in identity.items():
@@ -125,7 +128,9 @@ class Store:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 return tuple(saved[f"arr_{number}"] for number in range(len(saved.files)))
         except (zipfile.BadZipFile, ValueError, EOFError, KeyError, OSError, NotImplementedError):
-            warnings.warn(f"The checkpoint file {path} is truncated or damaged; redoing that batch.", stacklevel=2)
+            warnings.warn(
+                f"The checkpoint file {path} is truncated or damaged; redoing that batch.", stacklevel=2
+            )
             return None
 
     def save(self, key: str, arrays: Arrays) -> None:

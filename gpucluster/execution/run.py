@@ -23,7 +23,9 @@ from gpucluster_backends.selection import BackendFallbackWarning, gpu_required
 class Run:
     """Runs stages on `backend`, or on the CPU once the device has proved too small."""
 
-    def __init__(self, backend: Backend, *, setting: str = "cpu", store: Store | None = None, verbose: bool = False) -> None:
+    def __init__(
+        self, backend: Backend, *, setting: str = "cpu", store: Store | None = None, verbose: bool = False
+    ) -> None:
         self.backend = backend
         self._setting, self._store, self._verbose = setting, store, verbose
         self._client = workers.active_client()
@@ -43,9 +45,9 @@ class Run:
         return 1 if self._client is None else workers.count(self._client)
 
     @property
-    def saving(self) -> bool:
-        """Tell whether finished batches are saved, so that several small ones beat one large one."""
-        return self._store is not None
+    def in_steps(self) -> bool:
+        """Tell whether batches are saved or shown as progress, so that several beat one large one."""
+        return self._store is not None or self._verbose
 
     def _record(self, name: str, place: str, started: float) -> None:
         self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
@@ -97,7 +99,11 @@ class Run:
         return result
 
     def batches(
-        self, name: str, function: Callable[..., Arrays], shared: tuple[Any, ...], tasks: Sequence[tuple[Any, ...]]
+        self,
+        name: str,
+        function: Callable[..., Arrays],
+        shared: tuple[Any, ...],
+        tasks: Sequence[tuple[Any, ...]],
     ) -> Iterator[tuple[int, Arrays]]:
         """Yield (task number, `function(backend, *shared, *task)`) in any order.
 
@@ -122,14 +128,20 @@ class Run:
                 yield number, result
 
     def _compute(
-        self, name: str, function: Callable[..., Arrays], shared: tuple[Any, ...], tasks: dict[int, tuple[Any, ...]]
+        self,
+        name: str,
+        function: Callable[..., Arrays],
+        shared: tuple[Any, ...],
+        tasks: dict[int, tuple[Any, ...]],
     ) -> Iterator[tuple[int, Arrays]]:
         if self._client is None or len(tasks) < 2:
             for number, task in tasks.items():
                 yield number, self._attempt(name, function, (*shared, *task))
             return
         started = time.perf_counter()
-        for number, (place, result) in workers.spread(self._client, _on_worker, (self._setting, name, function, shared), tasks):
+        for number, (place, result) in workers.spread(
+            self._client, _on_worker, (self._setting, name, function, shared), tasks
+        ):
             self._record(name, f"dask {place}", started)
             started = time.perf_counter()
             yield number, result

@@ -34,7 +34,9 @@ def count(client: Any) -> int:
     try:
         client.wait_for_workers(1, timeout=_WORKER_WAIT)
     except TimeoutError as error:
-        raise ConnectionError(f"The Dask scheduler has had no workers for {_WORKER_WAIT} s. Start some.") from error
+        raise ConnectionError(
+            f"The Dask scheduler has had no workers for {_WORKER_WAIT} s. Start some."
+        ) from error
     return max(1, len(client.nthreads()))
 
 
@@ -61,7 +63,9 @@ def _call(function: Callable[[Any, Any], R], shared: _Sealed, task: _Sealed) -> 
     return function(shared.content, task.content)
 
 
-def spread(client: Any, function: Callable[[Any, Any], R], shared: Any, tasks: dict[int, Any]) -> Iterator[tuple[int, R]]:
+def spread(
+    client: Any, function: Callable[[Any, Any], R], shared: Any, tasks: dict[int, Any]
+) -> Iterator[tuple[int, R]]:
     """Yield (number, `function(shared, task)`) as tasks finish. `shared` goes to each worker once.
 
     Dask reruns the tasks of a worker that dies. It cannot rebuild scattered data, so if every copy
@@ -73,7 +77,10 @@ def spread(client: Any, function: Callable[[Any, Any], R], shared: Any, tasks: d
     for _ in range(1 + _RESENDS):
         count(client)
         (data,) = client.scatter([_Sealed(shared)], broadcast=True, hash=False)
-        futures = {client.submit(_call, function, data, _Sealed(task), pure=False): at for at, task in waiting.items()}
+        futures = {
+            client.submit(_call, function, data, _Sealed(task), pure=False): at
+            for at, task in waiting.items()
+        }
         try:
             for future in as_completed(list(futures)):
                 number = futures.pop(future)

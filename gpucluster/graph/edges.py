@@ -35,7 +35,9 @@ class Edges(NamedTuple):
 
     def degrees(self) -> Array:
         """Sum the values at each item."""
-        return np.bincount(self.first, self.values, self.n_items) + np.bincount(self.second, self.values, self.n_items)
+        return np.bincount(self.first, self.values, self.n_items) + np.bincount(
+            self.second, self.values, self.n_items
+        )
 
     def matrix(self) -> Array:
         """Return the symmetric CSR matrix."""
@@ -59,7 +61,9 @@ def matrix_components(backend: Backend, matrix: Array, threshold: float) -> Arra
     xp = backend.xp
     items = roots = xp.arange(n_items, dtype=np.int32)
     for rows in backend.tiles(n_items, 32 * n_items):
-        first, second = xp.nonzero((backend.resident(matrix)[rows] > threshold) & (roots[rows, None] != roots))
+        first, second = xp.nonzero(
+            (backend.resident(matrix)[rows] > threshold) & (roots[rows, None] != roots)
+        )
         first = xp.concatenate([items, (first + rows.start).astype(np.int32)])
         roots = backend.components(n_items, first, xp.concatenate([roots, second.astype(np.int32)]))
     return backend.to_host(roots)

@@ -65,7 +65,9 @@ def fit_metric(values: Array, name: str, parameters: dict[str, Any] | None) -> M
         # A middle value is not dragged by outliers, and subtracting it keeps whole numbers whole.
         sample = np.sort(values[:: max(1, len(values) // 255)], axis=0)
         metric = replace(metric, origin=sample[len(sample) // 2].copy())
-    return replace(metric, factor=_tensor_factor(values, parameters or {})) if name == "mahalanobis" else metric
+    return (
+        replace(metric, factor=_tensor_factor(values, parameters or {})) if name == "mahalanobis" else metric
+    )
 
 
 def _covariance(values: Array) -> Array:

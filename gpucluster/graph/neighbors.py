@@ -10,7 +10,15 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph import approximate
-from gpucluster.graph.search import Neighbors, build_tree, nearest_items, ranked, search_tiles, search_tree, suits_tree
+from gpucluster.graph.search import (
+    Neighbors,
+    build_tree,
+    nearest_items,
+    ranked,
+    search_tiles,
+    search_tree,
+    suits_tree,
+)
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array, Backend
@@ -29,13 +37,17 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
     """Find each item's `count` nearest others, or all others if there are fewer."""
     n_items = len(space)
     count = min(count, n_items - 1)
-    require_memory(100 * n_items * count, f"A graph of {count} neighbours on {n_items:,} items", "Lower n_neighbors.")
+    require_memory(
+        100 * n_items * count, f"A graph of {count} neighbours on {n_items:,} items", "Lower n_neighbors."
+    )
     if suits_tree(space):
         return Neighbors(*run.saved_stage("neighbours", _by_tree, space, count))
     if not isinstance(space, DenseSpace) or n_items <= max(_FEW, 2 * (count + _SPARE)):
         groups = _groups(n_items, _GROUP // 8, 64, run.n_workers)
         parts = dict(run.batches("neighbours", _by_tiles, (space, count), [(rows,) for rows in groups]))
-        return Neighbors(*(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1)))
+        return Neighbors(
+            *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
+        )
     if search == "approximate":
         (listed,) = run.saved_stage("neighbours", approximate.shortlist, space, count + _SPARE)
         return run.stage("neighbours", _rank, space, listed, count)
@@ -65,7 +77,7 @@ def _by_tiles(backend: Backend, space: Space, count: int, rows: slice) -> Neighb
 
 def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Array, Array]:
     """Merge the lists from every pair of groups; a pair is a batch that can be saved or sent away."""
-    whole = run.n_workers == 1 and not run.saving
+    whole = run.n_workers == 1 and not run.in_steps
     groups = _groups(len(space), len(space) if whole else _GROUP, _MOST_GROUPS, run.n_workers)
     tasks = [(rows, columns) for at, rows in enumerate(groups) for columns in groups[at:]]
     merged: dict[int, tuple[Array, Array]] = {}
@@ -104,5 +116,7 @@ def _prove(backend: Backend, space: DenseSpace, listed: Array, last_listed: Arra
     # The constant covers products that fall below float32's range.
     unproved = np.flatnonzero(reach + error >= (last_listed.astype(float) - 1e-30) * space.unit**2)
     if len(unproved):
-        found.indices[unproved], found.distances[unproved] = nearest_items(backend, space, space.queries(unproved), count, unproved)
+        found.indices[unproved], found.distances[unproved] = nearest_items(
+            backend, space, space.queries(unproved), count, unproved
+        )
     return found

@@ -30,7 +30,9 @@ def radius_graph(backend: Backend, space: Space, radius: float) -> Edges:
         tile, bound = space.tile(backend, space, rows), radius**2  # type: ignore[arg-type]
         if isinstance(space, DenseSpace):
             bound = bound + space.rounding(backend.resident(space.norms)[rows, None], bound)
-        places, second = xp.nonzero((tile <= bound) & (xp.arange(rows.start, rows.stop)[:, None] < xp.arange(len(space))))
+        places, second = xp.nonzero(
+            (tile <= bound) & (xp.arange(rows.start, rows.stop)[:, None] < xp.arange(len(space)))
+        )
         ends = (places + rows.start).astype(np.int32), second.astype(np.int32)
         if isinstance(space, DenseSpace):
             points = backend.resident(space.points)
@@ -53,7 +55,9 @@ def distance_matrix(backend: Backend, space: Space) -> Array:
             error = space.rounding(backend.resident(space.norms)[rows, None], 0.0)
             first, second = backend.xp.nonzero(tile < 1e9 * error)
             points = backend.resident(space.points)
-            tile[first, second] = backend.pair_distances(points[rows], points, first.astype(np.int32), second.astype(np.int32))
+            tile[first, second] = backend.pair_distances(
+                points[rows], points, first.astype(np.int32), second.astype(np.int32)
+            )
         squared[rows] = backend.to_host(tile)
 
     backend.each(fill, query_tiles(backend, space, len(space)))

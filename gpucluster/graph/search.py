@@ -23,7 +23,7 @@ class Neighbors(NamedTuple):
 
 def suits_tree(space: Space) -> bool:
     """Tell whether there are items enough for a k-d tree to prune in this many dimensions."""
-    return isinstance(space, DenseSpace) and space.n_features <= 16 and 3 ** space.n_features * 2 < len(space)
+    return isinstance(space, DenseSpace) and space.n_features <= 16 and 3**space.n_features * 2 < len(space)
 
 
 def build_tree(space: Space) -> KDTree:
@@ -60,7 +60,9 @@ def search_tree(tree: KDTree, points: Array, count: int, own: Array | None, thre
     return found
 
 
-def search_tiles(backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None) -> Neighbors:
+def search_tiles(
+    backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None
+) -> Neighbors:
     """Search by float64 tiles; dense points are then ranked from direct differences."""
     xp, dense = backend.xp, isinstance(space, DenseSpace)
 
@@ -91,7 +93,9 @@ def search_tiles(backend: Backend, space: Space, queries: Space, count: int, own
     return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def nearest_items(backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None) -> Neighbors:
+def nearest_items(
+    backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None
+) -> Neighbors:
     """Find each query's `count` nearest items of `space`, other than its `own`."""
     if suits_tree(space) and len(queries) > 32:
         with backend.on_host("k-d tree"):

@@ -54,7 +54,9 @@ class DenseSpace(_Rows):
     @cached_property
     def single(self) -> Array:
         """The points in float32, in units of `unit`."""
-        return np.multiply(self.points, 1 / self.unit, out=np.empty(self.points.shape, np.float32), casting="same_kind")
+        return np.multiply(
+            self.points, 1 / self.unit, out=np.empty(self.points.shape, np.float32), casting="same_kind"
+        )
 
     def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
         """Return the squared distances from some queries to all items, to within `rounding`."""

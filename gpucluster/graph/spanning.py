@@ -30,11 +30,9 @@ def spanning_choice(groups: Array, offered: Edges) -> Array:
     return order[np.sort(tree.data).astype(np.int64) - 1]
 
 
-def bridges(run: Run, space: Space, edges: Edges) -> Edges:
-    """Return the edges, shortest first in each round, that connect a graph; exact up to 600 items."""
+def bridges(run: Run, space: Space, edges: Edges, groups: Array) -> Edges:
+    """Return the edges that connect the numbered components of `edges`; the shortest, up to 600 items."""
     found = edges.where(slice(0))
-    roots = run.stage("graph", components, edges)
-    groups = renumbered(roots)
     while groups.max() > 0:
         order = np.argsort(groups, kind="stable")
         ranks = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
@@ -46,7 +44,9 @@ def bridges(run: Run, space: Space, edges: Edges) -> Edges:
         if not len(chosen.first):  # sparse dissimilarities that say nothing about the way across
             break
         found = found.joined(chosen)
-        merged = Edges(groups.max() + 1, *(groups[ends].astype(np.int32) for ends in chosen[1:3]), chosen.values)
+        merged = Edges(
+            groups.max() + 1, *(groups[ends].astype(np.int32) for ends in chosen[1:3]), chosen.values
+        )
         groups = renumbered(run.stage("graph", components, merged))[groups]
     return found
 
@@ -56,7 +56,9 @@ def _between(run: Run, space: Space) -> Edges:
         first, second = np.triu_indices(len(space), 1)
         return Edges(len(space), first, second, run.stage("graph", distance_matrix, space)[first, second])
     near = nearest_neighbors(run, space, 8)
-    return Edges(len(space), np.repeat(np.arange(len(space)), 8), near.indices.ravel(), near.distances.ravel())
+    return Edges(
+        len(space), np.repeat(np.arange(len(space)), 8), near.indices.ravel(), near.distances.ravel()
+    )
 
 
 def merge_nearest(run: Run, space: Space | None, labels: Array, count: int) -> Array:

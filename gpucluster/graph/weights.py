@@ -19,7 +19,11 @@ def default_neighbor_count(space: Space) -> int:
     """Grow with log n, as connectivity needs, up to a count that is cheap at any size."""
     count = min(_MOST_NEIGHBORS, max(2, len(space) // 3), round(1.7 * np.log2(len(space))))
     # On a line, a few neighbours leave chance gaps that no edge crosses.
-    return min(4 * count, max(2, len(space) // 4)) if isinstance(space, DenseSpace) and space.n_features == 1 else count
+    return (
+        min(4 * count, max(2, len(space) // 4))
+        if isinstance(space, DenseSpace) and space.n_features == 1
+        else count
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +46,12 @@ class NeighborGraph:
         return np.maximum(scales, 1e-6 * np.median(scales[scales > 0]) if scales.any() else 1.0)
 
     @cached_property
-    def spacing(self) -> Array:
-        """The scale around each item relative to the typical one, smoothed over its neighbours."""
+    def thinness(self) -> Array:
+        """For each edge, the spacing of items around its sparser end, relative to the typical spacing."""
         logs = np.log(self.scales)
         smooth = (logs[self.neighbors.indices].sum(axis=1) + logs) / (self.neighbors.indices.shape[1] + 1)
-        return np.exp(smooth - np.median(smooth))
+        spacing = np.exp(smooth - np.median(smooth))
+        return np.maximum(spacing[self.edges.first], spacing[self.edges.second])
 
     def jaccard(self) -> Array:
         return self.shared / (2 * (self.neighbors.indices.shape[1] + 1) - self.shared)
@@ -57,10 +62,11 @@ class NeighborGraph:
         Local scales alone make a neighbour graph conduct as well across a valley of density as
         across a peak. The density factor turns valleys back into barriers.
         """
-        first, second = self.edges.first, self.edges.second
-        exponent = 2 * (self.edges.values / self.scales[first]) * (self.edges.values / self.scales[second])
-        thinness = np.maximum(self.spacing[first], self.spacing[second]) ** 2
-        return self.edges.weighted(np.exp(-np.minimum(exponent, 200)) * (0.5 + 0.5 * self.mutual) / thinness)
+        _, first, second, lengths = self.edges
+        exponent = 2 * (lengths / self.scales[first]) * (lengths / self.scales[second])
+        return self.edges.weighted(
+            np.exp(-np.minimum(exponent, 200)) * (0.5 + 0.5 * self.mutual) / self.thinness**2
+        )
 
 
 def _overlap(backend: Backend, indices: Array) -> tuple[Array, ...]:

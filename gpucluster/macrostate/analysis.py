@@ -85,20 +85,35 @@ def _within(rates: Array, roots: Array) -> Array:
 
 def _choose(run: Run, sample: Sample, chain: Chain, components: Array, plan: Plan) -> tuple[Array, Choice]:
     n_components, asked = int(components.max()) + 1, plan.n_clusters
-    most = asked or max(most_clusters(len(chain), plan.max_clusters), min(n_components + 1, plan.max_clusters))
+    most = asked or max(
+        most_clusters(len(chain), plan.max_clusters), min(n_components + 1, plan.max_clusters)
+    )
     if n_components > most:
-        labels, reason = components, f"{n_components} clusters: the graph falls into that many separate parts."
+        labels, reason = (
+            components,
+            f"{n_components} clusters: the graph falls into that many separate parts.",
+        )
         if asked:
-            labels = merge_nearest(run, None if plan.affinity == "precomputed" else sample.space, components, asked)
+            labels = merge_nearest(
+                run, None if plan.affinity == "precomputed" else sample.space, components, asked
+            )
             reason = f"{asked} clusters, as asked, merged from the graph's {n_components} separate parts."
-        require_memory(24 * len(labels) * labels.max(), "The table of memberships", "Raise n_neighbors or min_cluster_size.")
+        require_memory(
+            24 * len(labels) * labels.max(),
+            "The table of memberships",
+            "Raise n_neighbors or min_cluster_size.",
+        )
         return np.zeros(most + 1), Choice({int(labels.max()) + 1: hard_solution(labels)}, reason)
     found = survey(run, chain, components, most + 1, rough=plan.affinity == "auto")
     if asked:
         solution = solve(run, found, components, asked)
-        choice = Choice({asked: solution}, f"{asked} clusters, as asked; the eigenvalue gap there is {solution.gap:.3g}.")
+        choice = Choice(
+            {asked: solution}, f"{asked} clusters, as asked; the eigenvalue gap there is {solution.gap:.3g}."
+        )
     else:
-        choice = (by_evidence if plan.rule.selection == "evidence" else by_papers)(run, found, components, plan.rule)
+        choice = (by_evidence if plan.rule.selection == "evidence" else by_papers)(
+            run, found, components, plan.rule
+        )
     return found.modes.rates, choice
 
 

@@ -11,7 +11,7 @@ from gpucluster.execution.run import Run
 from gpucluster.macrostate.analysis import Analysis, Plan, analyse
 from gpucluster.macrostate.hierarchy import subdivide, transition_matrix
 from gpucluster.macrostate.solutions import PAPERS_CERTAINTY, PAPERS_GAP, Rule, Solution
-from gpucluster.partitions import renumbered, size_order
+from gpucluster.partitions import renumbered, size_order, smallest_part
 from gpucluster.sample import Clustering, Sample
 from gpucluster.spectrum.evidence import MOST_CLUSTERS
 from gpucluster_backends.protocol import Array
@@ -128,10 +128,20 @@ class MacrostateClustering(Clusterer):
             selection = "smallest" if self.affinity == "diffusion" else "evidence"
         papers = selection != "evidence"
         gap = PAPERS_GAP * papers if self.min_gap is None else self.min_gap
-        certainty = PAPERS_CERTAINTY * (papers or self.partial) if self.min_certainty is None else self.min_certainty
-        smallest = self.min_cluster_size or min(10, max(2, -(-n_items // 400)))
+        certainty = (
+            PAPERS_CERTAINTY * (papers or self.partial) if self.min_certainty is None else self.min_certainty
+        )
+        smallest = self.min_cluster_size or smallest_part(n_items)
         rule = Rule(selection, gap, certainty, self.partial, covarying=False)
-        return Plan(self.affinity, self.n_neighbors, self.neighbor_search, self.n_clusters, self.max_clusters, smallest, rule)
+        return Plan(
+            self.affinity,
+            self.n_neighbors,
+            self.neighbor_search,
+            self.n_clusters,
+            self.max_clusters,
+            smallest,
+            rule,
+        )
 
     def _prepare(self, run: Run, sample: Sample) -> Sample:
         if self.affinity == "precomputed":
@@ -190,4 +200,6 @@ def _published(sample: Sample, solution: Solution) -> Solution:
     labels = sample.spread(solution.labels)
     order = size_order(labels)
     memberships = sample.spread(np.take(solution.memberships, order, axis=1), 0)
-    return solution._replace(labels=renumbered(labels, order), memberships=memberships, certainties=solution.certainties[order])
+    return solution._replace(
+        labels=renumbered(labels, order), memberships=memberships, certainties=solution.certainties[order]
+    )

@@ -38,12 +38,16 @@ class _Program:
         size = self._count**2
         solver.addVars(size, np.full(size, -1.0), np.full(size, 1.0))
         totals = np.eye(self._count)[0]  # equation 8b
-        self._add_rows(totals, totals, np.arange(size).reshape(self._count, -1).T, np.ones((self._count,) * 2))
+        self._add_rows(
+            totals, totals, np.arange(size).reshape(self._count, -1).T, np.ones((self._count,) * 2)
+        )
         self._included = np.zeros(vectors.shape, bool)
 
     def _add_rows(self, lower: Array, upper: Array, columns: Array, values: Array) -> None:
         starts = np.arange(len(columns), dtype=np.int32) * columns.shape[1]
-        self._solver.addRows(len(columns), lower, upper, columns.size, starts, columns.ravel().astype(np.int32), values.ravel())
+        self._solver.addRows(
+            len(columns), lower, upper, columns.size, starts, columns.ravel().astype(np.int32), values.ravel()
+        )
 
     def _columns(self, clusters: Array) -> Array:
         return clusters[:, None] * self._count + np.arange(self._count)
@@ -56,7 +60,9 @@ class _Program:
             wanted[members[memberships[members].argmin(axis=0)], np.arange(self._count)] = True
         items, faces = np.nonzero(wanted & ~self._included & (memberships < below))
         self._included[items, faces] = True
-        self._add_rows(np.zeros(len(items)), np.full(len(items), np.inf), self._columns(faces), self._vectors[items])
+        self._add_rows(
+            np.zeros(len(items)), np.full(len(items), np.inf), self._columns(faces), self._vectors[items]
+        )
 
     def descend(self, mixing: Array) -> Array:
         """Return the feasible M that is best for Φ linearised at `mixing` (equation 28)."""

@@ -75,7 +75,9 @@ def _accepted(solution: Solution, rule: Rule) -> Solution | None:
         return None
     labels = np.where(certain, np.cumsum(certain) - 1, -1)[solution.labels]
     memberships = normalised(solution.memberships[:, certain] * (labels >= 0)[:, None])
-    return solution._replace(labels=labels, memberships=memberships, certainties=solution.certainties[certain])
+    return solution._replace(
+        labels=labels, memberships=memberships, certainties=solution.certainties[certain]
+    )
 
 
 def by_papers(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
@@ -99,7 +101,9 @@ def by_papers(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
         return Choice(solutions, verdict)
     rival = max(rivals, key=lambda count: gaps[count])
     certainty = f" and a lowest certainty of {tried[rival].certainties.min():.2f}" if rival in tried else ""
-    return Choice(solutions, f"{verdict} The runner-up was {rival}, with a gap of {gaps[rival]:.3g}{certainty}.")
+    return Choice(
+        solutions, f"{verdict} The runner-up was {rival}, with a gap of {gaps[rival]:.3g}{certainty}."
+    )
 
 
 def by_evidence(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
@@ -123,7 +127,11 @@ def by_evidence(run: Run, found: Survey, components: Array, rule: Rule) -> Choic
     chosen = next(iter(solutions))
     best = next((candidate for candidate in ranked if candidate.n_clusters == chosen), None)
     if chosen == n_components:
-        verdict = f"{chosen} clusters: the graph falls into that many separate parts." if chosen > 1 else "One cluster: no split stands out from chance and meets the conditions set."
+        verdict = (
+            f"{chosen} clusters: the graph falls into that many separate parts."
+            if chosen > 1
+            else "One cluster: no split stands out from chance and meets the conditions set."
+        )
     elif best is not None:
         verdict = f"{chosen} clusters, with an eigenvalue gap of {best.gap:.3g} ({judged(best.evidence, rule.covarying).reason})."
     rival = next((candidate for candidate in ranked if candidate is not best), None)

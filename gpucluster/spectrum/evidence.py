@@ -16,14 +16,15 @@ from gpucluster_backends.protocol import Array
 
 MOST_CLUSTERS = 40
 
-STRUCTURELESS = 45.0
+STRUCTURELESS = 17.0
 """Evidence that Gaussian and uniform clouds seldom reach."""
 
-_ONE_LINK = 0.3
-"""Divided by n, the rate at which one edge drains half a graph. Slower rates are all alike."""
-_POWER = 0.75
-"""Chance gaps shrink as m grows (Weyl's law), so a late gap counts for more."""
-_SLACK = 0.05
+_ONE_LINK = 0.1
+"""Divided by n, about the rate at which one edge drains a graph. Slower rates are all alike."""
+_SLACK = 0.02
+"""Added to the share that the modes miss, so that a perfect fit does not count without limit."""
+_SMALL = 10
+"""Clusters of about this many items are one neighbourhood, and look crisp by chance."""
 _POLISHES = 15
 
 
@@ -61,16 +62,16 @@ def candidates(modes: Modes, masses: Array, n_items: int, fewest: int = 2) -> li
     shares, gaps = masses / masses.sum(), gap_ratios(modes.rates)
     counts = np.arange(max(2, fewest), len(modes.rates))
     floored = np.log(modes.rates + _ONE_LINK / n_items)
-    strengths = (floored[counts] - floored[counts - 1]) * (counts - 1) ** _POWER
+    # By Weyl's law a cloud without clusters keeps (m − 1) log(γ_m / γ_{m−1}) near 2 / dimension.
+    strengths = (counts - 1) * (floored[counts] - floored[counts - 1]) / (1 + _SMALL * counts / n_items) ** 2
     found: list[Candidate] = []
     for at in np.argsort(-strengths, kind="stable"):
-        if len(found) > 1 and strengths[at] / _SLACK**2 < found[0].evidence:
+        if len(found) > 1 and strengths[at] / _SLACK < max(found[0].evidence, STRUCTURELESS / 2):
             break
         vectors = modes.vectors[:, : counts[at]]
         labels = mode_partition(vectors, shares)
-        overlaps = indicator(labels).T @ (vectors * shares[:, None])
-        captured = np.mean(np.square(overlaps).sum(axis=1) / overlaps[:, 0])
-        evidence = strengths[at] / (1 - captured + _SLACK) ** 2
+        captured = np.square(indicator(labels).T @ (vectors * shares[:, None])).sum()
+        evidence = strengths[at] / (1 - captured + _SLACK)
         found.append(Candidate(int(counts[at]), float(gaps[counts[at]]), float(evidence), labels))
         found.sort(key=lambda candidate: -candidate.evidence)
     return found

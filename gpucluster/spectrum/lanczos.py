@@ -110,7 +110,9 @@ def _converge(
             steps += 1
             # Only the first step after a restart couples to more than the two vectors before it.
             near = skip if step == kept else skip + step - 1
-            _extend(xp, operator, basis, skip + step, near, noise[steps % 4096 :][: operator.size], columns[step])
+            _extend(
+                xp, operator, basis, skip + step, near, noise[steps % 4096 :][: operator.size], columns[step]
+            )
         projected = backend.to_host(columns)[:, skip:]
         projected[:kept, :kept] = np.diag(kept_values)
         values, rotation = np.linalg.eigh(projected[:, :size], UPLO="L")
@@ -129,7 +131,9 @@ def _converge(
     return Eigenpairs(values[:count], basis[skip : skip + count].copy(), residual)
 
 
-def _extend(xp: Array, operator: Operator, basis: Array, row: int, near: int, noise: Array, column: Array) -> None:
+def _extend(
+    xp: Array, operator: Operator, basis: Array, row: int, near: int, noise: Array, column: Array
+) -> None:
     """Add basis vector `row + 1`, and write the coefficients that it was orthogonalised by."""
     vector = operator.apply(basis[row])
     # A trace of noise takes over when the Krylov space is exhausted, so breakdown needs no branch.

@@ -34,7 +34,9 @@ def lumped(backend: Backend, chain: Chain, most_states: int) -> tuple[Chain, lis
         if (n_lumps := lumps.max() + 1) > 0.9 * len(chain):
             break
         levels.append(Level(chain, lumps))
-        renamed = sparse.csr_array((chain.flows.data, lumps[chain.flows.indices], chain.flows.indptr), (len(chain), n_lumps))
+        renamed = sparse.csr_array(
+            (chain.flows.data, lumps[chain.flows.indices], chain.flows.indptr), (len(chain), n_lumps)
+        )
         flows = sparse.csr_array(indicator(lumps).T) @ renamed
         flows.data[flows.indices == np.repeat(np.arange(n_lumps), np.diff(flows.indptr))] = 0
         flows.eliminate_zeros()

@@ -39,7 +39,9 @@ class Modes(NamedTuple):
     vectors: Array  # (states, modes); the first is constant
 
 
-def slow_modes(backend: Backend, chain: Chain, components: Array, count: int, tolerance: float = 1e-8) -> Modes:
+def slow_modes(
+    backend: Backend, chain: Chain, components: Array, count: int, tolerance: float = 1e-8
+) -> Modes:
     """Find `count` modes. Those that are constant on the numbered `components` are known, at rate 0."""
     shares = chain.masses / chain.masses.sum()
     roots, volumes = np.sqrt(shares), np.bincount(components, shares)
@@ -53,7 +55,10 @@ def slow_modes(backend: Backend, chain: Chain, components: Array, count: int, to
         start = int(np.argmax(components == np.bincount(components).argmax()))
         pairs = _lowest(backend, _laplacian(chain), known, start, count - n_components, tolerance)
         warn_unconverged(pairs)
-        rates, vectors = np.concatenate([rates, np.maximum(pairs.values, 0)]), np.vstack([known, pairs.vectors])
+        rates, vectors = (
+            np.concatenate([rates, np.maximum(pairs.values, 0)]),
+            np.vstack([known, pairs.vectors]),
+        )
     return Modes(rates, np.ascontiguousarray((vectors / roots).T))
 
 
@@ -70,7 +75,9 @@ def _laplacian(chain: Chain) -> Array:
     return matrix
 
 
-def _lowest(backend: Backend, laplacian: Array, known: Array, start: int, count: int, tolerance: float) -> Eigenpairs:
+def _lowest(
+    backend: Backend, laplacian: Array, known: Array, start: int, count: int, tolerance: float
+) -> Eigenpairs:
     """Return ascending eigenpairs on the host, from the solver that should need fewer operations."""
     n_items, diagonal = laplacian.shape[0], laplacian.diagonal()
     depth, width = graph_extent(laplacian, start)
@@ -80,11 +87,17 @@ def _lowest(backend: Backend, laplacian: Array, known: Array, start: int, count:
     steps = 8 * max(0, depth * stiffness - 12)
     fill = min(n_items**2, 8 * width**2 + 2 * laplacian.size)
     factor_fits = 24 * fill < memory_limit() / 2
-    stiff = factor_fits and steps * (laplacian.size + 4 * count * n_items) * _SPARSE_OPERATION > width**3 + 400 * count * fill / 10
+    stiff = (
+        factor_fits
+        and steps * (laplacian.size + 4 * count * n_items) * _SPARSE_OPERATION
+        > width**3 + 400 * count * fill / 10
+    )
     if not stiff:
         matrix = backend.to_device(laplacian)
         operator = Operator(n_items, lambda vectors: -backend.product(matrix, vectors), known)
-        pairs = largest_eigenpairs(backend, operator, count, tolerance, _PLAIN_RESTARTS * (1 if factor_fits else 20))
+        pairs = largest_eigenpairs(
+            backend, operator, count, tolerance, _PLAIN_RESTARTS * (1 if factor_fits else 20)
+        )
         if not (pairs.residual and factor_fits):
             return Eigenpairs(-pairs.values, backend.to_host(pairs.vectors), pairs.residual)
     # Each step solves on the host, so the basis stays there too.

@@ -82,7 +82,9 @@ def _by_gram_matrix(backend: Backend, space: DenseSpace, mean: Array, count: int
     return values, axes * np.where(values > 1e-12 * values[0], 1 / np.sqrt(np.maximum(values, 1e-300)), 0)
 
 
-def _by_lanczos(backend: Backend, space: DenseSpace | SparseSpace, mean: Array, count: int) -> tuple[Array, Array]:
+def _by_lanczos(
+    backend: Backend, space: DenseSpace | SparseSpace, mean: Array, count: int
+) -> tuple[Array, Array]:
     points = backend.resident(space.points)
     transposed = backend.resident(space.transposed) if isinstance(space, SparseSpace) else points.T
     factor = getattr(space, "factor", None)
@@ -117,7 +119,9 @@ def count_above_noise(projection: Projection, n_items: int) -> int:
 def features_covary(projection: Projection, n_items: int) -> bool:
     """Tell whether the first component beats what independent features of these variances would give."""
     spread = np.maximum(projection.feature_variances, 0)
-    return bool(projection.variances[0] > _MARGIN * (np.sqrt(spread.sum() / n_items) + np.sqrt(spread.max())) ** 2)
+    return bool(
+        projection.variances[0] > _MARGIN * (np.sqrt(spread.sum() / n_items) + np.sqrt(spread.max())) ** 2
+    )
 
 
 def signal_subspace(backend: Backend, space: DenseSpace | SparseSpace) -> tuple[Projection | None, bool]:
@@ -141,7 +145,9 @@ def classical_scaling(backend: Backend, dissimilarities: Array) -> DenseSpace:
         products = backend.product(squared, vectors - vectors.mean(axis=0))
         return (products.mean(axis=0) - products) / 2
 
-    pairs = largest_eigenpairs(backend, Operator(len(dissimilarities), apply), MOST_COMPONENTS, tolerance=1e-5)
+    pairs = largest_eigenpairs(
+        backend, Operator(len(dissimilarities), apply), MOST_COMPONENTS, tolerance=1e-5
+    )
     warn_unconverged(pairs)
     kept = max(1, int((pairs.values > 1e-9 * pairs.values[0]).sum()))
     vectors = backend.to_host(pairs.vectors)[:kept]

@@ -8,9 +8,9 @@ from scipy import sparse
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, matrix_components
 from gpucluster.graph.spaces import Space
-from gpucluster.graph.weights import neighbor_graph
-from gpucluster.partitions import renumbered
-from gpucluster.spectrum.evidence import STRUCTURELESS, Candidate, candidates, most_clusters
+from gpucluster.graph.weights import NeighborGraph, neighbor_graph
+from gpucluster.partitions import smallest_part, without_small
+from gpucluster.spectrum.evidence import MOST_CLUSTERS, STRUCTURELESS, Candidate, candidates, most_clusters
 from gpucluster.spectrum.lumping import Level, lumped
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
 from gpucluster_backends.protocol import Array, Backend
@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-9
 """A flow below this share of both its ends' masses would give an eigenvalue lost in rounding."""
 
 _LUMP_FROM = 5000
-_MICROSTATES = 2500
+_MICROSTATES = 2000
 _SAMPLED = 3000
 
 
@@ -35,6 +35,12 @@ class Survey(NamedTuple):
     def candidates(self) -> list[Candidate]:
         return candidates(self.modes, self.coarse.masses, self.n_items, self.components.max() + 1)
 
+    def on_items(self, labels: Array) -> Array:
+        """Give each item the label of its microstate."""
+        for level in reversed(self.levels):
+            labels = labels[level.lumps]
+        return labels
+
 
 def walk_on(weights: Edges) -> Chain:
     """Return the random walk on a graph, in which an item's mass is its degree."""
@@ -43,7 +49,9 @@ def walk_on(weights: Edges) -> Chain:
     return Chain((weights if kept.all() else weights.where(kept)).matrix(), np.maximum(masses, 1e-300))
 
 
-def _modes(backend: Backend, chain: Chain, components: Array, count: int, tolerance: float) -> tuple[Array, ...]:
+def _modes(
+    backend: Backend, chain: Chain, components: Array, count: int, tolerance: float
+) -> tuple[Array, ...]:
     return slow_modes(backend, chain, components, count, tolerance)
 
 
@@ -69,25 +77,53 @@ class Structure(NamedTuple):
 def judged(evidence: float, covarying: bool) -> Structure:
     """Accept structure on the evidence of a graph, or else because many features vary together."""
     if evidence >= STRUCTURELESS:
-        return Structure(True, f"evidence {evidence:.0f}, where structureless data stays below {STRUCTURELESS:.0f}")
+        return Structure(
+            True, f"evidence {evidence:.0f}, where structureless data stays below {STRUCTURELESS:.0f}"
+        )
     if covarying:
-        return Structure(True, f"weak evidence, {evidence:.0f}: the features vary together beyond chance, but the groups are not sharply divided")
-    return Structure(False, f"evidence {evidence:.0f}, below the {STRUCTURELESS:.0f} that structureless data can reach")
+        return Structure(
+            True,
+            f"weak evidence, {evidence:.0f}: the features vary together beyond chance, but the groups are not sharply divided",
+        )
+    return Structure(
+        False, f"evidence {evidence:.0f}, below the {STRUCTURELESS:.0f} that structureless data can reach"
+    )
+
+
+class Splits(NamedTuple):
+    ranked: list[Candidate]
+    """With a label for every item; −1 in outlying specks."""
+    structure: Structure
+
+
+def best_splits(run: Run, graph: NeighborGraph, covarying: bool, max_clusters: int = MOST_CLUSTERS) -> Splits:
+    """Rank the partitions that a neighbour graph suggests, and say whether any is real."""
+    chain = walk_on(graph.local_weights())
+    parts = without_small(
+        run.stage("components", matrix_components, chain.flows, 0.0), smallest_part(len(chain))
+    )
+    inside, n_parts = np.flatnonzero(parts >= 0), int(parts.max()) + 1
+    apart = Structure(True, "the neighbour graph falls into separate parts")
+    if len(inside) < 4:
+        return Splits([], Structure(False, "there are too few items to tell"))
+    if n_parts > (most := most_clusters(len(inside), max_clusters)):
+        return Splits([Candidate(n_parts, np.inf, STRUCTURELESS, parts)], apart)
+    found, ranked = survey(run, chain.subset(inside), parts[inside], most + 1, rough=True), []
+    with run.on_host("choice"):
+        for candidate in found.candidates()[:5]:
+            labels = np.full(len(chain), -1, np.int16)
+            labels[inside] = found.on_items(candidate.labels)
+            ranked.append(candidate._replace(labels=labels))
+    return Splits(ranked, apart if n_parts > 1 else judged(ranked[0].evidence, covarying))
 
 
 def structure_in(run: Run, space: Space, covarying: bool) -> Structure:
-    """Test for any structure on the neighbour graph of at most a few thousand of the items."""
+    """Test for any structure, on a sample of the items if that is enough to show it."""
     if covarying:
         return Structure(True, "the features vary together beyond chance")
-    if len(space) < 4:
-        return Structure(False, "there are too few items to tell")
     for size in (_SAMPLED, 10 * _SAMPLED):  # a narrow gap shows only in a larger sample
         chosen = np.sort(np.random.default_rng(0).permutation(len(space))[:size])
-        chain = walk_on(neighbor_graph(run, space.subset(chosen)).local_weights())
-        components = renumbered(run.stage("graph", matrix_components, chain.flows, 0.0))
-        if components.max() > 0:
-            return Structure(True, "the neighbour graph falls into separate parts")
-        best = survey(run, chain, components, most_clusters(len(chosen)) + 1, rough=True).candidates()[0]
-        if (verdict := judged(best.evidence, False)).present or size >= len(space):
+        verdict = best_splits(run, neighbor_graph(run, space.subset(chosen)), False).structure
+        if verdict.present or size >= len(space):
             break
     return verdict

@@ -114,7 +114,9 @@ class ndarray:
 
 
 def _reduction(name):
-    return lambda self, axis=None, keepdims=False: result(getattr(self.values, name)(axis=axis, keepdims=keepdims))
+    return lambda self, axis=None, keepdims=False: result(
+        getattr(self.values, name)(axis=axis, keepdims=keepdims)
+    )
 
 
 def _binary(function, reflected):

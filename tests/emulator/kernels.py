@@ -30,7 +30,9 @@ def _build(code):
         for name, parameters in _SIGNATURE.findall(code)
     }
     # Shared arrays are poisoned by the first thread of a block to reach them.
-    text = SHIM.read_text() + re.sub(r"__shared__ ([\w ]+) (\w+)(\[[^;]*\]);", r"static \1 \2\3; POISON(\2);", code)
+    text = SHIM.read_text() + re.sub(
+        r"__shared__ ([\w ]+) (\w+)(\[[^;]*\]);", r"static \1 \2\3; POISON(\2);", code
+    )
     for name, parameters in signatures.items():
         arguments = ", ".join(f"*({kind}*)a[{at}]" for at, (kind, _) in enumerate(parameters))
         text += f'\nextern "C" void call_{name}(void** a) {{ {name}({arguments}); }}'
@@ -39,7 +41,15 @@ def _build(code):
     if not library.exists():
         BUILT.mkdir(parents=True, exist_ok=True)
         partial = library.with_suffix(f".{os.getpid()}")
-        command = ["g++", "-std=c++17", "-shared", "-fPIC", "-ffp-contract=off", "-fcf-protection=none", *flags]
+        command = [
+            "g++",
+            "-std=c++17",
+            "-shared",
+            "-fPIC",
+            "-ffp-contract=off",
+            "-fcf-protection=none",
+            *flags,
+        ]
         subprocess.run([*command, "-x", "c++", "-", "-o", partial], input=text.encode(), check=True)
         partial.replace(library)
     return ctypes.CDLL(str(library)), signatures

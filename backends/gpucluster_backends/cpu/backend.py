@@ -11,7 +11,17 @@ from scipy.sparse.csgraph import connected_components
 
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.host import memory_limit
-from gpucluster_backends.protocol import N_LARGEST, Array, Backend, Chains, Clusterings, R, SpinGraph, Sweeps, T
+from gpucluster_backends.protocol import (
+    N_LARGEST,
+    Array,
+    Backend,
+    Chains,
+    Clusterings,
+    R,
+    SpinGraph,
+    Sweeps,
+    T,
+)
 
 _BLOCK = 512
 """Items on each side of a distance tile: 1 MB, selected from while it is in cache."""
@@ -41,7 +51,7 @@ class CpuBackend(Backend):
 
     def __init__(self, threads: int) -> None:
         super().__init__()
-        self.threads = threads
+        self.threads = self.side_by_side = self.speed = threads
         self.tile_bytes = min(16 << 20, memory_limit() // (32 * threads))
         self._workers = Workers(threads)
 
@@ -170,9 +180,15 @@ class CpuBackend(Backend):
         def move(group: slice) -> list[int]:
             return [
                 kmeans.move_items(
-                    points, nearest[run], (runs.labels[run], runs.sampled[run]), runs.sums[a:b], runs.counts[a:b]
+                    points,
+                    nearest[run],
+                    (runs.labels[run], runs.sampled[run]),
+                    runs.sums[a:b],
+                    runs.counts[a:b],
                 )
-                for run, (a, b) in enumerate(pairwise(runs.offsets[group.start : group.stop + 1]), group.start)
+                for run, (a, b) in enumerate(
+                    pairwise(runs.offsets[group.start : group.stop + 1]), group.start
+                )
             ]
 
         self.each(assign, _cut(0, len(points), max(256, _BLOCK**2 // len(centres) // 64 * 64)))

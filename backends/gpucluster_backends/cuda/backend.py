@@ -18,6 +18,7 @@ class CudaBackend(Backend):
     """CuPy arrays, cupyx sparse matrices, and the kernels in kernels/."""
 
     name = "cuda"
+    speed = 100.0
 
     def __init__(self, device: int, threads: int) -> None:
         import cupy
@@ -70,7 +71,9 @@ class CudaBackend(Backend):
                     dots = points[own][part] @ block.T
                     place = (own.start + part.start, len(dots), start, len(block), np.int32(width))
                     lists = (distances[done:][part], indices[done:][part])
-                    self._kernels.launch("neighbors.select_nearest", len(dots) * WARP, dots, norms, *place, *lists)
+                    self._kernels.launch(
+                        "neighbors.select_nearest", len(dots) * WARP, dots, norms, *place, *lists
+                    )
             done += own.stop - own.start
         return distances, indices
 

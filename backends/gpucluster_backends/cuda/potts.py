@@ -8,7 +8,9 @@ from gpucluster_backends.cuda.launch import WARP, Kernels
 from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Array, Chains, Sampler, SpinGraph, Sweeps
 
 
-def run_sweeps(xp: Any, kernels: Kernels, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[Array, Array]:
+def run_sweeps(
+    xp: Any, kernels: Kernels, graph: SpinGraph, chains: Chains, sweeps: Sweeps
+) -> tuple[Array, Array]:
     """Implement `Backend.potts_sweeps`."""
     (n_chains, n_items), n_edges = chains.states.shape, len(graph.first)
     penalized = sweeps.sampler == Sampler.PENALIZED_WOLFF
@@ -29,13 +31,26 @@ def run_sweeps(xp: Any, kernels: Kernels, graph: SpinGraph, chains: Chains, swee
         counted = np.uint32(compared if number > max(sweeps.start, sweeps.measure_from) else 0)
         drawing = np.int32(number < sweeps.stop)
         edges = (graph.first, graph.second, n_edges, *shape, chains.thresholds, states)
-        kernels.launch("potts.draw_bonds", n_edges, *edges, sweep, counted, drawing, parent, together, rows=n_chains)
+        kernels.launch(
+            "potts.draw_bonds", n_edges, *edges, sweep, counted, drawing, parent, together, rows=n_chains
+        )
         if not drawing:
             break
         clusters = (sizes, seeded, heads, following)
-        kernels.launch("potts.gather_clusters", n_items, *shape, sweep, sampler, parent, states, *clusters, rows=n_chains)
+        kernels.launch(
+            "potts.gather_clusters", n_items, *shape, sweep, sampler, parent, states, *clusters, rows=n_chains
+        )
         if penalized:
-            arguments = (graph.starts, graph.adjacent, *shape, chains.decay, sweep, n_states, *clusters, states)
+            arguments = (
+                graph.starts,
+                graph.adjacent,
+                *shape,
+                chains.decay,
+                sweep,
+                n_states,
+                *clusters,
+                states,
+            )
             kernels.launch("potts.respin_with_penalty", n_chains * WARP, *arguments, block=WARP)
         step = (sweep, sampler, n_states, max(-1, number - sweeps.measure_from), n_measured)
         work = (seeded, parent, sizes, heads, states, largest)

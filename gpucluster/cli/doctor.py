@@ -1,0 +1,51 @@
+"""`gpucluster doctor`: a description of this machine in Markdown, ready for a bug report."""
+
+import platform
+
+import click
+
+from gpucluster.cli import parity, summary
+from gpucluster_backends.cuda import probe
+from gpucluster_backends.host import memory_limit, thread_count
+from gpucluster_backends.selection import gpu_required, parse_backend
+
+
+def examine(backend: str, require_gpu: bool) -> None:
+    kind, number = parse_backend(backend)
+    if kind != "cuda":
+        raise ValueError("--backend must name the GPU to check: cuda or cuda:N.")
+    click.echo("### gpucluster doctor\n")
+    click.echo(
+        f"- System: {platform.system()} {platform.machine()}, {thread_count(None)} cores, {memory_limit() / 1e9:.1f} GB of memory"
+    )
+    click.echo(
+        "- Versions: " + ", ".join(f"{name} {version}" for name, version in summary.versions().items())
+    )
+    try:
+        for name, version in probe.versions().items():
+            click.echo(f"- {name}: {version}")
+        for device in probe.devices():
+            memory = f"{device.free_bytes / 1e9:.1f} of {device.total_bytes / 1e9:.1f} GB free"
+            click.echo(
+                f"- GPU {device.number}: {device.name}, compute capability {int(device.capability) / 10}, {memory}"
+            )
+        number = probe.require_device(number)
+    except probe.GpuUnavailableError as problem:
+        click.echo(
+            f"- No usable GPU ({problem.cause}). {problem}\n\nWork runs on the CPU, with the same results."
+        )
+        if require_gpu or gpu_required():
+            raise
+        return
+    click.echo(f"\nGPU {number} against the CPU, on {parity.N_ITEMS:,} items:\n")
+    click.echo("| Check | Agreement | Verdict | CPU s | GPU s | Speed-up |\n|---|---|---|---|---|---|")
+    failed = []
+    for name, agreement, passed, cpu, gpu in parity.parity_checks(f"cuda:{number}", parity.N_ITEMS):
+        click.echo(
+            f"| {name} | {agreement:.4f} | {'ok' if passed else 'FAILED'} | {cpu:.3f} | {gpu:.3f} | {cpu / gpu:.1f}x |"
+        )
+        failed += [] if passed else [name]
+    if failed:
+        raise ValueError(
+            f"The GPU disagrees with the CPU on: {', '.join(failed)}. Use --backend cpu, and report the table above."
+        )

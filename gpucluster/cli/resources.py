@@ -1,0 +1,87 @@
+"""What a job holds while it runs: a checkpoint, a Dask cluster, and the rule about GPUs."""
+
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import joblib
+
+from gpucluster.cli.job import Job, settings_of
+from gpucluster.execution.checkpoints import Store, checkpoint
+from gpucluster.io.folder import beside
+from gpucluster_backends.cuda.probe import require_device
+from gpucluster_backends.selection import REQUIRE_GPU, gpu_required, parse_backend
+
+_CONNECT_SECONDS = 4
+_NO_EFFECT_ON_CLUSTERS = ("labels", "export", "report")
+
+
+def checkpoint_folder(job: Job) -> Path:
+    """Return where the job saves its progress, refusing to discard an earlier run's unasked."""
+    folder = beside(job["out"], "checkpoint")
+    if folder.exists() and any(folder.iterdir()) and not (folder / "job.json").exists():
+        raise ValueError(f"{folder} is in the way of this run's checkpoint. Move it, or give another --out.")
+    if any(folder.glob("*.npz")) and not (job["resume"] or job["force"]):
+        raise ValueError(
+            f"{folder} holds an interrupted run. Add --resume to go on with it, or --force to start afresh."
+        )
+    return folder
+
+
+@contextmanager
+def saving(job: Job, input_digest: str) -> Iterator[None]:
+    """Keep a checkpoint until the job has ended well."""
+    folder = checkpoint_folder(job)
+    if not job["resume"]:
+        shutil.rmtree(folder, ignore_errors=True)
+    decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
+    try:
+        with checkpoint(folder):
+            Store.open("job", input_digest, decisive, job["seed"])
+            yield
+    except BaseException:
+        if not any(folder.glob("*.npz")):
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def gpu_rule(job: Job) -> Iterator[str]:
+    """Yield the backend setting. If a GPU is required, say now that there is none."""
+    kind, device = parse_backend(job["backend"])
+    if job["require_gpu"] and kind == "cpu":
+        raise ValueError("--require-gpu and --backend cpu contradict each other.")
+    before = os.environ.get(REQUIRE_GPU, "")
+    if job["require_gpu"]:
+        os.environ[REQUIRE_GPU], kind = "1", "cuda"
+    try:
+        if kind == "cuda" and gpu_required():
+            require_device(device)
+        yield job["backend"] if device is not None else kind
+    finally:
+        os.environ[REQUIRE_GPU] = before
+
+
+@contextmanager
+def on_cluster(address: str | None) -> Iterator[None]:
+    """Make the Dask cluster at `address`, if any, joblib's backend."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError('--scheduler needs Dask: pip install ".[dask]" in the checkout.') from error
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address}. Check the address, and that it is running."
+        ) from error
+    with client, joblib.parallel_config(backend="dask", wait_for_workers_timeout=0):
+        yield

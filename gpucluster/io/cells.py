@@ -1,0 +1,57 @@
+"""What the cells of a table mean: numbers in any usual spelling, missing values, and text."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from gpucluster_backends.protocol import Array
+
+_SPELLINGS = ("na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n.d.", "<na>")
+_SPREADSHEET_ERRORS = ("#n/a", "#na", "#nv", "#num!", "#value!", "#div/0!", "#null!", "#ref!")
+MISSING = frozenset({"", "-", "--", "–", "—", ".", "?", *_SPELLINGS, *_SPREADSHEET_ERRORS})
+"""In lower case; any case is accepted."""
+
+MISSING_AS_TYPED = sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
+
+_SPACES = " \u00a0\u202f'’"
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    mark, groups = re.escape(decimal), re.escape(_SPACES + ("," if decimal == "." else "."))
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+)"
+    return re.compile(
+        rf"[-+−]?(?:(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:e[-+]?\d+)?|inf(?:inity)?)",
+        re.IGNORECASE | re.ASCII,
+    )
+
+
+_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+_PLAIN = {
+    ".": str.maketrans({"−": "-", **dict.fromkeys(_SPACES + ",")}),
+    ",": str.maketrans({"−": "-", ",": ".", **dict.fromkeys(_SPACES + ".")}),
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in MISSING
+
+
+def is_number(cell: str, decimals: str = ".,") -> bool:
+    return any(_NUMBER[decimal].fullmatch(cell.strip()) for decimal in decimals)
+
+
+def is_word(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def numbers(column: pd.Series, decimal: str) -> tuple[Array, Array]:
+    """Return a text column as floats, and a mask of the cells that are neither numbers nor missing."""
+    codes, cells = pd.factorize(column)
+    values, words = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, bool)
+    for at, cell in enumerate(map(str, cells)):
+        if is_number(cell, decimal):
+            values[at] = float(cell.strip().translate(_PLAIN[decimal]))
+        else:
+            words[at] = not is_missing(cell)
+    return values[codes], words[codes]

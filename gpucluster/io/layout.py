@@ -1,0 +1,190 @@
+"""Work out from its first lines how a text table is laid out."""
+
+import csv
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from gpucluster.io.cells import is_missing, is_number, is_word
+from gpucluster.io.table import ReadOptions
+from gpucluster.io.text import ReadError
+
+WHITESPACE = " "
+_DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
+_ID_NAME = re.compile(
+    r"|.*(?:\b|_)(?:ids?|names?|symbols?|index|no|number)|id_ref|entrez.*|(?:gene|probe|probeset|sample|patient|feature|item|row|cell)s?(?:id)?|[uc]?id|yorf|orf|unnamed: 0",
+    re.IGNORECASE,
+)
+
+
+class Layout(NamedTuple):
+    delimiter: str
+    decimal: str
+    start: int
+    """The first line of measurements, counted from 0."""
+    width: int
+    names: list[str] | None
+    id_column: int | None
+    annotations: frozenset[int] = frozenset()
+    """Columns that the format says are no measurements."""
+    samples: str | None = None
+    expected: tuple[int, int] | None = None
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """Return a line's cells, trimmed."""
+    if delimiter == WHITESPACE:
+        line = line.replace("\t", " ").strip()
+    try:
+        return [
+            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
+    except csv.Error:  # a cell longer than the csv module allows
+        return [cell.strip().strip('"') for cell in line.split(delimiter)]
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Drop the empty cells that spreadsheets leave at the end of a row."""
+    return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
+
+
+def guess_delimiter(lines: list[str]) -> str:
+    """Take the first delimiter that most lines hold and that sets a number apart."""
+    sample = [line for line in lines if line.strip() and not line.startswith(("#", "!"))][-12:]
+    held = [mark for mark in _DELIMITERS if sum(mark in line.strip(" ") for line in sample) > len(sample) / 2]
+    numeric = [
+        mark for mark in held if any(is_number(cell) for line in sample for cell in split(line, mark)[:50])
+    ]
+    return (numeric or held or ["\t"])[0]
+
+
+def guess_decimal(rows: list[list[str]], delimiter: str) -> str:
+    """Tell decimal commas from points by the cells that can be read only one way."""
+    marked = [cell for row in rows for cell in row[:200][len(row) > 1 :] if "," in cell or "." in cell]
+    readings = Counter((is_number(cell, "."), is_number(cell, ",")) for cell in marked)
+    if readings[True, False] or readings[False, True]:
+        return "," if readings[False, True] > readings[True, False] else "."
+    # 1.234 is taken as written, except in the semicolon files of countries that write 1,234.
+    doubtful = [cell for cell in marked if is_number(cell) and (("." if delimiter == ";" else ",") in cell)]
+    if doubtful and delimiter != ",":
+        raise ReadError(
+            f"The value {doubtful[0]!r} may have a decimal mark or a thousands separator. Say which mark is "
+            "decimal with --decimal , or --decimal ."
+        )
+    return "," if delimiter == ";" else "."
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Tell whether cells are whole numbers that rise, as row numbers and time points do."""
+    return (
+        len(cells) > 2
+        and all(cell.isdecimal() for cell in cells)
+        and all(int(a) < int(b) for a, b in zip(cells, cells[1:], strict=False))
+    )
+
+
+def _is_header(first: list[str], body: list[list[str]]) -> bool:
+    columns = [
+        [row[at] for row in body if at < len(row) and not is_missing(row[at])] for at in range(len(first))
+    ]
+    numeric = [at for at, cells in enumerate(columns) if sum(map(is_number, cells)) > len(cells) / 2]
+    above = [first[at] for at in numeric]
+    words = sum(map(is_word, above))
+    if not numeric or words > 1 or (words and (words == len(above) or len(above) < 3)):
+        return True
+    if _ID_NAME.fullmatch(first[0]) and (first[0] or (columns[0] and len(columns[0]) == len(body))):
+        return True
+    whole_above = len(above) > 2 and all(cell.isdecimal() for cell in above)
+    if (
+        whole_above
+        and len(set(above)) == len(above)
+        and not any(all(map(str.isdecimal, columns[at])) for at in numeric)
+    ):
+        if _counts_up(above):
+            return True
+        raise ReadError(
+            f"The first row ({', '.join(first[:4])}, ...) may be column names or measurements. Say which with "
+            "--header or --no-header."
+        )
+    return [int(cell) for cell in above if cell.isdecimal()] == list(range(len(first))) and len(first) > 2
+
+
+def _has_ids(name: str | None, cells: list[str]) -> bool:
+    if sum(map(is_word, cells)) > len(cells) / 2 or any(re.fullmatch(r"0\d+", cell) for cell in cells):
+        return True
+    if not all(cell.isdecimal() or not is_number(cell) for cell in cells):
+        return False
+    if name is not None and _ID_NAME.fullmatch(name):
+        return True
+    return False
+
+
+def _doubt_ids(name: str | None, body: list[list[str]]) -> None:
+    cells = [row[0] for row in body]
+    others = [cell for row in body for cell in row[1:20] if not is_missing(cell)]
+    distinct = len(cells) > 4 and all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+    in_a_run = distinct and _counts_up(cells) and int(cells[-1]) - int(cells[0]) == len(cells) - 1
+    if others and (
+        in_a_run
+        or (
+            distinct
+            and not any(map(str.isdecimal, others[:1]))
+            and sum(map(str.isdecimal, others)) < len(others) / 4
+        )
+    ):
+        raise ReadError(
+            f"The first column{f' ({name})' if name else ''} holds distinct whole numbers ({', '.join(cells[:3])}, ...), "
+            "which may be ids or measurements. Say which with --ids or --no-ids."
+        )
+
+
+def table_start(rows: list[list[str]]) -> int:
+    """Pass over comments, blank rows and titles: lines with far fewer cells than the table has."""
+    filled = [len(trimmed(row)) for row in rows]
+    usual = max(Counter(count for count in filled[-20:] if count).most_common(1) or [(0, 0)])[0]
+    for at, (row, count) in enumerate(zip(rows, filled, strict=True)):
+        comment = (
+            count and row[0].startswith("#") and (count != usual or row[0].startswith("# ") or row[0] == "#")
+        )
+        if (
+            count
+            and not comment
+            and (
+                count >= max(min(2, usual), usual - 1)
+                or (count > 2 and count > usual / 2)
+                or (usual == 2 and _is_short_header(rows, at))
+            )
+        ):
+            return at
+    raise ReadError("The file holds no table.")
+
+
+def _is_short_header(rows: list[list[str]], at: int) -> bool:
+    following = rows[at + 1 : at + 2]
+    return bool(following and len(following[0]) > 1 and is_number(following[0][1]))
+
+
+def plain_layout(rows: list[list[str]], start: int, delimiter: str, options: ReadOptions) -> Layout:
+    """Find the header and the ids of a table that begins at line `start`."""
+    first, body = rows[start], [row for row in rows[start + 1 :] if any(row)]
+    width = Counter(map(len, body)).most_common(1)[0][0] if body else len(first)
+    # R's write.table leaves out the name of the id column.
+    short = width == len(first) + 1 and any(row[-1] for row in body) and options.header is not False
+    first = [""] * short + first
+    header = short or _is_header(first, body) if options.header is None else options.header
+    body = body if header else [first, *body]
+    if not body:
+        raise ReadError("The file has a header but no rows of measurements.")
+    name = first[0] if header else None
+    ids = options.ids
+    if ids is None and not (ids := short or _has_ids(name, [row[0] for row in body])):
+        _doubt_ids(name, body)
+    decimal = options.decimal or guess_decimal(body, delimiter)
+    return Layout(
+        delimiter,
+        decimal,
+        start + header,
+        max(width, len(first)),
+        first if header else None,
+        0 if ids else None,
+    )

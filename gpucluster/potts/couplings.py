@@ -1,0 +1,111 @@
+"""The graph that the spins live on, and the couplings on its edges (sections 2.3, 4 and 7)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucluster import settings
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import Edges, components, off_diagonal
+from gpucluster.graph.spaces import GivenSpace, Space
+from gpucluster.graph.spanning import bridges, spanning_choice
+from gpucluster.graph.weights import NeighborGraph, neighbor_graph
+from gpucluster.partitions import renumbered
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Array
+
+_FLOOR = 1e-12
+"""No edge is quite uncoupled, so that stray items can always be attached along it."""
+
+
+class Couplings(NamedTuple):
+    edges: Edges
+    """With the couplings as values."""
+    parts: Array
+    """The component of each item before spanning-tree edges joined them."""
+    lengths: Array = None
+    bandwidths: Array = None
+
+
+def given_couplings(run: Run, matrix: Array) -> Couplings:
+    """Take the couplings of a symmetric matrix as they are."""
+    require_memory(
+        60 * matrix.size, "A graph of all these couplings", "Give a sparse matrix of the strong ones."
+    )
+    edges = Edges.of_matrix(off_diagonal(matrix))
+    return Couplings(edges, renumbered(run.stage("graph", components, edges)))
+
+
+def gaussian(lengths: Edges, bandwidths: Array) -> Array:
+    """The mean of the kernels at an edge's two ends."""
+    kernels = (np.exp(-0.5 * np.square(lengths.values / bandwidths[ends])) for ends in lengths[1:3])
+    return np.maximum(sum(kernels) / 2, _FLOOR)
+
+
+def _bandwidths(graph: NeighborGraph, space: Space, kept: Array, bandwidth: str | float) -> Array:
+    if not isinstance(bandwidth, str):
+        return np.full(len(space), float(bandwidth))
+    lengths = graph.edges.values[kept]
+    typical = lengths.mean() if lengths.any() else 1.0
+    if bandwidth == "constant":
+        return np.full(len(space), typical)
+    # Equation 21 has the power d / 2, which in many dimensions would span orders of magnitude.
+    power = 0.5 if not isinstance(space, GivenSpace) and space.n_features == 1 else 1.0
+    logs = power * np.log(graph.scales)
+    return typical * np.exp(logs - logs.mean())
+
+
+class Recipe(NamedTuple):
+    affinity: str
+    n_neighbors: int | None
+    neighbor_search: str
+    mutual: bool
+    bandwidth: str | float
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Recipe":
+        return cls(*(getattr(estimator, name) for name in cls._fields))
+
+
+def check_recipe(recipe: Recipe, priors: tuple[str, ...]) -> None:
+    settings.one_of("mutual", recipe.mutual, (False, True))
+    if isinstance(recipe.bandwidth, str):
+        settings.one_of("bandwidth", recipe.bandwidth, ("adaptive", "constant", *priors))
+    else:
+        settings.number("bandwidth", recipe.bandwidth, 1e-150)
+
+
+def neighbor_couplings(run: Run, space: Space, recipe: Recipe) -> Couplings:
+    """Couple k-nearest or mutual neighbours, joined up by spanning-tree edges."""
+    graph = neighbor_graph(run, space, recipe.n_neighbors, recipe.neighbor_search)
+    kept = graph.mutual.copy() if recipe.mutual else np.ones(len(graph.mutual), bool)
+    if recipe.mutual:
+        islands = renumbered(run.stage("graph", components, graph.edges.where(kept)))
+        kept[spanning_choice(islands, graph.edges)] = True
+    lengths = graph.edges.where(kept)
+    parts = renumbered(run.stage("graph", components, lengths))
+    across = bridges(run, space, lengths, parts)
+    lengths, bandwidths = lengths.joined(across), _bandwidths(graph, space, kept, recipe.bandwidth)
+    if recipe.affinity == "gaussian":
+        values = gaussian(lengths, bandwidths)
+    else:
+        values = graph.jaccard() if recipe.affinity == "shared_neighbors" else _dense_and_shared(graph)
+        values = np.maximum(np.concatenate([values[kept], np.zeros(len(across.first))]), _FLOOR)
+    return Couplings(lengths.weighted(values), parts, lengths.values, bandwidths)
+
+
+def _dense_and_shared(graph: NeighborGraph) -> Array:
+    """Shared neighbours see clusters in many dimensions, and density sees valleys in few."""
+    return np.square(graph.jaccard() / graph.thinness)
+
+
+def with_known_labels(couplings: Couplings, known: Array) -> Couplings:
+    """Cut the edges between items of different known classes, and tie each class together for good."""
+    edges = couplings.edges
+    a, b = known[edges.first], known[edges.second]
+    kept = (a < 0) | (b < 0)
+    items = np.flatnonzero(known >= 0).astype(np.int32)
+    items = items[np.argsort(known[items], kind="stable")]
+    same = known[items[1:]] == known[items[:-1]]
+    ties = Edges(edges.n_items, items[:-1][same], items[1:][same], np.full(same.sum(), np.inf))
+    return Couplings(edges.where(kept).joined(ties), couplings.parts, None, couplings.bandwidths)

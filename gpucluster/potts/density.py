@@ -1,0 +1,28 @@
+"""The kernel density estimate that the bandwidths define (section 4.3)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gpucluster.graph.spaces import DenseSpace, SparseSpace, query_tiles
+from gpucluster_backends.protocol import Array, Backend
+
+
+class Density(NamedTuple):
+    """A mixture of one round Gaussian for each item."""
+
+    space: DenseSpace | SparseSpace
+    bandwidths: Array
+    weights: Array
+
+    def log_at(self, backend: Backend, queries: DenseSpace | SparseSpace) -> Array:
+        heights = np.log(self.weights / self.weights.sum()) - self.space.n_features * np.log(
+            np.sqrt(2 * np.pi) * self.bandwidths
+        )
+
+        def of_tile(rows: slice) -> Array:
+            squared = backend.to_host(self.space.tile(backend, queries, rows))  # type: ignore[arg-type]
+            return logsumexp(heights - np.maximum(squared, 0) / (2 * self.bandwidths**2), axis=1)
+
+        return np.concatenate(backend.each(of_tile, query_tiles(backend, self.space, len(queries))))

@@ -1,0 +1,173 @@
+"""The Potts model's relatives: kernel k-means, its weighted form, and the multiway normalised cut."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpucluster import settings
+from gpucluster.estimator import Clusterer
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import Edges, matrix_components
+from gpucluster.graph.spanning import merge_nearest
+from gpucluster.items import check_pairwise, on_host
+from gpucluster.partitions import indicator, renumbered
+from gpucluster.potts.choice import memberships_of
+from gpucluster.potts.couplings import Recipe, check_recipe, given_couplings, neighbor_couplings
+from gpucluster.sample import Clustering, Sample
+from gpucluster.spectrum.evidence import mode_partition
+from gpucluster.spectrum.survey import survey, walk_on
+from gpucluster_backends.protocol import Array, Backend
+
+_MOST_STEPS = 500
+
+
+def normalized_cut(affinity: Any, labels: Any) -> float:
+    """Return the multiway normalised cut: over the clusters, the summed share of weight that leaves each.
+
+    `affinity` is a symmetric matrix, dense or sparse. Items labelled −1 are in no cluster.
+
+    >>> normalized_cut([[0, 3, 1, 0], [3, 0, 0, 0], [1, 0, 0, 3], [0, 0, 3, 0]], [0, 0, 1, 1])
+    0.2857142857142858
+    """
+    matrix, given = sparse.csr_array(on_host(affinity), dtype=float), pd.Series(on_host(labels))
+    check_pairwise(matrix)
+    if len(given) != matrix.shape[0]:
+        raise ValueError(f"There are {len(given)} labels for {matrix.shape[0]} items.")
+    members = indicator(pd.factorize(given.mask(given == -1))[0])
+    volumes, within = matrix.sum(axis=1) @ members, (members.T @ matrix @ members).diagonal()
+    return float(np.sum(1 - within[volumes > 0] / volumes[volumes > 0]))
+
+
+def spectral_labels(run: Run, edges: Edges, sample: Sample | None, count: int) -> Array:
+    """Split a graph into `count` clusters by its slow modes."""
+    chain = walk_on(edges)
+    parts = renumbered(run.stage("components", matrix_components, chain.flows, 0.0))
+    if parts.max() + 1 >= count:
+        return merge_nearest(run, sample.space if sample else None, parts, count)
+    found = survey(run, chain, parts, count, rough=True)
+    return found.on_items(mode_partition(found.modes.vectors, found.coarse.masses))
+
+
+def _merit(within: Array, sizes: Array, weighted: bool) -> Array:
+    """A cluster's term of equation 9 times n, or of equation 12 times n²."""
+    return within - sizes**2 if weighted else within / np.maximum(sizes, 1)
+
+
+def climb(backend: Backend, kernel: Array, labels: Array, weighted: bool) -> tuple[Array, float]:
+    """Move items between clusters, many at a time, until no single move raises the figure of merit."""
+    count, items, diagonal = labels.max() + 1, np.arange(len(labels)), kernel.diagonal()
+
+    def measure(labels: Array) -> tuple[Array, Array, Array]:
+        members = backend.to_device(indicator(labels, count).toarray())
+        links = backend.to_host(backend.product(backend.resident(kernel), members))
+        return links, np.bincount(labels, links[items, labels], count), np.bincount(labels, minlength=count)
+
+    links, within, sizes = measure(labels)
+    for _ in range(_MOST_STEPS):
+        merits = _merit(within, sizes, weighted)
+        leaving = (
+            _merit(within[labels] - 2 * links[items, labels] + diagonal, sizes[labels] - 1, weighted)
+            - merits[labels]
+        )
+        gains = (
+            _merit(within + 2 * links + diagonal[:, None], sizes + 1, weighted) - merits + leaving[:, None]
+        )
+        gains[items, labels] = gains[sizes[labels] == 1] = 0
+        best = gains.max(axis=1)
+        movers = np.argsort(-best, kind="stable")[: (best > 1e-12 * abs(merits).sum()).sum()]
+        while len(movers):  # moves interfere, so halve them until they help together
+            trial = labels.copy()
+            trial[movers] = gains[movers].argmax(axis=1)
+            state = measure(trial)
+            if state[2].all() and _merit(*state[1:], weighted).sum() > merits.sum():
+                labels, (links, within, sizes) = trial, state
+                break
+            movers = movers[: len(movers) // 2]
+        else:
+            break
+    return labels, float(_merit(within, sizes, weighted).sum() / len(labels) ** (1 + weighted))
+
+
+class KernelKMeans(Clusterer):
+    """Kernel k-means over the graphs of `PottsClustering`, from a spectral start.
+
+    Parameters
+    ----------
+    n_clusters : int
+    weighted : bool
+        Maximise the paper's equation 12, which favours equal sizes, in place of equation 9.
+    affinity : {"gaussian", "shared_neighbors", "precomputed"}
+        The kernel is the couplings plus a unit diagonal; a precomputed one is used as given.
+    n_neighbors, mutual, bandwidth, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
+        As for `PottsClustering`, without sampled bandwidths.
+
+    Attributes
+    ----------
+    labels_, memberships_, n_clusters_, backend_, explanation_, stages_
+    objective_ : the figure of merit reached
+    """
+
+    def __init__(
+        self,
+        *,
+        n_clusters: int = 2,
+        weighted: bool = False,
+        affinity: str = "gaussian",
+        n_neighbors: int | None = None,
+        mutual: bool = False,
+        bandwidth: str | float = "adaptive",
+        neighbor_search: str = "exact",
+        metric: str = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        backend: str = "auto",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.weighted = weighted
+        self.affinity = affinity
+        self.n_neighbors = n_neighbors
+        self.mutual = mutual
+        self.bandwidth = bandwidth
+        self.neighbor_search = neighbor_search
+        self.metric = metric
+        self.metric_params = metric_params
+        self.backend = backend
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Cluster the rows of `X`; `y` is ignored."""
+        return self._fit(X)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.whole("n_clusters", self.n_clusters, 1)
+        settings.one_of("weighted", self.weighted, (False, True))
+        settings.one_of("affinity", self.affinity, ("gaussian", "shared_neighbors", "precomputed"))
+        check_recipe(Recipe.of(self), ())
+
+    def _prepare(self, run: Run, sample: Sample) -> Sample:
+        return sample if self.affinity == "precomputed" else sample.without_lone_items(run)
+
+    def _reset(self, sample: Sample) -> None:
+        self.objective_ = np.nan
+
+    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
+        precomputed, count = self.affinity == "precomputed", self.n_clusters or 1
+        edges = (
+            given_couplings(run, sample.values)
+            if precomputed
+            else neighbor_couplings(run, sample.space, Recipe.of(self))
+        ).edges
+        ties = edges.matrix()
+        kernel = sparse.csr_array(
+            ties + sparse.diags_array(sample.values.diagonal() if precomputed else np.ones(len(sample)))
+        )
+        start = spectral_labels(run, edges, None if precomputed else sample, count)
+        labels, self.objective_ = run.stage("kernel k-means", climb, kernel, start, bool(self.weighted))
+        return Clustering(labels, memberships_of(ties, labels), f"{count} clusters, as asked.")

@@ -1,0 +1,294 @@
+"""Plots of a clustering. Each draws on a Matplotlib `ax` (a new one if None) and returns it.
+
+`values` is items × features, dense or sparse, and `model` a fitted estimator. Large data is thinned
+evenly. Names are drawn as typed, never as mathematics.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from scipy import sparse
+
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster.markers import dense, effects
+from gpucluster.preparation import column_moments
+from gpucluster.spectrum.principal import principal_components
+from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.protocol import Array
+
+_GREY = (0.6, 0.6, 0.6)
+_PALETTE = np.array(
+    [rgb for rgb in (*colormaps["tab20"].colors[::2], *colormaps["tab20"].colors[1::2]) if np.ptp(rgb) > 0.01]
+)  # type: ignore[attr-defined]
+_MOST_NAMES = 45
+_MOST_PROFILES = 12
+
+
+def colors(labels: Any) -> Array:
+    """Return the colour of each label; −1 is grey."""
+    labels = np.asarray(labels)
+    return np.where(labels[..., None] < 0, _GREY, _PALETTE[labels % len(_PALETTE)])
+
+
+def color_code(label: int) -> str:
+    return to_hex(tuple(colors(label)))
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _table(values: Any, features: Sequence[Any] | None) -> tuple[Array, Sequence[Any]]:
+    table = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values, float)
+    return table, getattr(values, "columns", range(1, table.shape[1] + 1)) if features is None else features
+
+
+def _name_ticks(axis: Any, names: Sequence[Any], rotation: int = 0) -> None:
+    step = -(-len(names) // _MOST_NAMES)
+    texts = [
+        "".join(letter if letter.isprintable() else " " for letter in str(name)) for name in names[::step]
+    ]
+    short = [text if len(text) <= 24 else f"{text[:11]}…{text[-12:]}" for text in texts]
+    axis.set_ticks(
+        range(0, len(names), step), short, parse_math=False, usetex=False, fontsize=7, rotation=rotation
+    )
+    axis.set_tick_params(length=0)
+
+
+def _thinned(items: Array, most: int) -> Array:
+    return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
+
+
+def _in_cluster_order(model: Any, most: int) -> Array:
+    order = np.lexsort((-model.memberships_.max(axis=1), model.labels_))
+    return _thinned(order[model.labels_[order] >= 0], most)
+
+
+def _mark_clusters(ax: Axes, labels: Array) -> None:
+    """Draw a strip of the clusters' colours and numbers above an image."""
+    clusters, starts, sizes = np.unique(labels, return_index=True, return_counts=True)
+    ax.broken_barh(
+        list(zip(starts - 0.5, sizes, strict=True)),
+        (1.005, 0.04),
+        facecolors=colors(clusters),
+        transform=ax.get_xaxis_transform(),
+        clip_on=False,
+    )
+    for cluster, start, size in zip(clusters, starts, sizes, strict=True):
+        if size > len(labels) / 50:
+            ax.text(
+                start + (size - 1) / 2,
+                1.022,
+                str(cluster),
+                transform=ax.get_xaxis_transform(),
+                ha="center",
+                va="center",
+                fontsize=8,
+            )
+
+
+def _telling_features(values: Array, labels: Array, most: int) -> Array:
+    """Take all features if they are few, else the best markers of each cluster in turn."""
+    if values.shape[1] <= 2 * most:
+        return np.arange(values.shape[1])
+    if labels.max() < 1:
+        return np.sort(np.argsort(-column_moments(values)[1], kind="stable")[:most])
+    ranked = np.argsort(-effects(values, labels)[0], axis=1, kind="stable")[
+        :, : max(1, most // (labels.max() + 1))
+    ]
+    return np.array(list(dict.fromkeys(ranked.ravel())))
+
+
+def heat_map(
+    model: Any,
+    values: Any,
+    ax: Axes | None = None,
+    *,
+    ids: Sequence[Any] | None = None,
+    features: Sequence[Any] | None = None,
+) -> Axes:
+    """Show the items in cluster order, as columns, by the features that tell the clusters apart."""
+    ax, ids = _axes(ax), getattr(values, "index", None) if ids is None else ids
+    table, features = _table(values, features)
+    items, shown = _in_cluster_order(model, 1000), _telling_features(table, model.labels_, _MOST_NAMES)
+    block = dense(table[items][:, shown])
+    scores = (block - block.mean(axis=0)) / np.where(block.std(axis=0) > 0, block.std(axis=0), 1)
+    image = ax.imshow(scores.T, aspect="auto", cmap="RdBu_r", vmin=-2.5, vmax=2.5, interpolation="nearest")
+    ax.figure.colorbar(
+        image,
+        cax=ax.inset_axes((1.015, 0.25, 0.018, 0.5)),
+        label="Standard deviations from the mean",
+        ticks=[-2, 0, 2],
+    )
+    _mark_clusters(ax, model.labels_[items])
+    _name_ticks(ax.yaxis, [features[at] for at in shown])
+    if ids is not None and not callable(ids) and len(items) <= _MOST_NAMES:
+        _name_ticks(ax.xaxis, [ids[at] for at in items], 90)
+    else:
+        ax.set(xticks=[], xlabel="Items, by cluster and falling certainty")
+    return ax
+
+
+def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
+    """Map the items on their first two principal components; the less certain, the paler."""
+    ax, (table, features) = _axes(ax), _table(values, None)
+    items = _thinned(np.arange(table.shape[0]), 10_000)
+    varied = np.sort(
+        np.argsort(-column_moments(table[items])[1], kind="stable")[: 500 if len(items) > 500 else 5000]
+    )
+    points, labels = np.ascontiguousarray(dense(table[items][:, varied])), model.labels_[items]
+    if table.shape[1] > 2:
+        points = (
+            principal_components(CpuBackend(1), DenseSpace(points), 2)
+            .apply(CpuBackend(1), DenseSpace(points))
+            .points
+        )
+        ax.set(xlabel="Principal component 1", ylabel="Principal component 2")
+    else:
+        ax.set(xlabel="First feature", ylabel="Second feature" * (len(features) > 1))
+    points = np.column_stack([points, np.zeros(len(items))])
+    even = 1 / max(2, model.n_clusters_)
+    strength = np.where(
+        labels < 0,
+        1,
+        0.15 + 0.85 * np.clip((model.memberships_[items].max(axis=1) - even) / (1 - even), 0, 1),
+    )
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        s=float(np.clip(6000 / len(items), 3, 45)),
+        c=1 - (1 - colors(labels)) * strength[:, None],
+        linewidths=0,
+    )
+    for cluster in np.unique(labels[(labels >= 0) & (labels < _MOST_NAMES)]):
+        x, y = np.median(points[labels == cluster, :2], axis=0)
+        ax.text(
+            x,
+            y,
+            str(cluster),
+            ha="center",
+            va="center",
+            weight="bold",
+            bbox={"boxstyle": "circle,pad=0.15", "fc": "white", "ec": color_code(cluster), "alpha": 0.8},
+        )
+    return ax
+
+
+def profiles(
+    model: Any, values: Any, ax: Axes | None = None, *, features: Sequence[Any] | None = None
+) -> Axes:
+    """Draw the mean of each of the largest clusters across the features, with the middle half of its items."""
+    ax, (table, features) = _axes(ax), _table(values, features)
+    shown = _telling_features(table, model.labels_, _MOST_NAMES)
+    for cluster in range(min(model.n_clusters_, _MOST_PROFILES)):
+        block = dense(table[_thinned(np.flatnonzero(model.labels_ == cluster), 2000)][:, shown])
+        ax.plot(
+            block.mean(axis=0),
+            color=color_code(cluster),
+            label=str(cluster),
+            marker="o" if len(shown) < 10 else None,
+        )
+        if model.n_clusters_ <= 5:
+            ax.fill_between(
+                range(len(shown)),
+                *np.quantile(block, [0.25, 0.75], axis=0),
+                color=color_code(cluster),
+                alpha=0.15,
+                lw=0,
+            )
+    _name_ticks(ax.xaxis, [features[at] for at in shown], 90)
+    ax.set_ylabel("Mean value")
+    ax.legend(
+        title="Cluster", fontsize=8, title_fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    return ax
+
+
+def spectrum(model: Any, ax: Axes | None = None) -> Axes:
+    """Show the eigenvalues of a macrostate or stochastic model, and the gap that was chosen."""
+    ax, count = _axes(ax), getattr(model, "hierarchy_", [model.labels_])[0].max() + 1
+    values = model.eigenvalues_[: max(12, 2 * count + 2)]
+    numbers = np.arange(1, len(values) + 1)
+    ax.scatter(numbers, values, c=np.where(numbers <= count, "#1f77b4", "#999999"), zorder=2)
+    if count < len(values):
+        ax.axvspan(count + 0.15, count + 0.85, color="#ffdd99", label=f"The gap after {count}")
+        ax.legend(frameon=False, loc="center right")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(
+        xlabel="Eigenvalue number",
+        ylabel="Relaxation rate" if hasattr(model, "gap_") else "Eigenvalue of the consensus",
+    )
+    return ax
+
+
+def temperature_diagram(model: Any, ax: Axes | None = None) -> Axes:
+    """Show how the largest clusters of a Potts model split and melt as the temperature rises."""
+    ax = _axes(ax)
+    if len(model.temperatures_):
+        for rank, sizes in enumerate(model.cluster_sizes_.T[: max(6, model.n_clusters_)]):
+            ax.plot(
+                model.temperatures_,
+                sizes,
+                color=colormaps["viridis"](min(0.9, rank / 6)),
+                marker=".",
+                label=("Largest", "Second", "Third")[rank] if rank < 3 else None,
+            )
+        height = model.cluster_sizes_.max() / max(model.susceptibility_.max(), 1e-300)
+        ax.fill_between(
+            model.temperatures_,
+            model.susceptibility_ * height,
+            color="#dddddd",
+            zorder=0,
+            label="Susceptibility (scaled)",
+        )
+        ax.axvline(model.temperature_, color="#d62728", ls="--", label="Closest to the result")
+        ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("")
+    ax.set(xlabel="Temperature", ylabel="Items in the cluster")
+    return ax
+
+
+def consensus_heat_map(model: Any, ax: Axes | None = None) -> Axes:
+    """Show how often the runs of a stochastic model put two items together."""
+    ax, items = _axes(ax), _in_cluster_order(model, 300)
+    block = model.consensus_block(items)
+    image = ax.imshow(
+        block / (block.max() or 1), cmap="Blues", vmin=0, vmax=1, interpolation="nearest", aspect="auto"
+    )
+    ax.figure.colorbar(
+        image, cax=ax.inset_axes((1.02, 0.25, 0.025, 0.5)), label="Share of runs together", ticks=[0, 0.5, 1]
+    )
+    _mark_clusters(ax, model.labels_[items])
+    ax.set(xticks=[], yticks=[], xlabel="Items, by cluster", ylabel="The same items")
+    return ax
+
+
+def least_certain(
+    model: Any, ax: Axes | None = None, *, ids: Sequence[Any] | None = None, count: int = 12
+) -> Axes:
+    """Show how the least certain items are shared among the clusters."""
+    ax, inside = _axes(ax), np.flatnonzero(model.labels_ >= 0)
+    items = inside[np.argsort(model.memberships_[inside].max(axis=1), kind="stable")[:count]]
+    for row, shares in enumerate(model.memberships_[items]):
+        order = np.argsort(-shares, kind="stable")[: (shares > 1e-3).sum()]
+        starts = np.cumsum(shares[order]) - shares[order]
+        ax.broken_barh(
+            list(zip(starts, shares[order], strict=True)), (row - 0.4, 0.8), facecolors=colors(order)
+        )
+        for cluster, start in zip(order[:3], starts, strict=False):
+            if shares[cluster] > 0.06:
+                ax.text(start + shares[cluster] / 2, row, str(cluster), ha="center", va="center", fontsize=8)
+    _name_ticks(ax.yaxis, [item if ids is None else ids[item] for item in items])
+    ax.set(xlim=(0, 1), ylim=(len(items) - 0.5, -0.5), xlabel="Membership of each cluster")
+    return ax

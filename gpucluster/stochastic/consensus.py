@@ -1,0 +1,122 @@
+"""The consensus matrix S and its doubly stochastic form P = D S D (chapter 3).
+
+S from an ensemble is never formed: with H the items × clusters indicator of all runs, S = H Hᵀ.
+"""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from gpucluster.graph.search import Neighbors
+from gpucluster_backends.protocol import Array, Backend
+
+_BALANCED = 1e-12
+_STEPS_PER_CHECK = 6
+_MOST_STEPS = 3000
+
+
+def indicator_of_runs(labelings: Array, sizes: Array = None) -> Array:
+    """Return H for (runs, items) labels."""
+    sizes = labelings.max(axis=1).astype(int) + 1 if sizes is None else sizes.astype(int)
+    index = np.int32 if labelings.size < 2**31 else np.int64
+    present = labelings.T >= 0
+    columns = np.add(labelings.T, (np.cumsum(sizes) - sizes).astype(index), order="C")
+    starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(index)
+    columns = columns.ravel() if present.all() else columns[present]
+    return sparse.csr_array(
+        (np.ones(len(columns)), columns, starts), shape=(labelings.shape[1], max(1, sizes.sum()))
+    )
+
+
+def indicator_of_neighbors(neighbors: Neighbors) -> Array:
+    """Return the H whose product counts shared neighbours, each item being one of its own.
+
+    Section 6.2 writes the union of the two sets, and means their intersection.
+    """
+    n_items = len(neighbors.indices)
+    listed = np.column_stack([np.arange(n_items, dtype=np.int32), neighbors.indices])
+    known = np.column_stack([np.ones(n_items, bool), np.isfinite(neighbors.distances)])
+    starts = np.concatenate([[0], np.cumsum(known.sum(axis=1))]).astype(np.int32)
+    return sparse.csr_array((np.ones(starts[-1]), listed[known], starts), shape=(n_items, n_items))
+
+
+@dataclass(frozen=True, eq=False)
+class Consensus:
+    """S, as H when `factored` and as itself otherwise, with D once it is balanced."""
+
+    matrix: Array
+    factored: bool
+    scale: Array = None
+
+    def __len__(self) -> int:
+        return int(self.matrix.shape[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _transposed(self) -> Array:
+        return sparse.csr_array(self.matrix.T)
+
+    def diagonal(self) -> Array:
+        return np.diff(self.matrix.indptr).astype(float) if self.factored else self.matrix.diagonal()
+
+    def subset(self, items: Array) -> "Consensus":
+        if len(items) == len(self):
+            return self
+        return Consensus(self.matrix[items] if self.factored else self.matrix[items][:, items], self.factored)
+
+    def balanced_by(self, scale: Array) -> "Consensus":
+        balanced = replace(self, scale=scale)
+        vars(balanced).update({name: value for name, value in vars(self).items() if name == "_transposed"})
+        return balanced
+
+    def times(self, backend: Backend, vectors: Array) -> Array:
+        """Return S @ vectors."""
+        if self.factored:
+            vectors = backend.product(backend.resident(self._transposed), vectors)
+        return backend.product(backend.resident(self.matrix), vectors)
+
+    def step(self, backend: Backend, vectors: Array) -> Array:
+        """Return P @ vectors."""
+        scale = backend.resident(self.scale)
+        scale = scale if vectors.ndim == 1 else scale[:, None]
+        return scale * self.times(backend, scale * vectors)
+
+    def block(self, rows: Array, columns: Array, *, scaled: bool) -> Array:
+        """Return a dense block of S, or of P."""
+        block = self.matrix[rows] @ self.matrix[columns].T if self.factored else self.matrix[rows][:, columns]
+        block = block.toarray() if sparse.issparse(block) else block
+        return block * self.scale[rows, None] * self.scale[columns] if scaled else block
+
+
+def row_sums(backend: Backend, consensus: Consensus) -> Array:
+    return backend.to_host(consensus.times(backend, backend.xp.full(len(consensus), 1.0)))
+
+
+def balance(backend: Backend, consensus: Consensus) -> tuple[Array]:
+    """Find D. Unlike the alternating Sinkhorn-Knopp steps, this one stays quick when S is reducible."""
+    xp = backend.xp
+    scale = xp.full(len(consensus), 1.0)
+    for step in range(1, _MOST_STEPS + 1):
+        sums = scale * consensus.times(backend, scale)
+        scale = scale / xp.sqrt(sums)
+        if step % _STEPS_PER_CHECK == 0:
+            residual, widest = backend.to_host(
+                xp.concatenate([abs(sums - 1).max(keepdims=True), scale.max(keepdims=True)])
+            )
+            if residual < _BALANCED or widest > 1e60:
+                break
+    if residual > 1e-8:
+        warnings.warn(
+            f"S could not be made doubly stochastic: the residual of its row sums is {residual:.2g}. "
+            "A positive diagonal cures this.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return (backend.to_host(scale),)

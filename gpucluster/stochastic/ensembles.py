@@ -1,0 +1,139 @@
+"""Produce the labelings that the consensus is made of: (runs, items), with −1 where a run has none."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from gpucluster.execution.checkpoints import checkpoint
+from gpucluster.execution.run import Run
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, SparseSpace
+from gpucluster.sample import Sample
+from gpucluster.spectrum.evidence import Candidate
+from gpucluster.spectrum.principal import MOST_COMPONENTS, classical_scaling, principal_components
+from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
+from gpucluster.stochastic.members import Draws, Member
+from gpucluster.stochastic.nmf import Table, Updates, nmf_labelings
+from gpucluster_backends.protocol import Array, Backend
+
+_RUNS_PER_BATCH = 24
+"""Fixed, because the shape of a float32 product can change its last bit, and so a run's course."""
+
+
+class Ensemble(NamedTuple):
+    kind: Any
+    """"kmeans", "nmf", or a list of scikit-learn clusterers."""
+    k_values: Sequence[int] | None
+    n_runs: int | None
+    max_iter: int
+    loss: str
+    spherical: bool
+
+
+def default_k_values(kind: Any, n_items: int) -> list[int]:
+    """Return 2 to √n, at most 20; NMF finds parts, not pieces, and gets only small ranks."""
+    most = min(5, max(2, n_items // 4)) if kind == "nmf" else min(20, max(2, round(n_items**0.5)))
+    return list(range(2, most + 1))
+
+
+def _members(k_values: Sequence[int], n_runs: int | None, total: int) -> list[Member]:
+    return [
+        Member(int(k), replicate)
+        for k in k_values
+        for replicate in range(n_runs or -(-total // len(k_values)))
+    ]
+
+
+def _collected(
+    run: Run, name: str, function: Callable[..., Any], shared: tuple[Any, ...], groups: list[list[Member]]
+) -> Array:
+    batches = dict(run.batches(name, function, shared, [(tuple(group),) for group in groups]))
+    return np.concatenate([batches[at][0] for at in range(len(groups))])
+
+
+def _in_batches(members: list[Member], size: int) -> list[list[Member]]:
+    return [members[at : at + size] for at in range(0, len(members), size)]
+
+
+def _coordinates(run: Run, sample: Sample) -> DenseSpace:
+    if isinstance(sample.space, GivenSpace):
+        return run.stage("principal components", classical_scaling, sample.space.points)
+    if isinstance(sample.space, SparseSpace):
+        projection = run.stage("principal components", principal_components, sample.space, MOST_COMPONENTS)
+        return run.stage("principal components", projection.apply, sample.space)
+    return sample.space
+
+
+def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws) -> Array:
+    """Run the ensemble on a sample."""
+    if not isinstance(ensemble.kind, str):
+        return _by_clusterers(run, sample.values[sample.rows], ensemble, draws)
+    k_values = ensemble.k_values or default_k_values(ensemble.kind, len(sample))
+    if ensemble.kind == "nmf":
+        members = _members(k_values, ensemble.n_runs, 60)
+        groups = [
+            batch
+            for _, alike in groupby(members, lambda member: member.k)
+            for batch in _in_batches(list(alike), 2 * _RUNS_PER_BATCH)
+        ]
+        shared = (Table.of(sample.values[sample.rows]), Updates(ensemble.loss, ensemble.max_iter), draws)
+        return _collected(run, "NMF", nmf_labelings, shared, groups)
+    space = _coordinates(run, sample)
+    lloyd = Lloyd(
+        ensemble.max_iter, ensemble.spherical and space is sample.space and sample.projection is None
+    )
+    groups = _in_batches(_members(k_values, ensemble.n_runs, 95), max(_RUNS_PER_BATCH, 50_000 // len(space)))
+    return _collected(run, "k-means", kmeans_labelings, (space.single, lloyd, draws), groups)
+
+
+def graph_labelings(ranked: list[Candidate], count: int) -> Array:
+    """Share `count` runs among the neighbour graph's best partitions, by their squared evidence.
+
+    k-means cuts only along planes; these runs follow clusters of any shape.
+    """
+    weights = np.square([candidate.evidence for candidate in ranked]) + 1e-300
+    return np.repeat(
+        [candidate.labels for candidate in ranked],
+        np.round(count * weights / weights.sum()).astype(int),
+        axis=0,
+    )
+
+
+def _by_clusterers(run: Run, values: Array, ensemble: Ensemble, draws: Draws) -> Array:
+    members = []
+    for number, clusterer in enumerate(ensemble.kind):
+        parameters = clusterer.get_params()
+        k_values = ensemble.k_values if ensemble.k_values and "n_clusters" in parameters else [0]
+        members += [
+            Member(int(k), replicate, number) for k in k_values for replicate in range(ensemble.n_runs or 5)
+        ]
+    groups = [list(alike) for _, alike in groupby(members, lambda member: (member.clusterer, member.k))]
+    return _collected(run, "clusterers", _fit_clusterers, (values, ensemble.kind, draws), groups)
+
+
+def _fit_clusterers(
+    backend: Backend, values: Array, clusterers: list[Any], draws: Draws, members: tuple[Member, ...]
+) -> tuple[Array]:
+    labelings = np.full((len(members), values.shape[0]), -1, np.int32)
+    masks = zip(
+        labelings,
+        members,
+        draws.items(members, values.shape[0]),
+        draws.features(members, values.shape[1]),
+        strict=True,
+    )
+    for labels, member, items, features in masks:
+        model = clone(clusterers[member.clusterer])
+        seeds = [name for name in model.get_params() if name.rpartition("__")[2] == "random_state"]
+        if member.replicate and not seeds and items.all() and features.all():
+            labels[:] = labelings[0]  # it would only repeat itself
+            continue
+        model.set_params(**dict.fromkeys(seeds, int(draws.generator(member).integers(2**31))))
+        if member.k:
+            model.set_params(n_clusters=member.k)
+        with backend.on_host("scikit-learn"), checkpoint(None):
+            found = np.asarray(model.fit_predict(values[np.flatnonzero(items)][:, np.flatnonzero(features)]))
+        labels[items] = np.maximum(found, -1)
+    return (labelings,)

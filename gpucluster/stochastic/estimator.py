@@ -1,0 +1,405 @@
+"""The stochastic consensus estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from gpucluster import settings
+from gpucluster.estimator import Clusterer
+from gpucluster.execution.run import Run
+from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.weights import neighbor_graph
+from gpucluster.items import on_host
+from gpucluster.partitions import renumbered
+from gpucluster.prediction import Predictor, led_by
+from gpucluster.sample import Clustering, Sample, whole_sample
+from gpucluster.spectrum.evidence import MOST_CLUSTERS
+from gpucluster.spectrum.survey import Structure, best_splits, structure_in
+from gpucluster.stochastic import diagnostics, iteration, labelings
+from gpucluster.stochastic.consensus import (
+    Consensus,
+    balance,
+    indicator_of_neighbors,
+    indicator_of_runs,
+    row_sums,
+)
+from gpucluster.stochastic.ensembles import Ensemble, graph_labelings, labelings_of
+from gpucluster.stochastic.members import Draws
+from gpucluster.stochastic.nmf import LOSSES
+from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_cluster
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Array
+
+_SHARED_NEIGHBORS = 20
+_UNSURE_SHARES = (0.8, 0.7)
+"""Of items and of components, when the components come from fewer items than there are features."""
+
+
+class StochasticClustering(Clusterer):
+    """The consensus of many clusterings, read from a random walk on it. Memory is linear in the items.
+
+    Parameters
+    ----------
+    n_clusters : int or None
+        None finds the number.
+    affinity : {"consensus", "shared_neighbors", "labelings", "precomputed"}
+        With "labelings", X is items × runs of any label type, with None, NaN or −1 where a run
+        left an item out. With "precomputed", X is S.
+    ensemble : "auto", "kmeans", "nmf", or a list of scikit-learn clusterers
+        "auto" drops noise directions, runs k-means, and adds a third as many partitions of the
+        neighbour graph. "kmeans" is spherical under the cosine and correlation metrics.
+    k_values : sequence of int or None
+        None is 2 to √n, at most 20 (NMF: 5); clusterers then keep their own `n_clusters`.
+    n_runs : int or None
+        Runs for each k. None makes about 95 in all (NMF: 60; clusterers: 5 each).
+    item_share, feature_share : float or None
+        The share that each run learns from. None is all, but see docs/stochastic.md for "auto".
+    nmf_loss : {"frobenius", "kullback_leibler"}
+    max_iter : int
+        The most iterations of one k-means or NMF run.
+    selection : {"auto", "gap"}
+        "gap" is the thesis's rule. "auto" is the same unless `ensemble` is "auto" or `k_values`
+        holds many k: then it tests for structure, and weighs each gap by its k.
+    max_clusters : int
+    n_vectors : int or None
+        Start vectors. None is k + 6, and 1 is the thesis's algorithm.
+    n_repeats : int
+        Steps for which the partition must stay the same.
+    n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
+        As in docs/api.md.
+
+    Attributes
+    ----------
+    labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
+    eigenvalues_ : P's largest, descending
+    labelings_ : (items, runs), the ensemble; no columns if there was none
+    trajectory_ : (steps + 1, items) for a single vector; no rows for a block
+    item_consensus_ : (items,), the mean share of runs that join an item to the others of its cluster
+    cluster_consensus_ : (n_clusters_,), its mean in each cluster
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> X, _ = make_blobs(300, centers=[(0, 0), (8, 0), (0, 8)], random_state=0)
+    >>> StochasticClustering().fit(X).n_clusters_
+    3
+    """
+
+    def __init__(
+        self,
+        *,
+        n_clusters: int | None = None,
+        affinity: str = "consensus",
+        ensemble: Any = "auto",
+        k_values: Any = None,
+        n_runs: int | None = None,
+        item_share: float | None = None,
+        feature_share: float | None = None,
+        nmf_loss: str = "frobenius",
+        max_iter: int = 200,
+        selection: str = "auto",
+        max_clusters: int = MOST_CLUSTERS,
+        n_vectors: int | None = None,
+        n_repeats: int = 5,
+        n_neighbors: int | None = None,
+        neighbor_search: str = "exact",
+        metric: str = "euclidean",
+        metric_params: dict[str, Any] | None = None,
+        backend: str = "auto",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.affinity = affinity
+        self.ensemble = ensemble
+        self.k_values = k_values
+        self.n_runs = n_runs
+        self.item_share = item_share
+        self.feature_share = feature_share
+        self.nmf_loss = nmf_loss
+        self.max_iter = max_iter
+        self.selection = selection
+        self.max_clusters = max_clusters
+        self.n_vectors = n_vectors
+        self.n_repeats = n_repeats
+        self.n_neighbors = n_neighbors
+        self.neighbor_search = neighbor_search
+        self.metric = metric
+        self.metric_params = metric_params
+        self.backend = backend
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: None = None, start_vector: Any = None) -> Self:
+        """Cluster the rows of `X`; `y` is ignored. A `start_vector` is iterated alone, as given."""
+        return self._fit(X, start=start_vector)
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        settings.one_of(
+            "affinity", self.affinity, ("consensus", "shared_neighbors", "labelings", "precomputed")
+        )
+        settings.one_of("nmf_loss", self.nmf_loss, LOSSES)
+        settings.one_of("selection", self.selection, ("auto", "gap"))
+        for name in ("n_runs", "n_vectors"):
+            settings.whole(name, getattr(self, name), 1, optional=True)
+        for name, least in (("max_iter", 1), ("n_repeats", 1), ("max_clusters", 2)):
+            settings.whole(name, getattr(self, name), least)
+        for name in ("item_share", "feature_share"):
+            settings.number(name, getattr(self, name), 1e-3, 1, optional=True)
+        if self._ensemble().kind == "nmf" and self.metric == "precomputed":
+            raise ValueError(
+                "ensemble='nmf' factorises items × features, so the metric cannot be 'precomputed'."
+            )
+
+    def _ensemble(self) -> Ensemble:
+        kind = [self.ensemble] if hasattr(self.ensemble, "fit_predict") else self.ensemble
+        if not isinstance(kind, list | tuple):
+            settings.one_of("ensemble, if not a list of clusterers,", kind, ("auto", "kmeans", "nmf"))
+        elif not kind or not all(hasattr(member, "fit_predict") for member in kind):
+            raise ValueError("A list given as ensemble must hold scikit-learn clusterers, with fit_predict.")
+        k_values = None if self.k_values is None else np.ravel(self.k_values).tolist()
+        for k in [None] if k_values == [] else k_values or ():
+            settings.whole("Each of k_values", k, 1)
+        return Ensemble(
+            kind,
+            k_values,
+            self.n_runs,
+            self.max_iter,
+            self.nmf_loss,
+            self.metric in ("cosine", "correlation"),
+        )
+
+    @property
+    def _automatic(self) -> bool:
+        return self.affinity == "consensus" and isinstance(self.ensemble, str) and self.ensemble == "auto"
+
+    def _checked(self, X: Any, *, reset: bool) -> Array:
+        if self.affinity == "labelings":
+            table = labelings.as_table(X)
+            if reset and len(table) < 2:
+                raise ValueError(f"There is {len(table)} sample, and at least 2 are needed.")
+            if reset:
+                self._codebooks, self.n_features_in_ = labelings.codebooks(table), table.shape[1]
+            return labelings.encoded(table, self._codebooks)
+        values = super()._checked(X, reset=reset)
+        if reset and self.affinity == "consensus" and self._ensemble().kind == "nmf" and values.min() < 0:
+            raise ValueError(
+                f"Negative values in data: NMF needs non-negative data, and the lowest value is {values.min():g}. "
+                "Give raw or log(1 + x) values without centring, subtract the minimum, or use ensemble='kmeans'."
+            )
+        return values
+
+    def _checked_given(self, n_items: int, given: dict[str, Any]) -> dict[str, Any]:
+        if self.affinity == "consensus":
+            k_values = self._ensemble().k_values or [2]
+            if max(k_values) > n_items:
+                raise ValueError(
+                    f"k_values goes up to {max(k_values)}, more than the {n_items} items. Lower it."
+                )
+            n_runs = max(95, len(k_values) * (self.n_runs or 1))
+            require_memory(
+                28 * n_items * n_runs, f"An ensemble of {n_runs} runs", "Lower n_runs or give fewer k_values."
+            )
+        if given["start"] is None:
+            return given
+        start = settings.per_item("start_vector", on_host(given["start"]), n_items)
+        if np.ptp(start) == 0:
+            raise ValueError(
+                "A uniform start_vector never changes, so it shows no clusters. Vary its entries."
+            )
+        return {"start": start}
+
+    def _sample(self, values: Array, weights: Array | None) -> Sample:
+        return whole_sample(values) if self.affinity == "labelings" else super()._sample(values, weights)
+
+    def _predictor_for(self, sample: Sample) -> Predictor:
+        return (
+            labelings.ByLabels(sample.values)
+            if self.affinity == "labelings"
+            else super()._predictor_for(sample)
+        )
+
+    def _prepare(self, run: Run, sample: Sample) -> Sample:
+        if self.affinity in ("labelings", "precomputed"):
+            return sample
+        sample = sample.without_lone_items(run)
+        return sample.denoised(run) if self._automatic else sample
+
+    def _reset(self, sample: Sample) -> None:
+        n_items = len(sample.places)
+        self.eigenvalues_, self.trajectory_ = np.ones(1), np.empty((0, n_items))
+        self.labelings_, self.item_consensus_ = np.empty((n_items, 0), int), np.ones(n_items)
+        self._consensus, self._places = (
+            Consensus(sparse.eye_array(len(sample), format="csr"), True, np.ones(len(sample))),
+            sample.places,
+        )
+
+    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
+        whole, structure = self._build(run, sample, seed)
+        # An item that no run joins to any other has no part in the walk.
+        linked = np.flatnonzero(run.stage("scaling", row_sums, whole) > whole.diagonal() * (1 + 1e-12))
+        linked = linked if len(linked) >= (self.n_clusters or 2) else np.flatnonzero(whole.diagonal())
+        if len(linked) < (self.n_clusters or 2):
+            raise ValueError(
+                "The consensus is empty: the runs, or the given matrix, put too few items in any cluster."
+            )
+        part, consensus = sample.subset(linked), whole.subset(linked)
+        consensus = consensus.balanced_by(*run.saved_stage("scaling", balance, consensus))
+        wanted = 1 + max(self.n_clusters or 0, min(self.max_clusters, max(10, len(linked) // 4)))
+        (self.eigenvalues_,) = run.saved_stage("spectrum", leading_eigenvalues, consensus, wanted)
+        count, explanation = self._count(structure)
+        found, trajectory = self._iterate(
+            run,
+            consensus,
+            count,
+            seed,
+            None if given["start"] is None else np.bincount(part.places + 1, given["start"])[1:],
+        )
+        fit = run.stage("memberships", diagnostics.agreement, consensus, found)
+        self._consensus, self._places = consensus, part.places
+        self.trajectory_, self.item_consensus_ = (
+            part.spread(trajectory.T, 0).T,
+            part.spread(fit.by_item, np.nan),
+        )
+        labels, votes = np.full(len(sample), -1), np.zeros((len(sample), fit.arrivals.shape[1]))
+        labels[linked], votes[linked] = found, fit.arrivals
+        return Clustering(labels, led_by(votes, labels), explanation)
+
+    def _build(self, run: Run, sample: Sample, seed: int) -> tuple[Consensus, Structure | None]:
+        """Return S and, where the rule for k needs it, the verdict on structure."""
+        if self.affinity == "precomputed":
+            return Consensus((sample.values + sample.values.T) / 2, False), None
+        if self.affinity == "shared_neighbors":
+            count = self.n_neighbors or min(_SHARED_NEIGHBORS, max(1, len(sample) // 4))
+            return Consensus(
+                indicator_of_neighbors(nearest_neighbors(run, sample.space, count, self.neighbor_search)),
+                True,
+            ), None
+        runs, structure = sample.values.T, None
+        if self.affinity == "consensus":
+            runs, structure = self._run_ensemble(run, sample, seed)
+        self.labelings_ = sample.spread(runs.T)
+        return Consensus(indicator_of_runs(runs), True), structure
+
+    def _run_ensemble(self, run: Run, sample: Sample, seed: int) -> tuple[Array, Structure | None]:
+        ensemble = self._ensemble()
+        unsure = sample.projection is not None and len(sample) < sample.values.shape[1]
+        item_share, feature_share = _UNSURE_SHARES if unsure else (1.0, 1.0)
+        runs = labelings_of(
+            run,
+            sample,
+            ensemble,
+            Draws(seed, self.item_share or item_share, self.feature_share or feature_share),
+        )
+        if self._automatic:
+            graph = neighbor_graph(run, sample.space, self.n_neighbors, self.neighbor_search)
+            ranked, structure = best_splits(run, graph, sample.covarying, self.max_clusters)
+            return np.vstack(
+                [runs, *([graph_labelings(ranked, len(runs) // 3)] if ranked else [])]
+            ), structure
+        if (
+            ensemble.kind == "kmeans"
+            and len(ensemble.k_values or range(9)) > 8
+            and self.selection == "auto"
+            and not self.n_clusters
+        ):
+            signal = sample.denoised(run)
+            return runs, structure_in(run, signal.space, signal.covarying)
+        return runs, None
+
+    def _count(self, structure: Structure | None) -> Count:
+        if self.n_clusters:
+            return Count(self.n_clusters, f"{self.n_clusters} clusters, as asked.")
+        if structure is None or self.selection == "gap":
+            return perron_cluster(self.eigenvalues_)
+        best = perron_cluster(self.eigenvalues_, weighted=True)
+        if structure.present:
+            return best
+        return Count(
+            1,
+            f"One cluster: the neighbour graph shows no structure ({structure.reason}). The runner-up was {best.n_clusters}.",
+        )
+
+    def _iterate(
+        self, run: Run, consensus: Consensus, count: int, seed: int, start: Array | None
+    ) -> iteration.Settled:
+        n_items = len(consensus)
+        if start is None and count == 1:
+            return iteration.Settled(np.zeros(n_items, int), np.empty((0, n_items)))
+        if start is None:
+            width = (
+                1 if self.n_vectors == 1 else max(count, self.n_vectors or count + iteration.SPARE_VECTORS)
+            )
+            start = np.random.default_rng(seed).random((n_items, width))
+            start = (start / start.sum(axis=0)).squeeze(axis=1 if width == 1 else ())
+        follow = iteration.follow_vector if start.ndim == 1 else iteration.follow_block
+        return iteration.Settled(
+            *run.saved_stage("iteration", follow, consensus, start, count, self.n_repeats)
+        )
+
+    def _finish(self, sample: Sample, order: Array) -> None:
+        inside = self.labels_ >= 0
+        self.cluster_consensus_ = np.bincount(
+            self.labels_[inside], self.item_consensus_[inside]
+        ) / np.bincount(self.labels_[inside])
+
+    def _in_walk(self, name: str, items: Any) -> Array:
+        check_is_fitted(self, "labels_")
+        numbers = np.arange(len(self._places)) if items is None else np.asarray(items)
+        if numbers.dtype == bool and numbers.shape == self._places.shape:
+            numbers = np.flatnonzero(numbers)
+        if numbers.dtype.kind not in "iu" or (
+            numbers.size and not 0 <= numbers.min() <= numbers.max() < len(self._places)
+        ):
+            raise ValueError(f"{name} must be row numbers from 0 to {len(self._places) - 1}.")
+        return self._places[numbers]
+
+    def custom_cluster(self, item: int, min_size: int, max_size: int) -> Array:
+        """Return the rows of a cluster around row `item`: itself first, then in order of closeness."""
+        if self._in_walk("item", item) < 0:
+            raise ValueError(f"Item {item} is an outlier or unusable, so it has no cluster.")
+        settings.whole("min_size", min_size, 1, (self._places >= 0).sum())
+        settings.whole("max_size", max_size, min_size)
+        arguments = (self._consensus, item, max(2, self.n_clusters_), (min_size, max_size), self._places)
+        return self._later_run(len(self._places)).stage(
+            "custom cluster", iteration.custom_cluster, *arguments
+        )
+
+    def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Array:
+        """Return a dense block of S, or of P if `scaled`. `rows` defaults to all, and `columns` to `rows`."""
+        first, second = (
+            self._in_walk("rows", rows).ravel(),
+            self._in_walk("columns", rows if columns is None else columns).ravel(),
+        )
+        require_memory(
+            32 * len(first) * len(second), "This block of the consensus", "Ask for fewer rows and columns."
+        )
+        return self._consensus.block(first, second, scaled=scaled) * np.outer(first >= 0, second >= 0)
+
+    def uncoupling(self, labels: Any = None, *, scaled: bool = False) -> float:
+        """Return the share of S, or of P, that lies between the clusters of `labels` (default `labels_`)."""
+        check_is_fitted(self, "labels_")
+        given = self.labels_ if labels is None else labels
+        if np.shape(given) != self.labels_.shape:
+            raise ValueError(f"labels must have one entry for each of the {len(self.labels_)} items.")
+        table = labelings.as_table(np.asarray(given)[:, None])
+        codes = self._gathered(labelings.encoded(table, labelings.codebooks(table))[:, 0])
+        return self._later_run(0).stage(
+            "uncoupling", diagnostics.uncoupling, self._consensus, renumbered(codes), scaled
+        )
+
+    def stochastic_complement(self, cluster: int) -> Array:
+        """Return the walk as it is seen from one cluster's distinct items, a doubly stochastic matrix."""
+        check_is_fitted(self, "labels_")
+        settings.whole("cluster", cluster, 0, self.n_clusters_ - 1)
+        return diagnostics.stochastic_complement(self._consensus, self._gathered(self.labels_) == cluster)
+
+    def _gathered(self, labels: Array) -> Array:
+        gathered = np.full(len(self._consensus) + 1, -1)
+        gathered[self._places] = labels
+        return gathered[:-1]

@@ -1,0 +1,125 @@
+"""Power iteration x ← xP, and the clusters that form on its way to uniformity (chapters 5 and 7)."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from gpucluster.partitions import renumbered
+from gpucluster.spectrum.evidence import mode_partition
+from gpucluster.stochastic.consensus import Consensus
+from gpucluster_backends.protocol import Array, Backend
+
+SPARE_VECTORS = 6
+_MOST_STEPS = 1000
+_CUSTOM_STEPS = 50
+
+
+class Settled(NamedTuple):
+    labels: Array
+    trajectory: Array
+    """For a single vector, x at every step; otherwise empty."""
+
+
+def gap_cut(levels: Array, count: int) -> Array:
+    """Sort the entries and cut them at the `count` − 1 widest gaps."""
+    order = np.argsort(levels, kind="stable")
+    starts = np.zeros(len(levels), int)
+    starts[1 + np.argsort(-np.diff(levels[order]), kind="stable")[: count - 1]] = 1
+    labels = np.empty_like(starts)
+    labels[order] = np.cumsum(starts)
+    return renumbered(labels)  # so that equal partitions have equal labels
+
+
+def _deviations(
+    backend: Backend, consensus: Consensus, start: Array, at_once: int
+) -> Iterator[tuple[Array, float]]:
+    """Yield x − mean(x) at unit length, and its true length: unscaled, it would sink below rounding."""
+    xp, vector, length = backend.xp, backend.to_device(start - start.mean()), 1.0
+    while True:
+        steps = xp.empty((at_once, len(start) + 1), np.float64)
+        for step in range(at_once):
+            vector = consensus.step(backend, vector)
+            vector -= vector.mean()
+            steps[step, -1] = norm = xp.sqrt(vector @ vector)
+            steps[step, :-1] = vector = vector / (norm + 1e-300)
+        for row in backend.to_host(steps):
+            length *= row[-1]
+            yield row[:-1], length
+
+
+def _warn_unsettled(moved: int) -> None:
+    message = f"The power iteration did not settle in {_MOST_STEPS} steps: its residual is {moved} items that still move."
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+
+def follow_vector(
+    backend: Backend, consensus: Consensus, start: Array, count: int, n_repeats: int
+) -> Settled:
+    """The thesis's algorithm: cut after every step, until the same cut comes `n_repeats` times running."""
+    labels, repeats, trajectory = gap_cut(start, count), 0, [start]
+    for deviation, length in islice(_deviations(backend, consensus, start, n_repeats), _MOST_STEPS):
+        trajectory.append(start.mean() + length * deviation)
+        before, labels = labels, gap_cut(deviation, count)
+        repeats = repeats + 1 if np.array_equal(before, labels) else 1
+        if repeats >= n_repeats:
+            break
+    else:
+        _warn_unsettled(int((before != labels).sum()))
+    return Settled(labels, np.array(trajectory))
+
+
+def follow_block(backend: Backend, consensus: Consensus, start: Array, count: int, n_repeats: int) -> Settled:
+    """Iterate the columns of `start` together, and split the items by the levels of all of them.
+
+    One vector can put two clusters at one level. The block's `count` − 1 slowest combinations
+    cannot, and the iteration ends when `n_repeats` steps leave their partition as it was.
+    """
+    block, labels, n_items = backend.to_device(start), None, len(start)
+    for _ in range(0, _MOST_STEPS, n_repeats):
+        for _ in range(n_repeats):
+            before = block - block.mean(axis=0)
+            # A trace of the identity keeps the block's rank where P has less, and moves no eigenvector.
+            block = consensus.step(backend, before) + 0.05 * before
+        gram, projected = backend.to_host(
+            backend.xp.concatenate([before.T @ before, before.T @ block])
+        ).reshape(2, start.shape[1], -1)
+        spread, axes = np.linalg.eigh(gram)
+        kept = spread > 1e-13 * spread[-1]
+        whitening = axes[:, kept] / np.sqrt(spread[kept])
+        rotation = whitening @ np.linalg.eigh(whitening.T @ projected @ whitening)[1][:, ::-1]
+        block = before @ backend.to_device(np.pad(rotation, ((0, 0), (0, (~kept).sum()))))
+        levels = np.column_stack(
+            [np.ones(n_items), backend.to_host(block[:, : min(count - 1, kept.sum())]) * n_items**0.5]
+        )
+        previous, labels = labels, renumbered(mode_partition(levels, np.ones(n_items)))
+        if previous is not None and (moved := int((previous != labels).sum())) <= n_items // 10_000:
+            break
+    else:
+        _warn_unsettled(moved)
+    return Settled(labels, np.empty((0, n_items)))
+
+
+def custom_cluster(
+    backend: Backend, consensus: Consensus, item: int, count: int, sizes: tuple[int, int], places: Array
+) -> Array:
+    """Start with all probability on the input row `item`, and return its first cluster of a fitting size.
+
+    If no cut ever fits, the first step's order is cut at its widest gap within `sizes`.
+    """
+    rows, start = np.flatnonzero(places >= 0), np.zeros(len(consensus))
+    start[places[item]], own, first = 1, np.searchsorted(rows, item), None
+    for deviation, _ in islice(_deviations(backend, consensus, start, 5), _CUSTOM_STEPS):
+        levels = deviation[places[rows]]
+        distances = abs(levels - levels[own])
+        distances[own] = -1
+        order, labels = np.argsort(distances, kind="stable"), gap_cut(levels, count)
+        members = order[labels[order] == labels[own]]
+        if sizes[0] <= len(members) <= sizes[1]:
+            return rows[members]
+        first = first or (order, np.diff(np.maximum(distances[order], 0), append=np.inf))
+    assert first is not None
+    return rows[first[0][: sizes[0] + first[1][sizes[0] - 1 : sizes[1]].argmax()]]
