@@ -11,7 +11,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.lone import lone_items
 from gpucluster.graph.metrics import Metric
-from gpucluster.graph.spaces import GivenSpace, Space
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space
 from gpucluster.spectrum.principal import Projection, signal_subspace
 from gpucluster_backends.protocol import Array
 
@@ -97,10 +97,10 @@ class Sample:
         return replace(self, space=space, projection=projection, covarying=covarying)
 
 
-def whole_sample(values: Array) -> Sample:
+def whole_sample(values: Array, *, pairwise: bool = True) -> Sample:
     """Take every row as it is."""
     rows = np.arange(values.shape[0])
-    return Sample(values, rows, rows, np.ones(len(rows)), GivenSpace(values))
+    return Sample(values, rows, rows, np.ones(len(rows)), (GivenSpace if pairwise else DenseSpace)(values))
 
 
 def distinct_sample(values: Array, metric: Metric, copies: Array, weights: Array | None) -> Sample:

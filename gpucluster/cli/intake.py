@@ -1,6 +1,7 @@
 """From a job's file to prepared items."""
 
 import hashlib
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,6 +44,12 @@ def read_items(job: Job) -> tuple[Table, str]:
         f"described by {len(table.columns):,} {other} ({listing(table.columns)})."
     )
     return table, statement + (f" In this format the {side} are{kinds[0]}." if table.samples else "")
+
+
+def _constant(values: Array) -> Array:
+    if sparse.issparse(values):
+        return abs(values).sum(axis=1) == 0
+    return np.nanmax(values, axis=1) == np.nanmin(values, axis=1)
 
 
 class Prepared(NamedTuple):
@@ -108,6 +115,11 @@ def prepare(job: Job, table: Table, *, as_given: bool, signed: bool) -> Prepared
         steps.append(
             "The values look like raw intensities or counts, so the expression preset applies (--preset none turns it off)."
         )
+    correlating = job["metric"] == "correlation" or (expression if job["standardize_items"] is None else job["standardize_items"])
+    if correlating and (constant := _constant(values)).any():
+        # Centring the features would lend these a direction that they do not have.
+        warnings.warn(f"{constant.sum():,} item(s) are constant or empty, so they correlate with nothing and get the cluster -1.", stacklevel=2)
+        rows, values = rows[~constant], values[np.flatnonzero(~constant)]
     preparation = Preparation(
         preset="expression" if expression else None, **{name: job[name] for name in _STEPS}
     )

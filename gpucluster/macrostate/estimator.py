@@ -28,9 +28,10 @@ class MacrostateClustering(Clusterer):
         "neighbors" is a neighbour graph with per-item scales. "auto" is that graph after dropping
         noise directions, lumped when large. "diffusion" is the papers' Γ. With "precomputed", X
         holds symmetric similarities.
-    selection : {"auto", "evidence", "smallest", "largest"}
-        How the number is chosen: by the evidence score, or as the smallest (2009) or largest
-        (2003) that passes both conditions. "auto" is "smallest" for "diffusion", else "evidence".
+    selection : {"auto", "evidence", "smallest", "largest", "clearest"}
+        How the number is chosen: by the evidence score or, among those that pass both conditions,
+        as the smallest (2009), the largest (2003) or the one with the widest gap. "auto" is
+        "clearest" for "diffusion", and otherwise "evidence".
     min_gap, min_certainty : float or None
         The two conditions. None is 3 and 0.68 under the papers' rules, and no condition otherwise.
     partial : bool
@@ -112,7 +113,7 @@ class MacrostateClustering(Clusterer):
     def _check_settings(self) -> None:
         super()._check_settings()
         settings.one_of("affinity", self.affinity, ("auto", "neighbors", "diffusion", "precomputed"))
-        settings.one_of("selection", self.selection, ("auto", "evidence", "smallest", "largest"))
+        settings.one_of("selection", self.selection, ("auto", "evidence", "smallest", "largest", "clearest"))
         settings.one_of("partial", self.partial, (False, True))
         settings.number("min_gap", self.min_gap, 1, optional=True)
         settings.number("min_certainty", self.min_certainty, 0, 1, optional=True)
@@ -125,7 +126,7 @@ class MacrostateClustering(Clusterer):
     def _plan(self, n_items: int) -> Plan:
         selection = self.selection
         if selection == "auto":
-            selection = "smallest" if self.affinity == "diffusion" else "evidence"
+            selection = "clearest" if self.affinity == "diffusion" else "evidence"
         papers = selection != "evidence"
         gap = PAPERS_GAP * papers if self.min_gap is None else self.min_gap
         certainty = (

@@ -27,7 +27,7 @@ class Solution(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """How to choose: by "evidence", or the "smallest" (2009) or "largest" (2003) acceptable number."""
+    """How to choose: by "evidence", or the "smallest", "largest" or "clearest" acceptable number."""
 
     selection: str
     min_gap: float
@@ -86,7 +86,7 @@ def by_papers(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
     counts = [count for count in range(n_components + 1, len(gaps)) if gaps[count] > rule.min_gap]
     tried = {count: solve(run, found, components, count) for count in counts}
     passed = {count: kept for count in counts if (kept := _accepted(tried[count], rule))}
-    order = sorted(passed, reverse=rule.selection == "largest")
+    order = sorted(passed, key=gaps.__getitem__ if rule.selection == "clearest" else None, reverse=rule.selection != "smallest")
     solutions = {count: passed[count] for count in order}
     if n_components > 1 or not solutions:
         solutions[n_components] = solve(run, found, components, n_components)

@@ -60,8 +60,8 @@ class PottsClustering(Clusterer):
         q, from 2 to 256.
     temperatures : None, int or sequence of floats
         The temperatures, or how many to choose (None is 26).
-    n_sweeps : int
-        For each chain; the first half is burn-in.
+    n_sweeps : int or None
+        For each chain; the first half is burn-in. None is 200, and up to 1000 on a small graph.
     n_chains : int
         Chains at each temperature, with ordered and random starts in turn.
     sampler : {"swendsen_wang", "wolff", "penalized_wolff"}
@@ -108,7 +108,7 @@ class PottsClustering(Clusterer):
         bandwidth: str | float = "adaptive",
         n_states: int = 20,
         temperatures: Any = None,
-        n_sweeps: int = 200,
+        n_sweeps: int | None = None,
         n_chains: int = 1,
         sampler: str = "swendsen_wang",
         penalty: float | None = None,
@@ -157,7 +157,7 @@ class PottsClustering(Clusterer):
         settings.one_of("sampler", self.sampler, [sampler.name.lower() for sampler in Sampler])
         settings.one_of("selection", self.selection, choice.SELECTIONS)
         settings.whole("n_states", self.n_states, 2, MOST_STATES)
-        settings.whole("n_sweeps", self.n_sweeps, 2, 2**31 - 1)
+        settings.whole("n_sweeps", self.n_sweeps, 2, 2**31 - 1, optional=True)
         settings.whole("n_chains", self.n_chains, 1)
         settings.whole("min_cluster_size", self.min_cluster_size, 1, optional=True)
         settings.number("penalty", self.penalty, 0, optional=True)
@@ -181,7 +181,7 @@ class PottsClustering(Clusterer):
             )
         wanted = self._wanted_temperatures()
         n_chains = self.n_chains * (wanted if isinstance(wanted, int) else len(wanted))
-        each = n_items * (2 * min(n_items, self.n_neighbors or 15) + 12) + 2 * N_LARGEST * self.n_sweeps
+        each = n_items * (2 * min(n_items, self.n_neighbors or 15) + 12) + 2 * N_LARGEST * (self.n_sweeps or 0)
         require_memory(
             n_chains * each, f"Running {n_chains} chains", "Lower n_chains, temperatures or n_neighbors."
         )
@@ -266,13 +266,10 @@ class PottsClustering(Clusterer):
             if self.penalty is None
             else self.penalty
         )
-        return Model(
-            Sampler[self.sampler.upper()],
-            int(self.n_states),
-            float(f"{penalty:.6g}"),
-            int(self.n_sweeps),
-            seed,
-        )
+        # A small graph flickers between its phases, and its sweeps cost next to nothing.
+        n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // max(1, len(edges.values))))
+        sampler = Sampler[self.sampler.upper()]
+        return Model(sampler, int(self.n_states), float(f"{penalty:.6g}"), int(n_sweeps), seed)
 
     def _smallest(self, n_items: int) -> int:
         return self.min_cluster_size or max(

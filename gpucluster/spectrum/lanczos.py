@@ -14,9 +14,10 @@ from sklearn.exceptions import ConvergenceWarning
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array, Backend
 
-_NOISE = 1e-14
+_NOISE = 3e-14
 _FLOOR = 1e-12
 """Residuals cannot be asked to go below this share of the operator's norm."""
+_NOTHING = 1e-120
 _FEWEST_STEPS = 24
 _WHOLE = 96
 """Up to this size the basis would fill most of the space, so the whole matrix is diagonalised."""
@@ -60,14 +61,14 @@ def largest_eigenpairs(
     require_memory(32 * operator.size * count, f"Finding {count} eigenvectors", "Ask for fewer clusters.")
     rng = np.random.default_rng(0)  # on the host, so that every backend starts alike
     locked = backend.to_device(known)
-    found = _converge(backend, operator, locked, rng, count, (tolerance, restarts), -np.inf)
+    found = _converge(backend, operator, locked, rng, count, (tolerance, restarts))
     # One start vector sees one direction of each eigenspace. Look again, at right angles to what
     # has been found, until nothing there beats the last eigenvalue.
     while not found.residual:
-        last = found.values[-1]
-        to_beat = last + max(tolerance * abs(last), _FLOOR * abs(found.values).max())
+        last, norm = found.values[-1], max(abs(found.values).max(), _NOTHING)
+        to_beat = last + max(tolerance * abs(last), _FLOOR * norm)
         others = xp.concatenate([locked, found.vectors])
-        missed = _converge(backend, operator, others, rng, 1, (tolerance, restarts), to_beat)
+        missed = _converge(backend, operator, others, rng, 1, (tolerance, restarts), to_beat, norm)
         if missed.values[0] <= to_beat:
             break
         values = np.concatenate([found.values[:-1], missed.values])
@@ -92,7 +93,8 @@ def _converge(
     rng: np.random.Generator,
     count: int,
     limits: tuple[float, int],
-    to_beat: float,
+    to_beat: float = -np.inf,
+    scale: float = 0.0,
 ) -> Eigenpairs:
     """Restart until the residuals are small, or show that the eigenvalues stay below `to_beat`."""
     xp, (tolerance, restarts), skip = backend.xp, limits, len(locked)
@@ -103,16 +105,19 @@ def _converge(
     start = noise[: operator.size]
     start = start - (locked @ start) @ locked if skip else start
     basis[skip] = start / xp.sqrt(start @ start)
-    kept, kept_values, steps, norm = 0, np.empty(0), 0, 0.0
+    kept, kept_values, steps, norm = 0, np.empty(0), 0, max(scale, _NOTHING)
+    reach = xp.full(1, norm)  # the operator's norm so far, kept on the device
     for _ in range(restarts):
         columns = xp.zeros((size, skip + size + 1), np.float64)
         for step in range(kept, size):
             steps += 1
             # Only the first step after a restart couples to more than the two vectors before it.
             near = skip if step == kept else skip + step - 1
-            _extend(
-                xp, operator, basis, skip + step, near, noise[steps % 4096 :][: operator.size], columns[step]
-            )
+            vector = operator.apply(basis[skip + step])
+            # A trace of noise takes over when the Krylov space is exhausted, so breakdown needs no branch.
+            reach = xp.maximum(reach, xp.sqrt(vector @ vector))
+            vector += (_NOISE * reach) * noise[steps % 4096 :][: operator.size]
+            _extend(xp, basis, skip + step, near, vector, columns[step])
         projected = backend.to_host(columns)[:, skip:]
         projected[:kept, :kept] = np.diag(kept_values)
         values, rotation = np.linalg.eigh(projected[:, :size], UPLO="L")
@@ -131,13 +136,8 @@ def _converge(
     return Eigenpairs(values[:count], basis[skip : skip + count].copy(), residual)
 
 
-def _extend(
-    xp: Array, operator: Operator, basis: Array, row: int, near: int, noise: Array, column: Array
-) -> None:
-    """Add basis vector `row + 1`, and write the coefficients that it was orthogonalised by."""
-    vector = operator.apply(basis[row])
-    # A trace of noise takes over when the Krylov space is exhausted, so breakdown needs no branch.
-    vector += (_NOISE * xp.sqrt(vector @ vector) + 1e-150) * noise
+def _extend(xp: Array, basis: Array, row: int, near: int, vector: Array, column: Array) -> None:
+    """Make `vector` basis vector `row + 1`, and write the coefficients that it was orthogonalised by."""
     for span in (slice(near, row + 1), slice(row + 1)):
         overlaps = basis[span] @ vector
         vector -= overlaps @ basis[span]

@@ -215,7 +215,7 @@ class StochasticClustering(Clusterer):
         return {"start": start}
 
     def _sample(self, values: Array, weights: Array | None) -> Sample:
-        return whole_sample(values) if self.affinity == "labelings" else super()._sample(values, weights)
+        return whole_sample(values, pairwise=False) if self.affinity == "labelings" else super()._sample(values, weights)
 
     def _predictor_for(self, sample: Sample) -> Predictor:
         return (

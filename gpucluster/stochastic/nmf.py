@@ -99,8 +99,8 @@ def _factorise(
         for _ in range(min(_STEPS_PER_CHECK, updates.max_iter - done)):
             step(backend, table, w, h, learnt)
         w, h = xp.maximum(w, _FLOOR), xp.maximum(h, _FLOOR) * seen
-        # An item goes to the factor that supplies most of it, whatever scale the factors took.
-        labels = backend.to_host((w * h.sum(axis=2, keepdims=True)).argmax(axis=1))
+        # An item goes to its largest coefficient, with the factors at unit length.
+        labels = backend.to_host((w * xp.sqrt((h * h).sum(axis=2, keepdims=True))).argmax(axis=1))
         unchanged = np.where((labels == labelings[active]).all(axis=1), unchanged + 1, 0)
         labelings[active] = labels
         if not (going := unchanged < updates.patience).any():

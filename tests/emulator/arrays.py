@@ -119,6 +119,10 @@ def _reduction(name):
     )
 
 
+def _unary(function):
+    return lambda self: result(function(self.values))
+
+
 def _binary(function, reflected):
     def method(self, other):
         if hasattr(other, "toarray"):
@@ -147,4 +151,4 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
 for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, _name), False))
 for _name in ("neg", "abs", "invert"):
-    setattr(ndarray, f"__{_name}__", lambda self, f=getattr(operator, _name): result(f(self.values)))
+    setattr(ndarray, f"__{_name}__", _unary(getattr(operator, _name)))

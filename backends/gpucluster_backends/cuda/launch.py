@@ -33,4 +33,4 @@ class Kernels:
             self._functions[name] = self._modules[file].get_function(function)
         height = min(rows, self._most_blocks, _MOST_GRID_ROWS)
         width = min(-(-threads // block), -(-self._most_blocks // height))
-        self._functions[name]((width, height), (block,), arguments)
+        self._functions[name]((int(width), int(height)), (block,), arguments)

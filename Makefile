@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint wheel-check benchmark
+
+demo: $(VENV)/.base
+	$(BIN)/python docs/demo.py demo
+	$(BIN)/gpucluster cluster demo/tumours.tsv --items columns --method all --labels demo/subtypes.tsv --out demo/result --force
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/hadolint docker/*.Dockerfile
+
+wheel-check: $(VENV)/.lint
+	PYTHON=$(abspath $(BIN))/python bash .ci/check-wheel
+
+benchmark: $(VENV)/.benchmarks
+	$(BIN)/python benchmarks/speed.py
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.test $(VENV)/.lint $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

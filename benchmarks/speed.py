@@ -1,0 +1,169 @@
+"""Time gpucluster beside its peers: python benchmarks/speed.py [--scale] [ROW ...]
+
+Every contender runs in a process of its own, on all cores, warm. The figures go to
+benchmarks/results/ as JSON and a plot. With a GPU, each row runs on it too, and so does a crossover.
+"""
+
+import argparse
+import json
+import multiprocessing
+import platform
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from rows import SCALE, SPEED, Row, ours
+from workloads import genes
+
+from gpucluster.partitions import adjusted_rand, renumbered
+from gpucluster_backends.cuda import probe
+from gpucluster_backends.host import thread_count
+
+RESULTS = Path(__file__).with_name("results")
+LONG = 5.0
+"""Seconds beyond which a slow row's contender is timed once."""
+
+
+def inertia(values, labels):
+    sums = np.stack([values[labels == cluster].sum(axis=0) for cluster in np.unique(labels)])
+    return float(
+        np.square(values).sum()
+        - (np.square(sums).sum(axis=1) / np.unique(labels, return_counts=True)[1]).sum()
+    )
+
+
+def measure(row, contender, backend, repeats):
+    values, truth = row.data()
+    if isinstance(values, np.ndarray):
+        contender(
+            values[:12_000] if row.slow and contender is row.ours else values[:1000] if row.slow else values,
+            backend,
+        )
+    times = []
+    while len(times) < repeats and not (row.slow and times and times[0] > LONG):
+        started = time.perf_counter()
+        facts = contender(values, backend)
+        times.append(facts.pop("seconds", time.perf_counter() - started))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    facts |= {"seconds": statistics.median(times), "repeats": len(times), "peak_gb": peak / 1e9}
+
+    def ari(labels):
+        return adjusted_rand(truth, renumbered(np.asarray(labels, int)))
+
+    if "labels" in facts:
+        facts["ari"] = ari(facts.pop("labels"))
+    if (scan := facts.pop("scan", None)) and row.peers:
+        facts["best_ari_of_scan"] = max(map(ari, scan()))
+    if "labelings" in facts:
+        facts["ari"] = float(np.mean([ari(labels) for labels in facts.pop("labelings")]))
+    if "runs" in facts:
+        facts["inertia"] = float(np.mean([inertia(values, labels) for labels in facts.pop("runs")]))
+    return facts
+
+
+def apart(*arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(measure, *arguments).result()
+
+
+def run_row(row, backends, repeats):
+    found = {f"gpucluster {backend}": apart(row, row.ours, backend, repeats) for backend in backends}
+    for name, (peer, target) in row.peers.items():
+        found[name] = apart(row, peer, "cpu", repeats)
+        found[name] |= {
+            "ratio": found[name]["seconds"] / found["gpucluster cpu"]["seconds"],
+            "target": target,
+        }
+    lists = [facts.pop("neighbours") for facts in found.values() if "neighbours" in facts]
+    for facts, listed in zip(found.values(), lists, strict=False):
+        facts["recall"] = float((listed[:, :, None] == lists[len(backends)][:, None, :]).any(axis=2).mean())
+    return found
+
+
+def described(facts):
+    shown = (
+        "seconds",
+        "peak_gb",
+        "ari",
+        "best_ari_of_scan",
+        "n_clusters",
+        "recall",
+        "inertia",
+        "ns_per_edge_sweep",
+        "ratio",
+    )
+    verdict = (
+        ""
+        if not facts.get("target")
+        else f"  target {facts['target']:.3g}: {'met' if facts['ratio'] >= facts['target'] else 'MISSED'}"
+    )
+    return "  ".join(f"{name} {facts[name]:.5g}" for name in shown if name in facts) + verdict
+
+
+def plot(results, path):
+    from matplotlib.figure import Figure
+
+    bars = {
+        f"{name}: {peer}": facts
+        for name, found in results.items()
+        for peer, facts in found.items()
+        if "ratio" in facts
+    }
+    figure = Figure((9, 1.2 + 0.3 * len(bars)), layout="constrained")
+    ax = figure.subplots()
+    ax.bar_label(
+        ax.barh(list(bars), [facts["ratio"] for facts in bars.values()], log=bool(bars)),
+        fmt="%.2g×",
+        padding=3,
+    )
+    ax.plot([facts["target"] or np.nan for facts in bars.values()], range(len(bars)), "k|", markersize=16)
+    ax.set(xlabel="The peer's time over ours, on the CPU (black: the target)")
+    ax.invert_yaxis()
+    figure.savefig(path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(SPEED | SCALE)}")
+    parser.add_argument("--scale", action="store_true", help="run the large sizes instead")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - set(SPEED | SCALE):
+        parser.error(f"no such row: {', '.join(unknown)}")
+    rows = {name: (SPEED | SCALE)[name] for name in arguments.rows} or dict(
+        SCALE if arguments.scale else SPEED
+    )
+    try:
+        gpu = probe.devices()[probe.require_device(None)].name
+    except probe.GpuUnavailableError as problem:
+        gpu = None
+        print(f"No CUDA rows: {problem}")
+    if gpu and not arguments.rows:
+        for method in ("Macrostate", "Potts", "Stochastic"):
+            rows |= {
+                f"crossover-{method.lower()}-{n}": Row(partial(genes, n), partial(ours, method), {})
+                for n in (300, 3000, 30_000)
+            }
+    RESULTS.mkdir(exist_ok=True)
+    stem, results = RESULTS / ("scale" if arguments.scale else "speed"), {}
+    machine = {"system": platform.platform(), "threads": thread_count(None), "gpu": gpu}
+    for name, row in rows.items():
+        on_gpu = gpu and name not in ("reading", "potts-threads")
+        results[name] = run_row(row, ["cpu", "cuda"] if on_gpu else ["cpu"], arguments.repeats)
+        print(
+            name,
+            *(f"  {who:30} {described(facts)}" for who, facts in results[name].items()),
+            sep="\n",
+            flush=True,
+        )
+        stem.with_suffix(".json").write_text(json.dumps({"machine": machine, "rows": results}, indent=1))
+    plot(results, stem.with_suffix(".png"))
+
+
+if __name__ == "__main__":
+    main()

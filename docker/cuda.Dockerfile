@@ -1,0 +1,23 @@
+# From the checkout: docker build -f docker/cuda.Dockerfile -t gpucluster:cuda .
+# CuPy's wheels bring the CUDA libraries, so the base needs none; the host gives the driver.
+FROM python:3.12.8-slim-bookworm AS wheel
+COPY pyproject.toml README.md LICENSE /source/
+COPY gpucluster /source/gpucluster
+COPY backends /source/backends
+RUN pip wheel --no-cache-dir --no-deps --wheel-dir /wheels /source
+
+FROM python:3.12.8-slim-bookworm
+# 13 needs driver 580 or later; 12 needs 525.
+ARG CUDA=13
+COPY --from=wheel /wheels /wheels
+# The version is that of the wheel just built.
+# hadolint ignore=DL3013
+RUN wheel="$(echo /wheels/*.whl)" && pip install --no-cache-dir "${wheel}[cuda${CUDA},dask,formats]"
+# Any --user can write here. Mount a volume on it to keep compiled kernels between runs.
+RUN install -d -m 1777 /cache /data
+ENV HOME=/cache NUMBA_CACHE_DIR=/cache/numba MPLCONFIGDIR=/cache/matplotlib
+ENV CUPY_CACHE_DIR=/cache/cupy NVIDIA_DRIVER_CAPABILITIES=compute,utility
+USER 1000:1000
+WORKDIR /data
+ENTRYPOINT ["gpucluster"]
+CMD ["--help"]

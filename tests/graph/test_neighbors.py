@@ -1,0 +1,118 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from gpucluster.execution.run import Run
+from gpucluster.graph import neighbors
+from gpucluster.graph.metrics import fit_metric
+from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.radius import distance_matrix, radius_graph
+from gpucluster_backends.selection import select_backend
+from tests.data import blobs
+
+
+def space_of(values, metric="euclidean", parameters=None):
+    return fit_metric(values, metric, parameters).embed(values)
+
+
+def assert_exact(found, distances):
+    distances = distances + np.diag(np.full(len(distances), np.inf))
+    expected = np.argsort(distances, axis=1, kind="stable")[:, : found.indices.shape[1]]
+    np.testing.assert_array_equal(found.indices, expected)
+    np.testing.assert_allclose(found.distances, np.take_along_axis(distances, expected, axis=1), rtol=1e-7)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("n_features", [3, 30])
+@pytest.mark.parametrize("metric", ["euclidean", "correlation", "cosine", "mahalanobis", "tensor"])
+def test_every_metric_matches_scipy(run, rng, metric, n_features, is_sparse):
+    values = rng.normal(size=(300, n_features)) * (rng.random((300, n_features)) < 12 / n_features)
+    root = rng.normal(size=(n_features, n_features))
+    name, parameters = ("mahalanobis", {"VI": root @ root.T}) if metric == "tensor" else (metric, None)
+    tensor = parameters or ({"VI": np.linalg.inv(np.cov(values.T))} if name == "mahalanobis" else {})
+    distances = cdist(values, values, name, **tensor)
+    distances = np.sqrt(2 * distances) if name in ("correlation", "cosine") else distances
+    np.fill_diagonal(distances, 0)
+    space = space_of(sparse.csr_array(values) if is_sparse else values, name, parameters)
+    run.backend.tile_bytes = 1 << 17
+    found = nearest_neighbors(run, space, 7)
+    np.testing.assert_allclose(found.distances, np.sort(distances)[:, 1:8], atol=1e-7)
+    np.testing.assert_allclose(
+        np.take_along_axis(distances, found.indices, axis=1), found.distances, atol=1e-7
+    )
+    np.testing.assert_allclose(run.stage("", distance_matrix, space), distances, atol=1e-7)
+    radius = np.quantile(distances, 0.05) * (1 + 1e-6)
+    np.testing.assert_allclose(
+        run.stage("", radius_graph, space, radius).matrix().toarray(),
+        distances * (distances <= radius),
+        atol=1e-7,
+    )
+
+
+@pytest.mark.parametrize("n_features", [2, 12])
+def test_ties_and_duplicates_go_to_the_smaller_index(run, rng, n_features):
+    values = rng.integers(3 if n_features > 2 else 9, size=(400, n_features)).astype(float)
+    assert_exact(nearest_neighbors(run, space_of(values), 9), cdist(values, values))
+
+
+@pytest.mark.parametrize("apart", [1e3, 1e9])
+def test_clusters_too_tight_for_float32(run, apart):
+    values = blobs((150, 150), 20, apart)[0]
+    assert_exact(nearest_neighbors(run, space_of(values), 5), cdist(values, values))
+
+
+@pytest.mark.parametrize("count", [1, 40])
+def test_groups_and_ragged_tiles_change_nothing(run, rng, monkeypatch, count):
+    monkeypatch.setattr(neighbors, "_GROUP", 300)
+    monkeypatch.setattr(Run, "in_steps", True)
+    values = rng.normal(size=(1111 if run.backend.name == "cpu" else 611, 21))
+    run.backend.tile_bytes = 1 << 16
+    assert_exact(nearest_neighbors(run, space_of(values), count), cdist(values, values))
+
+
+def test_several_blocks_on_several_threads(rng):
+    values = rng.normal(size=(2100, 20))
+    assert_exact(nearest_neighbors(Run(select_backend("cpu", 3)), space_of(values), 6), cdist(values, values))
+
+
+def test_precomputed_need_not_be_a_metric(run, rng):
+    given = np.triu(rng.random((80, 80)) ** 4, 1)
+    given += given.T
+    assert_exact(nearest_neighbors(run, space_of(given, "precomputed"), 6), given)
+    known = np.where(given < 1e-4, given, 0)
+    found = nearest_neighbors(run, space_of(sparse.csr_array(known), "precomputed"), 6)
+    np.testing.assert_allclose(found.distances, np.sort(np.where(known > 0, known, np.inf))[:, :6])
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_memory_stays_far_below_all_pairs_and_dense_rows(rng, is_sparse):
+    values = (
+        sparse.random_array((5000, 50_000), density=4e-4, format="csr", rng=rng)
+        if is_sparse
+        else rng.normal(size=(5000, 20))
+    )
+    run, space = Run(select_backend("cpu")), space_of(values)
+    nearest_neighbors(run, space.subset(np.arange(300)), 5)
+    tracemalloc.start()
+    nearest_neighbors(run, space, 5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 5000**2 / 5
+
+
+def test_approximate_search_finds_nearly_all():
+    run, space = Run(select_backend("cpu")), space_of(blobs((1000,) * 4, 12, 4)[0])
+    exact, rough = (nearest_neighbors(run, space, 10, search).indices for search in ("exact", "approximate"))
+    assert 0.9 < (rough[:, :, None] == exact[:, None, :]).any(axis=2).mean() < 1
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [({"VI": np.eye(2)}, "3 × 3"), ({"VI": -np.eye(3)}, "semi-definite"), ({"p": 2}, "does not take")],
+)
+def test_bad_metric_tensors(rng, parameters, message):
+    with pytest.raises(ValueError, match=message):
+        fit_metric(rng.random((9, 3)), "mahalanobis", parameters)
