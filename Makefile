@@ -9,7 +9,7 @@ demo: $(VENV)/.base
 	$(BIN)/gpucluster cluster demo/tumours.tsv --items columns --method all --labels demo/subtypes.tsv --out demo/result --force
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -140,7 +140,10 @@ class Backend(ABC):
 
     @abstractmethod
     def product(self, matrix: Array, vectors: Array) -> Array:
-        """Return `matrix @ vectors` for a dense or CSR matrix and one or several dense columns."""
+        """Return `matrix @ vectors` for a dense or CSR matrix and one or several dense columns.
+
+        A boolean CSR matrix stands for ones at all its stored entries.
+        """
 
     @abstractmethod
     def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:

@@ -50,9 +50,9 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
         )
     if search == "approximate":
         (listed,) = run.saved_stage("neighbours", approximate.shortlist, space, count + _SPARE)
-        return run.stage("neighbours", _rank, space, listed, count)
+        return run.stage("ranking", _rank, space, listed, count)
     rough, listed = _shortlists(run, space, count + _SPARE)
-    return run.stage("neighbours", _prove, space, listed, rough[:, -1], count)
+    return run.stage("ranking", _prove, space, listed, rough[:, -1], count)
 
 
 def _groups(n_items: int, size: int, most: int, n_workers: int) -> list[slice]:

@@ -29,7 +29,7 @@ def indicator_of_runs(labelings: Array, sizes: Array = None) -> Array:
     starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))]).astype(index)
     columns = columns.ravel() if present.all() else columns[present]
     return sparse.csr_array(
-        (np.ones(len(columns)), columns, starts), shape=(labelings.shape[1], max(1, sizes.sum()))
+        (np.ones(len(columns), bool), columns, starts), shape=(labelings.shape[1], max(1, sizes.sum()))
     )
 
 
@@ -42,7 +42,7 @@ def indicator_of_neighbors(neighbors: Neighbors) -> Array:
     listed = np.column_stack([np.arange(n_items, dtype=np.int32), neighbors.indices])
     known = np.column_stack([np.ones(n_items, bool), np.isfinite(neighbors.distances)])
     starts = np.concatenate([[0], np.cumsum(known.sum(axis=1))]).astype(np.int32)
-    return sparse.csr_array((np.ones(starts[-1]), listed[known], starts), shape=(n_items, n_items))
+    return sparse.csr_array((np.ones(starts[-1], bool), listed[known], starts), shape=(n_items, n_items))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class Consensus:
 
     def block(self, rows: Array, columns: Array, *, scaled: bool) -> Array:
         """Return a dense block of S, or of P."""
-        block = self.matrix[rows] @ self.matrix[columns].T if self.factored else self.matrix[rows][:, columns]
+        block = self.matrix[rows].astype(float) @ self.matrix[columns].T if self.factored else self.matrix[rows][:, columns]
         block = block.toarray() if sparse.issparse(block) else block
         return block * self.scale[rows, None] * self.scale[columns] if scaled else block
 

@@ -18,8 +18,8 @@ def leading_eigenvalues(backend: Backend, consensus: Consensus, count: int) -> t
     """Return `count` eigenvalues of P, descending from 1."""
     constant = np.full((1, len(consensus)), len(consensus) ** -0.5)
     operator = Operator(len(consensus), lambda vectors: consensus.step(backend, vectors), constant)
-    # An eigenvalue's error is the square of its residual.
-    pairs = largest_eigenpairs(backend, operator, count - 1, tolerance=1e-5)
+    # An eigenvalue's error is the square of its residual, and on many items three digits of that will do.
+    pairs = largest_eigenpairs(backend, operator, count - 1, tolerance=1e-6 if len(consensus) < 2000 else 1e-3)
     warn_unconverged(pairs)
     return (np.concatenate([[1.0], np.minimum(pairs.values, 1)]),)
 

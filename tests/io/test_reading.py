@@ -45,6 +45,7 @@ EXPECTED = pd.DataFrame(
     [[1.5, -2.25, 3], [4.75, np.nan, 6], [7.125, 8.5, 1200], [0.5, 0.25, 9], [1, 2, 3]],
     ["007", "NA", "SEPT2", "Åse", "007"],
     list("abc"),
+    float,
 )
 BODY = CLEAN.partition("\n")[2]
 

@@ -91,7 +91,8 @@ def test_principal_components_match_scikit_learn(run, rng, shape, is_sparse, met
 
 
 def test_signal_is_kept_and_noise_is_not_taken_for_it(run, rng):
-    projection, covarying = run.stage("", signal_subspace, DenseSpace(blobs((30,) * 12, 20, 30)[0] @ np.linalg.qr(rng.normal(size=(60, 20)))[0].T))
+    points = rng.normal(size=(360, 20)) + 9 * np.repeat(rng.normal(size=(12, 20)), 30, axis=0)
+    projection, covarying = run.stage("", signal_subspace, DenseSpace(points))
     assert (len(projection.variances), covarying) == (11, True)
     assert run.stage("", signal_subspace, DenseSpace(rng.normal(size=(100, 400)))) == (None, False)
     assert not run.stage(

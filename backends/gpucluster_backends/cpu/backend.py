@@ -82,14 +82,11 @@ class CpuBackend(Backend):
             return out
         from gpucluster_backends.cpu import graph
 
-        block, flat = np.ascontiguousarray(vectors).reshape(-1, width), out.reshape(-1, width)
+        kernel = graph.sparse_product if vectors.ndim == 1 else graph.sparse_block_product
+        operands = matrix.indices, None if matrix.dtype == bool else matrix.data, np.ascontiguousarray(vectors)
         cuts = np.searchsorted(matrix.indptr, np.arange(1, self.threads) * (matrix.nnz // self.threads))
-        self.each(
-            lambda rows: graph.sparse_product(
-                matrix.indptr[rows[0] : rows[1] + 1], matrix.indices, matrix.data, block, flat[slice(*rows)]
-            ),
-            pairwise([0, *cuts, len(out)]),
-        )
+        parts = pairwise([0, *cuts, len(out)])
+        self.each(lambda rows: kernel(matrix.indptr[rows[0] : rows[1] + 1], *operands, out[slice(*rows)]), parts)
         return out
 
     def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:

@@ -3,6 +3,8 @@
 Indices are unsigned in the inner loops: Numba then drops its check for negative ones.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gpucluster_backends.cpu.compile import kernel, summing_kernel
@@ -101,22 +103,46 @@ def neighbor_overlap(neighbors: Array, start: int, stop: int, shared: Array, mut
             listed[np.uint32(own[place])] = 0
 
 
-@summing_kernel
-def sparse_product(starts: Array, columns: Array, values: Array, vectors: Array, out: Array) -> None:
-    """Multiply the CSR rows that `starts` covers by the columns of `vectors`."""
-    width = vectors.shape[1]
-    flat = vectors.reshape(-1)
+@kernel
+def sparse_product(starts: Array, columns: Array, values: Any, vector: Array, out: Array) -> None:
+    """Multiply the CSR rows that `starts` covers by one vector; `values` is None for a matrix of ones."""
+    one, two = np.uint64(1), np.uint64(2)
     for row in range(len(out)):
         begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        if width == 1:
-            total = 0.0
-            for entry in range(begin, end):
-                total += values[entry] * flat[np.uint32(columns[entry])]
-            out[row, 0] = total
-        else:
+        even = odd = 0.0  # two sums, so that an addition need not wait for the last
+        while begin + one < end:
+            a, b = vector[np.uint32(columns[begin])], vector[np.uint32(columns[begin + one])]
+            even += a if values is None else a * values[begin]
+            odd += b if values is None else b * values[begin + one]
+            begin += two
+        if begin < end:
+            a = vector[np.uint32(columns[begin])]
+            even += a if values is None else a * values[begin]
+        out[row] = even + odd
+
+
+@kernel
+def sparse_block_product(starts: Array, columns: Array, values: Any, vectors: Array, out: Array) -> None:
+    """The same for several vectors, as columns. Four entries at a time share each pass over a row of sums."""
+    width = vectors.shape[1]
+    for row in range(len(out)):
+        begin, end, sums = starts[row], starts[row + 1], out[row]
+        for column in range(width):
+            sums[column] = 0.0
+        for entry in range(begin, end - 3, 4):
+            a, b, c, d = (
+                np.uint32(columns[entry]),
+                np.uint32(columns[entry + 1]),
+                np.uint32(columns[entry + 2]),
+                np.uint32(columns[entry + 3]),
+            )
+            p = q = r = s = 1.0
+            if values is not None:
+                p, q, r, s = values[entry], values[entry + 1], values[entry + 2], values[entry + 3]
             for column in range(width):
-                out[row, column] = 0.0
-            for entry in range(begin, end):
-                value, source = values[entry], np.uint32(columns[entry])
-                for column in range(width):
-                    out[row, column] += value * vectors[source, column]
+                pairs = p * vectors[a, column] + q * vectors[b, column], r * vectors[c, column] + s * vectors[d, column]
+                sums[column] += pairs[0] + pairs[1]
+        for entry in range(end - (end - begin) % 4, end):
+            a, p = np.uint32(columns[entry]), 1.0 if values is None else values[entry]
+            for column in range(width):
+                sums[column] += p * vectors[a, column]

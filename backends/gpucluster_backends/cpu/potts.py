@@ -1,6 +1,10 @@
 """Potts sweeps of one chain. kernels/potts.cu makes the same draws and gives the same bits."""
 
+from typing import Any
+
 import numpy as np
+from numba import uint32
+from numba.extending import intrinsic
 
 from gpucluster_backends.cpu.compile import kernel
 from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Array, Sampler
@@ -19,27 +23,43 @@ def _stream(key: Array, sweep: int, purpose: int) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
+@intrinsic
+def _draw(context: Any, counter: Any, low: Any, high: Any) -> Any:
+    """31 random bits for a counter and a stream's two halves.
+
+    Written in LLVM's terms, because Numba would widen each product to 64 bits: a third of the speed.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        counter, low, high = arguments
+
+        def folded(x: Any, shift: int) -> Any:
+            return builder.xor(x, builder.lshr(x, x.type(shift)))
+
+        x = builder.mul(folded(builder.add(counter, low), 16), low.type(0x7FEB352D))
+        x = builder.mul(builder.xor(folded(x, 15), high), low.type(0x846CA68B))
+        x = builder.mul(folded(x, 16), low.type(0x9E3779B1))
+        return builder.lshr(folded(x, 15), low.type(1))
+
+    return uint32(uint32, uint32, uint32), generate
+
+
 @kernel
 def _fill(stream: Array, out: Array) -> None:
-    """Write 31 random bits for each counter. Products stay in 32 bits so that the loop vectorises."""
     low, high = np.uint32(stream), np.uint32(stream >> np.uint64(32))
     for counter in range(len(out)):
-        x = np.uint32(np.uint32(counter) + low)
-        x = np.uint32((x ^ (x >> np.uint32(16))) * np.uint32(0x7FEB352D))
-        x = np.uint32((x ^ (x >> np.uint32(15)) ^ high) * np.uint32(0x846CA68B))
-        x = np.uint32((x ^ (x >> np.uint32(16))) * np.uint32(0x9E3779B1))
-        out[counter] = (x ^ (x >> np.uint32(15))) >> np.uint32(1)
+        out[counter] = _draw(np.uint32(counter), low, high)
 
 
 @kernel
-def _draw_bonds(first: Array, second: Array, states: Array, drawn: Array, apart: Array, bonds: Array) -> int:
+def _draw_bonds(first: Array, second: Array, states: Array, undrawn: Array, apart: Array, bonds: Array) -> int:
     """List without a branch the drawn edges between equal spins, and note how each edge's ends differ."""
     count = np.uint64(0)
     for edge in range(len(first)):
         difference = states[first[edge]] ^ states[second[edge]]
         apart[edge] = difference
         bonds[count] = edge
-        count += np.uint64(np.uint8(np.uint8(difference) | drawn[edge]) == 0)
+        count += np.uint64(np.uint8(np.uint8(difference) | undrawn[edge]) == 0)
     return int(count)
 
 
@@ -149,9 +169,10 @@ def sweep_chain(
     compared = np.uint32(_SPIN if sampler == _PENALIZED else 0xFFFFFFFF)
     # The pass over the edges that starts a sweep also measures the sweep before it.
     for sweep in range(start, stop + 1):
-        _fill(_stream(key, sweep, _BONDS), numbers)
+        stream = _stream(key, sweep, _BONDS)
+        low, high = np.uint32(stream), np.uint32(stream >> np.uint64(32))
         for edge in range(n_edges):
-            undrawn[edge] = numbers[edge] >= thresholds[edge]
+            undrawn[edge] = _draw(np.uint32(edge), low, high) >= thresholds[edge]
         n_bonds = _draw_bonds(first, second, states, undrawn, numbers, bonds)
         if sweep > max(start, measure_from):
             for edge in range(n_edges):
@@ -169,9 +190,10 @@ def sweep_chain(
         _fill(_stream(key, sweep, _SPINS), draws)
         if sampler == _PENALIZED:
             _respin_with_penalty(graph, (roots, seeded, draws), decay, n_states, states)
+        # First the state that each item would give its cluster if it were the root.
         for item in range(n_items):
-            root = roots[item]
-            spin = (np.uint64(draws[root]) * np.uint64(n_states)) >> np.uint64(31)
-            if sampler == _PENALIZED or (sampler != _PLAIN and not seeded[root]):
-                spin = np.uint64(states[item] & _SPIN)
-            states[item] = (np.uint64(root) << np.uint64(SPIN_BITS)) | spin
+            spin = np.uint32((np.uint64(draws[item]) * np.uint64(np.uint32(n_states))) >> np.uint64(31))
+            stays = (sampler == _PENALIZED) | ((sampler != _PLAIN) & (seeded[item] == 0))
+            draws[item] = (item << SPIN_BITS) | (np.uint32(states[item] & _SPIN) if stays else spin)
+        for item in range(n_items):
+            states[item] = draws[roots[item]]
