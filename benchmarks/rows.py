@@ -62,7 +62,7 @@ def ours(method, values, backend, **settings):
 
     model = getattr(gpucluster, f"{method}Clustering")(backend=backend, **settings).fit(values)
     facts = {"labels": model.labels_, "n_clusters": model.n_clusters_, "stages": model.stages_}
-    if method == "Potts":
+    if method == "Potts" and "n_sweeps" in settings:
         seconds = sum(stage["seconds"] for stage in model.stages_ if stage["stage"] == "sweeps")
         visits = model.couplings_.nnz / 2 * (len(model.temperatures_) + 1) * model.n_sweeps
         facts |= {"ns_per_edge_sweep": 1e9 * seconds / visits, "scan": lambda: model.labels_by_temperature_}

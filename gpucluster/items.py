@@ -26,7 +26,8 @@ def checked_items(estimator: Any, data: Any, *, reset: bool, allow_nan: bool = F
                 column.dropna().astype(float)
             except (TypeError, ValueError) as error:
                 raise ValueError(
-                    f"Column {name!r} is not numeric ({error}). Drop it, or make it the index if it holds ids."
+                    f"Column {name!r} is not numeric ({error}). Drop it, or make it the index if it holds "
+                    "ids."
                 ) from error
         if data.shape[1] and all(
             hasattr(dtype, "fill_value") and dtype.fill_value == 0 for dtype in data.dtypes
@@ -74,7 +75,8 @@ def check_pairwise(matrix: Array, *, square: bool = True) -> None:
     if (lowest := matrix.min()) < 0:
         row, column = divmod(int(matrix.argmin()), matrix.shape[1])
         raise ValueError(
-            f"Negative values in data: the precomputed matrix has the negative entry {lowest:g} at row {row}, "
+            f"Negative values in data: the precomputed matrix has the negative entry {lowest:g} at row "
+            f"{row}, "
             f"column {column}. Clip or shift it."
         )
     step, allowed = len(matrix.indptr) if sparse.issparse(matrix) else 512, 1e-6 * matrix.max()

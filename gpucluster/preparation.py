@@ -102,6 +102,9 @@ class Preparation(TransformerMixin, BaseEstimator):
     [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
     """
 
+    steps_: list[str]
+    _sparse: bool
+
     def __init__(
         self,
         *,
@@ -180,7 +183,8 @@ class Preparation(TransformerMixin, BaseEstimator):
                 )
             if dropped := len(shares) - len(self._filled):
                 self.steps_.append(
-                    f"Set aside {dropped:,} feature(s) with over {self.max_missing:.0%} of their values missing."
+                    f"Set aside {dropped:,} feature(s) with over {self.max_missing:.0%} of their values "
+                    "missing."
                 )
         return values[:, self._filled] if self._sparse else np.take(values, self._filled, axis=1)  # a copy
 
@@ -278,7 +282,8 @@ class Preparation(TransformerMixin, BaseEstimator):
             return values
         if learn:
             self.steps_.append(
-                f"Standardised each item, so that distance measures {'the cosine' if self._sparse else 'correlation'}."
+                "Standardised each item, so that distance measures "
+                f"{'the cosine' if self._sparse else 'correlation'}."
             )
         if not self._sparse:
             values -= values.mean(axis=1, keepdims=True)
@@ -298,7 +303,8 @@ class Preparation(TransformerMixin, BaseEstimator):
             self._projection = principal_components(backend, space, self.n_components)
             share = self._projection.variances.sum() / max(self._projection.feature_variances.sum(), 1e-300)
             self.steps_.append(
-                f"Kept {len(self._projection.variances)} principal components, with {share:.0%} of the variance."
+                f"Kept {len(self._projection.variances)} principal components, with {share:.0%} of the "
+                "variance."
             )
         return self._projection.apply(backend, space).points
 

@@ -108,7 +108,8 @@ def distinct_sample(values: Array, metric: Metric, copies: Array, weights: Array
     usable = metric.usable(values)
     if not usable.all():
         warnings.warn(
-            f"{(~usable).sum()} item(s) are constant or empty, the first at row {usable.argmin()}; they have no "
+            f"{(~usable).sum()} item(s) are constant or empty, the first at row {usable.argmin()}; they "
+            "have no "
             f"{metric.name} with other items and get the label -1.",
             stacklevel=4,
         )

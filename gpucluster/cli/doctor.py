@@ -16,7 +16,8 @@ def examine(backend: str, require_gpu: bool) -> None:
         raise ValueError("--backend must name the GPU to check: cuda or cuda:N.")
     click.echo("### gpucluster doctor\n")
     click.echo(
-        f"- System: {platform.system()} {platform.machine()}, {thread_count(None)} cores, {memory_limit() / 1e9:.1f} GB of memory"
+        f"- System: {platform.system()} {platform.machine()}, {thread_count(None)} cores, "
+        f"{memory_limit() / 1e9:.1f} GB of memory"
     )
     click.echo(
         "- Versions: " + ", ".join(f"{name} {version}" for name, version in summary.versions().items())
@@ -27,7 +28,8 @@ def examine(backend: str, require_gpu: bool) -> None:
         for device in probe.devices():
             memory = f"{device.free_bytes / 1e9:.1f} of {device.total_bytes / 1e9:.1f} GB free"
             click.echo(
-                f"- GPU {device.number}: {device.name}, compute capability {int(device.capability) / 10}, {memory}"
+                f"- GPU {device.number}: {device.name}, compute capability {int(device.capability) / 10}, "
+                f"{memory}"
             )
         number = probe.require_device(number)
     except probe.GpuUnavailableError as problem:
@@ -42,10 +44,12 @@ def examine(backend: str, require_gpu: bool) -> None:
     failed = []
     for name, agreement, passed, cpu, gpu in parity.parity_checks(f"cuda:{number}", parity.N_ITEMS):
         click.echo(
-            f"| {name} | {agreement:.4f} | {'ok' if passed else 'FAILED'} | {cpu:.3f} | {gpu:.3f} | {cpu / gpu:.1f}x |"
+            f"| {name} | {agreement:.4f} | {'ok' if passed else 'FAILED'} | {cpu:.3f} | {gpu:.3f} | "
+            f"{cpu / gpu:.1f}x |"
         )
         failed += [] if passed else [name]
     if failed:
         raise ValueError(
-            f"The GPU disagrees with the CPU on: {', '.join(failed)}. Use --backend cpu, and report the table above."
+            f"The GPU disagrees with the CPU on: {', '.join(failed)}. Use --backend cpu, and report the "
+            "table above."
         )

@@ -31,7 +31,9 @@ def input_digest(path: Path) -> str:
 
 def read_items(job: Job) -> tuple[Table, str]:
     """Return the table with items as rows, and a plain statement of what they are."""
-    options = ReadOptions(*(job[name] for name in ReadOptions._fields[:-1]), tuple(job["drop_column"]))
+    options = ReadOptions._make(
+        [*(job[name] for name in ReadOptions._fields[:-1]), tuple(job["drop_column"])]
+    )
     table, side = read_table(job["input"], options), job["items"]
     table, other = (table, "columns") if side == "rows" else (table.transposed(), "rows")
     kinds = (
@@ -68,7 +70,7 @@ def prepare(job: Job, table: Table, *, as_given: bool, signed: bool) -> Prepared
 
     `as_given` is for precomputed input and labelings. Unless `signed`, `auto` leaves values uncentred.
     """
-    values, steps = table.values, []
+    values, steps = table.values, list[str]()
     if len(table.rows) < 2:
         raise ValueError(
             f"There is only {len(table.rows)} item. To cluster the other side of the table, change --items."
@@ -95,12 +97,14 @@ def prepare(job: Job, table: Table, *, as_given: bool, signed: bool) -> Prepared
     rows = np.flatnonzero((shares <= job["max_missing"]) & (shares < 1))
     if len(rows) < 2:
         raise ValueError(
-            f"Nearly all items have over {job['max_missing']:.0%} of their values missing. Raise --max-missing."
+            f"Nearly all items have over {job['max_missing']:.0%} of their values missing. Raise "
+            "--max-missing."
         )
     if len(rows) < len(shares):
         aside = [table.rows[at] for at in np.setdiff1d(np.arange(len(shares)), rows)[:4]]
         steps.append(
-            f"Set aside {len(shares) - len(rows):,} item(s) with over {job['max_missing']:.0%} of their values missing; they get the cluster -1 ({listing(aside)})."
+            f"Set aside {len(shares) - len(rows):,} item(s) with over {job['max_missing']:.0%} of their "
+            f"values missing; they get the cluster -1 ({listing(aside)})."
         )
         values = values[rows]
     expression = job["preset"] == "expression"
@@ -113,12 +117,22 @@ def prepare(job: Job, table: Table, *, as_given: bool, signed: bool) -> Prepared
     ):
         expression = True
         steps.append(
-            "The values look like raw intensities or counts, so the expression preset applies (--preset none turns it off)."
+            "The values look like raw intensities or counts, so the expression preset applies (--preset "
+            "none turns it off)."
         )
-    correlating = job["metric"] == "correlation" or (expression if job["standardize_items"] is None else job["standardize_items"])
+    correlating = job["metric"] == "correlation" or (
+        expression if job["standardize_items"] is None else job["standardize_items"]
+    )
     if correlating and (constant := _constant(values)).any():
         # Centring the features would lend these a direction that they do not have.
-        warnings.warn(f"{constant.sum():,} item(s) are constant or empty, so they correlate with nothing and get the cluster -1.", stacklevel=2)
+        warnings.warn(
+            (
+                f"{constant.sum():,} item(s) are constant or empty, so they correlate with nothing and get "
+                "the "
+                "cluster -1."
+            ),
+            stacklevel=2,
+        )
         rows, values = rows[~constant], values[np.flatnonzero(~constant)]
     preparation = Preparation(
         preset="expression" if expression else None, **{name: job[name] for name in _STEPS}

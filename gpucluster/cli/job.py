@@ -20,7 +20,7 @@ _COUNT = click.IntRange(1)
 
 def _flag(name: str, help: str, **more: Any) -> click.Option:
     shown = more.get("default") is not None and not more.get("is_flag")
-    return click.Option([name], help=help, show_default=shown, **{"default": None} | more)
+    return click.Option([name], help=help, show_default=shown, default=more.pop("default", None), **more)
 
 
 def _choice(*names: str) -> click.Choice[str]:
@@ -148,7 +148,7 @@ def _assignments(pairs: Any) -> dict[str, Any]:
 
 def completed(given: Job, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
-    job = {name: () if flag.multiple else flag.default for name, flag in _FLAGS.items()} | given
+    job: Job = {name: () if flag.multiple else flag.default for name, flag in _FLAGS.items()} | given
     job["set"], job["backend"] = _assignments(job["set"]), job["backend"] or "auto"
     for name in _PATHS:
         job[name] = job[name] and (base / Path(job[name]).expanduser()).resolve()

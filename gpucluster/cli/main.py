@@ -7,6 +7,7 @@ import click
 
 from gpucluster import __version__
 from gpucluster.cli.job import CONTROL, SETTINGS, completed, read_job
+from gpucluster.cli.startup import quick_imports
 from gpucluster.cli.supervision import supervised
 
 
@@ -17,7 +18,8 @@ def main() -> None:
 
 
 def _execute(job: dict[str, Any]) -> None:
-    from gpucluster.cli.pipeline import execute
+    with quick_imports():
+        from gpucluster.cli.pipeline import execute
 
     execute(job)
 

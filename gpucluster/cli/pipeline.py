@@ -125,11 +125,13 @@ def execute(job: Job) -> None:
             table, statement = read_items(job)
             digest = input_digest(job["input"])
         say(
-            f"{statement} To cluster the {'columns' if job['items'] == 'rows' else 'rows'} instead, change --items."
+            f"{statement} To cluster the {'columns' if job['items'] == 'rows' else 'rows'} instead, change "
+            "--items."
         )
         if job.get("input_sha256", digest) != digest:
             raise ValueError(
-                f"{job['input']} has changed since this job was written. Delete the job's input_sha256 line to run it anyway."
+                f"{job['input']} has changed since this job was written. Delete the job's input_sha256 line "
+                "to run it anyway."
             )
         with naming(job["labels"]):
             classes = job["labels"] and read_classes(job["labels"], table.rows, job["encoding"], table.notes)

@@ -69,7 +69,10 @@ def as_text(run: dict[str, Any]) -> str:
         )
         rest = f"; {found['n_unassigned']} in none" * bool(found["n_unassigned"])
         lines += [
-            f"{method}: {found['n_clusters']} cluster{'s' * (found['n_clusters'] > 1)} of {sizes} items{rest}",
+            (
+                f"{method}: {found['n_clusters']} cluster{'s' * (found['n_clusters'] > 1)} of {sizes} "
+                f"items{rest}"
+            ),
             f"  {found['explanation']}",
         ]
         if known := found["known"]:

@@ -15,7 +15,10 @@ _USERS_ERRORS = (ValueError, OSError, MemoryError, ImportError)
 def _described(error: BaseException) -> str | None:
     """Return the message for an error that the user can mend, or None for a fault of ours."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"The disk is full ({error.strerror}). Earlier results are untouched; free some space and add --resume."
+        return (
+            f"The disk is full ({error.strerror}). Earlier results are untouched; free some space and add "
+            "--resume."
+        )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, _USERS_ERRORS) or type(error).__name__ == "GpuUnavailableError":

@@ -57,7 +57,9 @@ def digest(value: Any) -> str:
     if hasattr(value, "__array__") and np.ndim(value):
         array = np.ascontiguousarray(value)
         if array.dtype != object:
-            return digest((array.shape, array.dtype.str, hashlib.sha256(array.view(np.uint8)).hexdigest()))
+            return digest(
+                (array.shape, array.dtype.str, hashlib.sha256(array.view(np.uint8).data).hexdigest())
+            )
         value = repr(array.tolist())
     text = " ".join(map(digest, value)) if isinstance(value, list | tuple | range) else repr(value)
     return hashlib.sha256(text.encode()).hexdigest()

@@ -52,8 +52,14 @@ class Run:
     def _record(self, name: str, place: str, started: float) -> None:
         self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
 
-    def _bar(self, name: str, total: int) -> Any:
-        return tqdm(desc=name, total=total, unit="batch", leave=False, disable=not self._verbose)
+    @contextmanager
+    def _bar(self, name: str, total: int) -> Iterator[Callable[[], object]]:
+        """Yield a function that counts one finished batch."""
+        if not self._verbose:
+            yield lambda: None
+            return
+        with tqdm(desc=name, total=total, unit="batch", leave=False) as bar:
+            yield bar.update
 
     @contextmanager
     def on_host(self, name: str) -> Iterator[None]:
@@ -111,7 +117,7 @@ class Run:
         """
         keys = self._store.keys(name, tasks) if self._store else []
         waiting = []
-        with self._bar(name, len(tasks)) as bar:
+        with self._bar(name, len(tasks)) as advance:
             for number in range(len(tasks)):
                 started = time.perf_counter()
                 found = self._store.load(keys[number]) if self._store else None
@@ -119,12 +125,12 @@ class Run:
                     waiting.append(number)
                     continue
                 self._record(name, "checkpoint", started)
-                bar.update()
+                advance()
                 yield number, found
             for number, result in self._compute(name, function, shared, {at: tasks[at] for at in waiting}):
                 if self._store:
                     self._store.save(keys[number], result)
-                bar.update()
+                advance()
                 yield number, result
 
     def _compute(

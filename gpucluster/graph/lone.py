@@ -37,7 +37,7 @@ def _distances_to(backend: Backend, space: Space, landmarks: Array) -> Array:
     """Return each item's distance to the nearest landmark other than itself."""
     queries, nearest = space.queries(landmarks), backend.xp.full(len(space), np.inf)
     for rows in backend.tiles(len(landmarks), 8 * max(space.points.shape)):
-        tile = space.tile(backend, queries, rows)  # type: ignore[arg-type]
+        tile = space.tile(backend, queries, rows)
         tile[backend.xp.arange(len(tile)), backend.to_device(landmarks[rows])] = np.inf
         nearest = backend.xp.minimum(nearest, tile.min(axis=0))
     squared = np.maximum(backend.to_host(nearest), 0)

@@ -11,7 +11,7 @@ from gpucluster_backends.protocol import Array, Backend
 def share_within(backend: Backend, space: Space, radius: float) -> float:
     """Estimate from a sample of items what share of all pairs lies within `radius`."""
     sample = space.queries(slice(None, None, max(1, len(space) // 64)))
-    tiles = (space.tile(backend, sample, rows) for rows in query_tiles(backend, space, len(sample)))  # type: ignore[arg-type]
+    tiles = (space.tile(backend, sample, rows) for rows in query_tiles(backend, space, len(sample)))
     return float(sum((tile <= radius**2).sum() for tile in tiles)) / (len(sample) * len(space))
 
 
@@ -27,7 +27,7 @@ def radius_graph(backend: Backend, space: Space, radius: float) -> Edges:
     xp = backend.xp
 
     def within(rows: slice) -> tuple[Array, ...]:
-        tile, bound = space.tile(backend, space, rows), radius**2  # type: ignore[arg-type]
+        tile, bound = space.tile(backend, space, rows), radius**2
         if isinstance(space, DenseSpace):
             bound = bound + space.rounding(backend.resident(space.norms)[rows, None], bound)
         places, second = xp.nonzero(
@@ -49,7 +49,7 @@ def distance_matrix(backend: Backend, space: Space) -> Array:
     squared = np.empty((len(space), len(space)))
 
     def fill(rows: slice) -> None:
-        tile = space.tile(backend, space, rows)  # type: ignore[arg-type]
+        tile = space.tile(backend, space, rows)
         if isinstance(space, DenseSpace):
             # Where the product has cancelled to fewer than nine digits, take direct differences.
             error = space.rounding(backend.resident(space.norms)[rows, None], 0.0)

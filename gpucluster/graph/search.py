@@ -23,7 +23,10 @@ class Neighbors(NamedTuple):
 
 def suits_tree(space: Space) -> bool:
     """Tell whether there are items enough for a k-d tree to prune in this many dimensions."""
-    return isinstance(space, DenseSpace) and space.n_features <= 16 and 3**space.n_features * 2 < len(space)
+    if not isinstance(space, DenseSpace):
+        return False
+    # Measured: a query costs 1.9 times as much with each dimension, and a product in proportion to n.
+    return len(space) > (32 if space.n_features <= 4 else 1700 * 1.9 ** min(space.n_features, 99))
 
 
 def build_tree(space: Space) -> KDTree:
@@ -67,7 +70,7 @@ def search_tiles(
     xp, dense = backend.xp, isinstance(space, DenseSpace)
 
     def search(rows: slice) -> Neighbors:
-        tile = space.tile(backend, queries, rows)  # type: ignore[arg-type]
+        tile = space.tile(backend, queries, rows)
         places = xp.arange(len(tile))
         if own is not None:
             tile[places, backend.to_device(own[rows])] = np.inf

@@ -58,7 +58,7 @@ class DenseSpace(_Rows):
             self.points, 1 / self.unit, out=np.empty(self.points.shape, np.float32), casting="same_kind"
         )
 
-    def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
+    def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
         """Return the squared distances from some queries to all items, to within `rounding`."""
         tile = (-2 * backend.resident(queries.points)[rows]) @ backend.resident(self.points).T
         tile += backend.resident(queries.norms)[rows, None]
@@ -101,7 +101,7 @@ class SparseSpace(_Rows):
         blocks = (self.points[start : start + step] @ self.factor for start in range(0, len(self), step))
         return np.concatenate([np.square(block).sum(axis=1) for block in blocks])
 
-    def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
+    def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
         block = backend.to_device(queries.points[rows])
         if self.factor is None and self.points.nnz * 30 < len(self) * self.n_features:
             tile = (block @ backend.resident(self.transposed)).toarray()
@@ -126,7 +126,7 @@ class GivenSpace(_Rows):
     def queries(self, items: Array, among: Array = None) -> Self:
         return replace(self, points=self.points[items] if among is None else self.points[items][:, among])
 
-    def tile(self, backend: Backend, queries: Self, rows: slice) -> Array:
+    def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
         block = queries.points[rows]
         if sparse.issparse(block):
             entries, block = block.tocoo(), np.full(block.shape, np.inf)

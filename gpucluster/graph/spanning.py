@@ -44,9 +44,8 @@ def bridges(run: Run, space: Space, edges: Edges, groups: Array) -> Edges:
         if not len(chosen.first):  # sparse dissimilarities that say nothing about the way across
             break
         found = found.joined(chosen)
-        merged = Edges(
-            groups.max() + 1, *(groups[ends].astype(np.int32) for ends in chosen[1:3]), chosen.values
-        )
+        numbers = groups.astype(np.int32)
+        merged = Edges(groups.max() + 1, numbers[chosen.first], numbers[chosen.second], chosen.values)
         groups = renumbered(run.stage("graph", components, merged))[groups]
     return found
 

@@ -55,7 +55,8 @@ def workbook_text(content: bytes, sheet: str | None, notes: list[str]) -> bytes:
             tables[page.title] = rows
     if len(tables) != 1:
         raise ReadError(
-            f"The workbook has tables on {len(tables)} sheets. Give --sheet one of: {listing(book.sheetnames, 10)}."
+            f"The workbook has tables on {len(tables)} sheets. Give --sheet one of: "
+            f"{listing(book.sheetnames, 10)}."
         )
     ((title, rows),) = tables.items()
     if len(book.sheetnames) > 1:

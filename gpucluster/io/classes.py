@@ -22,7 +22,8 @@ def parse_cls(text: bytes) -> pd.DataFrame:
     """Return the column `class`, with a row for each sample."""
     if not is_cls(text):
         raise ReadError(
-            "A CLS file starts with 'samples classes 1' and then '# name name ...'. Only categorical ones are read."
+            "A CLS file starts with 'samples classes 1' and then '# name name ...'. Only categorical ones "
+            "are read."
         )
     sizes, names, *rest = (
         line.replace('"', "").replace("#", " ", at == 1).split()
@@ -32,7 +33,8 @@ def parse_cls(text: bytes) -> pd.DataFrame:
     distinct = list(dict.fromkeys(tokens))
     if len(tokens) != int(sizes[0]) or len(distinct) > len(names):
         raise ReadError(
-            f"The CLS file promises {sizes[0]} samples in {len(names)} classes, but holds {len(tokens)} in {len(distinct)}."
+            f"The CLS file promises {sizes[0]} samples in {len(names)} classes, but holds {len(tokens)} in "
+            f"{len(distinct)}."
         )
     if set(distinct) <= set(names):
         meaning = dict(zip(names, names, strict=True))
@@ -64,7 +66,8 @@ def read_classes(path: Path, ids: list[str], encoding: str | None, notes: list[s
         labels = [row[0] for row in rows][len(rows) == len(ids) + 1 :]
     if len(labels) != len(ids):
         raise ReadError(
-            f"It holds {len(labels)} labels for {len(ids)} items. If they label the other side of the table, change --items."
+            f"It holds {len(labels)} labels for {len(ids)} items. If they label the other side of the "
+            "table, change --items."
         )
     return [None if is_missing(label) else label for label in labels]
 
@@ -79,7 +82,8 @@ def _by_id(rows: list[list[str]], ids: list[str], notes: list[str]) -> list[str 
         raise ReadError(f"It gives different labels to the same id: {listing(conflicts)}.")
     if not (matched := sum(name in labels for name in ids)):
         raise ReadError(
-            f"None of its ids ({listing([name for name, _ in pairs[1:]])}) is an item ({listing(ids)}). If they "
+            f"None of its ids ({listing([name for name, _ in pairs[1:]])}) is an item ({listing(ids)}). If "
+            "they "
             "label the other side of the table, change --items."
         )
     if matched < len(ids):

@@ -4,6 +4,8 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -32,10 +34,6 @@ def _records(text: bytes, layout: Layout) -> Iterator[tuple[int, bytes]]:
     return ((number, line) for number, line in lines if line.strip(blank))
 
 
-def _line_number(text: bytes, layout: Layout, row: int) -> int:
-    return next((number for at, (number, _) in enumerate(_records(text, layout)) if at == row), 0)
-
-
 def _parsed(text: bytes, layout: Layout) -> pd.DataFrame:
     stream = io.BytesIO(text)
     stream.seek(_offset(text, layout.start))
@@ -55,7 +53,7 @@ def _parsed(text: bytes, layout: Layout) -> pd.DataFrame:
                 index_col=False,
                 converters=dict.fromkeys(as_text, str.strip),
                 keep_default_na=False,
-                na_values={at: _MISSING for at in columns if at not in as_text},
+                na_values=MISSING_AS_TYPED,
                 skipinitialspace=True,
             )
     except pd.errors.EmptyDataError as error:
@@ -67,9 +65,6 @@ def _parsed(text: bytes, layout: Layout) -> pd.DataFrame:
             if line.count(b'"') % 2:
                 raise ReadError(f"Line {number} opens a quotation mark and does not close it.") from error
         raise ReadError(f"The table cannot be parsed: {error}") from error
-
-
-_MISSING = set(MISSING_AS_TYPED)
 
 
 def _ragged(line: int, count: int, width: int) -> str:
@@ -90,71 +85,92 @@ def _check_lengths(text: bytes, layout: Layout, doubtful: Array, width: int) -> 
                 raise ReadError(_ragged(number, count, width))
 
 
+class _Measurements(NamedTuple):
+    values: Array
+    columns: list[int]
+    worded: list[int]
+    """Columns that turned out to hold words."""
+    strays: list[tuple[int, int]]
+    """The first word of each numeric column that has one, as (row, column)."""
+
+
+def _measurements(frame: pd.DataFrame, wanted: Array, names: list[str], decimal: str) -> _Measurements:
+    """Convert the `wanted` columns, leaving out those of words and those that are empty and unnamed."""
+    worded, strays = [], []
+    for at in np.flatnonzero(wanted & [dtype.kind not in "fiu" for dtype in frame.dtypes]).tolist():
+        column, words = _converted(frame[at], decimal)
+        if words.sum() > 4 * (~np.isnan(column)).sum():
+            worded.append(at)
+        else:
+            frame[at] = column
+            strays += [(int(words.argmax()), at)] if words.any() else []
+    unnamed = [at for at in np.flatnonzero(wanted) if re.fullmatch(r"(Unnamed: \d+)?", names[at])]
+    empty = [at for at in unnamed if frame[at].isna().all()]
+    columns = np.setdiff1d(np.flatnonzero(wanted), worded + empty).tolist()
+    return _Measurements(frame.take(columns, axis=1).to_numpy(float), columns, worded, strays)
+
+
+def _refuse_stray(text: bytes, layout: Layout, stray: tuple[int, int], ids: Array, name: str) -> NoReturn:
+    row, at = stray
+    number, line = next(islice(_records(text, layout), row, None), (0, b""))
+    cell = "".join(split(line.decode(), layout.delimiter)[at : at + 1])
+    raise ReadError(
+        f"The cell at line {number}{'' if ids is None else f' (row {ids[row]!r})'}, column {at + 1}"
+        f"{f' ({name!r})' if name else ''}, holds {cell!r}, which is not a number. Mend it or leave it "
+        "empty; "
+        "if the column is no measurement, give --drop-column; if the decimal mark was misjudged, --decimal."
+    )
+
+
+def _real_rows(text: bytes, layout: Layout, found: _Measurements, ids: Array) -> Array:
+    """Mark the rows that are not blank or comments, and refuse any that is too long or too short."""
+    values, last, width = found.values, found.columns[-1], len(layout.names or ()) or layout.width
+    if last >= width:
+        row = int(np.argmax(~np.isnan(values[:, -1])))
+        raise ReadError(_ragged(next(islice(_records(text, layout), row, None), (0,))[0], last + 1, width))
+    real, ending = np.ones(len(values), bool), np.flatnonzero(np.isnan(values[:, -1]))
+    empty = ending[np.isnan(values[ending]).all(axis=1)]
+    real[empty] = False if ids is None else [name[:1] not in ("", "#") for name in ids[empty]]
+    _check_lengths(text, layout, ending[real[ending]], last + 1)
+    return real
+
+
 def read_delimited(text: bytes, options: ReadOptions, notes: list[str]) -> Table:
     """Read UTF-8 text in any of the formats that `recognise` knows."""
     text, layout = recognise(text, options)
     frame = _parsed(text, layout)
-    given = layout.names or []
-    names = [*given, *[""] * (frame.shape[1] - len(given))]
+    names = [*(layout.names or ()), *[""] * frame.shape[1]][: frame.shape[1]]
     if unknown := set(options.drop_columns) - set(names):
         raise ReadError(f"--drop-column names {listing(sorted(unknown))}, which the header does not have.")
     aside = {*layout.annotations, *(at for at, name in enumerate(names) if name in options.drop_columns)}
     ids = None if layout.id_column is None else frame[layout.id_column].fillna("").to_numpy(object)
-    comments = np.zeros(len(frame), bool)
-    measured = [at for at in range(frame.shape[1]) if at not in aside and at != layout.id_column]
-    values, kept, strays = np.empty((len(measured), len(frame))), [], []
-    for at in measured:
-        column, words = frame[at], None
-        if column.dtype.kind not in "fiu":
-            column, words = _converted(column, layout.decimal)
-        values[len(kept)] = column
-        n_numbers = len(frame) - np.isnan(values[len(kept)]).sum()
-        if words is not None and words.sum() > n_numbers * 4:
-            aside.add(at)
-        elif n_numbers or (names[at] and not re.fullmatch(r"Unnamed: \d+", names[at])):
-            kept.append(at)
-            strays += [(int(words.argmax()), at)] if words is not None and words.any() else []
-    values = values[: len(kept)].T
-    if strays:
-        row, at = min(strays)
-        place = f"line {_line_number(text, layout, row)}" + (
-            f" (row {ids[row]!r})" if ids is not None else ""
-        )
-        raise ReadError(
-            f"The cell at {place}, column {at + 1}{f' ({names[at]!r})' if names[at] else ''}, holds "
-            f"{str(frame[at].iloc[row])!r}, which is not a number. Mend it or leave it empty; if the column is "
-            "no measurement, give --drop-column; if the decimal mark was misjudged, --decimal."
-        )
-    if not kept:
+    wanted = np.array([at not in aside and at != layout.id_column for at in range(len(names))])
+    found = _measurements(frame, wanted, names, layout.decimal)
+    if found.strays:
+        _refuse_stray(text, layout, min(found.strays), ids, names[min(found.strays)[1]])
+    if not found.columns:
         raise ReadError(
             "The table has no columns of numbers. If the delimiter was misjudged, give --delimiter."
         )
-    if kept[-1] >= layout.width or (given and kept[-1] >= len(given)):
-        row = int(np.argmax(~np.isnan(values[:, -1])))
-        raise ReadError(_ragged(_line_number(text, layout, row), kept[-1] + 1, len(given) or layout.width))
-    ending = np.flatnonzero(np.isnan(values[:, -1]))
-    empty = ending[np.isnan(values[ending]).all(axis=1)]
-    comments[empty] = True if ids is None else [not name or name.startswith("#") for name in ids[empty]]
-    _check_lengths(text, layout, ending[~comments[ending]], kept[-1] + 1)
-    if comments.any():
-        values, ids = values[~comments], None if ids is None else ids[~comments]
+    real = _real_rows(text, layout, found, ids)
+    values = found.values if real.all() else found.values[real]
     if layout.expected and values.shape != layout.expected and not options.drop_columns:
         raise ReadError(
-            f"The GCT header promises {layout.expected[0]} rows and {layout.expected[1]} columns, but the file "
-            f"holds {values.shape[0]} and {values.shape[1]}. It is truncated, or its second line needs mending."
+            f"The GCT header promises {layout.expected[0]} rows and {layout.expected[1]} columns, but the "
+            "file "
+            f"holds {values.shape[0]} and {values.shape[1]}. It is truncated, or its second line needs "
+            "mending."
         )
-    if aside := {at for at in aside if names[at] or at not in layout.annotations}:
-        notes.append(
-            f"Set aside as annotation: {listing([names[at] or f'column {at + 1}' for at in sorted(aside)], 6)}."
-        )
-    if not given:
-        notes.append("The first row holds measurements, not names (--header says otherwise).")
+    if listed := [names[at] or f"column {at + 1}" for at in sorted([*aside, *found.worded])]:
+        notes.append(f"Set aside as annotation: {listing(listed, 12)}.")
+    if layout.names is None:
+        notes.append("The first row holds measurements, not names; if it does not, give --header.")
     if ids is None:
-        notes.append("The first column holds measurements, not ids (--ids says otherwise).")
-    rows = numbered(len(values)) if ids is None else ids.tolist()
-    columns = [names[at] or str(number) for number, at in enumerate(kept, 1)]
-    corner = names[layout.id_column] if layout.id_column is not None else None
-    return Table(values, rows, columns, notes, layout.samples, corner or None)
+        notes.append("The first column holds measurements, not ids; if it does not, give --ids.")
+    rows = numbered(len(values)) if ids is None else ids[real].tolist()
+    columns = [names[at] or str(number) for number, at in enumerate(found.columns, 1)]
+    corner = None if layout.id_column is None else names[layout.id_column] or None
+    return Table(values, rows, columns, notes, layout.samples, corner)
 
 
 def _converted(column: pd.Series, decimal: str) -> tuple[Array, Array]:

@@ -44,7 +44,8 @@ def check_destination(folder: Path, *, force: bool, n_bytes: int = 0) -> None:
             raise ValueError(f"--out {folder} cannot be replaced whole. Name a new folder inside it.")
         if any(folder.iterdir()) and _own_files(folder) is None:
             raise ValueError(
-                f"--out {folder} exists and is not a gpucluster result, so not even --force replaces it. Name another folder."
+                f"--out {folder} exists and is not a gpucluster result, so not even --force replaces it. "
+                "Name another folder."
             )
         if any(folder.iterdir()) and not force:
             raise ValueError(
@@ -60,7 +61,8 @@ def check_destination(folder: Path, *, force: bool, n_bytes: int = 0) -> None:
         ) from error
     if (free := shutil.disk_usage(folder.parent).free) < n_bytes:
         raise ValueError(
-            f"The disk of {folder.parent} is too full: {free / 1e6:,.1f} MB are free, and the run needs about "
+            f"The disk of {folder.parent} is too full: {free / 1e6:,.1f} MB are free, and the run needs "
+            "about "
             f"{n_bytes / 1e6:,.1f} MB. Free some space, or give another --out."
         )
 

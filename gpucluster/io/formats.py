@@ -19,14 +19,16 @@ _FEATURE_COUNTS = ["geneid", "chr", "start", "end", "strand", "length"]
 _TREEVIEW_COLUMNS = {"GID", "NAME", "GWEIGHT", "GORDER", "FGCOLOR", "BGCOLOR"}
 _TREEVIEW_ROWS = {"AID", "EWEIGHT", "EORDER", "FGCOLOR", "BGCOLOR"}
 _NUMERIC_ANNOTATION = re.compile(
-    r"(?:entrez|ncbi).*|gene[ _.]?(?:id|length|start|end)|chr(?:om(?:osome)?)?(?:[ _.]name)?|(?:start|end)[ _.]position|strand",
+    r"(?:entrez|ncbi).*|gene[ _.]?(?:id|length|start|end)|"
+    r"chr(?:om(?:osome)?)?(?:[ _.]name)?|(?:start|end)[ _.]position|strand",
     re.IGNORECASE,
 )
 _GEO_BEGIN, _GEO_END = b"!series_matrix_table_begin", b"!series_matrix_table_end"
 
 
 def head_lines(text: bytes, count: int) -> list[str]:
-    lines, start = [], 0
+    lines: list[str] = []
+    start = 0
     while len(lines) < count and start < len(text):
         end = text.find(b"\n", start)
         end = len(text) if end < 0 else end

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 from gpucluster.io.cells import is_missing, is_number, is_word
@@ -10,9 +11,11 @@ from gpucluster.io.table import ReadOptions
 from gpucluster.io.text import ReadError
 
 WHITESPACE = " "
+_COLUMNS_SEEN = 100
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _ID_NAME = re.compile(
-    r"|.*(?:\b|_)(?:ids?|names?|symbols?|index|no|number)|id_ref|entrez.*|(?:gene|probe|probeset|sample|patient|feature|item|row|cell)s?(?:id)?|[uc]?id|yorf|orf|unnamed: 0",
+    r"|.*(?:\b|_)(?:ids?|names?|symbols?|index|no|number)|id_ref|entrez.*|"
+    r"(?:gene|probe|probeset|sample|patient|feature|item|row|cell)s?(?:id)?|[uc]?id|y?orf|unnamed: 0",
     re.IGNORECASE,
 )
 
@@ -45,7 +48,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def trimmed(cells: list[str]) -> list[str]:
     """Drop the empty cells that spreadsheets leave at the end of a row."""
-    return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
+    return cells[: next((at for at in range(len(cells), 0, -1) if cells[at - 1]), 0)]
 
 
 def guess_delimiter(lines: list[str]) -> str:
@@ -60,7 +63,9 @@ def guess_delimiter(lines: list[str]) -> str:
 
 def guess_decimal(rows: list[list[str]], delimiter: str) -> str:
     """Tell decimal commas from points by the cells that can be read only one way."""
-    marked = [cell for row in rows for cell in row[:200][len(row) > 1 :] if "," in cell or "." in cell]
+    marked = [
+        cell for row in rows for cell in row[:_COLUMNS_SEEN][len(row) > 1 :] if "," in cell or "." in cell
+    ]
     readings = Counter((is_number(cell, "."), is_number(cell, ",")) for cell in marked)
     if readings[True, False] or readings[False, True]:
         return "," if readings[False, True] > readings[True, False] else "."
@@ -79,11 +84,12 @@ def _counts_up(cells: list[str]) -> bool:
     return (
         len(cells) > 2
         and all(cell.isdecimal() for cell in cells)
-        and all(int(a) < int(b) for a, b in zip(cells, cells[1:], strict=False))
+        and all(int(a) < int(b) for a, b in pairwise(cells))
     )
 
 
 def _is_header(first: list[str], body: list[list[str]]) -> bool:
+    first = first[:_COLUMNS_SEEN]
     columns = [
         [row[at] for row in body if at < len(row) and not is_missing(row[at])] for at in range(len(first))
     ]
@@ -103,7 +109,8 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
         if _counts_up(above):
             return True
         raise ReadError(
-            f"The first row ({', '.join(first[:4])}, ...) may be column names or measurements. Say which with "
+            f"The first row ({', '.join(first[:4])}, ...) may be column names or measurements. Say which "
+            "with "
             "--header or --no-header."
         )
     return [int(cell) for cell in above if cell.isdecimal()] == list(range(len(first))) and len(first) > 2
@@ -114,9 +121,7 @@ def _has_ids(name: str | None, cells: list[str]) -> bool:
         return True
     if not all(cell.isdecimal() or not is_number(cell) for cell in cells):
         return False
-    if name is not None and _ID_NAME.fullmatch(name):
-        return True
-    return False
+    return name is not None and _ID_NAME.fullmatch(name) is not None
 
 
 def _doubt_ids(name: str | None, body: list[list[str]]) -> None:
@@ -133,7 +138,8 @@ def _doubt_ids(name: str | None, body: list[list[str]]) -> None:
         )
     ):
         raise ReadError(
-            f"The first column{f' ({name})' if name else ''} holds distinct whole numbers ({', '.join(cells[:3])}, ...), "
+            f"The first column{f' ({name})' if name else ''} holds distinct whole numbers "
+            f"({', '.join(cells[:3])}, ...), "
             "which may be ids or measurements. Say which with --ids or --no-ids."
         )
 

@@ -66,7 +66,8 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     for side, names in (("row", table.rows), ("column", table.columns)):
         if len(repeated := pd.Index(names)[pd.Index(names).duplicated()].unique()):
             table.notes.append(
-                f"{len(repeated)} {side} id(s) occur more than once and are all kept: {listing(list(repeated))}."
+                f"{len(repeated)} {side} id(s) occur more than once and are all kept: "
+                f"{listing(list(repeated))}."
             )
     return table
 

@@ -10,7 +10,7 @@ _FORMULA = re.compile(r"'*\s*(?:[=@]|[-+](?!\d*\.?\d+$))|'*[\t\r]")
 
 
 def as_text(cells: Iterable[str]) -> list[str]:
-    """Put an apostrophe before text that starts like a formula, apostrophes aside, so that it can be undone."""
+    """Put an apostrophe before text that, apostrophes aside, starts like a formula."""
     return [f"'{cell}" if _FORMULA.match(cell) else cell for cell in cells]
 
 

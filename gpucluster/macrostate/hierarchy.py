@@ -28,7 +28,7 @@ def subdivide(top: Solution, max_depth: int | None, split: Callable[[Array], Sol
     levels, memberships = [top.labels], top.memberships
     open_clusters = [memberships.shape[1] > 1] * memberships.shape[1]
     while any(open_clusters) and len(levels) != max_depth:
-        labels, columns, opened = np.full(len(memberships), -1), [], []
+        labels, columns, opened = np.full(len(memberships), -1), [], list[bool]()
         for cluster, is_open in enumerate(open_clusters):
             members = np.flatnonzero(levels[-1] == cluster)
             inner = split(members) if is_open and len(members) >= _FEWEST_ITEMS else None

@@ -86,16 +86,26 @@ def by_papers(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
     counts = [count for count in range(n_components + 1, len(gaps)) if gaps[count] > rule.min_gap]
     tried = {count: solve(run, found, components, count) for count in counts}
     passed = {count: kept for count in counts if (kept := _accepted(tried[count], rule))}
-    order = sorted(passed, key=gaps.__getitem__ if rule.selection == "clearest" else None, reverse=rule.selection != "smallest")
+    order = sorted(
+        passed,
+        key=gaps.__getitem__ if rule.selection == "clearest" else None,
+        reverse=rule.selection != "smallest",
+    )
     solutions = {count: passed[count] for count in order}
     if n_components > 1 or not solutions:
         solutions[n_components] = solve(run, found, components, n_components)
     chosen = next(iter(solutions))
     if order:
-        verdict = f"{chosen} is the {rule.selection} number of clusters with a gap above {rule.min_gap:g} ({gaps[chosen]:.3g}) and certainties above {rule.min_certainty:g}."
+        verdict = (
+            f"{chosen} is the {rule.selection} number of clusters with a gap above {rule.min_gap:g} "
+            f"({gaps[chosen]:.3g}) and certainties above {rule.min_certainty:g}."
+        )
     else:
         verdict = f"The rates fall into {chosen} separate parts" if chosen > 1 else "One cluster"
-        verdict += f": no finer clustering has both a gap above {rule.min_gap:g} and certainties above {rule.min_certainty:g}."
+        verdict += (
+            f": no finer clustering has both a gap above {rule.min_gap:g} and certainties above "
+            f"{rule.min_certainty:g}."
+        )
     rivals = [count for count in range(2, len(gaps)) if count != chosen and count >= n_components]
     if not rivals:
         return Choice(solutions, verdict)
@@ -133,7 +143,10 @@ def by_evidence(run: Run, found: Survey, components: Array, rule: Rule) -> Choic
             else "One cluster: no split stands out from chance and meets the conditions set."
         )
     elif best is not None:
-        verdict = f"{chosen} clusters, with an eigenvalue gap of {best.gap:.3g} ({judged(best.evidence, rule.covarying).reason})."
+        verdict = (
+            f"{chosen} clusters, with an eigenvalue gap of {best.gap:.3g} "
+            f"({judged(best.evidence, rule.covarying).reason})."
+        )
     rival = next((candidate for candidate in ranked if candidate is not best), None)
     if rival is not None:
         strength = judged(rival.evidence, False).reason if chosen == 1 else f"evidence {rival.evidence:.0f}"

@@ -1,15 +1,19 @@
 """From a temperature scan to one clustering."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.partitions import adjusted_rand, attach_strays, indicator, renumbered, without_small
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import Edges, matrix_components
+from gpucluster.graph.spanning import merge_nearest
+from gpucluster.partitions import adjusted_rand, renumbered, without_small
+from gpucluster.potts.couplings import Couplings
 from gpucluster.potts.lifetimes import best_by_count, grow, longest_lived
 from gpucluster.potts.scan import Scan
-from gpucluster.prediction import led_by
+from gpucluster.sample import Sample
+from gpucluster.spectrum.evidence import mode_partition
+from gpucluster.spectrum.survey import structure_in, survey, walk_on
 from gpucluster_backends.protocol import Array
 
 SELECTIONS = ("auto", "lifetime", "stability", "peak")
@@ -91,50 +95,37 @@ def by_lifetime(scan: Scan, parts: Array, smallest: int, *, must_split: bool) ->
     return Choice(cores, closest_level(scan, cores), explanation)
 
 
-def by_count(scan: Scan, parts: Array, smallest: int, count: int) -> Array | None:
-    """Return the `count` longest-lived clusters, smaller ones if need be; None if there never are so many."""
-    for size in (smallest, smallest // 3):
-        tree = grow(parts, scan.cores, scan.temperatures, max(2, size))
-        if count in (options := best_by_count(tree.root, count)):
-            return tree.labels(options[count][1])
-    return None
+def if_structured(run: Run, sample: Sample, parts: Array, scan: Scan, smallest: int) -> Choice:
+    """Take the longest-lived split, unless the data shows no structure at all."""
+    with run.on_host("choice"):
+        chosen = by_lifetime(scan, parts, smallest, must_split=True)
+    if chosen.cores.max() == 0 or (structure := structure_in(run, sample.space, sample.covarying)).present:
+        return chosen
+    return Choice(parts, 0, structure.refusal(chosen.cores.max() + 1))
 
 
-def completed(weights: Array, cores: Array, parts: Array, smallest_part: int) -> Array:
-    """Merge stray items and small clusters into their neighbours; a separate part stays a cluster."""
-    labels = attach_strays(weights, cores)
-    empty = np.bincount(parts, cores >= 0)[parts] == 0
-    leftover = without_small(np.where(empty, parts, -1), smallest_part)
-    return renumbered(np.where(empty, np.where(leftover < 0, -1, labels.max() + 1 + leftover), labels))
+def spectral_labels(run: Run, edges: Edges, sample: Sample | None, count: int) -> Array:
+    """Split a graph into `count` clusters by its slow modes."""
+    chain = walk_on(edges)
+    parts = renumbered(run.stage("components", matrix_components, chain.flows, 0.0))
+    if parts.max() + 1 >= count:
+        return merge_nearest(run, sample.space if sample else None, parts, count)
+    found = survey(run, chain, parts, count, rough=True)
+    return found.on_items(mode_partition(found.modes.vectors, found.coarse.masses))
 
 
-def obeying(cores: Array, known: Array) -> Array:
-    """Make the clusters agree with known classes: one class to a cluster, and one cluster to a class."""
-    n_cores, labelled = cores.max() + 1, (known >= 0) & (cores >= 0)
-    pairs = np.unique(np.column_stack([cores[labelled], known[labelled]]), axis=0)
-    targets = np.append(np.arange(n_cores), -1)
-    targets[pairs[:, 0]] = n_cores + pairs[:, 1]
-    # A cluster that holds several classes dissolves, and grows back from them.
-    targets[np.flatnonzero(np.bincount(pairs[:, 0]) > 1)] = -1
-    return renumbered(np.where(known >= 0, n_cores + known, targets[cores]))
-
-
-@dataclass
-class ByTemperature:
-    """The scan's partitions, completed when they are first asked for."""
-
-    cores: Array
-    weights: Array = None
-    parts: Array = None
-    smallest_part: int = 2
-    places: Array = None
-
-    @cached_property
-    def labels(self) -> Array:
-        rows = [completed(self.weights, cores, self.parts, self.smallest_part) for cores in self.cores]
-        return np.array([renumbered(np.append(row, -1)[self.places]) for row in rows]) if rows else self.cores
-
-
-def memberships_of(ties: Array, labels: Array) -> Array:
-    """Share each item among the clusters by its `ties` to their items; its own always leads."""
-    return led_by((ties @ indicator(labels)).toarray(), labels)
+def as_asked(
+    run: Run, sample: Sample | None, couplings: Couplings, scan: Scan, smallest: int, count: int
+) -> Choice:
+    """Take the `count` longest-lived clusters, smaller ones if need be, or else a spectral partition."""
+    if count <= couplings.parts.max() + 1:
+        cores = merge_nearest(run, sample.space if sample else None, couplings.parts, count)
+    else:
+        for size in (smallest, smallest // 3):
+            tree = grow(couplings.parts, scan.cores, scan.temperatures, max(2, size))
+            if count in (options := best_by_count(tree.root, count)):
+                cores = tree.labels(options[count][1])
+                break
+        else:
+            cores = spectral_labels(run, couplings.edges, sample, count)
+    return Choice(cores, closest_level(scan, cores), f"{count} clusters, as asked.")

@@ -22,7 +22,7 @@ class Density(NamedTuple):
         )
 
         def of_tile(rows: slice) -> Array:
-            squared = backend.to_host(self.space.tile(backend, queries, rows))  # type: ignore[arg-type]
+            squared = backend.to_host(self.space.tile(backend, queries, rows))
             return logsumexp(heights - np.maximum(squared, 0) / (2 * self.bandwidths**2), axis=1)
 
         return np.concatenate(backend.each(of_tile, query_tiles(backend, self.space, len(queries))))

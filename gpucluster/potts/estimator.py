@@ -15,10 +15,9 @@ from gpucluster.estimator import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.spaces import GivenSpace
-from gpucluster.graph.spanning import merge_nearest
 from gpucluster.items import on_host
 from gpucluster.partitions import attach_strays, renumbered, smallest_part
-from gpucluster.potts import choice
+from gpucluster.potts import choice, completion
 from gpucluster.potts.bandwidths import PRIORS, sampled_bandwidths
 from gpucluster.potts.couplings import (
     Couplings,
@@ -30,16 +29,14 @@ from gpucluster.potts.couplings import (
     with_known_labels,
 )
 from gpucluster.potts.density import Density
-from gpucluster.potts.kernel_kmeans import spectral_labels
 from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES, Model
 from gpucluster.potts.scan import N_TEMPERATURES, Scan, disagreement, scan_temperatures
 from gpucluster.prediction import ByDistance
 from gpucluster.sample import Clustering, Sample
-from gpucluster.spectrum.survey import structure_in
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Array, Sampler
 
-_UNCONVERGED = 0.05
+_UNCONVERGED = 0.1
 
 
 class PottsClustering(Clusterer):
@@ -181,7 +178,9 @@ class PottsClustering(Clusterer):
             )
         wanted = self._wanted_temperatures()
         n_chains = self.n_chains * (wanted if isinstance(wanted, int) else len(wanted))
-        each = n_items * (2 * min(n_items, self.n_neighbors or 15) + 12) + 2 * N_LARGEST * (self.n_sweeps or 0)
+        each = n_items * (2 * min(n_items, self.n_neighbors or 15) + 12) + 2 * N_LARGEST * (
+            self.n_sweeps or 0
+        )
         require_memory(
             n_chains * each, f"Running {n_chains} chains", "Lower n_chains, temperatures or n_neighbors."
         )
@@ -222,7 +221,7 @@ class PottsClustering(Clusterer):
         self.correlations_ = self.couplings_ = sparse.csr_array((n_items, n_items))
         self.cluster_sizes_ = np.empty((0, 0), int)
         self._density: Density | None = None
-        self._by_temperature = choice.ByTemperature(np.empty((0, n_items), int))
+        self._by_temperature = completion.ByTemperature(np.empty((0, n_items), int))
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
         known = None if given["known"] is None else sample.gathered(given["known"])
@@ -244,18 +243,18 @@ class PottsClustering(Clusterer):
         cores, level, explanation = self._choose(run, sample, couplings._replace(edges=finite), scan)
         with run.on_host("choice"):
             if known is not None:
-                cores = choice.obeying(cores, known)
+                cores = completion.obeying(cores, known)
             if self.n_clusters:
                 labels = renumbered(attach_strays(weights, cores))
             else:
-                labels = choice.completed(weights, cores, couplings.parts, self._smallest_part(sample))
+                labels = completion.completed(weights, cores, couplings.parts, self._smallest_part(sample))
             correlations = finite.weighted(scan.correlations(level))
-            memberships = choice.memberships_of(
+            memberships = completion.memberships_of(
                 finite.weighted(finite.values * correlations.values).matrix(), labels
             )
         self._warn_if_unconverged(run, scan, level)
         self._keep(sample, couplings, scan, level, correlations)
-        self._by_temperature = choice.ByTemperature(
+        self._by_temperature = completion.ByTemperature(
             scan.cores, weights, couplings.parts, self._smallest_part(sample), sample.places
         )
         return Clustering(labels, memberships, explanation)
@@ -299,31 +298,20 @@ class PottsClustering(Clusterer):
         )
 
     def _choose(self, run: Run, sample: Sample, couplings: Couplings, scan: Scan) -> choice.Choice:
-        smallest, parts = self._smallest(len(sample)), couplings.parts
-        geometric = self.affinity != "precomputed"
-        if count := self.n_clusters:
-            cores = choice.by_count(scan, parts, smallest, count)
-            if count <= parts.max() + 1:
-                cores = merge_nearest(run, sample.space if geometric else None, parts, count)
-            elif cores is None:
-                cores = spectral_labels(run, couplings.edges, sample if geometric else None, count)
-            return choice.Choice(cores, choice.closest_level(scan, cores), f"{count} clusters, as asked.")
+        geometry, smallest = None if self.affinity == "precomputed" else sample, self._smallest(len(sample))
+        if self.n_clusters:
+            return choice.as_asked(run, geometry, couplings, scan, smallest, self.n_clusters)
+        if self.selection == "auto" and geometry is not None:
+            return choice.if_structured(run, geometry, couplings.parts, scan, smallest)
         if self.selection in ("peak", "stability"):
             return choice.by_peak(scan) if self.selection == "peak" else choice.by_stability(scan)
-        tested = self.selection == "auto" and geometric
-        with run.on_host("choice"):
-            chosen = choice.by_lifetime(scan, parts, smallest, must_split=tested)
-        if tested and chosen.cores.max() > 0:
-            structure = structure_in(run, sample.space, sample.covarying)
-            if not structure.present:
-                reason = f"One cluster: the neighbour graph shows no structure ({structure.reason})."
-                return choice.Choice(parts, 0, f"{reason} The runner-up was {chosen.cores.max() + 1}.")
-        return chosen
+        return choice.by_lifetime(scan, couplings.parts, smallest, must_split=False)
 
     def _warn_if_unconverged(self, run: Run, scan: Scan, level: int) -> None:
         if (share := disagreement(run, scan, level)) > _UNCONVERGED:
             warnings.warn(
-                f"The chains have not converged at T = {scan.temperatures[level]:.3g}: an ordered and a random "
+                f"The chains have not converged at T = {scan.temperatures[level]:.3g}: an ordered and a "
+                "random "
                 f"start disagree on {share:.0%} of the edges. Raise n_sweeps, or lower n_states.",
                 ConvergenceWarning,
                 stacklevel=5,

@@ -9,15 +9,12 @@ from scipy import sparse
 from gpucluster import settings
 from gpucluster.estimator import Clusterer
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import Edges, matrix_components
-from gpucluster.graph.spanning import merge_nearest
 from gpucluster.items import check_pairwise, on_host
-from gpucluster.partitions import indicator, renumbered
-from gpucluster.potts.choice import memberships_of
+from gpucluster.partitions import indicator
+from gpucluster.potts.choice import spectral_labels
+from gpucluster.potts.completion import memberships_of
 from gpucluster.potts.couplings import Recipe, check_recipe, given_couplings, neighbor_couplings
 from gpucluster.sample import Clustering, Sample
-from gpucluster.spectrum.evidence import mode_partition
-from gpucluster.spectrum.survey import survey, walk_on
 from gpucluster_backends.protocol import Array, Backend
 
 _MOST_STEPS = 500
@@ -38,16 +35,6 @@ def normalized_cut(affinity: Any, labels: Any) -> float:
     members = indicator(pd.factorize(given.mask(given == -1))[0])
     volumes, within = matrix.sum(axis=1) @ members, (members.T @ matrix @ members).diagonal()
     return float(np.sum(1 - within[volumes > 0] / volumes[volumes > 0]))
-
-
-def spectral_labels(run: Run, edges: Edges, sample: Sample | None, count: int) -> Array:
-    """Split a graph into `count` clusters by its slow modes."""
-    chain = walk_on(edges)
-    parts = renumbered(run.stage("components", matrix_components, chain.flows, 0.0))
-    if parts.max() + 1 >= count:
-        return merge_nearest(run, sample.space if sample else None, parts, count)
-    found = survey(run, chain, parts, count, rough=True)
-    return found.on_items(mode_partition(found.modes.vectors, found.coarse.masses))
 
 
 def _merit(within: Array, sizes: Array, weighted: bool) -> Array:
@@ -100,8 +87,10 @@ class KernelKMeans(Clusterer):
         Maximise the paper's equation 12, which favours equal sizes, in place of equation 9.
     affinity : {"gaussian", "shared_neighbors", "precomputed"}
         The kernel is the couplings plus a unit diagonal; a precomputed one is used as given.
-    n_neighbors, mutual, bandwidth, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
+    mutual, bandwidth
         As for `PottsClustering`, without sampled bandwidths.
+    n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
+        As in docs/api.md.
 
     Attributes
     ----------

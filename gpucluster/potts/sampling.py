@@ -138,9 +138,8 @@ def sample_chains(run: Run, system: SpinSystem, model: Model, chains: list[Chain
 
 def same_spin_probability(system: SpinSystem, model: Model, tallies: list[Tally]) -> Array:
     """Estimate P(same spin) on each edge, in the caller's order of edges."""
-    share = (
-        sum(tally.together.astype(np.int64) for tally in tallies) / (len(tallies) * len(tallies[0].largest))
-    )[system.edges]
+    counts: Array = np.sum([tally.together for tally in tallies], axis=0, dtype=np.int64)
+    share = counts[system.edges] / (len(tallies) * len(tallies[0].largest))
     if model.sampler == Sampler.PENALIZED_WOLFF:
         return share
     # Separate bond clusters agree one time in q. Counting clusters has the same mean and less noise.

@@ -101,7 +101,8 @@ def scan_temperatures(
         return _measure(run, system, model, wanted, n_chains, smallest)
     n_coarse = max(2, round(_COARSE_SHARE * wanted))
     # Rounded, so that the last bits of the couplings cannot change the chains' keys.
-    grid = np.geomspace(*(float(f"{end:.3g}") for end in temperature_range(edges, model.n_states)), n_coarse)
+    low, high = (float(f"{end:.3g}") for end in temperature_range(edges, model.n_states))
+    grid = np.geomspace(low, high, n_coarse)
     coarse = _measure(run, system, model, grid, n_chains, smallest)
     if wanted == n_coarse:
         return coarse

@@ -21,10 +21,9 @@ from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Array
 
 _GREY = (0.6, 0.6, 0.6)
-_PALETTE = np.array(
-    [rgb for rgb in (*colormaps["tab20"].colors[::2], *colormaps["tab20"].colors[1::2]) if np.ptp(rgb) > 0.01]
-)  # type: ignore[attr-defined]
+_PALETTE = colormaps["tab20"]([*range(0, 14, 2), 16, 18, *range(1, 14, 2), 17, 19])[:, :3]  # without greys
 _MOST_NAMES = 45
+_MOST_MARKERS = 30
 _MOST_PROFILES = 12
 
 
@@ -61,7 +60,10 @@ def _name_ticks(axis: Any, names: Sequence[Any], rotation: int = 0) -> None:
     axis.set_ticks(
         range(0, len(names), step), short, parse_math=False, usetex=False, fontsize=7, rotation=rotation
     )
-    axis.set_tick_params(length=0)
+    axis.set_tick_params(bottom=False, left=False)
+    axis.set_label_coords(
+        *(0.5, -0.02) if axis.axis_name == "x" else (-0.02, 0.5)
+    )  # spares measuring the names
 
 
 def _thinned(items: Array, most: int) -> Array:
@@ -98,7 +100,7 @@ def _mark_clusters(ax: Axes, labels: Array) -> None:
 
 def _telling_features(values: Array, labels: Array, most: int) -> Array:
     """Take all features if they are few, else the best markers of each cluster in turn."""
-    if values.shape[1] <= 2 * most:
+    if values.shape[1] <= 3 * most:
         return np.arange(values.shape[1])
     if labels.max() < 1:
         return np.sort(np.argsort(-column_moments(values)[1], kind="stable")[:most])
@@ -119,10 +121,10 @@ def heat_map(
     """Show the items in cluster order, as columns, by the features that tell the clusters apart."""
     ax, ids = _axes(ax), getattr(values, "index", None) if ids is None else ids
     table, features = _table(values, features)
-    items, shown = _in_cluster_order(model, 1000), _telling_features(table, model.labels_, _MOST_NAMES)
+    items, shown = _in_cluster_order(model, 700), _telling_features(table, model.labels_, _MOST_MARKERS)
     block = dense(table[items][:, shown])
     scores = (block - block.mean(axis=0)) / np.where(block.std(axis=0) > 0, block.std(axis=0), 1)
-    image = ax.imshow(scores.T, aspect="auto", cmap="RdBu_r", vmin=-2.5, vmax=2.5, interpolation="nearest")
+    image = ax.imshow(scores.T, aspect="auto", cmap="RdBu_r", vmin=-2.5, vmax=2.5, interpolation="none")
     ax.figure.colorbar(
         image,
         cax=ax.inset_axes((1.015, 0.25, 0.018, 0.5)),
@@ -168,6 +170,7 @@ def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
         s=float(np.clip(6000 / len(items), 3, 45)),
         c=1 - (1 - colors(labels)) * strength[:, None],
         linewidths=0,
+        rasterized=len(items) > 500,
     )
     for cluster in np.unique(labels[(labels >= 0) & (labels < _MOST_NAMES)]):
         x, y = np.median(points[labels == cluster, :2], axis=0)
@@ -186,9 +189,9 @@ def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
 def profiles(
     model: Any, values: Any, ax: Axes | None = None, *, features: Sequence[Any] | None = None
 ) -> Axes:
-    """Draw the mean of each of the largest clusters across the features, with the middle half of its items."""
+    """Draw the largest clusters' means across the features, with the middle half of their items."""
     ax, (table, features) = _axes(ax), _table(values, features)
-    shown = _telling_features(table, model.labels_, _MOST_NAMES)
+    shown = _telling_features(table, model.labels_, _MOST_MARKERS)
     for cluster in range(min(model.n_clusters_, _MOST_PROFILES)):
         block = dense(table[_thinned(np.flatnonzero(model.labels_ == cluster), 2000)][:, shown])
         ax.plot(
@@ -264,7 +267,7 @@ def consensus_heat_map(model: Any, ax: Axes | None = None) -> Axes:
     ax, items = _axes(ax), _in_cluster_order(model, 300)
     block = model.consensus_block(items)
     image = ax.imshow(
-        block / (block.max() or 1), cmap="Blues", vmin=0, vmax=1, interpolation="nearest", aspect="auto"
+        block / (block.max() or 1), cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto"
     )
     ax.figure.colorbar(
         image, cax=ax.inset_axes((1.02, 0.25, 0.025, 0.5)), label="Share of runs together", ticks=[0, 0.5, 1]

@@ -57,7 +57,7 @@ def _modes(
 
 def survey(run: Run, chain: Chain, components: Array, count: int, *, rough: bool) -> Survey:
     """Find `count` modes. A `rough` survey lumps a large chain first, and is content with 3 digits."""
-    coarse, levels = chain, []
+    coarse, levels = chain, list[Level]()
     if rough and len(chain) > _LUMP_FROM and sparse.issparse(chain.flows):
         coarse, levels = run.stage("lumping", lumped, chain, max(_MICROSTATES, 40 * count))
     for level in levels:
@@ -73,6 +73,12 @@ class Structure(NamedTuple):
     present: bool
     reason: str
 
+    def refusal(self, runner_up: int) -> str:
+        return (
+            f"One cluster: the neighbour graph shows no structure ({self.reason}). The runner-up was "
+            f"{runner_up}."
+        )
+
 
 def judged(evidence: float, covarying: bool) -> Structure:
     """Accept structure on the evidence of a graph, or else because many features vary together."""
@@ -83,7 +89,11 @@ def judged(evidence: float, covarying: bool) -> Structure:
     if covarying:
         return Structure(
             True,
-            f"weak evidence, {evidence:.0f}: the features vary together beyond chance, but the groups are not sharply divided",
+            (
+                f"weak evidence, {evidence:.0f}: the features vary together beyond chance, but the groups "
+                "are "
+                "not sharply divided"
+            ),
         )
     return Structure(
         False, f"evidence {evidence:.0f}, below the {STRUCTURELESS:.0f} that structureless data can reach"

@@ -90,7 +90,11 @@ class Consensus:
 
     def block(self, rows: Array, columns: Array, *, scaled: bool) -> Array:
         """Return a dense block of S, or of P."""
-        block = self.matrix[rows].astype(float) @ self.matrix[columns].T if self.factored else self.matrix[rows][:, columns]
+        block = (
+            self.matrix[rows].astype(float) @ self.matrix[columns].T
+            if self.factored
+            else self.matrix[rows][:, columns]
+        )
         block = block.toarray() if sparse.issparse(block) else block
         return block * self.scale[rows, None] * self.scale[columns] if scaled else block
 

@@ -18,6 +18,8 @@ from gpucluster.stochastic.members import Draws, Member
 from gpucluster.stochastic.nmf import Table, Updates, nmf_labelings
 from gpucluster_backends.protocol import Array, Backend
 
+_FEW_ITEMS = 300
+"""Below this, runs cost next to nothing and differ most, so there are three times as many."""
 _RUNS_PER_BATCH = 24
 """Fixed, because the shape of a float32 product can change its last bit, and so a run's course."""
 
@@ -84,7 +86,10 @@ def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws) -> 
     lloyd = Lloyd(
         ensemble.max_iter, ensemble.spherical and space is sample.space and sample.projection is None
     )
-    groups = _in_batches(_members(k_values, ensemble.n_runs, 95), max(_RUNS_PER_BATCH, 50_000 // len(space)))
+    groups = _in_batches(
+        _members(k_values, ensemble.n_runs, 95 * (3 if len(space) < _FEW_ITEMS else 1)),
+        max(_RUNS_PER_BATCH, 50_000 // len(space)),
+    )
     return _collected(run, "k-means", kmeans_labelings, (space.single, lloyd, draws), groups)
 
 

@@ -4,15 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import check_is_fitted
 
 from gpucluster import settings
-from gpucluster.estimator import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.items import on_host
-from gpucluster.partitions import renumbered
 from gpucluster.prediction import Predictor, led_by
 from gpucluster.sample import Clustering, Sample, whole_sample
 from gpucluster.spectrum.evidence import MOST_CLUSTERS
@@ -26,6 +23,7 @@ from gpucluster.stochastic.consensus import (
     row_sums,
 )
 from gpucluster.stochastic.ensembles import Ensemble, graph_labelings, labelings_of
+from gpucluster.stochastic.inspection import Inspection
 from gpucluster.stochastic.members import Draws
 from gpucluster.stochastic.nmf import LOSSES
 from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_cluster
@@ -37,7 +35,7 @@ _UNSURE_SHARES = (0.8, 0.7)
 """Of items and of components, when the components come from fewer items than there are features."""
 
 
-class StochasticClustering(Clusterer):
+class StochasticClustering(Inspection):
     """The consensus of many clusterings, read from a random walk on it. Memory is linear in the items.
 
     Parameters
@@ -53,7 +51,7 @@ class StochasticClustering(Clusterer):
     k_values : sequence of int or None
         None is 2 to √n, at most 20 (NMF: 5); clusterers then keep their own `n_clusters`.
     n_runs : int or None
-        Runs for each k. None makes about 95 in all (NMF: 60; clusterers: 5 each).
+        Runs for each k. None makes about 95 in all (285 below 300 items; NMF: 60; clusterers: 5 each).
     item_share, feature_share : float or None
         The share that each run learns from. None is all, but see docs/stochastic.md for "auto".
     nmf_loss : {"frobenius", "kullback_leibler"}
@@ -189,8 +187,10 @@ class StochasticClustering(Clusterer):
         values = super()._checked(X, reset=reset)
         if reset and self.affinity == "consensus" and self._ensemble().kind == "nmf" and values.min() < 0:
             raise ValueError(
-                f"Negative values in data: NMF needs non-negative data, and the lowest value is {values.min():g}. "
-                "Give raw or log(1 + x) values without centring, subtract the minimum, or use ensemble='kmeans'."
+                "Negative values in data: NMF needs non-negative data, and the lowest value is "
+                f"{values.min():g}. "
+                "Give raw or log(1 + x) values without centring, subtract the minimum, or use "
+                "ensemble='kmeans'."
             )
         return values
 
@@ -215,7 +215,11 @@ class StochasticClustering(Clusterer):
         return {"start": start}
 
     def _sample(self, values: Array, weights: Array | None) -> Sample:
-        return whole_sample(values, pairwise=False) if self.affinity == "labelings" else super()._sample(values, weights)
+        return (
+            whole_sample(values, pairwise=False)
+            if self.affinity == "labelings"
+            else super()._sample(values, weights)
+        )
 
     def _predictor_for(self, sample: Sample) -> Predictor:
         return (
@@ -318,12 +322,7 @@ class StochasticClustering(Clusterer):
         if structure is None or self.selection == "gap":
             return perron_cluster(self.eigenvalues_)
         best = perron_cluster(self.eigenvalues_, weighted=True)
-        if structure.present:
-            return best
-        return Count(
-            1,
-            f"One cluster: the neighbour graph shows no structure ({structure.reason}). The runner-up was {best.n_clusters}.",
-        )
+        return best if structure.present else Count(1, structure.refusal(best.n_clusters))
 
     def _iterate(
         self, run: Run, consensus: Consensus, count: int, seed: int, start: Array | None
@@ -347,59 +346,3 @@ class StochasticClustering(Clusterer):
         self.cluster_consensus_ = np.bincount(
             self.labels_[inside], self.item_consensus_[inside]
         ) / np.bincount(self.labels_[inside])
-
-    def _in_walk(self, name: str, items: Any) -> Array:
-        check_is_fitted(self, "labels_")
-        numbers = np.arange(len(self._places)) if items is None else np.asarray(items)
-        if numbers.dtype == bool and numbers.shape == self._places.shape:
-            numbers = np.flatnonzero(numbers)
-        if numbers.dtype.kind not in "iu" or (
-            numbers.size and not 0 <= numbers.min() <= numbers.max() < len(self._places)
-        ):
-            raise ValueError(f"{name} must be row numbers from 0 to {len(self._places) - 1}.")
-        return self._places[numbers]
-
-    def custom_cluster(self, item: int, min_size: int, max_size: int) -> Array:
-        """Return the rows of a cluster around row `item`: itself first, then in order of closeness."""
-        if self._in_walk("item", item) < 0:
-            raise ValueError(f"Item {item} is an outlier or unusable, so it has no cluster.")
-        settings.whole("min_size", min_size, 1, (self._places >= 0).sum())
-        settings.whole("max_size", max_size, min_size)
-        arguments = (self._consensus, item, max(2, self.n_clusters_), (min_size, max_size), self._places)
-        return self._later_run(len(self._places)).stage(
-            "custom cluster", iteration.custom_cluster, *arguments
-        )
-
-    def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Array:
-        """Return a dense block of S, or of P if `scaled`. `rows` defaults to all, and `columns` to `rows`."""
-        first, second = (
-            self._in_walk("rows", rows).ravel(),
-            self._in_walk("columns", rows if columns is None else columns).ravel(),
-        )
-        require_memory(
-            32 * len(first) * len(second), "This block of the consensus", "Ask for fewer rows and columns."
-        )
-        return self._consensus.block(first, second, scaled=scaled) * np.outer(first >= 0, second >= 0)
-
-    def uncoupling(self, labels: Any = None, *, scaled: bool = False) -> float:
-        """Return the share of S, or of P, that lies between the clusters of `labels` (default `labels_`)."""
-        check_is_fitted(self, "labels_")
-        given = self.labels_ if labels is None else labels
-        if np.shape(given) != self.labels_.shape:
-            raise ValueError(f"labels must have one entry for each of the {len(self.labels_)} items.")
-        table = labelings.as_table(np.asarray(given)[:, None])
-        codes = self._gathered(labelings.encoded(table, labelings.codebooks(table))[:, 0])
-        return self._later_run(0).stage(
-            "uncoupling", diagnostics.uncoupling, self._consensus, renumbered(codes), scaled
-        )
-
-    def stochastic_complement(self, cluster: int) -> Array:
-        """Return the walk as it is seen from one cluster's distinct items, a doubly stochastic matrix."""
-        check_is_fitted(self, "labels_")
-        settings.whole("cluster", cluster, 0, self.n_clusters_ - 1)
-        return diagnostics.stochastic_complement(self._consensus, self._gathered(self.labels_) == cluster)
-
-    def _gathered(self, labels: Array) -> Array:
-        gathered = np.full(len(self._consensus) + 1, -1)
-        gathered[self._places] = labels
-        return gathered[:-1]

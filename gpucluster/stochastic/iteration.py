@@ -52,7 +52,10 @@ def _deviations(
 
 
 def _warn_unsettled(moved: int) -> None:
-    message = f"The power iteration did not settle in {_MOST_STEPS} steps: its residual is {moved} items that still move."
+    message = (
+        f"The power iteration did not settle in {_MOST_STEPS} steps: its residual is {moved} items that "
+        "still move."
+    )
     warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 

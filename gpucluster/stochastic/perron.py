@@ -17,11 +17,13 @@ class Count(NamedTuple):
 def leading_eigenvalues(backend: Backend, consensus: Consensus, count: int) -> tuple[Array]:
     """Return `count` eigenvalues of P, descending from 1."""
     constant = np.full((1, len(consensus)), len(consensus) ** -0.5)
-    operator = Operator(len(consensus), lambda vectors: consensus.step(backend, vectors), constant)
-    # An eigenvalue's error is the square of its residual, and on many items three digits of that will do.
-    pairs = largest_eigenpairs(backend, operator, count - 1, tolerance=1e-6 if len(consensus) < 2000 else 1e-3)
+    # Adding the identity makes the tolerance absolute, as a rule about gaps needs it.
+    operator = Operator(len(consensus), lambda vectors: consensus.step(backend, vectors) + vectors, constant)
+    pairs = largest_eigenpairs(
+        backend, operator, count - 1, tolerance=1e-8 if len(consensus) < 2000 else 1e-3
+    )
     warn_unconverged(pairs)
-    return (np.concatenate([[1.0], np.minimum(pairs.values, 1)]),)
+    return (np.concatenate([[1.0], np.minimum(pairs.values - 1, 1)]),)
 
 
 def perron_cluster(eigenvalues: Array, *, weighted: bool = False) -> Count:
@@ -39,7 +41,10 @@ def perron_cluster(eigenvalues: Array, *, weighted: bool = False) -> Count:
     counts = np.arange(1, len(eigenvalues))
     scores = gaps * counts * (counts > 1) if weighted and len(gaps) > 1 else gaps
     best, *others = counts[np.argsort(-scores, kind="stable")]
-    explanation = f"{best} cluster(s): the largest gap{' for its place' * weighted}, {gaps[best - 1]:.2f}, follows eigenvalue {best}."
+    explanation = (
+        f"{best} cluster(s): the largest gap{' for its place' * weighted}, {gaps[best - 1]:.2f}, follows "
+        f"eigenvalue {best}."
+    )
     if others:
         explanation += f" The runner-up was {others[0]}, with a gap of {gaps[others[0] - 1]:.2f}."
     return Count(int(best), explanation)

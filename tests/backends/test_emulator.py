@@ -67,7 +67,10 @@ def run_on_one_block(body):
 
 def test_shared_memory_starts_poisoned():
     assert run_on_one_block("__shared__ int s[64]; out[threadIdx.x] = s[threadIdx.x];").all()
-    reversal = "__shared__ int s[64]; s[threadIdx.x] = threadIdx.x; __syncthreads(); out[threadIdx.x] = s[63 - threadIdx.x];"
+    reversal = (
+        "__shared__ int s[64]; s[threadIdx.x] = threadIdx.x; __syncthreads(); out[threadIdx.x] = s[63 - "
+        "threadIdx.x];"
+    )
     assert run_on_one_block(reversal).tolist() == list(range(63, -1, -1))
 
 

@@ -40,7 +40,10 @@ def test_real_classes_and_an_empty_series():
         read(public_file("formats/GSE99709_series_matrix.txt.gz"))
 
 
-CLEAN = "id\ta\tb\tc\n007\t1.5\t-2.25\t3\nNA\t4.75\t\t6\nSEPT2\t7.125\t8.5\t1200\nÅse\t0.5\t0.25\t9\n007\t1\t2\t3\n"
+CLEAN = (
+    "id\ta\tb\tc\n007\t1.5\t-2.25\t3\nNA\t4.75\t\t6\n"
+    "SEPT2\t7.125\t8.5\t1200\nÅse\t0.5\t0.25\t9\n007\t1\t2\t3\n"
+)
 EXPECTED = pd.DataFrame(
     [[1.5, -2.25, 3], [4.75, np.nan, 6], [7.125, 8.5, 1200], [0.5, 0.25, 9], [1, 2, 3]],
     ["007", "NA", "SEPT2", "Åse", "007"],

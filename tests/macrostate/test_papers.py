@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score
 
 from gpucluster import MacrostateClustering
-from gpucluster.macrostate.rates import diffusion_rates
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.macrostate.rates import diffusion_rates
 from tests.data import public
 
 

@@ -10,7 +10,6 @@ from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.spectrum.principal import principal_components, signal_subspace
 from gpucluster_backends.selection import select_backend
-from tests.data import blobs
 from tests.emulator import emulated_cuda
 
 SPECTRA = {

@@ -54,7 +54,11 @@ def test_factored_form_equals_the_dense_computation(backend, rng, n_items, reduc
         )
         complement, own = model.stochastic_complement(1), truth == 1
         np.testing.assert_allclose([complement.sum(axis=0), complement.sum(axis=1)], 1, atol=1e-9)
-        returns = p[own][:, ~own] @ np.linalg.pinv(np.eye((~own).sum()) - p[~own][:, ~own], rtol=1e-9) @ p[~own][:, own]
+        returns = (
+            p[own][:, ~own]
+            @ np.linalg.pinv(np.eye((~own).sum()) - p[~own][:, ~own], rtol=1e-9)
+            @ p[~own][:, own]
+        )
         np.testing.assert_allclose(complement, p[own][:, own] + returns, atol=1e-6)
 
 

@@ -83,10 +83,16 @@ class CpuBackend(Backend):
         from gpucluster_backends.cpu import graph
 
         kernel = graph.sparse_product if vectors.ndim == 1 else graph.sparse_block_product
-        operands = matrix.indices, None if matrix.dtype == bool else matrix.data, np.ascontiguousarray(vectors)
+        operands = (
+            matrix.indices,
+            None if matrix.dtype == bool else matrix.data,
+            np.ascontiguousarray(vectors),
+        )
         cuts = np.searchsorted(matrix.indptr, np.arange(1, self.threads) * (matrix.nnz // self.threads))
-        parts = pairwise([0, *cuts, len(out)])
-        self.each(lambda rows: kernel(matrix.indptr[rows[0] : rows[1] + 1], *operands, out[slice(*rows)]), parts)
+        spans = pairwise([0, *cuts, len(out)])
+        self.each(
+            lambda rows: kernel(matrix.indptr[rows[0] : rows[1] + 1], *operands, out[slice(*rows)]), spans
+        )
         return out
 
     def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:

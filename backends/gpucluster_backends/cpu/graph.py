@@ -140,7 +140,10 @@ def sparse_block_product(starts: Array, columns: Array, values: Any, vectors: Ar
             if values is not None:
                 p, q, r, s = values[entry], values[entry + 1], values[entry + 2], values[entry + 3]
             for column in range(width):
-                pairs = p * vectors[a, column] + q * vectors[b, column], r * vectors[c, column] + s * vectors[d, column]
+                pairs = (
+                    p * vectors[a, column] + q * vectors[b, column],
+                    r * vectors[c, column] + s * vectors[d, column],
+                )
                 sums[column] += pairs[0] + pairs[1]
         for entry in range(end - (end - begin) % 4, end):
             a, p = np.uint32(columns[entry]), 1.0 if values is None else values[entry]

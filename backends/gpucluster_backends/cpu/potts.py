@@ -52,7 +52,9 @@ def _fill(stream: Array, out: Array) -> None:
 
 
 @kernel
-def _draw_bonds(first: Array, second: Array, states: Array, undrawn: Array, apart: Array, bonds: Array) -> int:
+def _draw_bonds(
+    first: Array, second: Array, states: Array, undrawn: Array, apart: Array, bonds: Array
+) -> int:
     """List without a branch the drawn edges between equal spins, and note how each edge's ends differ."""
     count = np.uint64(0)
     for edge in range(len(first)):

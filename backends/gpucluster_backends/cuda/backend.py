@@ -44,7 +44,9 @@ class CudaBackend(Backend):
 
     def to_device(self, host: Array) -> Array:
         if sparse.issparse(host):
-            return self._sparse.csr_matrix(sparse.csr_matrix(host, dtype=float if host.dtype == bool else None))
+            return self._sparse.csr_matrix(
+                sparse.csr_matrix(host, dtype=float if host.dtype == bool else None)
+            )
         return self.xp.asarray(host, order="C")
 
     def to_host(self, device: Array) -> Array:

@@ -1,0 +1,50 @@
+"""From the cores of clusters to a label and memberships for every item."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpucluster.partitions import attach_strays, indicator, renumbered, without_small
+from gpucluster.prediction import led_by
+from gpucluster_backends.protocol import Array
+
+
+def completed(weights: Array, cores: Array, parts: Array, smallest_part: int) -> Array:
+    """Merge stray items and small clusters into their neighbours; a separate part stays a cluster."""
+    labels = attach_strays(weights, cores)
+    empty = np.bincount(parts, cores >= 0)[parts] == 0
+    leftover = without_small(np.where(empty, parts, -1), smallest_part)
+    return renumbered(np.where(empty, np.where(leftover < 0, -1, labels.max() + 1 + leftover), labels))
+
+
+def obeying(cores: Array, known: Array) -> Array:
+    """Make the clusters agree with known classes: one class to a cluster, and one cluster to a class."""
+    n_cores, labelled = cores.max() + 1, (known >= 0) & (cores >= 0)
+    pairs = np.unique(np.column_stack([cores[labelled], known[labelled]]), axis=0)
+    targets = np.append(np.arange(n_cores), -1)
+    targets[pairs[:, 0]] = n_cores + pairs[:, 1]
+    # A cluster that holds several classes dissolves, and grows back from them.
+    targets[np.flatnonzero(np.bincount(pairs[:, 0]) > 1)] = -1
+    return renumbered(np.where(known >= 0, n_cores + known, targets[cores]))
+
+
+@dataclass
+class ByTemperature:
+    """The scan's partitions, completed when they are first asked for."""
+
+    cores: Array
+    weights: Array = None
+    parts: Array = None
+    smallest_part: int = 2
+    places: Array = None
+
+    @cached_property
+    def labels(self) -> Array:
+        rows = [completed(self.weights, cores, self.parts, self.smallest_part) for cores in self.cores]
+        return np.array([renumbered(np.append(row, -1)[self.places]) for row in rows]) if rows else self.cores
+
+
+def memberships_of(ties: Array, labels: Array) -> Array:
+    """Share each item among the clusters by its `ties` to their items; its own always leads."""
+    return led_by((ties @ indicator(labels)).toarray(), labels)

@@ -1,0 +1,76 @@
+"""The questions that a fitted stochastic model can answer from its consensus."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from gpucluster import settings
+from gpucluster.estimator import Clusterer
+from gpucluster.partitions import renumbered
+from gpucluster.stochastic import diagnostics, iteration, labelings
+from gpucluster.stochastic.consensus import Consensus
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Array
+
+
+class Inspection(Clusterer):
+    _consensus: Consensus
+    _places: Array
+    """For each input row, its item in the consensus, or −1."""
+
+    def _in_walk(self, name: str, items: Any) -> Array:
+        check_is_fitted(self, "labels_")
+        numbers = np.arange(len(self._places)) if items is None else np.asarray(items)
+        if numbers.dtype == bool and numbers.shape == self._places.shape:
+            numbers = np.flatnonzero(numbers)
+        if numbers.dtype.kind not in "iu" or (
+            numbers.size and not 0 <= numbers.min() <= numbers.max() < len(self._places)
+        ):
+            raise ValueError(f"{name} must be row numbers from 0 to {len(self._places) - 1}.")
+        return self._places[numbers]
+
+    def custom_cluster(self, item: int, min_size: int, max_size: int) -> Array:
+        """Return the rows of a cluster around row `item`: itself first, then in order of closeness."""
+        if self._in_walk("item", item) < 0:
+            raise ValueError(f"Item {item} is an outlier or unusable, so it has no cluster.")
+        settings.whole("min_size", min_size, 1, (self._places >= 0).sum())
+        settings.whole("max_size", max_size, min_size)
+        arguments = (self._consensus, item, max(2, self.n_clusters_), (min_size, max_size), self._places)
+        return self._later_run(len(self._places)).stage(
+            "custom cluster", iteration.custom_cluster, *arguments
+        )
+
+    def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Array:
+        """Return a dense block of S, or of P if `scaled`. `rows` defaults to all, and `columns` to `rows`."""
+        first, second = (
+            self._in_walk("rows", rows).ravel(),
+            self._in_walk("columns", rows if columns is None else columns).ravel(),
+        )
+        require_memory(
+            32 * len(first) * len(second), "This block of the consensus", "Ask for fewer rows and columns."
+        )
+        return self._consensus.block(first, second, scaled=scaled) * np.outer(first >= 0, second >= 0)
+
+    def uncoupling(self, labels: Any = None, *, scaled: bool = False) -> float:
+        """Return the share of S, or of P, that lies between the clusters of `labels` (default `labels_`)."""
+        check_is_fitted(self, "labels_")
+        given = self.labels_ if labels is None else labels
+        if np.shape(given) != self.labels_.shape:
+            raise ValueError(f"labels must have one entry for each of the {len(self.labels_)} items.")
+        table = labelings.as_table(np.asarray(given)[:, None])
+        codes = self._gathered(labelings.encoded(table, labelings.codebooks(table))[:, 0])
+        return self._later_run(0).stage(
+            "uncoupling", diagnostics.uncoupling, self._consensus, renumbered(codes), scaled
+        )
+
+    def stochastic_complement(self, cluster: int) -> Array:
+        """Return the walk as it is seen from one cluster's distinct items, a doubly stochastic matrix."""
+        check_is_fitted(self, "labels_")
+        settings.whole("cluster", cluster, 0, self.n_clusters_ - 1)
+        return diagnostics.stochastic_complement(self._consensus, self._gathered(self.labels_) == cluster)
+
+    def _gathered(self, labels: Array) -> Array:
+        gathered = np.full(len(self._consensus) + 1, -1)
+        gathered[self._places] = labels
+        return gathered[:-1]

@@ -1,0 +1,52 @@
+"""Run the manual's examples, and follow its links."""
+
+import doctest
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+import gpucluster
+from tests.data import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_examples(page, command, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["demo.py", "."])
+    runpy.run_path(str(ROOT / "docs" / "demo.py"), run_name="__main__")
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, {})
+        elif language == "yaml":
+            Path("example.yaml").write_text(code)
+            assert "4 clusters" in command("run", "example.yaml").stdout
+        else:
+            for line in re.findall(r"^(?:\S*/)?gpucluster ((?:cluster|run) .*)", code, re.MULTILINE):
+                assert "4 clusters" in command(*shlex.split(line.replace("demo/", ""))).stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            assert anchor in [
+                heading.lower().replace(" ", "-")
+                for heading in re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            ]
+
+
+@pytest.mark.parametrize("name", gpucluster.__all__)
+def test_public_names_are_in_the_manual_and_their_examples_run(name):
+    assert f"`{name}`" in (ROOT / "docs" / "api.md").read_text()
+    public, runner = getattr(gpucluster, name), doctest.DocTestRunner()
+    runner.run(doctest.DocTestParser().get_doctest(public.__doc__, {name: public}, name, None, 0))
+    assert runner.failures == 0
