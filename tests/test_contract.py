@@ -91,6 +91,12 @@ def test_sparse_and_device_input(make):
         assert type(model.memberships_) is np.ndarray
 
 
+@pytest.mark.parametrize("sizes", [(600, 30, 12), (20,) * 45])
+def test_separate_groups_are_clusters_however_small_or_many(make, sizes):
+    values, truth = blobs(sizes, max(5, len(sizes)), 60)
+    np.testing.assert_array_equal(make().fit_predict(values), truth)
+
+
 def test_shuffling_gives_the_same_partition(make, rng):
     (values, truth), order = blobs(), rng.permutation(120)
     np.testing.assert_array_equal(make().fit_predict(values[order]), truth[order])

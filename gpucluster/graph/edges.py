@@ -7,6 +7,9 @@ from scipy import sparse
 
 from gpucluster_backends.protocol import Array, Backend
 
+NEGLIGIBLE = 1e-9
+"""A weight below this share of its ends' degrees would give an eigenvalue lost in rounding."""
+
 
 class Edges(NamedTuple):
     """Each edge once, with one value: a length or a weight."""
@@ -38,6 +41,11 @@ class Edges(NamedTuple):
         return np.bincount(self.first, self.values, self.n_items) + np.bincount(
             self.second, self.values, self.n_items
         )
+
+    def significant(self) -> Array:
+        """Mark the weights that are not negligible."""
+        roots = np.sqrt(NEGLIGIBLE * self.degrees())
+        return self.values > roots[self.first] * roots[self.second]
 
     def matrix(self) -> Array:
         """Return the symmetric CSR matrix."""

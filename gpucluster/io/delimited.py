@@ -135,6 +135,20 @@ def _real_rows(text: bytes, layout: Layout, found: _Measurements, ids: Array) ->
     return real
 
 
+def _summary_row(values: Array, ids: Array, real: Array) -> int | None:
+    """Find a spreadsheet's closing row of totals or means."""
+    rows = np.flatnonzero(real)
+    if len(rows) < 3 or not re.fullmatch(
+        r"(grand )?totals?|sum|mean|average", ids[rows[-1]].rstrip(":"), re.IGNORECASE
+    ):
+        return None
+    sums, counts = np.nansum(values[rows[:-1]], axis=0), (~np.isnan(values[rows[:-1]])).sum(axis=0)
+    fits = any(
+        np.allclose(values[rows[-1]], given, 1e-2, 1e-2) for given in (sums, sums / np.maximum(counts, 1))
+    )
+    return int(rows[-1]) if fits else None
+
+
 def read_delimited(text: bytes, options: ReadOptions, notes: list[str]) -> Table:
     """Read UTF-8 text in any of the formats that `recognise` knows."""
     text, layout = recognise(text, options)
@@ -153,6 +167,9 @@ def read_delimited(text: bytes, options: ReadOptions, notes: list[str]) -> Table
             "The table has no columns of numbers. If the delimiter was misjudged, give --delimiter."
         )
     real = _real_rows(text, layout, found, ids)
+    if ids is not None and (total := _summary_row(found.values, ids, real)) is not None:
+        real[total] = False
+        notes.append(f"Set aside the last row, {ids[total]!r}, which sums up the others.")
     values = found.values if real.all() else found.values[real]
     if layout.expected and values.shape != layout.expected and not options.drop_columns:
         raise ReadError(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import Edges, matrix_components, off_diagonal
+from gpucluster.graph.edges import NEGLIGIBLE, Edges, matrix_components, off_diagonal
 from gpucluster.graph.spanning import merge_nearest
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.macrostate.rates import diffusion_rates
@@ -15,7 +15,7 @@ from gpucluster.partitions import renumbered, without_small
 from gpucluster.sample import Sample
 from gpucluster.spectrum.evidence import most_clusters
 from gpucluster.spectrum.modes import Chain
-from gpucluster.spectrum.survey import NEGLIGIBLE, survey, walk_on
+from gpucluster.spectrum.survey import survey, walk_on
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 

@@ -78,10 +78,14 @@ def check_recipe(recipe: Recipe, priors: tuple[str, ...]) -> None:
 def neighbor_couplings(run: Run, space: Space, recipe: Recipe) -> Couplings:
     """Couple k-nearest or mutual neighbours, joined up by spanning-tree edges."""
     graph = neighbor_graph(run, space, recipe.n_neighbors, recipe.neighbor_search)
-    kept = graph.mutual.copy() if recipe.mutual else np.ones(len(graph.mutual), bool)
+    # A group smaller than the neighbour count lists strangers, however far away they are.
+    kept = (
+        graph.local_weights().significant() if recipe.affinity == "auto" else np.ones(len(graph.mutual), bool)
+    )
     if recipe.mutual:
+        offered, kept = graph.edges.weighted(np.where(kept, graph.edges.values, np.inf)), kept & graph.mutual
         islands = renumbered(run.stage("graph", components, graph.edges.where(kept)))
-        kept[spanning_choice(islands, graph.edges)] = True
+        kept[spanning_choice(islands, offered)] = True
     lengths = graph.edges.where(kept)
     parts = renumbered(run.stage("graph", components, lengths))
     across = bridges(run, space, lengths, parts)

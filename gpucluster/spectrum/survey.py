@@ -15,9 +15,6 @@ from gpucluster.spectrum.lumping import Level, lumped
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
 from gpucluster_backends.protocol import Array, Backend
 
-NEGLIGIBLE = 1e-9
-"""A flow below this share of both its ends' masses would give an eigenvalue lost in rounding."""
-
 _LUMP_FROM = 5000
 _MICROSTATES = 2000
 _SAMPLED = 3000
@@ -44,9 +41,10 @@ class Survey(NamedTuple):
 
 def walk_on(weights: Edges) -> Chain:
     """Return the random walk on a graph, in which an item's mass is its degree."""
-    masses = weights.degrees()
-    kept = weights.values > NEGLIGIBLE * np.sqrt(masses[weights.first]) * np.sqrt(masses[weights.second])
-    return Chain((weights if kept.all() else weights.where(kept)).matrix(), np.maximum(masses, 1e-300))
+    kept = weights.significant()
+    return Chain(
+        (weights if kept.all() else weights.where(kept)).matrix(), np.maximum(weights.degrees(), 1e-300)
+    )
 
 
 def _modes(
@@ -72,6 +70,7 @@ class Structure(NamedTuple):
 
     present: bool
     reason: str
+    n_parts: int = 1
 
     def refusal(self, runner_up: int) -> str:
         return (
@@ -104,6 +103,8 @@ class Splits(NamedTuple):
     ranked: list[Candidate]
     """With a label for every item; −1 in outlying specks."""
     structure: Structure
+    parts: Array
+    """The graph's separate parts."""
 
 
 def best_splits(run: Run, graph: NeighborGraph, covarying: bool, max_clusters: int = MOST_CLUSTERS) -> Splits:
@@ -113,18 +114,18 @@ def best_splits(run: Run, graph: NeighborGraph, covarying: bool, max_clusters: i
         run.stage("components", matrix_components, chain.flows, 0.0), smallest_part(len(chain))
     )
     inside, n_parts = np.flatnonzero(parts >= 0), int(parts.max()) + 1
-    apart = Structure(True, "the neighbour graph falls into separate parts")
+    apart = Structure(True, "the neighbour graph falls into separate parts", n_parts)
     if len(inside) < 4:
-        return Splits([], Structure(False, "there are too few items to tell"))
+        return Splits([], Structure(False, "there are too few items to tell"), np.zeros(len(chain), int))
     if n_parts > (most := most_clusters(len(inside), max_clusters)):
-        return Splits([Candidate(n_parts, np.inf, STRUCTURELESS, parts)], apart)
+        return Splits([Candidate(n_parts, np.inf, STRUCTURELESS, parts)], apart, parts)
     found, ranked = survey(run, chain.subset(inside), parts[inside], most + 1, rough=True), []
     with run.on_host("choice"):
         for candidate in found.candidates()[:5]:
             labels = np.full(len(chain), -1, np.int16)
             labels[inside] = found.on_items(candidate.labels)
             ranked.append(candidate._replace(labels=labels))
-    return Splits(ranked, apart if n_parts > 1 else judged(ranked[0].evidence, covarying))
+    return Splits(ranked, apart if n_parts > 1 else judged(ranked[0].evidence, covarying), parts)
 
 
 def structure_in(run: Run, space: Space, covarying: bool) -> Structure:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
+from gpucluster.execution.run import Run
 from gpucluster.graph.search import Neighbors
 from gpucluster_backends.protocol import Array, Backend
 
@@ -99,8 +100,20 @@ class Consensus:
         return block * self.scale[rows, None] * self.scale[columns] if scaled else block
 
 
-def row_sums(backend: Backend, consensus: Consensus) -> Array:
+def _row_sums(backend: Backend, consensus: Consensus) -> Array:
     return backend.to_host(consensus.times(backend, backend.xp.full(len(consensus), 1.0)))
+
+
+def linked_items(run: Run, consensus: Consensus, needed: int) -> Array:
+    """List the items that S joins to some other; if they are too few, all that it holds."""
+    diagonal = consensus.diagonal()
+    linked = np.flatnonzero(run.stage("scaling", _row_sums, consensus) > diagonal * (1 + 1e-12))
+    linked = linked if len(linked) >= needed else np.flatnonzero(diagonal)
+    if len(linked) < needed:
+        raise ValueError(
+            "The consensus is empty: the runs, or the given S, put too few items in any cluster."
+        )
+    return linked
 
 
 def balance(backend: Backend, consensus: Consensus) -> tuple[Array]:

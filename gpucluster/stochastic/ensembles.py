@@ -10,6 +10,7 @@ from sklearn.base import clone
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, SparseSpace
+from gpucluster.partitions import renumbered
 from gpucluster.sample import Sample
 from gpucluster.spectrum.evidence import Candidate
 from gpucluster.spectrum.principal import MOST_COMPONENTS, classical_scaling, principal_components
@@ -104,6 +105,14 @@ def graph_labelings(ranked: list[Candidate], count: int) -> Array:
         np.round(count * weights / weights.sum()).astype(int),
         axis=0,
     )
+
+
+def within_parts(labelings: Array, parts: Array) -> Array:
+    """Split the runs' clusters where they span separate parts of the neighbour graph."""
+    if not parts.any():
+        return labelings
+    pairs = (np.where(parts >= 0, labels.astype(int) * (parts.max() + 1) + parts, -1) for labels in labelings)
+    return np.array([renumbered(labels).astype(np.int32) for labels in pairs])
 
 
 def _by_clusterers(run: Run, values: Array, ensemble: Ensemble, draws: Draws) -> Array:

@@ -20,9 +20,9 @@ from gpucluster.stochastic.consensus import (
     balance,
     indicator_of_neighbors,
     indicator_of_runs,
-    row_sums,
+    linked_items,
 )
-from gpucluster.stochastic.ensembles import Ensemble, graph_labelings, labelings_of
+from gpucluster.stochastic.ensembles import Ensemble, graph_labelings, labelings_of, within_parts
 from gpucluster.stochastic.inspection import Inspection
 from gpucluster.stochastic.members import Draws
 from gpucluster.stochastic.nmf import LOSSES
@@ -245,34 +245,26 @@ class StochasticClustering(Inspection):
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
         whole, structure = self._build(run, sample, seed)
-        # An item that no run joins to any other has no part in the walk.
-        linked = np.flatnonzero(run.stage("scaling", row_sums, whole) > whole.diagonal() * (1 + 1e-12))
-        linked = linked if len(linked) >= (self.n_clusters or 2) else np.flatnonzero(whole.diagonal())
-        if len(linked) < (self.n_clusters or 2):
-            raise ValueError(
-                "The consensus is empty: the runs, or the given matrix, put too few items in any cluster."
-            )
+        linked = linked_items(run, whole, self.n_clusters or 2)
         part, consensus = sample.subset(linked), whole.subset(linked)
         consensus = consensus.balanced_by(*run.saved_stage("scaling", balance, consensus))
-        wanted = 1 + max(self.n_clusters or 0, min(self.max_clusters, max(10, len(linked) // 4)))
-        (self.eigenvalues_,) = run.saved_stage("spectrum", leading_eigenvalues, consensus, wanted)
+        self.eigenvalues_ = self._spectrum(run, consensus, structure)
         count, explanation = self._count(structure)
-        found, trajectory = self._iterate(
-            run,
-            consensus,
-            count,
-            seed,
-            None if given["start"] is None else np.bincount(part.places + 1, given["start"])[1:],
-        )
+        start = None if given["start"] is None else np.bincount(part.places + 1, given["start"])[1:]
+        found, trajectory = self._iterate(run, consensus, count, seed, start)
         fit = run.stage("memberships", diagnostics.agreement, consensus, found)
         self._consensus, self._places = consensus, part.places
-        self.trajectory_, self.item_consensus_ = (
-            part.spread(trajectory.T, 0).T,
-            part.spread(fit.by_item, np.nan),
-        )
+        self.trajectory_ = part.spread(trajectory.T, 0).T
+        self.item_consensus_ = part.spread(fit.by_item, np.nan)
         labels, votes = np.full(len(sample), -1), np.zeros((len(sample), fit.arrivals.shape[1]))
         labels[linked], votes[linked] = found, fit.arrivals
         return Clustering(labels, led_by(votes, labels), explanation)
+
+    def _spectrum(self, run: Run, consensus: Consensus, structure: Structure | None) -> Array:
+        most = max(self.n_clusters or 0, min(self.max_clusters, max(10, len(consensus) // 4)))
+        if self._automatic and structure and structure.n_parts > most and not self.n_clusters:
+            return np.ones(structure.n_parts)  # one for each part, and no need to look further
+        return run.saved_stage("spectrum", leading_eigenvalues, consensus, most + 1)[0]
 
     def _build(self, run: Run, sample: Sample, seed: int) -> tuple[Consensus, Structure | None]:
         """Return S and, where the rule for k needs it, the verdict on structure."""
@@ -302,10 +294,12 @@ class StochasticClustering(Inspection):
         )
         if self._automatic:
             graph = neighbor_graph(run, sample.space, self.n_neighbors, self.neighbor_search)
-            ranked, structure = best_splits(run, graph, sample.covarying, self.max_clusters)
-            return np.vstack(
-                [runs, *([graph_labelings(ranked, len(runs) // 3)] if ranked else [])]
-            ), structure
+            splits = best_splits(run, graph, sample.covarying, self.max_clusters)
+            if splits.ranked:
+                runs = np.vstack([runs, graph_labelings(splits.ranked, len(runs) // 3)])
+            if self.n_clusters is None or self.n_clusters > splits.parts.max():
+                runs = within_parts(runs, splits.parts)
+            return runs, splits.structure
         if (
             ensemble.kind == "kmeans"
             and len(ensemble.k_values or range(9)) > 8

@@ -84,6 +84,7 @@ SAVED = {
     "comments": "# made by a script\n#\n" + CLEAN + "# the end\n",
     "trailing delimiters": CLEAN.replace("\n", "\t\t\n"),
     "trailing delimiters below the header": "id\ta\tb\tc\n" + BODY.replace("\n", "\t\n"),
+    "a row of totals": CLEAN + "Total\t14.875\t8.5\t1221\n",
     "R table": "a\tb\tc\n" + BODY,
     "annotation first": with_column(1, "about", "some words"),
     "annotation last": with_column(4, "about", "some words"),

@@ -64,7 +64,7 @@ def test_the_page_stays_small_for_many_items(command):
 
 
 @pytest.mark.parametrize(
-    "values", [np.ones((9, 3)), np.arange(4.0).reshape(2, 2), np.random.default_rng(0).normal(size=(60, 1))]
+    "values", [np.ones((9, 3)), np.arange(4.0).reshape(2, 2), np.random.default_rng(0).normal(size=(24, 1))]
 )
 def test_degenerate_data_still_gets_a_report(command, values):
     np.save("x.npy", values)
