@@ -66,7 +66,7 @@ def candidates(modes: Modes, masses: Array, n_items: int, fewest: int = 2) -> li
     strengths = (counts - 1) * (floored[counts] - floored[counts - 1]) / (1 + _SMALL * counts / n_items) ** 2
     found: list[Candidate] = []
     for at in np.argsort(-strengths, kind="stable"):
-        if len(found) > 1 and strengths[at] / _SLACK < max(found[0].evidence, STRUCTURELESS / 2):
+        if len(found) > 1 and strengths[at] / _SLACK < found[0].evidence:
             break
         vectors = modes.vectors[:, : counts[at]]
         labels = mode_partition(vectors, shares)
