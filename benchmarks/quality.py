@@ -25,25 +25,12 @@ VARIANTS = {
         {"_SLACK": 0.05},
         {"_SMALL": 0},
         {"_SMALL": 30},
-        {"_ONE_LINK": 0.3},
         {"n_neighbors": 8},
         {"affinity": "neighbors"},
         {"selection": "smallest"},
-        {"affinity": "diffusion"},
     ],
-    "Potts": [
-        {},
-        {"selection": "stability"},
-        {"selection": "peak"},
-        {"affinity": "shared_neighbors"},
-        {"affinity": "gaussian"},
-    ],
-    "Stochastic": [
-        {},
-        {"selection": "gap"},
-        {"ensemble": "kmeans"},
-        {"ensemble": "kmeans", "selection": "gap"},
-    ],
+    "Potts": [{}, {"selection": "stability"}, {"selection": "peak"}, {"affinity": "gaussian"}],
+    "Stochastic": [{}, {"selection": "gap"}, {"ensemble": "kmeans", "selection": "gap"}],
 }
 
 

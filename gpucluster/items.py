@@ -76,8 +76,7 @@ def check_pairwise(matrix: Array, *, square: bool = True) -> None:
         row, column = divmod(int(matrix.argmin()), matrix.shape[1])
         raise ValueError(
             f"Negative values in data: the precomputed matrix has the negative entry {lowest:g} at row "
-            f"{row}, "
-            f"column {column}. Clip or shift it."
+            f"{row}, column {column}. Clip or shift it."
         )
     step, allowed = len(matrix.indptr) if sparse.issparse(matrix) else 512, 1e-6 * matrix.max()
     for start in range(0, matrix.shape[0] if square else 0, step):

@@ -17,11 +17,9 @@ def dense(values: Array) -> Array:
 def effects(values: Array, labels: Array) -> tuple[Array, Array, Array]:
     """Return (clusters, features) tables: Cohen's d against all other clusters, and the two means."""
     members = sparse.csr_array(indicator(labels).T)
-    sizes, sums, squares = (
-        members.sum(axis=1)[:, None],
-        dense(members @ values),
-        dense(members @ (values * values)),
-    )
+    sizes = members.sum(axis=1)[:, None]
+    sums = dense(members @ values)
+    squares = dense(members @ (values * values))
     rest = np.maximum(sizes.sum() - sizes, 1)
     inside, outside = sums / sizes, (sums.sum(axis=0) - sums) / rest
     spread = np.sqrt(

@@ -109,8 +109,7 @@ def distinct_sample(values: Array, metric: Metric, copies: Array, weights: Array
     if not usable.all():
         warnings.warn(
             f"{(~usable).sum()} item(s) are constant or empty, the first at row {usable.argmin()}; they "
-            "have no "
-            f"{metric.name} with other items and get the label -1.",
+            f"have no {metric.name} with other items and get the label -1.",
             stacklevel=4,
         )
     totals = np.bincount(copies, usable if weights is None else usable * weights, len(copies))

@@ -45,10 +45,8 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.parametrize("n_features", [5, 40])
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "precomputed"])
 def test_predict(make, metric, n_features):
-    (old, truth), new = (
-        blobs(n_features=n_features, apart=14),
-        blobs(n_features=n_features, apart=14, seed=1)[0],
-    )
+    (old, truth) = blobs(n_features=n_features, apart=14)
+    new = blobs(n_features=n_features, apart=14, seed=1)[0]
     if metric == "precomputed":
         old, new = cdist(old, old), cdist(new, old)
     model = pickle.loads(pickle.dumps(make(metric=metric).fit(old)))

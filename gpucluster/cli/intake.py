@@ -128,8 +128,7 @@ def prepare(job: Job, table: Table, *, as_given: bool, signed: bool) -> Prepared
         warnings.warn(
             (
                 f"{constant.sum():,} item(s) are constant or empty, so they correlate with nothing and get "
-                "the "
-                "cluster -1."
+                "the cluster -1."
             ),
             stacklevel=2,
         )

@@ -83,8 +83,7 @@ def _by_id(rows: list[list[str]], ids: list[str], notes: list[str]) -> list[str 
     if not (matched := sum(name in labels for name in ids)):
         raise ReadError(
             f"None of its ids ({listing([name for name, _ in pairs[1:]])}) is an item ({listing(ids)}). If "
-            "they "
-            "label the other side of the table, change --items."
+            "they label the other side of the table, change --items."
         )
     if matched < len(ids):
         notes.append(

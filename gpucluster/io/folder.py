@@ -62,8 +62,7 @@ def check_destination(folder: Path, *, force: bool, n_bytes: int = 0) -> None:
     if (free := shutil.disk_usage(folder.parent).free) < n_bytes:
         raise ValueError(
             f"The disk of {folder.parent} is too full: {free / 1e6:,.1f} MB are free, and the run needs "
-            "about "
-            f"{n_bytes / 1e6:,.1f} MB. Free some space, or give another --out."
+            f"about {n_bytes / 1e6:,.1f} MB. Free some space, or give another --out."
         )
 
 

@@ -110,8 +110,7 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
             return True
         raise ReadError(
             f"The first row ({', '.join(first[:4])}, ...) may be column names or measurements. Say which "
-            "with "
-            "--header or --no-header."
+            "with --header or --no-header."
         )
     return [int(cell) for cell in above if cell.isdecimal()] == list(range(len(first))) and len(first) > 2
 

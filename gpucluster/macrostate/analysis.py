@@ -89,10 +89,8 @@ def _choose(run: Run, sample: Sample, chain: Chain, components: Array, plan: Pla
         most_clusters(len(chain), plan.max_clusters), min(n_components + 1, plan.max_clusters)
     )
     if n_components > most:
-        labels, reason = (
-            components,
-            f"{n_components} clusters: the graph falls into that many separate parts.",
-        )
+        labels = components
+        reason = f"{n_components} clusters: the graph falls into that many separate parts."
         if asked:
             labels = merge_nearest(
                 run, None if plan.affinity == "precomputed" else sample.space, components, asked

@@ -60,10 +60,8 @@ def by_peak(scan: Scan) -> Choice:
 
 def by_stability(scan: Scan) -> Choice:
     """Take the partition that is most like those at the other temperatures."""
-    cores, split = (
-        scan.cores[:, :: max(1, scan.cores.shape[1] // _COMPARED)],
-        np.flatnonzero(_counts(scan) > 1),
-    )
+    cores = scan.cores[:, :: max(1, scan.cores.shape[1] // _COMPARED)]
+    split = np.flatnonzero(_counts(scan) > 1)
     scores = np.zeros(len(cores))
     for level in split:
         scores[level] = sum(adjusted_rand(cores[level], cores[other]) for other in split)

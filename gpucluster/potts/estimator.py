@@ -212,11 +212,9 @@ class PottsClustering(Clusterer):
 
     def _reset(self, sample: Sample) -> None:
         n_items = len(sample.places)
-        self.temperatures_, self.susceptibility_, self.size_variances_ = (
-            np.empty(0),
-            np.empty(0),
-            np.empty((0, N_LARGEST)),
-        )
+        self.temperatures_ = np.empty(0)
+        self.susceptibility_ = np.empty(0)
+        self.size_variances_ = np.empty((0, N_LARGEST))
         self.temperature_, self.bandwidths_ = np.nan, np.full(n_items, np.nan)
         self.correlations_ = self.couplings_ = sparse.csr_array((n_items, n_items))
         self.cluster_sizes_ = np.empty((0, 0), int)
@@ -311,8 +309,7 @@ class PottsClustering(Clusterer):
         if (share := disagreement(run, scan, level)) > _UNCONVERGED:
             warnings.warn(
                 f"The chains have not converged at T = {scan.temperatures[level]:.3g}: an ordered and a "
-                "random "
-                f"start disagree on {share:.0%} of the edges. Raise n_sweeps, or lower n_states.",
+                f"random start disagree on {share:.0%} of the edges. Raise n_sweeps, or lower n_states.",
                 ConvergenceWarning,
                 stacklevel=5,
             )
@@ -342,11 +339,9 @@ class PottsClustering(Clusterer):
         values = self._checked(X, reset=False)
         if self._density is None or not isinstance(self._predictor, ByDistance):
             raise ValueError("There is no density: the data held too few distinct items to give bandwidths.")
-        run, usable, logs = (
-            self._later_run(values.shape[0]),
-            self._metric.usable(values),
-            np.full(values.shape[0], -np.inf),
-        )
+        run = self._later_run(values.shape[0])
+        usable = self._metric.usable(values)
+        logs = np.full(values.shape[0], -np.inf)
         if usable.any():
             logs[usable] = run.stage(
                 "density", self._density.log_at, run.stage("density", self._predictor.embed, values[usable])

@@ -55,10 +55,8 @@ def slow_modes(
         start = int(np.argmax(components == np.bincount(components).argmax()))
         pairs = _lowest(backend, _laplacian(chain), known, start, count - n_components, tolerance)
         warn_unconverged(pairs)
-        rates, vectors = (
-            np.concatenate([rates, np.maximum(pairs.values, 0)]),
-            np.vstack([known, pairs.vectors]),
-        )
+        rates = np.concatenate([rates, np.maximum(pairs.values, 0)])
+        vectors = np.vstack([known, pairs.vectors])
     return Modes(rates, np.ascontiguousarray((vectors / roots).T))
 
 

@@ -90,8 +90,7 @@ def judged(evidence: float, covarying: bool) -> Structure:
             True,
             (
                 f"weak evidence, {evidence:.0f}: the features vary together beyond chance, but the groups "
-                "are "
-                "not sharply divided"
+                "are not sharply divided"
             ),
         )
     return Structure(

@@ -238,10 +238,8 @@ class StochasticClustering(Inspection):
         n_items = len(sample.places)
         self.eigenvalues_, self.trajectory_ = np.ones(1), np.empty((0, n_items))
         self.labelings_, self.item_consensus_ = np.empty((n_items, 0), int), np.ones(n_items)
-        self._consensus, self._places = (
-            Consensus(sparse.eye_array(len(sample), format="csr"), True, np.ones(len(sample))),
-            sample.places,
-        )
+        self._consensus = Consensus(sparse.eye_array(len(sample), format="csr"), True, np.ones(len(sample)))
+        self._places = sample.places
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
         whole, structure = self._build(run, sample, seed)

@@ -43,10 +43,8 @@ class Inspection(Clusterer):
 
     def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Array:
         """Return a dense block of S, or of P if `scaled`. `rows` defaults to all, and `columns` to `rows`."""
-        first, second = (
-            self._in_walk("rows", rows).ravel(),
-            self._in_walk("columns", rows if columns is None else columns).ravel(),
-        )
+        first = self._in_walk("rows", rows).ravel()
+        second = self._in_walk("columns", rows if columns is None else columns).ravel()
         require_memory(
             32 * len(first) * len(second), "This block of the consensus", "Ask for fewer rows and columns."
         )

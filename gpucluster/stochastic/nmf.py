@@ -107,14 +107,12 @@ def _factorise(
             break
         if not going.all():
             rows = backend.to_device(np.flatnonzero(going))
-            w, h, learnt, seen, active, unchanged = (
-                w[rows],
-                h[rows],
-                learnt[rows],
-                seen[rows],
-                active[going],
-                unchanged[going],
-            )
+            w = w[rows]
+            h = h[rows]
+            learnt = learnt[rows]
+            seen = seen[rows]
+            active = active[going]
+            unchanged = unchanged[going]
     return labelings
 
 

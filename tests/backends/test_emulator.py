@@ -28,10 +28,8 @@ def plant(monkeypatch, old, new):
 def star_is_one_component():
     with emulated_cuda():
         backend = CudaBackend(0, 1)
-        hubs, leaves = (
-            np.repeat(np.arange(500, 1000, dtype=np.int32), 2),
-            np.arange(1, 1001, dtype=np.int32) // 2 % 500,
-        )
+        hubs = np.repeat(np.arange(500, 1000, dtype=np.int32), 2)
+        leaves = np.arange(1, 1001, dtype=np.int32) // 2 % 500
         return not backend.components(1000, backend.to_device(hubs), backend.to_device(leaves)).get().any()
 
 

@@ -54,11 +54,9 @@ def test_workers_give_the_single_process_result_and_get_the_data_once(client, mo
 @pytest.mark.parametrize("n_killed", [1, 2])
 def test_workers_killed_midway(client, monkeypatch, n_killed):
     model = PottsClustering(n_sweeps=200, n_chains=2)
-    expected, victims, record = (
-        model.fit(VALUES).size_variances_,
-        list(client.run(os.getpid).values())[:n_killed],
-        Run._record,
-    )
+    expected = model.fit(VALUES).size_variances_
+    victims = list(client.run(os.getpid).values())[:n_killed]
+    record = Run._record
 
     def killing(self, name, place, started):
         while (name, place) == ("sweeps", "dask cpu") and victims:

@@ -21,6 +21,14 @@ def test_components_match_scipy_and_are_named_by_their_smallest_item(run, rng, n
         np.testing.assert_array_equal(run.stage("", matrix_components, matrix, 0.5), expected)
 
 
+def test_components_of_a_graph_large_enough_for_the_cpu_kernel(run, rng):
+    edges = Edges(50_000, *rng.integers(50_000, size=(2, 30_000), dtype=np.int32), np.ones(30_000))
+    labels = connected_components(edges.matrix())[1]
+    np.testing.assert_array_equal(
+        run.stage("", components, edges), np.unique(labels, return_index=True)[1][labels]
+    )
+
+
 @pytest.mark.parametrize("n_items", [60, 400])
 def test_shared_and_mutual_neighbours_match_sets(run, rng, n_items):
     graph = neighbor_graph(run, DenseSpace(rng.normal(size=(n_items, 3))), 6)

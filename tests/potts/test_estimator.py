@@ -127,10 +127,8 @@ def test_kernel_kmeans_reaches_the_enumerated_optimum(backend, weighted):
 
     def merit(labels):
         members = np.eye(2)[list(labels)]
-        shares, compactness = (
-            members.mean(axis=0),
-            np.diag(members.T @ kernel @ members) / members.sum(axis=0) ** 2,
-        )
+        shares = members.mean(axis=0)
+        compactness = np.diag(members.T @ kernel @ members) / members.sum(axis=0) ** 2
         return shares**2 @ (compactness - 1) if weighted else shares @ compactness
 
     model = KernelKMeans(affinity="precomputed", weighted=weighted, backend=backend).fit(kernel)

@@ -1,4 +1,7 @@
 import itertools
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -12,7 +15,7 @@ from gpucluster.potts.sampling import Chain, Model, SpinSystem, same_spin_probab
 from gpucluster_backends.cpu import backend as cpu
 from gpucluster_backends.protocol import Sampler
 from gpucluster_backends.selection import select_backend
-from tests.data import blobs
+from tests.data import ROOT, blobs
 
 SMALL = Edges(
     6,
@@ -72,10 +75,8 @@ def test_square_lattice_peaks_at_the_critical_temperature(backend, n_states):
 def test_one_seed_gives_the_same_bits(backend, sampler):
     values = blobs(apart=4)[0]
     settings = {"sampler": sampler, "n_sweeps": 24, "temperatures": 6, "n_chains": 2}
-    one, two = (
-        PottsClustering(backend="cpu", n_jobs=1, **settings).fit(values),
-        PottsClustering(backend=backend, n_jobs=2, **settings).fit(values),
-    )
+    one = PottsClustering(backend="cpu", n_jobs=1, **settings).fit(values)
+    two = PottsClustering(backend=backend, n_jobs=2, **settings).fit(values)
     assert len(np.unique(one.correlations_.data)) > 3
     for name in ("labels_", "labels_by_temperature_", "size_variances_", "temperatures_"):
         np.testing.assert_array_equal(getattr(one, name), getattr(two, name))
@@ -127,3 +128,15 @@ def test_bandwidth_samplers_match_numerical_integration(prior, rng):
     np.testing.assert_allclose(
         np.cov(logs.reshape(-1, 3).T), np.cov(grid.reshape(-1, 3).T, aweights=weights), atol=0.015
     )
+
+
+def test_a_cpu_without_wide_vectors_gives_the_same_bits(tmp_path):
+    code = """from gpucluster import PottsClustering; from tests.data import blobs
+model = PottsClustering(n_sweeps=20).fit(blobs((300, 200), apart=4)[0])
+print(model.size_variances_.tolist(), model.correlations_.sum())"""
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    outputs = [
+        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | more)
+        for more in ({}, plain)
+    ]
+    assert outputs[0] == outputs[1]

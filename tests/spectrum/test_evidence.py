@@ -13,8 +13,13 @@ from gpucluster_backends.selection import select_backend
 @pytest.mark.parametrize("seed", range(12))
 def test_the_best_candidate_is_found_however_weak_the_evidence(seed):
     run, n_items = Run(select_backend("cpu")), 60
-    chain = walk_on(neighbor_graph(run, DenseSpace(np.random.default_rng(seed).normal(size=(n_items, 9)))).local_weights())
-    modes, shares = slow_modes(run.backend, chain, np.zeros(n_items, int), 14), chain.masses / chain.masses.sum()
+    chain = walk_on(
+        neighbor_graph(run, DenseSpace(np.random.default_rng(seed).normal(size=(n_items, 9)))).local_weights()
+    )
+    modes, shares = (
+        slow_modes(run.backend, chain, np.zeros(n_items, int), 14),
+        chain.masses / chain.masses.sum(),
+    )
 
     def evidence(m):  # the formula of docs/quality.md, with the fit by least squares
         members = np.eye(m)[mode_partition(modes.vectors[:, :m], shares)] * np.sqrt(shares)[:, None]

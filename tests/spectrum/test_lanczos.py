@@ -79,10 +79,8 @@ def test_slow_modes_match_lapack_with_the_solver_that_suits(run, rng, shape):
 def test_principal_components_match_scikit_learn(run, rng, shape, is_sparse, metric):
     values = rng.gamma(2, size=shape) * (rng.random(shape) < 0.5)
     given = sparse.csr_array(values) if is_sparse else values
-    space, points = (
-        fit_metric(given, metric, None).embed(given),
-        fit_metric(values, metric, None).embed(values).points,
-    )
+    space = fit_metric(given, metric, None).embed(given)
+    points = fit_metric(values, metric, None).embed(values).points
     projection = run.stage("", principal_components, space, 4)
     scores = run.stage("", projection.apply, space).points
     np.testing.assert_allclose(abs(scores), abs(PCA(4, svd_solver="full").fit_transform(points)), atol=2e-3)

@@ -145,6 +145,12 @@ class CpuBackend(Backend):
         return shared, mutual
 
     def components(self, n_items: int, first: Array, second: Array) -> Array:
+        if len(first) > _SMALL // 10:
+            from gpucluster_backends.cpu.union_find import unite
+
+            roots = np.empty(n_items, np.uint32)
+            unite(np.minimum(first, second).view(np.uint32), np.maximum(first, second).view(np.uint32), roots)
+            return roots.view(np.int32)
         # Duplicates and order do not matter here, and SciPy is told so to save it a sort.
         links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(n_items, n_items))
         links.has_canonical_format = True

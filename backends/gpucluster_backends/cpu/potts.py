@@ -1,12 +1,10 @@
 """Potts sweeps of one chain. kernels/potts.cu makes the same draws and gives the same bits."""
 
-from typing import Any
-
 import numpy as np
-from numba import uint32
-from numba.extending import intrinsic
 
 from gpucluster_backends.cpu.compile import kernel
+from gpucluster_backends.cpu.lanes import LANES, draw, draw_bonds
+from gpucluster_backends.cpu.union_find import unite
 from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Array, Sampler
 
 _SPIN = (1 << SPIN_BITS) - 1
@@ -23,67 +21,25 @@ def _stream(key: Array, sweep: int, purpose: int) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
-@intrinsic
-def _draw(context: Any, counter: Any, low: Any, high: Any) -> Any:
-    """31 random bits for a counter and a stream's two halves.
-
-    Written in LLVM's terms, because Numba would widen each product to 64 bits: a third of the speed.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        counter, low, high = arguments
-
-        def folded(x: Any, shift: int) -> Any:
-            return builder.xor(x, builder.lshr(x, x.type(shift)))
-
-        x = builder.mul(folded(builder.add(counter, low), 16), low.type(0x7FEB352D))
-        x = builder.mul(builder.xor(folded(x, 15), high), low.type(0x846CA68B))
-        x = builder.mul(folded(x, 16), low.type(0x9E3779B1))
-        return builder.lshr(folded(x, 15), low.type(1))
-
-    return uint32(uint32, uint32, uint32), generate
-
-
 @kernel
 def _fill(stream: Array, out: Array) -> None:
     low, high = np.uint32(stream), np.uint32(stream >> np.uint64(32))
     for counter in range(len(out)):
-        out[counter] = _draw(np.uint32(counter), low, high)
+        out[counter] = draw(np.uint32(counter), low, high)
 
 
 @kernel
-def _draw_bonds(
-    first: Array, second: Array, states: Array, undrawn: Array, apart: Array, bonds: Array
-) -> int:
-    """List without a branch the drawn edges between equal spins, and note how each edge's ends differ."""
-    count = np.uint64(0)
-    for edge in range(len(first)):
+def _draw_bonds(arrays: tuple[Array, ...], stream: Array, compared: int) -> int:
+    """Run `draw_bonds`, and do the same for the edges after its last whole block."""
+    first, second, thresholds, states, together, bond_first, bond_second = arrays
+    low, high = np.uint32(stream), np.uint32(stream >> np.uint64(32))
+    count = draw_bonds(arrays, low, high, compared)
+    for edge in range(len(first) // LANES * LANES, len(first)):
         difference = states[first[edge]] ^ states[second[edge]]
-        apart[edge] = difference
-        bonds[count] = edge
-        count += np.uint64(np.uint8(np.uint8(difference) | undrawn[edge]) == 0)
-    return int(count)
-
-
-@kernel
-def _unite(first: Array, second: Array, bonds: Array, parent: Array) -> None:
-    """Rem's union-find; afterwards each item points at the smallest item of its cluster."""
-    for item in range(len(parent)):
-        parent[item] = item
-    for bond in range(len(bonds)):
-        a, b = first[bonds[bond]], second[bonds[bond]]
-        above_a, above_b = parent[a], parent[b]
-        while above_a != above_b:
-            swap = above_a < above_b
-            a, b = (b if swap else a), (a if swap else b)
-            above_a, above_b = max(above_a, above_b), min(above_a, above_b)
-            parent[a] = above_b
-            if a == above_a:
-                break
-            a = above_a
-            above_a = parent[a]
-    for item in range(len(parent)):
-        parent[item] = parent[parent[item]]
+        together[edge] += compared != 0 and difference & compared == 0
+        bond_first[count], bond_second[count] = first[edge], second[edge]
+        count += difference & _SPIN == 0 and draw(np.uint32(edge), low, high) < thresholds[edge]
+    return count
 
 
 @kernel
@@ -164,24 +120,18 @@ def sweep_chain(
     key, thresholds, decay, states = chain
     sampler, n_states, start, measure_from, stop = plan
     n_items, n_edges = len(states), len(first)
-    numbers, bonds = np.empty(n_edges, np.uint32), np.empty(n_edges + 1, np.uint32)
-    undrawn = np.empty(n_edges, np.uint8)
+    bond_first, bond_second = np.empty(n_edges + 1, np.uint32), np.empty(n_edges + 1, np.uint32)
+    arrays = (first, second, thresholds, states, together, bond_first, bond_second)
     roots, draws = np.empty(n_items, np.uint32), np.empty(n_items, np.uint32)
     sizes, seeded = np.empty(n_items, np.int32), np.zeros(n_items, np.uint8)
     compared = np.uint32(_SPIN if sampler == _PENALIZED else 0xFFFFFFFF)
     # The pass over the edges that starts a sweep also measures the sweep before it.
     for sweep in range(start, stop + 1):
-        stream = _stream(key, sweep, _BONDS)
-        low, high = np.uint32(stream), np.uint32(stream >> np.uint64(32))
-        for edge in range(n_edges):
-            undrawn[edge] = _draw(np.uint32(edge), low, high) >= thresholds[edge]
-        n_bonds = _draw_bonds(first, second, states, undrawn, numbers, bonds)
-        if sweep > max(start, measure_from):
-            for edge in range(n_edges):
-                together[edge] += np.uint32(numbers[edge] & compared) == 0
+        counted = np.uint32(compared if sweep > max(start, measure_from) else 0)
+        n_bonds = _draw_bonds(arrays, _stream(key, sweep, _BONDS), counted)
         if sweep == stop:
             break
-        _unite(first, second, bonds[:n_bonds], roots)
+        unite(bond_first[:n_bonds], bond_second[:n_bonds], roots)
         if sweep >= measure_from:
             _record_largest(roots, sizes, largest[sweep - measure_from])
         if sampler != _PLAIN:
