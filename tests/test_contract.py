@@ -127,7 +127,7 @@ def test_defaults_find_the_twelve_programmes(estimator):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
-@pytest.mark.parametrize("shape", [(40, 1500), (200, 60), (300, 8), (700, 2)])
+@pytest.mark.parametrize("shape", [(40, 1500), (200, 60), (300, 8), (700, 2), (300, 1)])
 def test_defaults_leave_noise_whole(estimator, rng, shape):
     assert (
         estimator().fit(rng.normal(size=shape)).n_clusters_

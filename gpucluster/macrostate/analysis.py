@@ -15,7 +15,7 @@ from gpucluster.partitions import renumbered, without_small
 from gpucluster.sample import Sample
 from gpucluster.spectrum.evidence import most_clusters
 from gpucluster.spectrum.modes import Chain
-from gpucluster.spectrum.survey import survey, walk_on
+from gpucluster.spectrum.survey import Standard, survey, walk_on
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 
@@ -117,7 +117,10 @@ def _choose(run: Run, sample: Sample, chain: Chain, components: Array, plan: Pla
 
 def analyse(run: Run, sample: Sample, plan: Plan) -> Analysis:
     """Cluster a sample, pruning outliers and starting again until none is left (2003: section II B)."""
-    items, plan = np.arange(len(sample)), plan._replace(rule=plan.rule._replace(covarying=sample.covarying))
+    items, plan = (
+        np.arange(len(sample)),
+        plan._replace(rule=plan.rule._replace(standard=Standard.of(sample.space, sample.covarying))),
+    )
     for turn in range(_MOST_PRUNINGS):
         part, last = sample.subset(items), turn == _MOST_PRUNINGS - 1
         chain, roots = _chain(run, part, plan)

@@ -14,6 +14,7 @@ from gpucluster.macrostate.solutions import PAPERS_CERTAINTY, PAPERS_GAP, Rule, 
 from gpucluster.partitions import renumbered, size_order, smallest_part
 from gpucluster.sample import Clustering, Sample
 from gpucluster.spectrum.evidence import MOST_CLUSTERS
+from gpucluster.spectrum.survey import Standard
 from gpucluster_backends.protocol import Array
 
 
@@ -133,7 +134,7 @@ class MacrostateClustering(Clusterer):
             PAPERS_CERTAINTY * (papers or self.partial) if self.min_certainty is None else self.min_certainty
         )
         smallest = self.min_cluster_size or smallest_part(n_items)
-        rule = Rule(selection, gap, certainty, self.partial, covarying=False)
+        rule = Rule(selection, gap, certainty, self.partial, Standard())
         return Plan(
             self.affinity,
             self.n_neighbors,

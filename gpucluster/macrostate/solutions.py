@@ -9,7 +9,7 @@ from gpucluster.macrostate.refinement import refine
 from gpucluster.prediction import normalised
 from gpucluster.spectrum.evidence import gap_ratios
 from gpucluster.spectrum.lumping import spread_back
-from gpucluster.spectrum.survey import Survey, judged
+from gpucluster.spectrum.survey import Standard, Survey
 from gpucluster_backends.protocol import Array
 
 PAPERS_GAP = 3.0
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
     min_gap: float
     min_certainty: float
     partial: bool
-    covarying: bool
+    standard: Standard
 
 
 class Choice(NamedTuple):
@@ -124,13 +124,13 @@ def by_evidence(run: Run, found: Survey, components: Array, rule: Rule) -> Choic
     solutions: dict[int, Solution] = {}
     for candidate in ranked:
         separate = candidate.n_clusters == n_components
-        if not (separate or judged(candidate.evidence, rule.covarying).present):
+        if not (separate or rule.standard.judge(candidate.evidence).present):
             continue
         if solutions and candidate.evidence < ranked[0].evidence / 2:
             break
         if kept := _accepted(solve(run, found, components, candidate.n_clusters), rule):
             solutions[candidate.n_clusters] = kept
-        if len(solutions) == 3 and not judged(candidate.evidence, False).present:
+        if len(solutions) == 3 and candidate.evidence < rule.standard.bar:
             break
     if not solutions:
         solutions[n_components] = solve(run, found, components, n_components)
@@ -145,10 +145,12 @@ def by_evidence(run: Run, found: Survey, components: Array, rule: Rule) -> Choic
     elif best is not None:
         verdict = (
             f"{chosen} clusters, with an eigenvalue gap of {best.gap:.3g} "
-            f"({judged(best.evidence, rule.covarying).reason})."
+            f"({rule.standard.judge(best.evidence).reason})."
         )
     rival = next((candidate for candidate in ranked if candidate is not best), None)
     if rival is not None:
-        strength = judged(rival.evidence, False).reason if chosen == 1 else f"evidence {rival.evidence:.0f}"
+        strength = (
+            rule.standard.judge(rival.evidence).reason if chosen == 1 else f"evidence {rival.evidence:.1f}"
+        )
         verdict += f" The runner-up was {rival.n_clusters} ({strength})."
     return Choice(solutions, verdict)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, matrix_components
-from gpucluster.graph.spaces import Space
+from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.graph.weights import NeighborGraph, neighbor_graph
 from gpucluster.partitions import smallest_part, without_small
 from gpucluster.spectrum.evidence import MOST_CLUSTERS, STRUCTURELESS, Candidate, candidates, most_clusters
@@ -79,23 +79,30 @@ class Structure(NamedTuple):
         )
 
 
-def judged(evidence: float, covarying: bool) -> Structure:
-    """Accept structure on the evidence of a graph, or else because many features vary together."""
-    if evidence >= STRUCTURELESS:
+class Standard(NamedTuple):
+    """What counts as structure in some data."""
+
+    bar: float = STRUCTURELESS
+    covarying: bool = False
+
+    @classmethod
+    def of(cls, space: Space, covarying: bool) -> "Standard":
+        # Every cut of a line is a narrow one, so one feature needs more evidence.
+        on_a_line = not isinstance(space, GivenSpace) and space.n_features == 1
+        return cls(STRUCTURELESS * (3 if on_a_line else 1), covarying)
+
+    def judge(self, evidence: float) -> Structure:
+        """Accept structure on the evidence of a graph, or else because many features vary together."""
+        if evidence >= self.bar:
+            return Structure(
+                True, f"evidence {evidence:.0f}, where structureless data stays below {self.bar:.0f}"
+            )
+        if self.covarying:
+            reason = "the features vary together beyond chance, but the groups are not sharply divided"
+            return Structure(True, f"weak evidence, {evidence:.1f}: {reason}")
         return Structure(
-            True, f"evidence {evidence:.0f}, where structureless data stays below {STRUCTURELESS:.0f}"
+            False, f"evidence {evidence:.1f}, below the {self.bar:.0f} that structureless data can reach"
         )
-    if covarying:
-        return Structure(
-            True,
-            (
-                f"weak evidence, {evidence:.0f}: the features vary together beyond chance, but the groups "
-                "are not sharply divided"
-            ),
-        )
-    return Structure(
-        False, f"evidence {evidence:.0f}, below the {STRUCTURELESS:.0f} that structureless data can reach"
-    )
 
 
 class Splits(NamedTuple):
@@ -106,7 +113,9 @@ class Splits(NamedTuple):
     """The graph's separate parts."""
 
 
-def best_splits(run: Run, graph: NeighborGraph, covarying: bool, max_clusters: int = MOST_CLUSTERS) -> Splits:
+def best_splits(
+    run: Run, graph: NeighborGraph, standard: Standard, max_clusters: int = MOST_CLUSTERS
+) -> Splits:
     """Rank the partitions that a neighbour graph suggests, and say whether any is real."""
     chain = walk_on(graph.local_weights())
     parts = without_small(
@@ -124,7 +133,7 @@ def best_splits(run: Run, graph: NeighborGraph, covarying: bool, max_clusters: i
             labels = np.full(len(chain), -1, np.int16)
             labels[inside] = found.on_items(candidate.labels)
             ranked.append(candidate._replace(labels=labels))
-    return Splits(ranked, apart if n_parts > 1 else judged(ranked[0].evidence, covarying), parts)
+    return Splits(ranked, apart if n_parts > 1 else standard.judge(ranked[0].evidence), parts)
 
 
 def structure_in(run: Run, space: Space, covarying: bool) -> Structure:
@@ -133,7 +142,9 @@ def structure_in(run: Run, space: Space, covarying: bool) -> Structure:
         return Structure(True, "the features vary together beyond chance")
     for size in (_SAMPLED, 10 * _SAMPLED):  # a narrow gap shows only in a larger sample
         chosen = np.sort(np.random.default_rng(0).permutation(len(space))[:size])
-        verdict = best_splits(run, neighbor_graph(run, space.subset(chosen)), False).structure
+        verdict = best_splits(
+            run, neighbor_graph(run, space.subset(chosen)), Standard.of(space, False)
+        ).structure
         if verdict.present or size >= len(space):
             break
     return verdict

@@ -107,7 +107,7 @@ def _row_sums(backend: Backend, consensus: Consensus) -> Array:
 def linked_items(run: Run, consensus: Consensus, needed: int) -> Array:
     """List the items that S joins to some other; if they are too few, all that it holds."""
     diagonal = consensus.diagonal()
-    linked = np.flatnonzero(run.stage("scaling", _row_sums, consensus) > diagonal * (1 + 1e-12))
+    linked = np.flatnonzero(run.stage("links", _row_sums, consensus) > diagonal * (1 + 1e-12))
     linked = linked if len(linked) >= needed else np.flatnonzero(diagonal)
     if len(linked) < needed:
         raise ValueError(

@@ -13,7 +13,7 @@ from gpucluster.items import on_host
 from gpucluster.prediction import Predictor, led_by
 from gpucluster.sample import Clustering, Sample, whole_sample
 from gpucluster.spectrum.evidence import MOST_CLUSTERS
-from gpucluster.spectrum.survey import Structure, best_splits, structure_in
+from gpucluster.spectrum.survey import Standard, Structure, best_splits, structure_in
 from gpucluster.stochastic import diagnostics, iteration, labelings
 from gpucluster.stochastic.consensus import (
     Consensus,
@@ -55,7 +55,7 @@ class StochasticClustering(Inspection):
     item_share, feature_share : float or None
         The share that each run learns from. None is all, but see docs/stochastic.md for "auto".
     nmf_loss : {"frobenius", "kullback_leibler"}
-    max_iter : int
+    max_run_steps : int
         The most iterations of one k-means or NMF run.
     selection : {"auto", "gap"}
         "gap" is the thesis's rule. "auto" is the same unless `ensemble` is "auto" or `k_values`
@@ -96,7 +96,7 @@ class StochasticClustering(Inspection):
         item_share: float | None = None,
         feature_share: float | None = None,
         nmf_loss: str = "frobenius",
-        max_iter: int = 200,
+        max_run_steps: int = 200,
         selection: str = "auto",
         max_clusters: int = MOST_CLUSTERS,
         n_vectors: int | None = None,
@@ -118,7 +118,7 @@ class StochasticClustering(Inspection):
         self.item_share = item_share
         self.feature_share = feature_share
         self.nmf_loss = nmf_loss
-        self.max_iter = max_iter
+        self.max_run_steps = max_run_steps
         self.selection = selection
         self.max_clusters = max_clusters
         self.n_vectors = n_vectors
@@ -145,7 +145,7 @@ class StochasticClustering(Inspection):
         settings.one_of("selection", self.selection, ("auto", "gap"))
         for name in ("n_runs", "n_vectors"):
             settings.whole(name, getattr(self, name), 1, optional=True)
-        for name, least in (("max_iter", 1), ("n_repeats", 1), ("max_clusters", 2)):
+        for name, least in (("max_run_steps", 1), ("n_repeats", 1), ("max_clusters", 2)):
             settings.whole(name, getattr(self, name), least)
         for name in ("item_share", "feature_share"):
             settings.number(name, getattr(self, name), 1e-3, 1, optional=True)
@@ -167,7 +167,7 @@ class StochasticClustering(Inspection):
             kind,
             k_values,
             self.n_runs,
-            self.max_iter,
+            self.max_run_steps,
             self.nmf_loss,
             self.metric in ("cosine", "correlation"),
         )
@@ -292,7 +292,7 @@ class StochasticClustering(Inspection):
         )
         if self._automatic:
             graph = neighbor_graph(run, sample.space, self.n_neighbors, self.neighbor_search)
-            splits = best_splits(run, graph, sample.covarying, self.max_clusters)
+            splits = best_splits(run, graph, Standard.of(sample.space, sample.covarying), self.max_clusters)
             if splits.ranked:
                 runs = np.vstack([runs, graph_labelings(splits.ranked, len(runs) // 3)])
             if self.n_clusters is None or self.n_clusters > splits.parts.max():

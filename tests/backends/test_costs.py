@@ -21,7 +21,7 @@ FITS = {
     "macrostate": MacrostateClustering(backend="cuda"),
     "potts": PottsClustering(backend="cuda", n_sweeps=20, temperatures=8),
     "stochastic": StochasticClustering(backend="cuda", n_runs=1),
-    "nmf": StochasticClustering(backend="cuda", ensemble="nmf", k_values=[3], n_runs=8, max_iter=30),
+    "nmf": StochasticClustering(backend="cuda", ensemble="nmf", k_values=[3], n_runs=8, max_run_steps=30),
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")

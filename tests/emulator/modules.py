@@ -69,7 +69,7 @@ def build():
             "__version__": "14.2.0",
             "ndarray": arrays.ndarray,
             "RawModule": kernels.RawModule,
-            "get_default_memory_pool": MemoryPool,
+            "get_default_memory_pool": lambda: MemoryPool(),
         },
         "cupy.cuda": {"Device": Device, "MemoryPool": MemoryPool},
         "cupy.cuda.runtime": runtime,

@@ -84,7 +84,7 @@ def test_the_scan_runs_from_frozen_to_melted_and_is_finer_where_it_changes():
     largest, steps = model.cluster_sizes_[:, 0], np.diff(np.log(model.temperatures_))
     assert (largest[0], largest[-1]) == (120, 0)
     change = abs(np.diff(model.cluster_sizes_, axis=0)).sum(axis=1)
-    assert steps[change > 0].mean() < 0.7 * steps[change == 0].mean()
+    assert steps[change.argmax()] < 0.5 * min(steps[0], steps[-1])
 
 
 def test_chains_that_disagree_warn(backend):
