@@ -13,7 +13,7 @@ from gpucluster.potts.lifetimes import best_by_count, grow, longest_lived
 from gpucluster.potts.scan import Scan
 from gpucluster.sample import Sample
 from gpucluster.spectrum.evidence import mode_partition
-from gpucluster.spectrum.survey import structure_in, survey, walk_on
+from gpucluster.spectrum.survey import Standard, best_splits, structure_in, survey, walk_on
 from gpucluster_backends.protocol import Array
 
 SELECTIONS = ("auto", "lifetime", "stability", "peak")
@@ -70,36 +70,58 @@ def by_stability(scan: Scan) -> Choice:
     )
 
 
-def by_lifetime(scan: Scan, parts: Array, smallest: int, *, must_split: bool) -> Choice:
-    """Take the clusters that live longest, each at its own temperatures."""
+def by_lifetime(
+    scan: Scan, parts: Array, smallest: int, *, must_split: bool, evidence: dict[int, float] | None = None
+) -> Choice:
+    """Take the clusters that live longest, each at its own temperatures.
+
+    Clusters that touch come apart only just before they melt, so lifetime alone joins them. Where
+    the graph gives `evidence` for some numbers of clusters, it multiplies their lifetimes.
+    """
     # Outlying specks do not count as the split that structure calls for.
     tree = grow(
         without_small(parts, min(smallest, np.bincount(parts).max())), scan.cores, scan.temperatures, smallest
     )
     mass, chosen = longest_lived(tree.root, must_split=must_split)
-    cores = tree.labels(chosen)
+    options = best_by_count(tree.root, max([min(len(chosen), 100), *(evidence or ())]) + 2)
+    scores = {count: weight for count, (weight, _) in options.items() if count > must_split}
+    backed = {count: scores[count] * value for count, value in (evidence or {}).items() if count in scores}
     explanation = f"{len(chosen)} clusters hold the most items over the widest range of temperatures."
-    if len(chosen) == 1:
+    if backed:
+        mass, chosen = options[max(backed, key=backed.__getitem__)]
+        explanation = f"{len(chosen)} clusters have the best product of lifetime and the graph's evidence."
+    elif len(chosen) == 1:
         explanation = "One cluster: no split of it lasts as long as the whole does."
-    options = best_by_count(tree.root, min(len(chosen), 100) + 2)
-    rivals = {
-        count: weight for count, (weight, _) in options.items() if count > must_split and count != len(chosen)
-    }
+    rivals = sorted(scores.keys() - {len(chosen)}, key=lambda count: (backed.get(count, 0), scores[count]))
     if rivals and mass > 0:
-        rival = max(rivals, key=rivals.__getitem__)
-        explanation += f" The runner-up was {rival}, with {rivals[rival] / mass:.0%} of that lifetime."
+        explanation += (
+            f" The runner-up was {rivals[-1]}, with {scores[rivals[-1]] / mass:.0%} of their lifetime."
+        )
     else:
         explanation += " No other number of clusters appeared at any temperature."
+    cores = tree.labels(chosen)
     return Choice(cores, closest_level(scan, cores), explanation)
 
 
-def if_structured(run: Run, sample: Sample, parts: Array, scan: Scan, smallest: int) -> Choice:
-    """Take the longest-lived split, unless the data shows no structure at all."""
+def if_structured(run: Run, sample: Sample, couplings: Couplings, scan: Scan, smallest: int) -> Choice:
+    """Take the best split, unless the data shows no structure at all."""
+    standard, structure, evidence = Standard.of(sample.space, sample.covarying), None, {}
+    if couplings.graph is not None:
+        ranked, structure, _ = best_splits(run, couplings.graph, standard)
+        # The scan does not follow small clusters, so they are not counted. The best candidate is put last.
+        evidence = {
+            int(without_small(candidate.labels, smallest).max()) + 1: candidate.evidence
+            for candidate in reversed(ranked)
+            if candidate.evidence >= standard.bar
+        }
     with run.on_host("choice"):
-        chosen = by_lifetime(scan, parts, smallest, must_split=True)
-    if chosen.cores.max() == 0 or (structure := structure_in(run, sample.space, sample.covarying)).present:
+        chosen = by_lifetime(scan, couplings.parts, smallest, must_split=True, evidence=evidence)
+    if chosen.cores.max() == 0:
         return chosen
-    return Choice(parts, 0, structure.refusal(chosen.cores.max() + 1))
+    structure = structure or structure_in(run, sample.space, sample.covarying)
+    return (
+        chosen if structure.present else Choice(couplings.parts, 0, structure.refusal(chosen.cores.max() + 1))
+    )
 
 
 def spectral_labels(run: Run, edges: Edges, sample: Sample | None, count: int) -> Array:

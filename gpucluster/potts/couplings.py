@@ -25,6 +25,8 @@ class Couplings(NamedTuple):
     """The component of each item before spanning-tree edges joined them."""
     lengths: Array = None
     bandwidths: Array = None
+    graph: NeighborGraph | None = None
+    """The neighbour graph, if it is the default one, for which the evidence score is calibrated."""
 
 
 def given_couplings(run: Run, matrix: Array) -> Couplings:
@@ -95,7 +97,8 @@ def neighbor_couplings(run: Run, space: Space, recipe: Recipe) -> Couplings:
     else:
         values = graph.jaccard() if recipe.affinity == "shared_neighbors" else _dense_and_shared(graph)
         values = np.maximum(np.concatenate([values[kept], np.zeros(len(across.first))]), _FLOOR)
-    return Couplings(lengths.weighted(values), parts, lengths.values, bandwidths)
+    default = recipe.affinity == "auto" and recipe.n_neighbors is None and not recipe.mutual
+    return Couplings(lengths.weighted(values), parts, lengths.values, bandwidths, graph if default else None)
 
 
 def _dense_and_shared(graph: NeighborGraph) -> Array:

@@ -66,7 +66,8 @@ class PottsClustering(Clusterer):
         For "penalized_wolff", the cost of each pair of non-neighbours that share a spin. None
         is the mean coupling divided by the number of items.
     selection : {"auto", "lifetime", "stability", "peak"}
-        "peak" is the paper's rule. "auto" is "lifetime" after a test for any structure.
+        "peak" is the paper's rule. "auto" is "lifetime" after a test for any structure; on the
+        default graph, the evidence score also weighs each number of clusters.
     min_cluster_size : int or None
         Smaller clusters are merged into their neighbours. None is n / 64, kept from 5 to 4√n.
     n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
@@ -300,7 +301,7 @@ class PottsClustering(Clusterer):
         if self.n_clusters:
             return choice.as_asked(run, geometry, couplings, scan, smallest, self.n_clusters)
         if self.selection == "auto" and geometry is not None:
-            return choice.if_structured(run, geometry, couplings.parts, scan, smallest)
+            return choice.if_structured(run, geometry, couplings, scan, smallest)
         if self.selection in ("peak", "stability"):
             return choice.by_peak(scan) if self.selection == "peak" else choice.by_stability(scan)
         return choice.by_lifetime(scan, couplings.parts, smallest, must_split=False)

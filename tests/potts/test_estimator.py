@@ -151,3 +151,12 @@ def test_normalized_cut_is_the_sum_over_pairs_of_equation_26(rng):
     )
     assert normalized_cut(weights, labels) == pytest.approx(expected)
     assert normalized_cut(weights, np.array(list("abcd"))[labels]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_touching_clusters_in_separate_groups_are_not_joined(seed):
+    rng, truth = np.random.default_rng(seed), np.arange(1800) % 18
+    centres = np.column_stack([4.6 * (truth % 3) + 18 * (truth // 6), 4.6 * (truth // 3 % 2)])
+    values = centres + rng.normal(size=(1800, 2))
+    assert PottsClustering(random_state=seed, selection="lifetime").fit(values).n_clusters_ == 3
+    assert adjusted_rand_score(truth, PottsClustering(random_state=seed).fit_predict(values)) > 0.9
