@@ -254,4 +254,10 @@ SCALE = {
         {"exact": (our_neighbours, None)},
         True,
     ),
+    "approximate-macrostate": Row(
+        partial(genes, 200_000, 50),
+        partial(macrostate, neighbor_search="approximate"),
+        {"exact": (macrostate, None)},
+        True,
+    ),
 }

@@ -49,7 +49,7 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
     if search == "approximate":
-        (listed,) = run.saved_stage("neighbours", approximate.shortlist, space, count + _SPARE)
+        (listed,) = run.saved_stage("neighbours", approximate.shortlist, space, count)
         return run.stage("ranking", _rank, space, listed, count)
     rough, listed = _shortlists(run, space, count + _SPARE)
     return run.stage("ranking", _prove, space, listed, rough[:, -1], count)

@@ -103,10 +103,16 @@ def test_memory_stays_far_below_all_pairs_and_dense_rows(rng, is_sparse):
     assert peak < 8 * 5000**2 / 5
 
 
-def test_approximate_search_finds_nearly_all():
-    run, space = Run(select_backend("cpu")), space_of(blobs((1000,) * 4, 12, 4)[0])
-    exact, rough = (nearest_neighbors(run, space, 10, search).indices for search in ("exact", "approximate"))
-    assert 0.9 < (rough[:, :, None] == exact[:, None, :]).any(axis=2).mean() < 1
+@pytest.mark.parametrize(("size", "apart"), [(500, 4), (1500, 4), (1500, 400)])
+def test_approximate_search_finds_nearly_all_on_any_number_of_threads(size, apart):
+    space = space_of(blobs((size,) * 4, 13, apart)[0])
+    exact = nearest_neighbors(Run(select_backend("cpu")), space, 10).indices
+    one, two = (
+        nearest_neighbors(Run(select_backend("cpu", threads)), space, 10, "approximate").indices
+        for threads in (1, 2)
+    )
+    assert 0.9 < (one[:, :, None] == exact[:, None, :]).any(axis=2).mean() < 1
+    assert np.array_equal(one, two)
 
 
 @pytest.mark.parametrize(
