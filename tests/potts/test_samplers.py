@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import llvmlite.binding
 import numpy as np
 import pytest
 from scipy import sparse
@@ -130,11 +131,14 @@ def test_bandwidth_samplers_match_numerical_integration(prior, rng):
     )
 
 
-def test_a_cpu_without_wide_vectors_gives_the_same_bits(tmp_path):
+@pytest.mark.parametrize("features", ["", "+avx,+avx2"])
+def test_a_cpu_with_narrower_vectors_gives_the_same_bits(tmp_path, features):
+    if features and not llvmlite.binding.get_host_cpu_features().get("avx512f"):
+        pytest.skip("this processor has nothing wider than AVX2")
     code = """from gpucluster import PottsClustering; from tests.data import blobs
 model = PottsClustering(n_sweeps=20).fit(blobs((300, 200), apart=4)[0])
 print(model.size_variances_.tolist(), model.correlations_.sum())"""
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
     outputs = [
         subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | more)
         for more in ({}, plain)
