@@ -100,13 +100,11 @@ class CpuBackend(Backend):
 
         n_rows = rows.stop - rows.start
         column_shift = columns.start - (0 if rows == columns else n_rows)
-        distances = np.full((columns.stop - column_shift, width), np.inf, np.float32)
-        indices = np.zeros(distances.shape, np.int32)
+        lists = np.full((columns.stop - column_shift, width), np.inf)
         norms = np.einsum("ij,ij->i", points, points)
 
-        def side(block: slice, shift: int) -> tuple[Array, Array, Array]:
-            lists = slice(block.start - shift, block.stop - shift)
-            return norms[block], distances[lists], indices[lists]
+        def side(block: slice, shift: int) -> tuple[Array, Array]:
+            return norms[block], lists[block.start - shift : block.stop - shift]
 
         def select(tile: tuple[slice, slice]) -> None:
             a, b = tile
@@ -115,10 +113,11 @@ class CpuBackend(Backend):
 
         for tiles in _rounds(_cut(rows.start, rows.stop, _BLOCK), _cut(columns.start, columns.stop, _BLOCK)):
             self.each(select, tiles)
-        return distances, indices
+        indices = lists.view(np.int64) & graph.INDEX_BITS
+        return (lists.view(np.int64) ^ indices).view(float).astype(np.float32), indices.astype(np.int32)
 
     def pair_distances(self, left: Array, right: Array, first: Array, second: Array) -> Array:
-        if len(first) * left.shape[1] < 10 * _SMALL:
+        if len(first) * max(left.shape[1], 200) < 10 * _SMALL:
             return np.square(left[first] - right[second]).sum(axis=1)
         from gpucluster_backends.cpu import graph
 

@@ -10,17 +10,21 @@ import numpy as np
 from gpucluster_backends.cpu.compile import kernel, summing_kernel
 from gpucluster_backends.protocol import Array
 
+INDEX_BITS = (1 << 29) - 1
+"""A list entry is a float32 distance, widened, with the item's number in the bits that this leaves empty."""
+
 
 @kernel
-def _insert(distances: Array, indices: Array, row: int, distance: float, index: int) -> None:
-    place = np.uint64(distances.shape[1] - 1)
-    one = np.uint64(1)
-    while place > 0 and distances[row, place - one] > distance:
-        distances[row, place] = distances[row, place - one]
-        indices[row, place] = indices[row, place - one]
-        place -= one
-    distances[row, place] = distance
-    indices[row, place] = index
+def _insert(lists: Array, row: int, distance: float, index: int) -> Array:
+    """Put an entry in its place in a sorted row, without a branch, and return the row's new last distance."""
+    entry = np.int64(np.float64(distance).view(np.int64) | index).view(np.float64)
+    above = -np.inf
+    for place in range(lists.shape[1]):
+        held = lists[row, place]
+        nearer = held if held < entry else entry
+        lists[row, place] = above if above > nearer else nearer
+        above = held
+    return np.float32(lists[row, lists.shape[1] - 1])
 
 
 @kernel
@@ -29,22 +33,22 @@ def select_from_tile(
 ) -> None:
     """Offer each pair of a tile to the lists of both its items; on the diagonal, the upper half only.
 
-    A side is (squared norms, list distances, list indices), and `corner` the tile's first items.
+    A side is (squared norms, lists), and `corner` the tile's first items.
     """
-    row_norms, row_distances, row_indices = row_side
-    column_norms, column_distances, column_indices = column_side
+    row_norms, row_lists = row_side
+    column_norms, column_lists = column_side
     n_rows, n_columns = dots.shape
-    last = row_distances.shape[1] - 1
+    last = row_lists.shape[1] - 1
     diagonal = corner[0] == corner[1]
     bounds = np.empty(n_columns, np.float32)
     for j in range(n_columns):
-        bounds[j] = column_distances[j, last]
+        bounds[j] = column_lists[j, last]
     words = np.zeros((n_columns + 7) // 8, np.uint64)
     flags = words.view(np.uint8)
     hits = np.empty(len(words) + 1, np.uint32)
     two = np.float32(2)
     for i in range(n_rows):
-        line, norm, bound = dots[i], row_norms[i], row_distances[i, last]
+        line, norm, bound = dots[i], row_norms[i], np.float32(row_lists[i, last])
         # Few pairs pass, so flag them in a vectorised pass and then visit eight flags at a time.
         for j in range(n_columns):
             distance = norm + column_norms[j] - two * line[j]
@@ -63,11 +67,10 @@ def select_from_tile(
                 if diagonal and at <= np.uint64(i):
                     continue
                 distance = norm + column_norms[at] - two * line[at]
-                if distance < row_distances[i, last]:
-                    _insert(row_distances, row_indices, i, distance, corner[1] + np.int64(at))
+                if distance < bound:
+                    bound = _insert(row_lists, i, distance, corner[1] + np.int64(at))
                 if distance < bounds[at]:
-                    _insert(column_distances, column_indices, np.int64(at), distance, corner[0] + i)
-                    bounds[at] = column_distances[at, last]
+                    bounds[at] = _insert(column_lists, at, distance, corner[0] + i)
 
 
 @summing_kernel
