@@ -22,7 +22,7 @@ class Row(NamedTuple):
     peers: dict[str, tuple[Callable, float | None]]
     """Each with the ratio of its time to ours that we hold ourselves to."""
     slow: bool = False
-    """Timed once, after warming up on a sample."""
+    """Warm up on a sample of the items."""
 
 
 def our_neighbours(values, backend, search="exact"):

@@ -1,7 +1,8 @@
 """Time gpucluster beside its peers: python benchmarks/speed.py [--scale] [ROW ...]
 
-Every contender runs in a process of its own, on all cores, warm. The figures go to
-benchmarks/results/ as JSON and a plot. With a GPU, each row runs on it too, and so does a crossover.
+Every contender runs in a process of its own, on all cores, warm. They take turns, so that a slow
+spell of the machine falls on all alike. The figures go to benchmarks/results/ as JSON and a plot.
+With a GPU, each row runs on it too, and so does a crossover.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -25,8 +27,10 @@ from gpucluster_backends.cuda import probe
 from gpucluster_backends.host import thread_count
 
 RESULTS = Path(__file__).with_name("results")
-LONG = 5.0
-"""Seconds beyond which a slow row's contender is timed once."""
+LONG = 60.0
+"""Seconds after which a contender gets no further turn."""
+STATE = {}
+"""What a contender's process keeps between turns."""
 
 
 def inertia(values, labels):
@@ -37,20 +41,24 @@ def inertia(values, labels):
     )
 
 
-def measure(row, contender, backend, repeats):
+def warm_up(row, contender, backend):
     values, truth = row.data()
     if isinstance(values, np.ndarray):
-        contender(
-            values[:12_000] if row.slow and contender is row.ours else values[:1000] if row.slow else values,
-            backend,
-        )
-    times = []
-    while len(times) < repeats and not (row.slow and times and times[0] > LONG):
-        started = time.perf_counter()
-        facts = contender(values, backend)
-        times.append(facts.pop("seconds", time.perf_counter() - started))
+        contender(values[: None if not row.slow else 12_000 if contender is row.ours else 1000], backend)
+    STATE.update(values=values, truth=truth, work=partial(contender, values, backend))
+
+
+def take_turn():
+    STATE.pop("facts", None)
+    started = time.perf_counter()
+    STATE["facts"] = STATE["work"]()
+    return STATE["facts"].pop("seconds", time.perf_counter() - started)
+
+
+def last_facts(row):
+    values, truth, facts = STATE["values"], STATE["truth"], STATE["facts"]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    facts |= {"seconds": statistics.median(times), "repeats": len(times), "peak_gb": peak / 1e9}
+    facts["peak_gb"] = peak / 1e9
 
     def ari(labels):
         return adjusted_rand(truth, renumbered(np.asarray(labels, int)))
@@ -66,15 +74,28 @@ def measure(row, contender, backend, repeats):
     return facts
 
 
-def apart(*arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(measure, *arguments).result()
+def measure(row, contenders, repeats):
+    """Return the facts of each of `contenders`, a dict from a name to (function, backend)."""
+    with ExitStack() as stack:
+        spawn, times = multiprocessing.get_context("spawn"), {name: [] for name in contenders}
+        processes = {name: stack.enter_context(ProcessPoolExecutor(1, spawn)) for name in contenders}
+        for name, process in processes.items():
+            process.submit(warm_up, row, *contenders[name]).result()
+        for name in list(contenders) * repeats:
+            if sum(times[name]) < LONG:
+                time.sleep(0.2)  # idle BLAS threads spin for a while
+                times[name].append(processes[name].submit(take_turn).result())
+        return {
+            name: process.submit(last_facts, row).result()
+            | {"seconds": statistics.median(times[name]), "times": times[name]}
+            for name, process in processes.items()
+        }
 
 
 def run_row(row, backends, repeats):
-    found = {f"gpucluster {backend}": apart(row, row.ours, backend, repeats) for backend in backends}
-    for name, (peer, target) in row.peers.items():
-        found[name] = apart(row, peer, "cpu", repeats)
+    contenders = {f"gpucluster {backend}": (row.ours, backend) for backend in backends}
+    found = measure(row, contenders | {name: (peer, "cpu") for name, (peer, _) in row.peers.items()}, repeats)
+    for name, (_, target) in row.peers.items():
         found[name] |= {
             "ratio": found[name]["seconds"] / found["gpucluster cpu"]["seconds"],
             "target": target,
