@@ -90,7 +90,7 @@ def test_precomputed_need_not_be_a_metric(run, rng):
 @pytest.mark.parametrize("is_sparse", [False, True])
 def test_memory_stays_far_below_all_pairs_and_dense_rows(rng, is_sparse):
     values = (
-        sparse.random_array((5000, 50_000), density=4e-4, format="csr", rng=rng)
+        sparse.random_array((5000, 50_000), density=4e-4, format="csr", random_state=rng)
         if is_sparse
         else rng.normal(size=(5000, 20))
     )
