@@ -177,8 +177,11 @@ def read_job(path: Path) -> Job:
     """Return what a job file says; its paths are relative to its own folder."""
     from gpucluster.io.text import as_utf8, unpacked
 
+    guesses: list[str] = []
     try:
-        content = yaml.load(as_utf8(unpacked(path), None, []), _Loader)
+        content = yaml.load(as_utf8(unpacked(path), None, guesses), _Loader)
+        if guesses:  # their advice, --encoding, is for the input and not for the job
+            click.echo(f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8.", err=True)
         if not isinstance(content, dict):
             raise ValueError("A job is a list of 'key: value' lines, such as 'input: data.tsv'.")
         if content.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:

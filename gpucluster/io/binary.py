@@ -53,7 +53,9 @@ def workbook_text(content: bytes, sheet: str | None, notes: list[str]) -> bytes:
         rows = [[_cell_text(cell) for cell in row] for row in page.iter_rows()]
         if sheet is not None or sum(sum(map(bool, row)) > 1 for row in rows) > 1:
             tables[page.title] = rows
-    if len(tables) != 1:
+    if not tables:
+        raise ReadError("No sheet of the workbook holds a table of at least two rows and two columns.")
+    if len(tables) > 1:
         raise ReadError(
             f"The workbook has tables on {len(tables)} sheets. Give --sheet one of: "
             f"{listing(book.sheetnames, 10)}."

@@ -106,6 +106,13 @@ def test_job_file_repeats_the_run_after_a_move(command):
     assert "has changed" in command("run", "moved/r/job.yaml", "--out", "third", code=1).stderr
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_job_file_says_when_its_encoding_was_guessed(command, encoding):
+    Path("job.yaml").write_text("input: x.tsv\nout: résultat\n", encoding=encoding)
+    assert ("Windows-1252" in command("run", "job.yaml").stderr) == (encoding == "cp1252")
+    assert Path("résultat/labels.tsv").exists()
+
+
 def test_a_job_file_takes_every_flag(command):
     from gpucluster.cli.job import read_job
 

@@ -218,6 +218,14 @@ def test_workbook(tmp_path):
     assert_expected(read(path, sheet="data"))
 
 
+def test_a_workbook_without_a_table_says_so(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["id", *"abc"])
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(ValueError, match="No sheet"):
+        read(tmp_path / "book.xlsx")
+
+
 def test_npy_and_matrix_market(tmp_path, rng):
     values = rng.poisson(0.5, (4, 3))
     np.save(tmp_path / "x.npy", values)
