@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-from demo import tumours
 from matplotlib.figure import Figure
 
+from demo import tumours
 from gpucluster import MacrostateClustering, PottsClustering, Preparation
 from gpucluster.report import plots
 
