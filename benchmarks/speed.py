@@ -44,7 +44,8 @@ def inertia(values, labels):
 def warm_up(row, contender, backend):
     values, truth = row.data()
     if isinstance(values, np.ndarray):
-        contender(values[: None if not row.slow else 12_000 if contender is row.ours else 1000], backend)
+        sample = values[: 12_000 if contender is row.ours else 1000]
+        contender(sample if row.slow else values, backend)
     STATE.update(values=values, truth=truth, work=partial(contender, values, backend))
 
 

@@ -113,8 +113,9 @@ class CpuBackend(Backend):
 
         for tiles in _rounds(_cut(rows.start, rows.stop, _BLOCK), _cut(columns.start, columns.stop, _BLOCK)):
             self.each(select, tiles)
-        indices = lists.view(np.int64) & graph.INDEX_BITS
-        return (lists.view(np.int64) ^ indices).view(float).astype(np.float32), indices.astype(np.int32)
+        bits = lists.view(np.int64)
+        distances = (bits & ~graph.INDEX_BITS).view(float)
+        return distances.astype(np.float32), (bits & graph.INDEX_BITS).astype(np.int32)
 
     def pair_distances(self, left: Array, right: Array, first: Array, second: Array) -> Array:
         if len(first) * max(left.shape[1], 200) < 10 * _SMALL:

@@ -15,7 +15,7 @@ INDEX_BITS = (1 << 29) - 1
 
 
 @kernel
-def _insert(lists: Array, row: int, distance: float, index: int) -> Array:
+def _insert(lists: Array, row: int, distance: float, index: int) -> np.float32:
     """Put an entry in its place in a sorted row, without a branch, and return the row's new last distance."""
     entry = np.int64(np.float64(distance).view(np.int64) | index).view(np.float64)
     above = -np.inf
