@@ -15,8 +15,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import gpucluster
-from gpucluster.partitions import adjusted_rand
-from gpucluster.spectrum import evidence
+from gpucluster.graph.partitions import adjusted_rand
+from gpucluster.structure import evidence
 
 # A name with an underscore in front is a constant of the evidence score; the others are settings.
 VARIANTS = {

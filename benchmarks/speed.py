@@ -22,7 +22,7 @@ import numpy as np
 from rows import SCALE, SPEED, Row, ours
 from workloads import genes
 
-from gpucluster.partitions import adjusted_rand, renumbered
+from gpucluster.graph.partitions import adjusted_rand, renumbered
 from gpucluster_backends.cuda import probe
 from gpucluster_backends.host import thread_count
 

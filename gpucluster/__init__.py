@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gpucluster.estimator.transformer import Preparation
     from gpucluster.execution.checkpoints import checkpoint
     from gpucluster.io.reading import read
     from gpucluster.io.results import load
     from gpucluster.macrostate.estimator import MacrostateClustering
     from gpucluster.potts.estimator import PottsClustering
     from gpucluster.potts.kernel_kmeans import KernelKMeans, normalized_cut
-    from gpucluster.preparation import Preparation
     from gpucluster.stochastic.estimator import StochasticClustering
 
 __version__ = "0.1.0"
@@ -32,7 +32,7 @@ _HOMES = {
     "KernelKMeans": "potts.kernel_kmeans",
     "MacrostateClustering": "macrostate.estimator",
     "PottsClustering": "potts.estimator",
-    "Preparation": "preparation",
+    "Preparation": "estimator.transformer",
     "StochasticClustering": "stochastic.estimator",
     "checkpoint": "execution.checkpoints",
     "load": "io.results",

@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks.workloads import genes
 from gpucluster import KernelKMeans, MacrostateClustering, PottsClustering, Preparation, StochasticClustering
-from gpucluster.partitions import adjusted_rand
+from gpucluster.graph.partitions import adjusted_rand
 from gpucluster_backends.selection import select_backend
 from tests.data import blobs, expression_frame
 

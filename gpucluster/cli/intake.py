@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.cli.job import Job
+from gpucluster.estimator.transformer import Preparation, looks_raw, missing_shares
 from gpucluster.io.binary import matrix_market_files
 from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions, Table, listing
-from gpucluster.preparation import Preparation, looks_raw, missing_shares
-from gpucluster.spectrum.principal import WIDE
+from gpucluster.preparation.principal import WIDE
 from gpucluster_backends.protocol import Array
 
 _STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")

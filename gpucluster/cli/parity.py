@@ -11,9 +11,9 @@ from gpucluster import MacrostateClustering, PottsClustering, StochasticClusteri
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import components
 from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
-from gpucluster.partitions import adjusted_rand
 from gpucluster.potts.sampling import Chain, Model, SpinSystem, sample_chains
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member

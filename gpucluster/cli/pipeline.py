@@ -21,7 +21,7 @@ from gpucluster.io.folder import check_destination, whole_folder
 from gpucluster.io.reading import naming
 from gpucluster.io.results import Clusters, Result, write_run, write_tables
 from gpucluster.io.table import Table
-from gpucluster.markers import marker_table
+from gpucluster.structure.markers import marker_table
 from gpucluster_backends.cpu.backend import CpuBackend
 
 _SHARED = ("n_clusters", "metric", "affinity", "n_neighbors", "n_jobs")

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gpucluster import __version__
+from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.io.results import Clusters
-from gpucluster.partitions import adjusted_rand
 from gpucluster_backends.protocol import Array
 
 _MOST_SHOWN = 30

@@ -7,10 +7,10 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, components
 from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import Space
-from gpucluster.partitions import renumbered
 from gpucluster_backends.protocol import Array
 
 _DELEGATES = 600

@@ -11,7 +11,7 @@ from gpucluster.io.binary import optional
 from gpucluster.io.results import Result
 from gpucluster.io.spreadsheet import as_text
 from gpucluster.io.table import Table
-from gpucluster.markers import dense
+from gpucluster.structure.markers import dense
 
 
 def _names(result: Result) -> list[str]:

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gpucluster.estimator.sample import Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import NEGLIGIBLE, Edges, matrix_components, off_diagonal
+from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.macrostate.rates import diffusion_rates
 from gpucluster.macrostate.solutions import Choice, Rule, by_evidence, by_papers, hard_solution, solve
-from gpucluster.partitions import renumbered, without_small
-from gpucluster.sample import Sample
-from gpucluster.spectrum.evidence import most_clusters
 from gpucluster.spectrum.modes import Chain
-from gpucluster.spectrum.survey import Standard, survey, walk_on
+from gpucluster.structure.evidence import most_clusters
+from gpucluster.structure.survey import Standard, survey, walk_on
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 

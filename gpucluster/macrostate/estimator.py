@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpucluster import settings
-from gpucluster.estimator import Clusterer
+from gpucluster.estimator import settings
+from gpucluster.estimator.base import Clusterer
+from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import renumbered, size_order, smallest_part
 from gpucluster.macrostate.analysis import Analysis, Plan, analyse
 from gpucluster.macrostate.hierarchy import subdivide, transition_matrix
 from gpucluster.macrostate.solutions import PAPERS_CERTAINTY, PAPERS_GAP, Rule, Solution
-from gpucluster.partitions import renumbered, size_order, smallest_part
-from gpucluster.sample import Clustering, Sample
-from gpucluster.spectrum.evidence import MOST_CLUSTERS
-from gpucluster.spectrum.survey import Standard
+from gpucluster.structure.evidence import MOST_CLUSTERS
+from gpucluster.structure.survey import Standard
 from gpucluster_backends.protocol import Array
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.estimator.prediction import normalised
 from gpucluster.macrostate.solutions import Solution
-from gpucluster.prediction import normalised
 from gpucluster.spectrum.modes import Chain
 from gpucluster_backends.protocol import Array
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.estimator.prediction import normalised
 from gpucluster.execution.run import Run
+from gpucluster.graph.lumping import spread_back
 from gpucluster.macrostate.refinement import refine
-from gpucluster.prediction import normalised
-from gpucluster.spectrum.evidence import gap_ratios
-from gpucluster.spectrum.lumping import spread_back
-from gpucluster.spectrum.survey import Standard, Survey
+from gpucluster.structure.evidence import gap_ratios
+from gpucluster.structure.survey import Standard, Survey
 from gpucluster_backends.protocol import Array
 
 PAPERS_GAP = 3.0

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.estimator.sample import Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, matrix_components
+from gpucluster.graph.partitions import adjusted_rand, renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
-from gpucluster.partitions import adjusted_rand, renumbered, without_small
 from gpucluster.potts.couplings import Couplings
 from gpucluster.potts.lifetimes import best_by_count, grow, longest_lived
 from gpucluster.potts.scan import Scan
-from gpucluster.sample import Sample
-from gpucluster.spectrum.evidence import mode_partition
-from gpucluster.spectrum.survey import Standard, best_splits, structure_in, survey, walk_on
+from gpucluster.structure.evidence import mode_partition
+from gpucluster.structure.survey import Standard, best_splits, structure_in, survey, walk_on
 from gpucluster_backends.protocol import Array
 
 SELECTIONS = ("auto", "lifetime", "stability", "peak")

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gpucluster.partitions import attach_strays, indicator, renumbered, without_small
-from gpucluster.prediction import led_by
+from gpucluster.estimator.prediction import led_by
+from gpucluster.graph.partitions import attach_strays, indicator, renumbered, without_small
 from gpucluster_backends.protocol import Array
 
 

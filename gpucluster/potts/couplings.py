@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucluster import settings
+from gpucluster.estimator import settings
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, components, off_diagonal
+from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.graph.spanning import bridges, spanning_choice
 from gpucluster.graph.weights import NeighborGraph, neighbor_graph
-from gpucluster.partitions import renumbered
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 

@@ -10,13 +10,15 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from gpucluster import settings
-from gpucluster.estimator import Clusterer
+from gpucluster.estimator import settings
+from gpucluster.estimator.base import Clusterer
+from gpucluster.estimator.items import on_host
+from gpucluster.estimator.prediction import ByDistance
+from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
+from gpucluster.graph.partitions import attach_strays, renumbered, smallest_part
 from gpucluster.graph.spaces import GivenSpace
-from gpucluster.items import on_host
-from gpucluster.partitions import attach_strays, renumbered, smallest_part
 from gpucluster.potts import choice, completion
 from gpucluster.potts.bandwidths import PRIORS, sampled_bandwidths
 from gpucluster.potts.couplings import (
@@ -31,8 +33,6 @@ from gpucluster.potts.couplings import (
 from gpucluster.potts.density import Density
 from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES, Model
 from gpucluster.potts.scan import N_TEMPERATURES, Scan, disagreement, scan_temperatures
-from gpucluster.prediction import ByDistance
-from gpucluster.sample import Clustering, Sample
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Array, Sampler
 

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster import settings
-from gpucluster.estimator import Clusterer
+from gpucluster.estimator import settings
+from gpucluster.estimator.base import Clusterer
+from gpucluster.estimator.items import check_pairwise, on_host
+from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.run import Run
-from gpucluster.items import check_pairwise, on_host
-from gpucluster.partitions import indicator
+from gpucluster.graph.partitions import indicator
 from gpucluster.potts.choice import spectral_labels
 from gpucluster.potts.completion import memberships_of
 from gpucluster.potts.couplings import Recipe, check_recipe, given_couplings, neighbor_couplings
-from gpucluster.sample import Clustering, Sample
 from gpucluster_backends.protocol import Array, Backend
 
 _MOST_STEPS = 500

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpucluster.partitions import without_small
+from gpucluster.graph.partitions import without_small
 from gpucluster_backends.protocol import Array
 
 _NONE = -np.inf

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, components
-from gpucluster.partitions import without_small
+from gpucluster.graph.partitions import without_small
 from gpucluster.potts.sampling import Chain, Model, SpinSystem, Tally, same_spin_probability, sample_chains
 from gpucluster_backends.protocol import Array, Backend, Sampler
 

@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from scipy import sparse
 
+from gpucluster.estimator.transformer import column_moments
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.markers import dense, effects
-from gpucluster.preparation import column_moments
-from gpucluster.spectrum.principal import principal_components
+from gpucluster.preparation.principal import principal_components
+from gpucluster.structure.markers import dense, effects
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Array
 

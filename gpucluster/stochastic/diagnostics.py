@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.partitions import indicator
+from gpucluster.graph.partitions import indicator
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array, Backend

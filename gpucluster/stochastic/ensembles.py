@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from gpucluster.estimator.sample import Sample
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, SparseSpace
-from gpucluster.partitions import renumbered
-from gpucluster.sample import Sample
-from gpucluster.spectrum.evidence import Candidate
-from gpucluster.spectrum.principal import MOST_COMPONENTS, classical_scaling, principal_components
+from gpucluster.preparation.principal import MOST_COMPONENTS, classical_scaling, principal_components
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.stochastic.nmf import Table, Updates, nmf_labelings
+from gpucluster.structure.evidence import Candidate
 from gpucluster_backends.protocol import Array, Backend
 
 _FEW_ITEMS = 300

@@ -5,15 +5,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from gpucluster import settings
+from gpucluster.estimator import settings
+from gpucluster.estimator.items import on_host
+from gpucluster.estimator.prediction import Predictor, led_by
+from gpucluster.estimator.sample import Clustering, Sample, whole_sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.weights import neighbor_graph
-from gpucluster.items import on_host
-from gpucluster.prediction import Predictor, led_by
-from gpucluster.sample import Clustering, Sample, whole_sample
-from gpucluster.spectrum.evidence import MOST_CLUSTERS
-from gpucluster.spectrum.survey import Standard, Structure, best_splits, structure_in
 from gpucluster.stochastic import diagnostics, iteration, labelings
 from gpucluster.stochastic.consensus import (
     Consensus,
@@ -27,6 +25,8 @@ from gpucluster.stochastic.inspection import Inspection
 from gpucluster.stochastic.members import Draws
 from gpucluster.stochastic.nmf import LOSSES
 from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_cluster
+from gpucluster.structure.evidence import MOST_CLUSTERS
+from gpucluster.structure.survey import Standard, Structure, best_splits, structure_in
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 

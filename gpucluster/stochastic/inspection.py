@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from gpucluster import settings
-from gpucluster.estimator import Clusterer
-from gpucluster.partitions import renumbered
+from gpucluster.estimator import settings
+from gpucluster.estimator.base import Clusterer
+from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic import diagnostics, iteration, labelings
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster_backends.host import require_memory

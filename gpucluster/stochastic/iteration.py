@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from gpucluster.partitions import renumbered
-from gpucluster.spectrum.evidence import mode_partition
+from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic.consensus import Consensus
+from gpucluster.structure.evidence import mode_partition
 from gpucluster_backends.protocol import Array, Backend
 
 SPARE_VECTORS = 6

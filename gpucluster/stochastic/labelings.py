@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.items import on_host
-from gpucluster.prediction import normalised
+from gpucluster.estimator.items import on_host
+from gpucluster.estimator.prediction import normalised
 from gpucluster.stochastic.consensus import indicator_of_runs
 from gpucluster_backends.protocol import Array, Backend
 

@@ -4,10 +4,10 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from gpucluster.graph.edges import Edges, components, matrix_components
+from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.spanning import bridges
 from gpucluster.graph.weights import neighbor_graph
-from gpucluster.partitions import renumbered
 
 
 @pytest.mark.parametrize("n_edges", [0, 150, 300, 2000])

@@ -6,9 +6,9 @@ from sklearn.decomposition import PCA
 from gpucluster.graph.metrics import fit_metric
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
+from gpucluster.preparation.principal import principal_components, signal_subspace
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.spectrum.modes import Chain, slow_modes
-from gpucluster.spectrum.principal import principal_components, signal_subspace
 from gpucluster_backends.selection import select_backend
 from tests.emulator import emulated_cuda
 

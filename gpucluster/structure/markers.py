@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.partitions import indicator
+from gpucluster.graph.partitions import indicator
 from gpucluster_backends.protocol import Array
 
 COLUMNS = ["cluster", "rank", "feature", "effect", "mean_inside", "mean_outside"]

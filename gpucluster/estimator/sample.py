@@ -12,7 +12,7 @@ from gpucluster.graph.edges import Edges
 from gpucluster.graph.lone import lone_items
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space
-from gpucluster.spectrum.principal import Projection, signal_subspace
+from gpucluster.preparation.principal import Projection, signal_subspace
 from gpucluster_backends.protocol import Array
 
 

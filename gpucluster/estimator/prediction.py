@@ -7,7 +7,7 @@ import numpy as np
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import GivenSpace, Space
-from gpucluster.spectrum.principal import Projection
+from gpucluster.preparation.principal import Projection
 from gpucluster_backends.protocol import Array, Backend
 
 _VOTERS = 7

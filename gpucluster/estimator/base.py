@@ -6,16 +6,22 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from gpucluster import settings
+from gpucluster.estimator import settings
+from gpucluster.estimator.items import check_pairwise, checked_items, fingerprints, first_copies, on_host
+from gpucluster.estimator.prediction import ByDistance, BySimilarity, Predictor
+from gpucluster.estimator.sample import (
+    Clustering,
+    Sample,
+    distinct_sample,
+    whole_sample,
+    zero_distance_copies,
+)
 from gpucluster.execution.checkpoints import Store
 from gpucluster.execution.run import Run
 from gpucluster.graph.approximate import require_faiss
 from gpucluster.graph.metrics import METRICS, fit_metric
 from gpucluster.graph.neighbors import SEARCHES
-from gpucluster.items import check_pairwise, checked_items, fingerprints, first_copies, on_host
-from gpucluster.partitions import renumbered, size_order
-from gpucluster.prediction import ByDistance, BySimilarity, Predictor
-from gpucluster.sample import Clustering, Sample, distinct_sample, whole_sample, zero_distance_copies
+from gpucluster.graph.partitions import renumbered, size_order
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 from gpucluster_backends.selection import parse_backend, select_backend

@@ -7,12 +7,12 @@ from scipy import sparse
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, matrix_components
+from gpucluster.graph.lumping import Level, lumped
+from gpucluster.graph.partitions import smallest_part, without_small
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.graph.weights import NeighborGraph, neighbor_graph
-from gpucluster.partitions import smallest_part, without_small
-from gpucluster.spectrum.evidence import MOST_CLUSTERS, STRUCTURELESS, Candidate, candidates, most_clusters
-from gpucluster.spectrum.lumping import Level, lumped
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
+from gpucluster.structure.evidence import MOST_CLUSTERS, STRUCTURELESS, Candidate, candidates, most_clusters
 from gpucluster_backends.protocol import Array, Backend
 
 _LUMP_FROM = 5000

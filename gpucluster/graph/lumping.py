@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.graph.edges import Edges, components
-from gpucluster.partitions import indicator
+from gpucluster.graph.partitions import indicator
 from gpucluster.spectrum.modes import Chain
 from gpucluster_backends.protocol import Array, Backend
 

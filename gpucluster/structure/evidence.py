@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gpucluster.partitions import indicator
+from gpucluster.graph.partitions import indicator
 from gpucluster.spectrum.modes import Modes
 from gpucluster_backends.protocol import Array
 

@@ -4,9 +4,9 @@ import pytest
 from gpucluster.execution.run import Run
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
-from gpucluster.spectrum.evidence import candidates, mode_partition
 from gpucluster.spectrum.modes import slow_modes
-from gpucluster.spectrum.survey import walk_on
+from gpucluster.structure.evidence import candidates, mode_partition
+from gpucluster.structure.survey import walk_on
 from gpucluster_backends.selection import select_backend
 
 

@@ -7,10 +7,10 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from gpucluster import settings
+from gpucluster.estimator import settings
+from gpucluster.estimator.items import checked_items
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
-from gpucluster.items import checked_items
-from gpucluster.spectrum.principal import principal_components
+from gpucluster.preparation.principal import principal_components
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Array
 

@@ -1,0 +1,1 @@
+"""What the estimators share: settings, input checks, the sample, publishing and prediction."""

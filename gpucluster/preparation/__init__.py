@@ -1,0 +1,1 @@
+"""From measurements to coordinates: missing values, counts, variable features, batches, components."""
