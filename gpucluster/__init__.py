@@ -4,24 +4,27 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gpucluster.analysis.pipeline import cluster
+    from gpucluster.analysis.result import Result, load
     from gpucluster.estimator.transformer import Preparation
     from gpucluster.execution.checkpoints import checkpoint
     from gpucluster.io.reading import read
-    from gpucluster.io.results import load
     from gpucluster.macrostate.estimator import MacrostateClustering
     from gpucluster.potts.estimator import PottsClustering
     from gpucluster.potts.kernel_kmeans import KernelKMeans, normalized_cut
     from gpucluster.stochastic.estimator import StochasticClustering
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "KernelKMeans",
     "MacrostateClustering",
     "PottsClustering",
     "Preparation",
+    "Result",
     "StochasticClustering",
     "checkpoint",
+    "cluster",
     "load",
     "normalized_cut",
     "read",
@@ -35,7 +38,9 @@ _HOMES = {
     "Preparation": "estimator.transformer",
     "StochasticClustering": "stochastic.estimator",
     "checkpoint": "execution.checkpoints",
-    "load": "io.results",
+    "cluster": "analysis.pipeline",
+    "load": "analysis.result",
+    "Result": "analysis.result",
     "normalized_cut": "potts.kernel_kmeans",
     "read": "io.reading",
 }

@@ -125,7 +125,7 @@ def test_an_unconverged_eigensolver_warns_with_its_residual(backend, rng, monkey
         return lanczos.largest_eigenpairs(backend, operator, count, 1e-12, restarts=1)
 
     monkeypatch.setattr(module, "largest_eigenpairs", hurried)
-    similarities = rng.random((300, 300))
+    similarities = rng.random((400, 400))
     with pytest.warns(ConvergenceWarning, match=r"residual is \d"):
         estimator(affinity="precomputed", backend=backend).fit(similarities + similarities.T)
 

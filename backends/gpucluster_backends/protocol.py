@@ -8,8 +8,9 @@ from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, is_on_device
+
 Array = Any
-"""A dense or sparse array of the backend's own kind, unless it is said to be on the host."""
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -37,19 +38,19 @@ class Sampler(IntEnum):
 class SpinGraph(NamedTuple):
     """Each edge once, and the same edges by item (needed by the penalised sampler alone)."""
 
-    first: Array  # int32 (edges,)
-    second: Array  # int32 (edges,)
-    starts: Array  # int64 (items + 1,)
-    adjacent: Array  # int32 (2 * edges,)
+    first: Device  # int32 (edges,)
+    second: Device  # int32 (edges,)
+    starts: Device  # int64 (items + 1,)
+    adjacent: Device  # int32 (2 * edges,)
 
 
 class Chains(NamedTuple):
     """Markov chains that advance together. Sweeps update `states` in place."""
 
-    keys: Array  # uint64 (chains,): the random stream of each chain
-    thresholds: Array  # uint32 (chains, edges): bond probability times 2**31
-    decay: Array  # uint64 (chains, DECAY_BITS): exp(-penalty * 2**bit / T) times 2**31
-    states: Array  # uint32 (chains, items)
+    keys: Device  # uint64 (chains,): the random stream of each chain
+    thresholds: Device  # uint32 (chains, edges): bond probability times 2**31
+    decay: Device  # uint64 (chains, DECAY_BITS): exp(-penalty * 2**bit / T) times 2**31
+    states: Device  # uint32 (chains, items)
 
 
 class Sweeps(NamedTuple):
@@ -65,11 +66,39 @@ class Sweeps(NamedTuple):
 class Clusterings(NamedTuple):
     """k-means runs that advance together. A Lloyd step updates `labels`, `sums` and `counts` in place."""
 
-    offsets: Array  # int32 (runs + 1,): run r owns centres offsets[r] to offsets[r + 1]
-    sampled: Array  # bool (runs, items): the items that move a run's centres
-    labels: Array  # int32 (runs, items): -1 before the first step
-    sums: Array  # int64 (centres, features), in units of 1 / FIXED_POINT
-    counts: Array  # int64 (centres,)
+    offsets: Device  # int32 (runs + 1,): run r owns centres offsets[r] to offsets[r + 1]
+    sampled: Device  # bool (runs, items): the items that move a run's centres
+    labels: Device  # int32 (runs, items): -1 before the first step
+    sums: Device  # int64 (centres, features), in units of 1 / FIXED_POINT
+    counts: Device  # int64 (centres,)
+
+
+class Moves(NamedTuple):
+    """Half a sweep of single moves.
+
+    Item i scores a cluster by its ties to it, less penalty × mass_i × the mass of the others in it.
+    """
+
+    penalty: float
+    heat: float
+    """The temperature, as a share of each item's mass. At 0 an item takes its best cluster."""
+    key: int
+    """Splits the items into two halves, and seeds the draws."""
+    half: int
+
+
+class LanczosStep(NamedTuple):
+    """Where a new vector goes in a Lanczos basis."""
+
+    last: int
+    """The basis's last row so far."""
+    near: int
+    """The first row that the vector overlaps with by more than rounding."""
+    noise: Device
+    """A trace of it takes over when the Krylov space is exhausted, so that breakdown needs no branch."""
+    noise_share: float
+    reach: Device
+    """One number: the longest vector so far, which the noise is scaled by."""
 
 
 class Backend(ABC):
@@ -85,11 +114,13 @@ class Backend(ABC):
     """How many parts `each` works on at once, each with a tile of its own."""
     speed: float = 1.0
     """Roughly how many CPU cores the backend is worth, to size batches by their time."""
+    multiplies_sparse: bool = False
+    """Whether two sparse matrices can be multiplied without making either dense."""
     gemm_rounding: float = 0.0
     """Relative error of a float32 matrix product beyond that of IEEE arithmetic."""
 
     def __init__(self) -> None:
-        self._resident: dict[int, tuple[weakref.ref[Any], Array]] = {}
+        self._resident: dict[int, tuple[weakref.ref[Any], Device]] = {}
         self.host_steps: dict[str, float] = {}
 
     @contextmanager
@@ -99,19 +130,30 @@ class Backend(ABC):
         yield
         self.host_steps[step] = self.host_steps.get(step, 0.0) + time.perf_counter() - started
 
-    def resident(self, host: Array) -> Array:
-        """Return a read-only device copy that is made once and lives as long as `host`."""
-        key, kept = id(host), self._resident
+    def resident(self, array: Anywhere) -> Device:
+        """Return `array` on this backend, read-only. A copy is made once, and lives as long as `array`."""
+        key, kept = id(array), self._resident
         if key not in kept:
-            device = self.to_device(host)
-            if device is host:
-                return host
-            kept[key] = (weakref.ref(host, lambda _: kept.pop(key, None)), device)
+            own = self.adopt(array) if is_on_device(array) else self.to_device(array)
+            if own is array:
+                return own
+            kept[key] = (weakref.ref(array, lambda _: kept.pop(key, None)), own)
         return kept[key][1]
+
+    def adopt(self, array: Anywhere) -> Device:
+        """Take over an array that lives on some device."""
+        return self.to_device(fetch(array))
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, MemoryError)
+
+    def release(self) -> None:
+        """Give back the memory that no array holds."""
+        self._resident.clear()
 
     def shrink(self) -> bool:
         """Free what can be freed and halve the tile. False when tiles are as small as they get."""
-        self._resident.clear()
+        self.release()
         if self.tile_bytes <= _SMALLEST_TILE:
             return False
         self.tile_bytes //= 2
@@ -127,11 +169,11 @@ class Backend(ABC):
         """Return the context in which this backend's work runs."""
 
     @abstractmethod
-    def to_device(self, host: Array) -> Array:
+    def to_device(self, host: HostMatrix) -> Device:
         """Move a NumPy array or a CSR matrix to the backend. The result may share memory with it."""
 
     @abstractmethod
-    def to_host(self, device: Array) -> Array:
+    def to_host(self, device: Device) -> Host:
         """Return a dense array as a NumPy array."""
 
     @abstractmethod
@@ -139,14 +181,70 @@ class Backend(ABC):
         """Apply `function` to independent parts, side by side where that helps."""
 
     @abstractmethod
-    def product(self, matrix: Array, vectors: Array) -> Array:
+    def product(self, matrix: Device, vectors: Device) -> Device:
         """Return `matrix @ vectors` for a dense or CSR matrix and one or several dense columns.
 
         A boolean CSR matrix stands for ones at all its stored entries.
         """
 
+    def scaled_product(
+        self, matrix: Device, vectors: Device, before: Device | None = None, after: Device | None = None
+    ) -> Device:
+        """Return diag(after) @ matrix @ diag(before) @ vectors."""
+        shape = (-1,) if vectors.ndim == 1 else (-1, 1)
+        if before is not None:
+            vectors = before.reshape(shape) * vectors
+        product = self.product(matrix, vectors)
+        if after is not None:
+            product *= after.reshape(shape)
+        return product
+
     @abstractmethod
-    def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:
+    def assemble(self, rows: Device, columns: Device, values: Device, shape: tuple[int, int]) -> Device:
+        """Return the CSR matrix of float64 entries given in any order; those at one place are summed."""
+
+    @abstractmethod
+    def contract(self, graph: Device, labels: Device, count: int) -> Device:
+        """Sum a square CSR matrix over the blocks that int32 `labels` make. Inner weights go to the diagonal."""
+
+    @abstractmethod
+    def totals(self, labels: Device, values: Device, count: int) -> Device:
+        """Sum float64 `values` by their labels, in an order that never changes."""
+
+    @abstractmethod
+    def dense_columns(self, matrix: Device, columns: Host) -> Device:
+        """Return some ascending columns of a CSR matrix as a dense array."""
+
+    @abstractmethod
+    def strongest_entries(self, graph: Device, factors: Device) -> Device:
+        """Name each row's largest positive entry off the diagonal, after multiplying the columns by `factors`.
+
+        Ties go to the smaller column, and a row without such an entry gets −1.
+        """
+
+    @abstractmethod
+    def best_moves(
+        self, graph: Device, labels: Device, masses: Device, volumes: Device, moves: Moves
+    ) -> Device:
+        """Return int32 labels after half the items have chosen among their own and their neighbours' clusters.
+
+        `volumes` is each cluster's mass. At a tie an item stays, or else takes the smaller label.
+        """
+
+    @abstractmethod
+    def extend_basis(self, basis: Device, vector: Device, step: LanczosStep, column: Device) -> None:
+        """Make `vector` the next orthonormal row of `basis`, and add to `column` what was taken from it."""
+
+    def direct_search_seconds(self, n_items: int, n_features: int) -> float:
+        """Estimate the time of `nearest_directly`; infinite where it is not offered."""
+        return float("inf")
+
+    def nearest_directly(self, points: Device, count: int) -> tuple[Device, Device]:
+        """Compare all pairs in float64: (distances, int32 indices), by distance and then index."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def shortlist(self, points: Device, rows: slice, columns: slice, width: int) -> tuple[Device, Device]:
         """Find the `width` nearest by float32 squared distance: (distances, int32 indices), ascending.
 
         The lists hold each row's nearest columns and then, unless the two slices are the same,
@@ -154,22 +252,31 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def pair_distances(self, left: Array, right: Array, first: Array, second: Array) -> Array:
+    def shortlist_cells(
+        self, points: Device, bounds: Host, probed: Host, width: int
+    ) -> tuple[Device, Device]:
+        """The same for all items, where cell a (items `bounds[a]` to `bounds[a + 1]`) meets b if `probed[a, b]`.
+
+        `probed` is symmetric.
+        """
+
+    @abstractmethod
+    def pair_distances(self, left: Device, right: Device, first: Device, second: Device) -> Device:
         """Return float64 |left[first] - right[second]|² from direct differences. Indices are int32."""
 
     @abstractmethod
-    def neighbor_overlap(self, neighbors: Array) -> tuple[Array, Array]:
+    def neighbor_overlap(self, neighbors: Device) -> tuple[Device, Device]:
         """For each entry j of each list i: how many items both lists hold, and whether j lists i.
 
         An item counts as a member of its own list.
         """
 
     @abstractmethod
-    def components(self, n_items: int, first: Array, second: Array) -> Array:
+    def components(self, n_items: int, first: Device, second: Device) -> Device:
         """Name each item's connected component by its smallest item (int32)."""
 
     @abstractmethod
-    def potts_sweeps(self, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[Array, Array]:
+    def potts_sweeps(self, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[Device, Device]:
         """Advance the chains and return two measurements.
 
         uint32 (chains, edges): sweeps in which an edge's ends shared a bond cluster or, under the
@@ -177,5 +284,5 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def lloyd_step(self, points: Array, centres: Array, runs: Clusterings) -> Array:
+    def lloyd_step(self, points: Device, centres: Device, runs: Clusterings) -> Device:
         """Move every item to its nearest float32 centre in each run; return the moves per run."""

@@ -4,7 +4,8 @@ import platform
 
 import click
 
-from gpucluster.cli import parity, summary
+from gpucluster.analysis import summary
+from gpucluster.cli import parity
 from gpucluster_backends.cuda import probe
 from gpucluster_backends.host import memory_limit, thread_count
 from gpucluster_backends.selection import gpu_required, parse_backend
@@ -26,10 +27,8 @@ def examine(backend: str, require_gpu: bool) -> None:
         for name, version in probe.versions().items():
             click.echo(f"- {name}: {version}")
         for device in probe.devices():
-            memory = f"{device.free_bytes / 1e9:.1f} of {device.total_bytes / 1e9:.1f} GB free"
             click.echo(
-                f"- GPU {device.number}: {device.name}, compute capability {int(device.capability) / 10}, "
-                f"{memory}"
+                f"- GPU {device.number}: {device.name}, compute capability {device.capability}, {device.memory}"
             )
         number = probe.require_device(number)
     except probe.GpuUnavailableError as problem:

@@ -1,12 +1,17 @@
 """The commands. Heavy libraries load only once there is work, so `--help` answers at once."""
 
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gpucluster import __version__
-from gpucluster.cli.job import CONTROL, SETTINGS, completed, read_job
+from gpucluster.analysis.job_file import read_job
+from gpucluster.analysis.options import CONTROL, READING, SETTINGS, completed, with_default_out
 from gpucluster.cli.startup import quick_imports
 from gpucluster.cli.supervision import supervised
 
@@ -17,11 +22,31 @@ def main() -> None:
     """Find the clusters in data, and how many there are, on a GPU or a CPU."""
 
 
-def _execute(job: dict[str, Any]) -> None:
-    with quick_imports():
-        from gpucluster.cli.pipeline import execute
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show warnings as sentences."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        for category in (DeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)
+        warnings.showwarning = lambda message, *place, **more: click.echo(f"Warning: {message}", err=True)
+        yield
 
-    execute(job)
+
+def _execute(job: dict[str, Any]) -> None:
+    """Results go to standard output, and everything else to standard error."""
+    with quick_imports():
+        from gpucluster.analysis.pipeline import execute
+        from gpucluster.analysis.summary import as_text
+
+    def say(note: str) -> None:
+        if not job["quiet"]:
+            click.echo(note, err=True)
+
+    with _plain_warnings():
+        result = execute(job, say, guesses_warn=job["quiet"])
+    click.echo(as_text(result.run))
+    say(f"Wrote {job['out']}" + ("; open report.html there." if job["report"] else "."))
 
 
 @main.command(
@@ -30,9 +55,10 @@ def _execute(job: dict[str, Any]) -> None:
 def cluster(file: str, **flags: Any) -> None:
     """Cluster the items in FILE and write a result folder.
 
-    FILE is TSV, CSV, xlsx, GCT, a GEO series matrix, PCL, CDT, featureCounts, h5ad, npy or a 10x folder.
+    FILE is a text table or workbook, GCT, gctx, RES, GEO series matrix or SOFT, PCL, CDT, h5ad, loom, 10x h5,
+    Parquet or npy; a 10x folder; a folder with one file for each sample; or a zip or tar of one of these.
     """
-    supervised(lambda: _execute(completed({"input": file, **flags}, Path.cwd())))
+    supervised(lambda: _execute(with_default_out(completed({"input": file, **flags}, Path.cwd()))))
 
 
 @main.command(
@@ -44,6 +70,39 @@ def run(job: Path, **flags: Any) -> None:
     if "out" in given:
         given["out"] = Path(given["out"]).expanduser().resolve()
     supervised(lambda: _execute(read_job(job) | given))
+
+
+@main.command(params=[flag for flag in READING if flag.name != "items"])
+@click.argument("result", type=click.Path(exists=True, file_okay=False))
+@click.argument("file", type=click.Path(exists=True))
+@click.option("--items", type=click.Choice(["rows", "columns"]), help="[default: as in the original]")
+@click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="[default: standard output]")
+@click.option("--force", is_flag=True, help="Replace the file --out.")
+@click.option("--backend", default="auto", show_default=True, help="auto, cpu, cuda or cuda:N.")
+def predict(result: str, file: str, out: Path | None, force: bool, backend: str, **reading: Any) -> None:
+    """Assign the items in FILE to the clusters in the folder RESULT.
+
+    Writes a table of id, cluster and certainty. An item unlike every cluster gets -1.
+    """
+
+    def work() -> None:
+        with quick_imports():
+            from gpucluster.analysis.result import load
+            from gpucluster.io.spreadsheet import write_tsv
+
+        if out is not None and out.exists() and not force:
+            raise ValueError(f"{out} exists. Give another --out, or --force to replace it.")
+        with _plain_warnings():
+            given = {name: value for name, value in reading.items() if value is not None}
+            found = load(result).predict(file, backend=backend, **given)
+        if not found.attrs["n_absent_features"]:  # else it has been a warning
+            click.echo(found.attrs["notes"][0], err=True)
+        click.echo(
+            f"{(found['cluster'] < 0).sum():,} of {len(found):,} items are unlike every cluster.", err=True
+        )
+        write_tsv(found.reset_index(), out or sys.stdout, ["id"])
+
+    supervised(work)
 
 
 @main.command()

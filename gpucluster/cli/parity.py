@@ -6,18 +6,23 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from gpucluster import MacrostateClustering, PottsClustering, StochasticClustering
+from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import components
+from gpucluster.graph.moves import PenalizedGraph, condensed
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.potts.sampling import Chain, Model, SpinSystem, sample_chains
+from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
-from gpucluster_backends.protocol import Array, Sampler
+from gpucluster.structure.microstates import microstates
+from gpucluster_backends.arrays import Host, HostMatrix, fetch
+from gpucluster_backends.protocol import Array, Backend, Sampler
 from gpucluster_backends.selection import select_backend
 
 N_ITEMS = 20_000
@@ -60,12 +65,44 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
             "k-means", kmeans_labelings, space.single, Lloyd(20, False), Draws(0), members
         )[0]
 
-    def fitted(estimator: Any, backend: str, **more: Any) -> Array:
-        model = estimator(backend=backend, **more).fit(points)
+    def fitted(estimator: Any, backend: str, given: HostMatrix = points, **more: Any) -> Array:
+        model = estimator(backend=backend, **more).fit(given)
         return model.labels_ if model.backend_ == backend.partition(":")[0] else np.arange(n_items)
 
+    counts = sparse.csr_array(rng.poisson(np.exp(points / 3)) * (points > 0), dtype=float)
+    overlaps = graph.edges.weighted(np.rint(1000 * graph.jaccard())).matrix()
+
+    def listed(space: DenseSpace, search: str, backend: str) -> Host:
+        return fetch(nearest_neighbors(run(backend), space, 6, search).indices)
+
+    def lumps(backend: Backend) -> Host:
+        return microstates(backend, overlaps, None, n_items // 10).of_item
+
+    def moves(backend: Backend) -> Host:
+        magnet = PenalizedGraph(overlaps, overlaps.sum(axis=1), 1 / overlaps.sum())
+        start = backend.xp.arange(n_items, dtype=np.int32)
+        return backend.to_host(condensed(backend, magnet, start, np.random.default_rng(0), (0.2, 0.1)))
+
+    def eigenvalues(backend: Backend) -> Host:
+        operator = Operator(n_items, lambda vectors: backend.product(backend.resident(overlaps), vectors))
+        return np.round(largest_eigenpairs(backend, operator, 3).values, 2)
+
+    def staged(work: Callable[[Backend], Host], backend: str) -> Host:
+        return run(backend).stage("check", work)
+
+    def prepared(backend: str) -> Host:
+        return (
+            Preparation(preset="expression", n_components=3, backend=backend).fit_transform(counts).round(5)
+        )
+
     kernels: dict[str, tuple[Callable[[str], Array], float]] = {
-        "neighbours": (lambda backend: nearest_neighbors(run(backend), space, 6).indices, 1),
+        "neighbours": (partial(listed, space, "exact"), 1),
+        "neighbours in few dimensions": (partial(listed, DenseSpace(points[:, :3].copy()), "exact"), 1),
+        "neighbours by probing": (partial(listed, space, "approximate"), 0.9999),
+        "lumping": (partial(staged, lumps), 1),
+        "moves": (partial(staged, moves), 1),
+        "Lanczos": (partial(staged, eigenvalues), 1),
+        "preparation of sparse counts": (prepared, 0.999),
         "shared neighbours": (lambda backend: neighbor_graph(run(backend), space, 6).shared, 1),
         "components": (
             lambda backend: run(backend).stage("components", components, graph.edges.where(graph.mutual)),
@@ -79,6 +116,11 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
             0.999,
         ),
         "StochasticClustering": (partial(fitted, StochasticClustering, n_runs=1), 0.999),
+        "sparse input, MacrostateClustering": (partial(fitted, MacrostateClustering, given=counts), 0.999),
+        "NMF, StochasticClustering": (
+            partial(fitted, StochasticClustering, given=counts, ensemble="nmf", k_values=[4], n_runs=4),
+            0.99,
+        ),
     }
     for name, (work, needed) in kernels.items():
         (expected, cpu_seconds), (found, gpu_seconds) = _timed(work, "cpu"), _timed(work, device)

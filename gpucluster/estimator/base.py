@@ -1,38 +1,37 @@
 """What the estimators share: the checks before a fit, the numbering after it, and prediction."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
-from gpucluster.estimator import settings
-from gpucluster.estimator.items import check_pairwise, checked_items, fingerprints, first_copies, on_host
-from gpucluster.estimator.prediction import ByDistance, BySimilarity, Predictor
-from gpucluster.estimator.sample import (
-    Clustering,
-    Sample,
-    distinct_sample,
-    whole_sample,
-    zero_distance_copies,
-)
+from gpucluster.estimator import pairwise, settings
+from gpucluster.estimator.items import checked_items, fingerprints, stored_entries
+from gpucluster.estimator.prediction import Predictor, predictor_for, strongest
+from gpucluster.estimator.sample import Clustering, Sample, SampleSettings, heaps_of_copies, sample_of
 from gpucluster.execution.checkpoints import Store
+from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
-from gpucluster.graph.approximate import require_faiss
-from gpucluster.graph.metrics import METRICS, fit_metric
+from gpucluster.graph.metrics import METRICS
 from gpucluster.graph.neighbors import SEARCHES
 from gpucluster.graph.partitions import renumbered, size_order
+from gpucluster.structure.levels import PlacedItems, levels_of
+from gpucluster.structure.significance import described_splits, splits_of
+from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, take_rows
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.protocol import R
 from gpucluster_backends.selection import parse_backend, select_backend
 
 _NO_EFFECT_ON_RESULT = ("backend", "n_jobs", "verbose")
-_HEAP = 5
-"""When every distinct item has this many copies, and there are only a few, the heaps are the clusters."""
+
+SharedSamples = dict[SampleSettings, Sample]
 
 
 class Clusterer(ClusterMixin, BaseEstimator):
-    """A method supplies `_check_settings`, `_prepare` and `_cluster`."""
+    """A method adds to `check_settings`, and supplies `_sample_settings`, `_cluster` and `_publish_details`."""
 
     n_clusters: int | None
     affinity: str
@@ -47,8 +46,10 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     _seconds_per_item = 1e-4
     """A rough cost of the method on a CPU, for `backend="auto"`."""
+    _shared: SharedSamples | None = None
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
+        """Raise a ValueError that names the first setting at fault."""
         settings.whole("n_clusters", self.n_clusters, 1, optional=True)
         settings.whole("n_neighbors", self.n_neighbors, 1, optional=True)
         settings.one_of("metric", self.metric, METRICS)
@@ -57,61 +58,56 @@ class Clusterer(ClusterMixin, BaseEstimator):
             raise ValueError(f"n_jobs must be a whole number other than 0, or None, not {self.n_jobs!r}.")
         if not isinstance(self.metric_params, dict | None):
             raise ValueError(f"metric_params must be a dict or None, not {self.metric_params!r}.")
-        if self.neighbor_search == "approximate":
-            require_faiss()
         parse_backend(self.backend)
 
-    def _checked_given(self, n_items: int, given: dict[str, Any]) -> dict[str, Any]:
-        """Check what else `fit` was given for each item."""
+    def _checked_given(self, values: Anywhere, given: dict[str, Any]) -> dict[str, Any]:
+        """Check the input against the settings, and what else `fit` was given for each item."""
         return given
 
-    def _prepare(self, run: Run, sample: Sample) -> Sample:
-        """Drop lone items and noise directions, as far as the settings allow."""
+    def _sample_settings(self) -> SampleSettings:
         raise NotImplementedError
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
-        """Cluster a sample of two or more items, and set the method's own fitted attributes."""
+        """Run the method on a sample of two or more items."""
         raise NotImplementedError
 
-    def _reset(self, sample: Sample) -> None:
-        """Give the method's own fitted attributes the values that they have when it does not run."""
-
-    def _finish(self, sample: Sample, order: Array) -> None:
-        """Bring the method's own attributes to the input's rows and the final cluster `order`."""
+    def _publish_details(self, details: Any, sample: Sample, order: Host) -> None:
+        """Set the method's own attributes, in the final cluster `order`. `details` is None if it did not run."""
+        raise NotImplementedError
 
     @property
-    def _pairwise(self) -> bool:
+    def takes_pairs(self) -> bool:
+        """Whether X is items × items."""
         return "precomputed" in (self.affinity, self.metric)
 
-    def _checked(self, X: Any, *, reset: bool) -> Array:
+    @property
+    def _chooses_freely(self) -> bool:
+        """Whether no rule was asked for by name, so that similarities need not be taken as a graph."""
+        return getattr(self, "selection", None) == "auto"
+
+    def _checked(self, X: Any, *, reset: bool) -> Anywhere:
         values = checked_items(self, X, reset=reset)
-        if self._pairwise:
-            check_pairwise(values, square=reset)
-        return values
-
-    def _sample(self, values: Array, weights: Array | None) -> Sample:
-        if self.affinity == "precomputed":
-            sample = whole_sample(values)
-            if weights is None:
-                return sample
-            return Sample(values, sample.rows, sample.places, weights, sample.space).subset(
-                np.flatnonzero(weights)
+        if reset:
+            self._from_correlations = False
+        if not self.takes_pairs:
+            return values
+        values = fetch(values).astype(float, copy=False)
+        if reset and self.affinity == "precomputed":
+            self._from_correlations = pairwise.has_signed_correlations(values) or (
+                self._chooses_freely and pairwise.has_positive_correlations(values)
             )
-        copies = first_copies(self._prints)
-        if self.metric == "precomputed":
-            copies = zero_distance_copies(values, copies)
-        self._metric = fit_metric(values, self.metric, self.metric_params)
-        return distinct_sample(values, self._metric, copies, weights)
+        if self._from_correlations:
+            values = pairwise.correlation_distances(values)
+        return pairwise.checked_pairwise(values, square=reset, distances=self.affinity != "precomputed")
 
-    def _predictor_for(self, sample: Sample) -> Predictor:
-        if self.affinity == "precomputed":
-            return BySimilarity()
-        return ByDistance(self._metric, sample.projection, sample.space, sample.rows)
-
-    def _start(self, values: Array, given: dict[str, Any]) -> tuple[Run, int]:
+    def _start(self, values: Anywhere, given: dict[str, Any]) -> tuple[Run, int]:
         """Choose the backend and the seed, and open the checkpoint if there is one."""
-        n_items, size = values.shape[0], values.size
-        backend = select_backend(self.backend, self.n_jobs, n_items * self._seconds_per_item + size * 1e-7)
+        seconds = (
+            np.inf
+            if is_on_device(values)
+            else values.shape[0] * self._seconds_per_item + stored_entries(values) * 1e-7
+        )
+        backend = select_backend(self.backend, self.n_jobs, seconds)
         seed = int(check_random_state(self.random_state).randint(2**31))
         identity = {
             name: value
@@ -122,70 +118,89 @@ class Clusterer(ClusterMixin, BaseEstimator):
         run = Run(backend, setting=self.backend, store=store, verbose=bool(self.verbose))
         return run, store.seed if store else seed
 
+    def _sample(self, run: Run, values: Anywhere, weights: Host | None) -> Sample:
+        wanted = self._sample_settings()
+        if self._from_correlations:
+            wanted = wanted._replace(metric="precomputed", kind="items")
+        shared = {} if self._shared is None else self._shared
+        if wanted not in shared:
+            shared[wanted] = sample_of(run, values, weights, wanted, self.metric_params)
+        return shared[wanted]
+
     def _fit(self, X: Any, sample_weight: Any = None, **given: Any) -> Self:
-        self._check_settings()
+        self.check_settings()
         values = self._checked(X, reset=True)
         n_items = values.shape[0]
         weights = (
             None
             if sample_weight is None
-            else settings.per_item("sample_weight", on_host(sample_weight), n_items)
+            else settings.per_item("sample_weight", fetch(sample_weight), n_items)
         )
-        self._check_count(n_items, "items")
+        if (self.n_clusters or 1) > n_items:
+            raise ValueError(f"n_clusters={self.n_clusters} is more than the {n_items} items. Lower it.")
         require_memory(24 * n_items * (self.n_clusters or 1), "The table of memberships", "Lower n_clusters.")
-        given = self._checked_given(n_items, given)
+        given = self._checked_given(values, given)
         run, seed = self._start(values, {"weights": weights, **given})
-        with run.on_host("checks"):
-            self._prints = fingerprints(values)
-            sample = self._sample(values, weights)
-        self._check_count(len(sample), "distinct usable items")
-        found = self._obvious(sample)
-        if found is None:
-            prepared = self._prepare(run, sample)
-            sample = prepared if len(prepared) >= (self.n_clusters or 2) else sample
-        self._reset(sample)
-        if found is None:
-            found = self._cluster(run, sample, seed, **given)
-        self._publish(run, sample, found, weights)
+        with run.backend.active(), run.on_host("bookkeeping"):
+            sample = self._sample(run, values, weights)
+            found = heaps_of_copies(sample, self.n_clusters) or self._cluster(run, sample, seed, **given)
+            self._publish(run, sample, found, weights)
+        self.backend_, self.stages_ = run.backend.name, run.stages
+        run.backend.release()
         return self
 
-    def _check_count(self, available: int, what: str) -> None:
-        if (self.n_clusters or 1) > available:
-            raise ValueError(f"n_clusters={self.n_clusters} is more than the {available} {what}. Lower it.")
-
-    def _obvious(self, sample: Sample) -> Clustering | None:
-        """Answer at once when the data is one item, or a few, many times over."""
-        heaps = len(sample) <= 20 and np.bincount(sample.places + 1)[1:].min() >= _HEAP
-        if len(sample) > 1 and not (heaps and self.n_clusters in (None, len(sample))):
-            return None
-        explanation = f"The data is only {len(sample)} distinct item(s), repeated, so each is a cluster."
-        return Clustering(np.arange(len(sample)), np.eye(len(sample)), explanation)
-
-    def _publish(self, run: Run, sample: Sample, found: Clustering, weights: Array | None) -> None:
+    def _publish(self, run: Run, sample: Sample, found: Clustering, weights: Host | None) -> None:
         labels, memberships = sample.spread(found.labels), sample.spread(found.memberships, 0)
         memberships[labels < 0] = 0
-        self._predictor = self._predictor_for(sample)
+        self._prints, self._predictor = sample.prints, self._predictor_for(sample)
         if weights is not None and len(idle := np.flatnonzero((weights == 0) & (labels < 0))):
-            memberships[idle] = run.stage("predict", self._predictor, sample.values[idle], memberships)
-            labels[idle] = _strongest(memberships[idle])
+            memberships[idle] = run.stage(
+                "predict", self._predictor, take_rows(sample.values, idle), memberships
+            )
+            labels[idle] = strongest(memberships[idle])
         order = size_order(labels)
-        self.labels_ = renumbered(labels, order)
+        self.labels_, self.n_clusters_ = renumbered(labels, order), len(order)
         unchanged = np.array_equal(order, np.arange(memberships.shape[1]))
         self.memberships_ = memberships if unchanged else np.take(memberships, order, axis=1)
-        self.n_clusters_ = len(order)
-        self.explanation_ = found.explanation
-        self._finish(sample, order)
-        self.backend_ = run.backend.name
-        self.stages_ = run.stages
+        self._reason, self._placed = found.explanation, sample.placed()
+        graph = None if found.graph is None else found.graph.summary()
+        self._levels = Deferred(levels_of, self._placed, graph, self.labels_, self.memberships_)
+        self._splits: pd.DataFrame | None = None
+        self._publish_details(found.details, sample, order)
+
+    def _predictor_for(self, sample: Sample) -> Predictor:
+        return predictor_for(sample)
 
     def _later_run(self, n_items: int) -> Run:
         """Return a run for work after the fit. A fit that fell back to the CPU does not warn again."""
-        setting = self.backend if self.backend_ == "cuda" else "cpu"
+        setting = "cpu"
+        if self.backend_ == "cuda":
+            setting = self.backend
         return Run(select_backend(setting, self.n_jobs, n_items * self._seconds_per_item), setting=setting)
 
-    def _assign(self, X: Any) -> tuple[Array, Array]:
+    def _now(self, deferred: Deferred[R]) -> R:
+        return deferred.get(lambda: self._later_run(len(self.labels_)))
+
+    @property
+    def levels_(self) -> Host:
+        """(levels, items): nested partitions from coarse to fine, with `labels_` among them."""
+        return self._now(self._levels)
+
+    @property
+    def splits_(self) -> pd.DataFrame:
+        """A row for each split in `levels_`, with its p-value against one continuous cloud."""
+        if self._splits is None:
+            self._splits = self._now(Deferred(splits_of, self._placed, self.levels_, self.labels_))
+        return self._splits
+
+    @property
+    def explanation_(self) -> str:
+        """Why this number of clusters, the runner-up, and which of the splits are gaps."""
+        return " ".join([self._reason, *described_splits(self.splits_, self.levels_, self.labels_)])
+
+    def _assign(self, X: Any) -> tuple[Host, Host]:
         check_is_fitted(self, "labels_")
-        values = self._checked(X, reset=False)
+        values = fetch(self._checked(X, reset=False))
         prints = fingerprints(values)
         if np.array_equal(prints, self._prints):
             return self.labels_.copy(), self.memberships_.copy()
@@ -195,26 +210,38 @@ class Clusterer(ClusterMixin, BaseEstimator):
         if len(new := np.flatnonzero(self._prints[seen] != prints)):
             run = self._later_run(len(new))
             memberships[new] = run.stage("predict", self._predictor, values[new], self.memberships_)
-            labels[new] = _strongest(memberships[new])
+            labels[new] = strongest(memberships[new])
         return labels, memberships
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any) -> Host:
         """Return the cluster of each row of `X`. A training item gets its entry of `labels_`.
 
         With a precomputed metric or affinity, `X` is (new items, training items).
         """
         return self._assign(X)[0]
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Any) -> Host:
         """Return memberships of shape (items, n_clusters_); a row of zeros goes with the label −1."""
         return self._assign(X)[1]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.pairwise = tags.input_tags.positive_only = self._pairwise
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self.takes_pairs
         return tags
 
 
-def _strongest(memberships: Array) -> Array:
-    return np.where(memberships.any(axis=1), memberships.argmax(axis=1), -1)
+def fit_together(models: Iterable[Clusterer], X: Any) -> None:
+    """Fit estimators of one metric to one X. They find the components, neighbours and gaps once for all."""
+    shared: SharedSamples = {}
+    for model in models:
+        model._shared = shared
+        try:
+            model.fit(X)
+        finally:
+            del model._shared
+
+
+def placed_items(model: Clusterer) -> PlacedItems:
+    """Return the items in the space where a fitted estimator clustered them."""
+    return model._placed

@@ -6,114 +6,130 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse, namespace
 
 _CHUNK = 1 << 16
+_DEVICE_CHUNK = 1 << 22
 
 
-def on_host(values: Any) -> Any:
-    """Bring a CuPy array or sparse matrix to the host; leave anything else as it is."""
-    on_device = hasattr(values, "__cuda_array_interface__") or type(values).__module__.startswith("cupyx")
-    return values.get() if on_device else values
+def plain_matrix(data: Any) -> Any:
+    """Unwrap what holds a matrix: an AnnData object gives its X, and masked cells become missing ones."""
+    if hasattr(data, "obs_names") and hasattr(data, "X"):
+        if data.X is None:
+            raise ValueError("This AnnData object has no X. Give one of its layers or obsm entries instead.")
+        data = data.to_memory().X if data.isbacked else data.X
+    if isinstance(data, np.ma.MaskedArray):
+        return data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+    return data
 
 
-def checked_items(estimator: Any, data: Any, *, reset: bool, allow_nan: bool = False) -> Array:
-    """Return finite float64 rows, dense or CSR, or raise an error that names the place at fault."""
-    data = on_host(data)
+def _numeric(frame: Any) -> Any:
+    for name, column in frame.select_dtypes(exclude=["number", "bool"]).items():
+        try:
+            column.dropna().astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"Column {name!r} is not numeric ({error}). Drop it, or make it the index if it holds ids."
+            ) from error
+    if frame.shape[1] and all(
+        hasattr(dtype, "fill_value") and dtype.fill_value == 0 for dtype in frame.dtypes
+    ):
+        return frame.sparse.to_coo()
+    return frame
+
+
+def _is_sound_on_device(data: Any) -> bool:
+    """Tell whether device input needs none of the messages that the host's checks give."""
+    if not is_on_device(data) or len(data.shape) != 2 or data.shape[0] < 2 or not data.shape[1]:
+        return False
+    entries = data if hasattr(data, "__cuda_array_interface__") else data.data
+    return data.dtype.kind in "biuf" and not bool(namespace(entries).isinf(entries).any())
+
+
+def _refuse_non_finite(values: Any, data: Any, *, allow_nan: bool) -> None:
+    entries = values.data if sparse.issparse(values) else values
+    with np.errstate(all="ignore"):
+        if np.isfinite(entries.sum()):
+            return
+    entries = entries.ravel()
+    if not (bad := np.isinf(entries) if allow_nan else ~np.isfinite(entries)).any():
+        return
+    at = int(bad.argmax())
+    if sparse.issparse(values):
+        row, column = np.searchsorted(values.indptr, at, "right") - 1, values.indices[at]
+    else:
+        row, column = divmod(at, values.shape[1])
+    names = (
+        f" (item {data.index[row]!r}, feature {data.columns[column]!r})" if hasattr(data, "columns") else ""
+    )
+    raise ValueError(
+        f"X has {bad.sum()} NaN or infinite value(s); the first, {entries[at]}, is at row {row}, column "
+        f"{column}{names}. Remove them, or impute missing values with gpucluster.Preparation."
+    )
+
+
+def checked_items(estimator: Any, data: Any, *, reset: bool, allow_nan: bool = False) -> Anywhere:
+    """Return finite rows, dense or CSR, or raise an error that names the place at fault.
+
+    float32 stays float32, and device input stays on its device.
+    """
+    data = plain_matrix(data)
+    if _is_sound_on_device(data):
+        entries = data if hasattr(data, "__cuda_array_interface__") else data.data
+        if allow_nan or not bool(namespace(entries).isnan(entries).any()):
+            # A stand-in of the same width lets scikit-learn record or check the number of features.
+            validate_data(estimator, np.empty((0, data.shape[1])), reset=reset, skip_check_array=True)
+            return data
+    data = fetch(data)
     if hasattr(data, "select_dtypes"):
-        for name, column in data.select_dtypes(exclude=["number", "bool"]).items():
-            try:
-                column.dropna().astype(float)
-            except (TypeError, ValueError) as error:
-                raise ValueError(
-                    f"Column {name!r} is not numeric ({error}). Drop it, or make it the index if it holds "
-                    "ids."
-                ) from error
-        if data.shape[1] and all(
-            hasattr(dtype, "fill_value") and dtype.fill_value == 0 for dtype in data.dtypes
-        ):
-            data = data.sparse.to_coo()
+        data = _numeric(data)
     values = validate_data(
         estimator,
         data,
         reset=reset,
         accept_sparse="csr",
-        dtype=np.float64,
-        order="C",
+        dtype=[np.float64, np.float32],
         ensure_all_finite=False,
         ensure_min_samples=2 if reset else 1,
     )
     if sparse.issparse(values):
-        values = sparse.csr_array(values, copy=True)
+        values = sparse.csr_array(values, copy=not values.has_canonical_format)
         values.sum_duplicates()
-    entries = values.data if sparse.issparse(values) else values.ravel()
-    if (bad := np.isinf(entries) if allow_nan else ~np.isfinite(entries)).any():
-        at = int(bad.argmax())
-        if sparse.issparse(values):
-            row, column = np.searchsorted(values.indptr, at, "right") - 1, values.indices[at]
-        else:
-            row, column = divmod(at, values.shape[1])
-        names = (
-            f" (item {data.index[row]!r}, feature {data.columns[column]!r})"
-            if hasattr(data, "columns")
-            else ""
-        )
-        raise ValueError(
-            f"X has {bad.sum()} NaN or infinite value(s); the first, {entries[at]}, is at row {row}, column "
-            f"{column}{names}. Remove them, or impute missing values with gpucluster.Preparation."
-        )
+    _refuse_non_finite(values, data, allow_nan=allow_nan)
     return values
 
 
-def check_pairwise(matrix: Array, *, square: bool = True) -> None:
-    """Refuse a precomputed matrix that is not square, negative, or not symmetric."""
-    if square and matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(
-            f"A precomputed matrix must be square, but this one is not square: {matrix.shape[0]} × "
-            f"{matrix.shape[1]}. For items × features, do not use 'precomputed'."
-        )
-    if (lowest := matrix.min()) < 0:
-        row, column = divmod(int(matrix.argmin()), matrix.shape[1])
-        raise ValueError(
-            f"Negative values in data: the precomputed matrix has the negative entry {lowest:g} at row "
-            f"{row}, column {column}. Clip or shift it."
-        )
-    step, allowed = len(matrix.indptr) if sparse.issparse(matrix) else 512, 1e-6 * matrix.max()
-    for start in range(0, matrix.shape[0] if square else 0, step):
-        difference = abs(matrix[start : start + step] - matrix[:, start : start + step].T)
-        if difference.max() > allowed:
-            row, column = divmod(int(difference.argmax()), matrix.shape[1])
-            raise ValueError(
-                f"The precomputed matrix is not symmetric: entries ({start + row}, {column}) and "
-                f"({column}, {start + row}) differ. Average it with its transpose."
-            )
+def stored_entries(values: Anywhere) -> int:
+    return int(values.nnz if hasattr(values, "nnz") else values.size)
 
 
-def _mixed(values: Array) -> Array:
-    bits = np.add(values, 0.0, dtype=float).view(
-        np.uint64
-    )  # adding zero turns −0 into 0, which stays 0 throughout
+def _mixed(values: Anywhere) -> Anywhere:
+    # Adding zero turns −0 into 0, which stays 0 throughout.
+    bits = (values.astype(np.float64, order="C", copy=False) + 0.0).view(np.uint64)
     bits ^= bits >> np.uint64(32)
     bits *= np.uint64(0x9E3779B97F4A7C15)
     bits ^= bits >> np.uint64(29)
     return bits
 
 
-def fingerprints(values: Array) -> Array:
+def fingerprints(values: Anywhere) -> Host:
     """Hash each row to 64 bits, alike for dense and sparse rows."""
-    keys = np.random.PCG64(0).random_raw(values.shape[1]) | np.uint64(1)
-    if sparse.issparse(values):
-        running = np.concatenate(
-            [np.zeros(1, np.uint64), np.cumsum(_mixed(values.data) * keys[values.indices])]
+    xp = namespace(values)
+    keys = xp.asarray(np.random.PCG64(0).random_raw(values.shape[1]) | np.uint64(1))
+    if is_sparse(values):
+        running = xp.concatenate(
+            [xp.zeros(1, np.uint64), xp.cumsum(_mixed(values.data) * keys[values.indices])]
         )
-        return np.diff(running[values.indptr])
-    step = max(1, _CHUNK // values.shape[1])
-    return np.concatenate(
-        [_mixed(values[start : start + step]) @ keys for start in range(0, len(values), step)]
-    )
+        return np.diff(fetch(running[values.indptr]))
+    step = max(1, (_DEVICE_CHUNK if is_on_device(values) else _CHUNK) // values.shape[1])
+    blocks = (values[start : start + step] for start in range(0, len(values), step))
+    return fetch(xp.concatenate([(_mixed(block) * keys).sum(axis=1) for block in blocks]))
 
 
-def first_copies(prints: Array) -> Array:
+def first_copies(prints: Host) -> Host:
     """Return for each item the first item that has its fingerprint."""
+    ordered = np.sort(prints)
+    if (ordered[1:] != ordered[:-1]).all():
+        return np.arange(len(prints))
     _, first, inverse = np.unique(prints, return_index=True, return_inverse=True)
     return first[inverse]

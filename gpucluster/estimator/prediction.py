@@ -4,10 +4,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpucluster.estimator.sample import Sample
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.preparation.principal import Projection
+from gpucluster_backends.arrays import Anywhere, Host, namespace, take_rows
 from gpucluster_backends.protocol import Array, Backend
 
 _VOTERS = 7
@@ -19,13 +21,27 @@ def normalised(votes: Array) -> Array:
     return votes / np.where(totals > 0, totals, 1)
 
 
-def led_by(votes: Array, labels: Array) -> Array:
-    """Turn votes into memberships in which each item's own cluster leads."""
-    inside = np.flatnonzero(labels >= 0)
-    own, best = votes[inside, labels[inside]], votes[inside].max(axis=1)
-    leads = (own == best) & ((votes[inside] == best[:, None]).sum(axis=1) == 1) & (own > 0)
-    votes[inside, labels[inside]] = np.where(leads, own, best * 1.001 + 1e-300)
-    return normalised(votes) * (labels >= 0)[:, None]
+def strongest(memberships: Host) -> Host:
+    return np.where(memberships.any(axis=1), memberships.argmax(axis=1), -1)
+
+
+def led_by(votes: Anywhere, labels: Anywhere) -> Anywhere:
+    """Turn votes, which are used up, into memberships in which each item's own cluster leads."""
+    xp = namespace(votes)
+    items, own = xp.arange(len(labels)), xp.maximum(labels, 0)
+    own_votes = votes[items, own]
+    votes[items, own] = 0.0
+    rival = votes.max(axis=1)
+    votes[items, own] = xp.where(own_votes > rival, own_votes, rival * 1.001 + 1e-300)
+    votes *= xp.where(labels >= 0, 1 / votes.sum(axis=1), 0.0)[:, None]
+    return votes
+
+
+def redrawn(labels: Host, best: Host, is_cut: Host) -> Host:
+    """Let a method's own `best` clusters redraw the borders at gaps, short of halving any cluster."""
+    moved = np.where((labels < 0) | is_cut[labels], labels, best)
+    stayed = np.bincount(labels[moved == labels] + 1, minlength=len(is_cut) + 1)
+    return np.where((2 * stayed < np.bincount(labels + 1))[labels + 1], labels, moved)
 
 
 class Predictor(Protocol):
@@ -53,7 +69,7 @@ class ByDistance(NamedTuple):
         usable = np.flatnonzero(self.metric.usable(values))
         if not len(usable):
             return votes
-        queries = self.embed(backend, values[usable])
+        queries = self.embed(backend, take_rows(values, usable))
         near = nearest_items(backend, self.space, queries, min(_VOTERS, len(self.space)))
         closeness = 1 / np.maximum(near.distances, 1e-100) ** 2
         for place in range(closeness.shape[1]):
@@ -66,3 +82,9 @@ class BySimilarity:
 
     def __call__(self, backend: Backend, values: Array, memberships: Array) -> Array:
         return normalised(values @ memberships)
+
+
+def predictor_for(sample: Sample) -> Predictor:
+    if sample.metric is None:
+        return BySimilarity()
+    return ByDistance(sample.metric, sample.projection, sample.space, sample.rows)

@@ -1,74 +1,114 @@
 """The items that a method works on: distinct, usable, and not far from all others."""
 
 import warnings
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from gpucluster.estimator.items import fingerprints, first_copies
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.lone import lone_items
-from gpucluster.graph.metrics import Metric
-from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space
-from gpucluster.preparation.principal import Projection, signal_subspace
-from gpucluster_backends.protocol import Array
+from gpucluster.graph.metrics import Metric, fit_metric
+from gpucluster.graph.partitions import smallest_part
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
+from gpucluster.preparation.principal import Projection, is_wide, signal_subspace
+from gpucluster.structure.covariance import features_covary
+from gpucluster.structure.grouping import GroupedGraph, ItemGraph, Items, graph_of_neighbors, grouped
+from gpucluster.structure.levels import PlacedItems
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch, is_on_device, is_sparse, take_rows
+from gpucluster_backends.protocol import Backend
+
+_HEAP = 5
+"""When every distinct item has this many copies, and there are only a few, the heaps are the clusters."""
 
 
 class Clustering(NamedTuple):
     """What a method finds for a sample. Clusters are numbered in any order."""
 
-    labels: Array
-    memberships: Array
+    labels: Host
+    memberships: Host
     explanation: str
+    details: Any = None
+    """The method's own record, from which its estimator publishes the other attributes."""
+    graph: ItemGraph | None = None
 
 
-def one_cluster(n_items: int, explanation: str) -> Clustering:
-    return Clustering(np.zeros(n_items, int), np.ones((n_items, 1)), explanation)
+class SampleSettings(NamedTuple):
+    kind: Literal["items", "similarities", "labelings"]
+    metric: str
+    denoise: bool
+    fewest: int
+    """Lone items are kept if fewer than this would be left without them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Some rows of the input, and how all its rows map to them."""
 
-    values: Array
+    values: Anywhere
     """The whole input."""
-    rows: Array
+    prints: Host
+    """A fingerprint of each input row."""
+    rows: Host
     """The input rows that are in the sample."""
-    places: Array
+    places: Host
     """For each input row, its place in the sample, or that of its first copy; −1 if left out."""
-    weights: Array
+    weights: Host
     """For each sample item, the summed weight of its copies."""
     space: Space
-    """For input that holds similarities, the matrix as given."""
+    """For similarities and labelings, the matrix as given."""
+    metric: Metric | None = None
+    """None for similarities and labelings."""
     projection: Projection | None = None
-    covarying: bool = False
-    """Whether many features vary together beyond chance."""
+    features: DenseSpace | SparseSpace | None = None
+    """The space before the projection, if it has many features."""
+    _grouped: dict[tuple[Any, ...], GroupedGraph] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def subset(self, items: Array) -> "Sample":
+    @property
+    def copies(self) -> Host:
+        return np.bincount(self.places + 1)[1:]
+
+    def subset(self, items: Host) -> "Sample":
         """Keep some items, given in ascending order."""
+        if len(items) == len(self):
+            return self
         numbers = np.full(len(self) + 1, -1)
         numbers[items] = np.arange(len(items))
         kept = {"rows": self.rows[items], "weights": self.weights[items], "space": self.space.subset(items)}
-        return replace(self, places=numbers[self.places], **kept)
+        return replace(self, places=numbers[self.places], features=None, _grouped={}, **kept)
 
-    def spread(self, per_item: Array, fill: float = -1) -> Array:
-        """Give each input row its sample item's entry, or `fill`."""
+    def without_input(self) -> "Sample":
+        """Return what may be kept after the fit."""
+        return replace(self, values=None, features=None, _grouped={})
+
+    def fetched(self) -> "Sample":
+        features = None if self.features is None else self.features.fetched()
+        return replace(self, values=fetch(self.values), space=self.space.fetched(), features=features)
+
+    def placed(self) -> PlacedItems:
+        return PlacedItems(None if self.metric is None else self.space, self.rows, self.places)
+
+    def spread(self, per_item: Host, fill: float = -1) -> Host:
+        """Give each input row its sample item's entry, or `fill`. The result may be `per_item` itself."""
+        if len(self.places) == len(self):
+            return per_item
         spread = per_item[self.places]
         spread[self.places < 0] = fill
         return spread
 
-    def gathered(self, codes: Array) -> Array:
+    def gathered(self, codes: Host) -> Host:
         """Give each sample item the largest code among its copies."""
         gathered = np.full(len(self) + 1, -1)
         np.maximum.at(gathered, self.places, codes)
         return gathered[:-1]
 
-    def spread_edges(self, edges: Edges, between_copies: float) -> Array:
+    def spread_edges(self, edges: Edges, between_copies: float) -> HostMatrix:
         """Return edges as a matrix over the input rows, each further copy linked to the first."""
         n_rows, rows = len(self.places), self.rows.astype(np.int32)
         copies = np.flatnonzero((self.places >= 0) & (rows[self.places] != np.arange(n_rows))).astype(
@@ -77,54 +117,33 @@ class Sample:
         links = Edges(n_rows, rows[self.places[copies]], copies, np.full(len(copies), between_copies))
         return Edges(n_rows, rows[edges.first], rows[edges.second], edges.values).joined(links).matrix()
 
-    def without_lone_items(self, run: Run) -> "Sample":
-        sample = self
-        for _ in range(3):  # one very far item can hide a nearer one
-            lone = run.stage("lone items", lone_items, sample.space)
-            if not lone.any():
-                break
-            sample = sample.subset(np.flatnonzero(~lone))
-        return sample
-
-    def denoised(self, run: Run) -> "Sample":
-        """Move wide data to the principal components that stand above noise."""
-        if isinstance(self.space, GivenSpace):
-            return self
-        projection, covarying = run.stage("principal components", signal_subspace, self.space)
-        if projection is None:
-            return self
-        space = run.stage("principal components", projection.apply, self.space)
-        return replace(self, space=space, projection=projection, covarying=covarying)
-
-
-def whole_sample(values: Array, *, pairwise: bool = True) -> Sample:
-    """Take every row as it is."""
-    rows = np.arange(values.shape[0])
-    return Sample(values, rows, rows, np.ones(len(rows)), (GivenSpace if pairwise else DenseSpace)(values))
-
-
-def distinct_sample(values: Array, metric: Metric, copies: Array, weights: Array | None) -> Sample:
-    """Take the first copy of each item that the metric can use and that has any weight."""
-    usable = metric.usable(values)
-    if not usable.all():
-        warnings.warn(
-            f"{(~usable).sum()} item(s) are constant or empty, the first at row {usable.argmin()}; they "
-            f"have no {metric.name} with other items and get the label -1.",
-            stacklevel=4,
+    def covaries(self, run: Run) -> bool:
+        """Tell whether there are many features, and they vary together beyond chance."""
+        return self.features is not None and run.stage(
+            "covariance", features_covary, self.features, np.arange(len(self))
         )
-    totals = np.bincount(copies, usable if weights is None else usable * weights, len(copies))
-    rows = np.flatnonzero(totals > 0)
-    if not len(rows):
-        raise ValueError(f"Every item is constant or empty, so metric={metric.name!r} cannot compare them.")
-    places = np.where(totals > 0, np.cumsum(totals > 0) - 1, -1)[copies]
-    if metric.name == "precomputed":
-        space: Space = GivenSpace(values).subset(rows)
-    else:
-        space = metric.embed(values if len(rows) == len(copies) else values[rows])
-    return Sample(values, rows, places, totals[rows], space)
+
+    def grouped(self, run: Run, n_neighbors: int | None, search: str, smallest: int | None) -> GroupedGraph:
+        """Return the neighbour graph split at its gaps. Methods that share the sample share that work."""
+        key = (n_neighbors, search, smallest)
+        if key not in self._grouped:
+            graph = graph_of_neighbors(
+                run, Items(self.space, self.features, self.weights, self.copies), n_neighbors, search
+            )
+            self._grouped[key] = grouped(run, graph, smallest or smallest_part(len(self)))
+        return self._grouped[key]
 
 
-def zero_distance_copies(matrix: Array, copies: Array) -> Array:
+def _given_sample(values: HostMatrix, weights: Host | None, kind: str) -> Sample:
+    rows = np.arange(values.shape[0])
+    space = DenseSpace(values) if kind == "labelings" else GivenSpace(values)
+    sample = Sample(
+        values, fingerprints(values), rows, rows, np.ones(len(rows)) if weights is None else weights, space
+    )
+    return sample.subset(np.flatnonzero(sample.weights))
+
+
+def _zero_distance_copies(matrix: HostMatrix, copies: Host) -> Host:
     """Extend `copies` by the items that a dense dissimilarity matrix puts at zero from an earlier one."""
     if sparse.issparse(matrix):
         return np.arange(len(copies))
@@ -137,3 +156,86 @@ def zero_distance_copies(matrix: Array, copies: Array) -> Array:
     while (first[first] != first).any():
         first = first[first]
     return first
+
+
+def _distinct_sample(
+    backend: Backend, values: Anywhere, weights: Host | None, name: str, parameters: Any
+) -> Sample:
+    """Take the first copy of each item that the metric can use and that has any weight."""
+    if name == "precomputed":
+        own = values
+    else:
+        own = backend.adopt(values) if is_on_device(values) else backend.to_device(values)
+    if is_sparse(own) and own.nnz == own.shape[0] * own.shape[1] and name != "precomputed":
+        own = own.data.reshape(own.shape)  # centred counts, which have no zeros left
+    prints, metric = fingerprints(own), fit_metric(own, name, parameters)
+    usable = metric.usable(own)
+    if not usable.all():
+        warnings.warn(
+            f"{(~usable).sum()} item(s) are constant or empty, the first at row {usable.argmin()}; they "
+            f"have no {name} with other items and get the label -1.",
+            stacklevel=8,
+        )
+    with backend.on_host("copies"):
+        copies = (
+            _zero_distance_copies(values, first_copies(prints))
+            if name == "precomputed"
+            else first_copies(prints)
+        )
+        totals = np.bincount(copies, usable if weights is None else usable * weights, len(copies))
+        rows, places = np.flatnonzero(totals > 0), np.where(totals > 0, np.cumsum(totals > 0) - 1, -1)[copies]
+    if not len(rows):
+        raise ValueError(f"Every item is constant or empty, so metric={name!r} cannot compare them.")
+    if name == "precomputed":
+        space: Space = GivenSpace(values).subset(rows)
+    else:
+        space = metric.embed(own if len(rows) == len(copies) else take_rows(own, rows))
+    return Sample(values, prints, rows, places, totals[rows], space, metric)
+
+
+def _without_lone_items(run: Run, sample: Sample) -> Sample:
+    for _ in range(3):  # one very far item can hide a nearer one
+        lone = run.stage("lone items", lone_items, sample.space)
+        if not lone.any():
+            break
+        sample = sample.subset(np.flatnonzero(~lone))
+    return sample
+
+
+def denoised(run: Run, sample: Sample) -> Sample:
+    """Move wide data to the principal components that stand above noise."""
+    if isinstance(sample.space, GivenSpace) or not is_wide(sample.space):
+        return sample
+    if not (fields := run.saved_stage("principal components", signal_subspace, sample.space)):
+        return replace(sample, features=sample.space, _grouped={})
+    projection = Projection(*fields)
+    space = run.stage("scores", projection.apply, sample.space)
+    return replace(sample, space=space, projection=projection, features=sample.space, _grouped={})
+
+
+def sample_of(
+    run: Run, values: Anywhere, weights: Host | None, wanted: SampleSettings, metric_params: Any
+) -> Sample:
+    """Drop copies, unusable and lone items, and noise directions, as far as the settings allow."""
+    if wanted.kind == "items":
+        sample = run.stage("items", _distinct_sample, values, weights, wanted.metric, metric_params)
+    else:
+        sample = _given_sample(values, weights, wanted.kind)
+    if wanted.fewest > len(sample):
+        raise ValueError(
+            f"n_clusters={wanted.fewest} is more than the {len(sample)} distinct usable items. Lower it."
+        )
+    if wanted.kind != "items" or heaps_of_copies(sample, None):
+        return sample
+    if len(near := _without_lone_items(run, sample)) >= max(2, wanted.fewest):
+        sample = near
+    return denoised(run, sample) if wanted.denoise else sample
+
+
+def heaps_of_copies(sample: Sample, n_clusters: int | None) -> Clustering | None:
+    """Answer at once when the data is one item, or a few, many times over."""
+    heaps = len(sample) <= 20 and sample.copies.min() >= _HEAP
+    if len(sample) > 1 and not (heaps and n_clusters in (None, len(sample))):
+        return None
+    explanation = f"The data is only {len(sample)} distinct item(s), repeated, so each is a cluster."
+    return Clustering(np.arange(len(sample)), np.eye(len(sample)), explanation)

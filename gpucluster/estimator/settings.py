@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 
 def one_of(name: str, value: object, choices: Sequence[object]) -> None:
@@ -18,7 +19,9 @@ def whole(name: str, value: Any, least: int, most: float = math.inf, *, optional
         return
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be a whole number {span}{' or None' * optional}, not {value!r}.")
+        raise ValueError(
+            f"{name} must be a whole number {span}{' or None' if optional else ''}, not {value!r}."
+        )
 
 
 def number(name: str, value: Any, least: float, most: float = math.inf, *, optional: bool = False) -> None:
@@ -31,7 +34,7 @@ def number(name: str, value: Any, least: float, most: float = math.inf, *, optio
         or math.isinf(value)
     ):
         span = f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
-        raise ValueError(f"{name} must be a number {span}{' or None' * optional}, not {value!r}.")
+        raise ValueError(f"{name} must be a number {span}{' or None' if optional else ''}, not {value!r}.")
 
 
 def per_item(name: str, values: Any, n_items: int) -> Any:
@@ -57,3 +60,32 @@ def positive_numbers(name: str, values: Any) -> Any:
     if array.ndim > 1 or not len(array) or not (np.isfinite(array) & (array > 0)).all():
         raise ValueError(f"{name} must be a list of numbers above zero, not {values!r}.")
     return array
+
+
+def resolution(value: Any, n_clusters: int | None) -> None:
+    number("resolution", value, 1e-3, 1e3, optional=True)
+    if value is not None and n_clusters is not None:
+        raise ValueError("n_clusters fixes the number of clusters, so resolution must be None.")
+
+
+def needs_default_rule(value: Any, is_default_rule: bool, which: str) -> None:
+    if value is not None and not is_default_rule:
+        raise ValueError(
+            f"resolution moves the default rule's answer, and these settings ask for another: {which}."
+        )
+
+
+def batch_codes(batch: Any, n_items: int) -> Any:
+    """Number the batches by first appearance."""
+    if np.shape(batch) != (n_items,):
+        raise ValueError(
+            f"batch must name one batch for each of the {n_items} items, not shape {np.shape(batch)}."
+        )
+    codes = pd.factorize(pd.Series(list(batch), dtype=object))[0]
+    if codes.min() < 0:
+        raise ValueError(f"{(codes < 0).sum()} item(s) have no batch, the first at row {codes.argmin()}.")
+    if codes.max() + 1 > n_items / 2:
+        raise ValueError(
+            f"There are {codes.max() + 1} batches for {n_items} items, so a correction would leave nothing."
+        )
+    return codes

@@ -19,8 +19,17 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster import __version__
+from gpucluster_backends.arrays import fetch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_FORMAT_1_DEFAULTS = {"max_clusters": (None, 40), "neighbor_search": ("auto", "exact")}
+"""Today's defaults, and the ones that format 1 recorded in their place."""
+_SINCE_FORMAT_1 = {
+    "resolution": None,
+    **dict.fromkeys(("annotations", "batch", "columns", "label_column", "layer", "obsm")),
+}
+"""Settings that format 1 did not have, with the values at which they change nothing."""
 
 Arrays = tuple[Any, ...]
 
@@ -45,8 +54,32 @@ def checkpoint(folder: str | os.PathLike[str] | None) -> Iterator[None]:
         _folder.reset(token)
 
 
+def _as_in_format_1(value: Any) -> Any:
+    """Return input or settings as format 1 would have hashed them."""
+    if isinstance(value, dict):
+        kept = {
+            name: own
+            for name, own in value.items()
+            if name not in _SINCE_FORMAT_1 or own != _SINCE_FORMAT_1[name]
+        }
+        for name, (today, then) in _FORMAT_1_DEFAULTS.items():
+            if name in kept and kept[name] == today:
+                kept[name] = then
+        return {name: _as_in_format_1(own) for name, own in kept.items()}
+    if isinstance(value, list | tuple):
+        return [_as_in_format_1(part) for part in value]
+    if type(value).__module__.startswith("gpucluster.") and hasattr(value, "get_params"):
+        return type(value).__name__, _as_in_format_1(value.get_params(deep=False))
+    return (
+        fetch(value).astype(float)
+        if getattr(value, "dtype", None) == np.float32 and value.ndim == 2
+        else value
+    )
+
+
 def digest(value: Any) -> str:
     """Hash nested settings, estimators and arrays by their content."""
+    value = fetch(value)
     if sparse.issparse(value):
         value = sparse.csr_array(value)
         value = (value.shape, value.indptr, value.indices, value.data)
@@ -80,25 +113,28 @@ def _whole(path: Path) -> Iterator[IO[bytes]]:
 class Store:
     """The saved batches of one fit."""
 
-    def __init__(self, folder: Path, name: str, identity: dict[str, str], seed: int) -> None:
+    def __init__(self, folder: Path, name: str, parts: dict[str, Any], seed: int) -> None:
         self._folder, self._name, self._stages = folder, name, 0
-        manifest = folder / f"{name}.json"
-        self.seed = self._check(manifest, identity) if manifest.exists() else seed
+        manifest, identity = folder / f"{name}.json", {part: digest(value) for part, value in parts.items()}
+        self.found_version, self.seed = FORMAT_VERSION, seed
+        if manifest.exists():
+            self.found_version, self.seed = self._check(manifest, identity, parts)
         self._identity = (identity, self.seed, __version__)
-        if not manifest.exists():
+        if not manifest.exists() or self.found_version < FORMAT_VERSION:
             folder.mkdir(parents=True, exist_ok=True)
             with _whole(manifest) as file:
-                file.write(json.dumps({"format_version": FORMAT_VERSION, **identity, "seed": seed}).encode())
+                file.write(
+                    json.dumps({"format_version": FORMAT_VERSION, **identity, "seed": self.seed}).encode()
+                )
 
     @classmethod
     def open(cls, name: str, data: Any, settings: dict[str, Any], seed: int) -> "Store | None":
         """Return the store of the enclosing `checkpoint` block, or None outside one."""
         folder = _folder.get()
-        if folder is None:
-            return None
-        return cls(folder, name, {"input": digest(data), "settings": digest(settings)}, seed)
+        return None if folder is None else cls(folder, name, {"input": data, "settings": settings}, seed)
 
-    def _check(self, manifest: Path, identity: dict[str, str]) -> int:
+    def _check(self, manifest: Path, identity: dict[str, str], parts: dict[str, Any]) -> tuple[int, int]:
+        """Return the format version and the seed of a manifest that belongs to this fit."""
         cure = f"Delete {self._folder} to start afresh."
         try:
             saved = json.loads(manifest.read_bytes())
@@ -109,10 +145,11 @@ class Store:
             ) from error
         if version > FORMAT_VERSION:
             raise CheckpointError(f"The checkpoint is in format {version}, from a later gpucluster. {cure}")
-        for part, expected in identity.items():
+        for part, value in parts.items():
+            expected = digest(_as_in_format_1(value)) if version == 1 else identity[part]
             if saved.get(part) != expected:
                 raise CheckpointError(f"The checkpoint was made with other {part}. {cure}")
-        return seed
+        return version, seed
 
     def keys(self, stage: str, tasks: Sequence[Any]) -> list[str]:
         """Name the results of the next stage's tasks."""

@@ -1,7 +1,7 @@
 """The stages of one fit: their timing, their progress, and what happens when memory runs out.
 
-A stage is a function of (backend, host arrays) that returns host arrays. That is what lets it be
-repeated with smaller tiles, moved to the CPU, saved, or sent to a worker.
+A stage is a function of a backend and arrays that it does not change, so it can be repeated with
+smaller tiles, moved to the CPU, saved, or sent to a worker. Its results may stay on the device.
 """
 
 import time
@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from gpucluster.execution import workers
 from gpucluster.execution.checkpoints import Arrays, Store
+from gpucluster_backends.arrays import fetch_all
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.host import JobTooLargeError
 from gpucluster_backends.protocol import Backend, R
@@ -27,9 +28,10 @@ class Run:
         self, backend: Backend, *, setting: str = "cpu", store: Store | None = None, verbose: bool = False
     ) -> None:
         self.backend = backend
-        self._setting, self._store, self._verbose = setting, store, verbose
+        self._setting, self.store, self._verbose = setting, store, verbose
         self._client = workers.active_client()
         self._seconds: dict[tuple[str, str], float] = {}
+        self._fell_back = False
 
     @property
     def stages(self) -> list[dict[str, Any]]:
@@ -47,7 +49,7 @@ class Run:
     @property
     def in_steps(self) -> bool:
         """Tell whether batches are saved or shown as progress, so that several beat one large one."""
-        return self._store is not None or self._verbose
+        return self.store is not None or self._verbose
 
     def _record(self, name: str, place: str, started: float) -> None:
         self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
@@ -63,11 +65,19 @@ class Run:
 
     @contextmanager
     def on_host(self, name: str) -> Iterator[None]:
-        """Time work that runs on the host whatever the backend."""
-        started = time.perf_counter()
+        """Time work that runs on the host whatever the backend, less the stages within it."""
+        started, recorded = time.perf_counter(), sum(self._seconds.values())
         with self._bar(name, 1):
             yield
-        self._record(name, "cpu", started)
+        self._record(name, "cpu", started + sum(self._seconds.values()) - recorded)
+
+    def host_stage(self, name: str, function: Callable[..., R], *arguments: Any) -> R:
+        """Run a stage that is too small to be worth a device."""
+        if isinstance(self.backend, CpuBackend):
+            return self._attempt(name, function, arguments)
+        host = CpuBackend(self.backend.threads)
+        with self.on_host(name), host.active():
+            return function(host, *arguments)
 
     def stage(self, name: str, function: Callable[..., R], *arguments: Any) -> R:
         """Return `function(backend, *arguments)`."""
@@ -78,19 +88,23 @@ class Run:
         started = time.perf_counter()
         while True:
             self.backend.host_steps.clear()
+            if self._fell_back:
+                arguments = fetch_all(arguments)
             try:
                 with self.backend.active():
                     result = function(self.backend, *arguments)
             except JobTooLargeError:
                 raise
-            except MemoryError as error:
+            except (MemoryError, RuntimeError) as error:
+                if not self.backend.is_out_of_memory(error):
+                    raise
                 if self.backend.shrink():
                     continue
                 if isinstance(self.backend, CpuBackend) or (self._setting != "auto" and gpu_required()):
-                    raise
+                    raise MemoryError(str(error)) from error
                 message = f"The GPU ran out of memory in the stage '{name}' ({error}); finishing on the CPU."
                 warnings.warn(message, BackendFallbackWarning, stacklevel=2)
-                self.backend = CpuBackend(self.backend.threads)
+                self.backend, self._fell_back = CpuBackend(self.backend.threads), True
             else:
                 break
         for step, seconds in self.backend.host_steps.items():
@@ -115,12 +129,12 @@ class Run:
 
         A task is small and has a stable `repr`, which names its result in the checkpoint.
         """
-        keys = self._store.keys(name, tasks) if self._store else []
+        keys = self.store.keys(name, tasks) if self.store else []
         waiting = []
         with self._bar(name, len(tasks)) as advance:
             for number in range(len(tasks)):
                 started = time.perf_counter()
-                found = self._store.load(keys[number]) if self._store else None
+                found = self.store.load(keys[number]) if self.store else None
                 if found is None:
                     waiting.append(number)
                     continue
@@ -128,8 +142,8 @@ class Run:
                 advance()
                 yield number, found
             for number, result in self._compute(name, function, shared, {at: tasks[at] for at in waiting}):
-                if self._store:
-                    self._store.save(keys[number], result)
+                if self.store:
+                    self.store.save(keys[number], fetch_all(result))
                 advance()
                 yield number, result
 
@@ -146,7 +160,7 @@ class Run:
             return
         started = time.perf_counter()
         for number, (place, result) in workers.spread(
-            self._client, _on_worker, (self._setting, name, function, shared), tasks
+            self._client, _on_worker, (self._setting, name, function, fetch_all(shared)), tasks
         ):
             self._record(name, f"dask {place}", started)
             started = time.perf_counter()
@@ -157,4 +171,4 @@ def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, Arrays
     setting, name, function, shared = job
     run = Run(workers.own_backend(setting), setting=setting)
     result = run._attempt(name, function, (*shared, *task))
-    return run.backend.name, result
+    return run.backend.name, fetch_all(result)

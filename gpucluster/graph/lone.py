@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from gpucluster.graph.search import search_tiles
+from gpucluster.graph.search import Neighbors, search_tiles
 from gpucluster.graph.spaces import GivenSpace, Space
+from gpucluster_backends.arrays import Anywhere, namespace
 from gpucluster_backends.protocol import Array, Backend
 
 _LANDMARKS = 48
@@ -17,19 +18,22 @@ def lone_items(backend: Backend, space: Space) -> Array:
     """Mark the lone items. Only those far from a sample of landmarks get an exact search."""
     n_items = len(space)
     lone = np.zeros(n_items, bool)
-    if n_items < 2 * _NEIGHBORS:
+    if n_items < 3:
         return lone
+    # A neighbourhood of few items may be small by chance, the more so in few dimensions.
+    n_neighbors = min(_NEIGHBORS, (n_items - 1) // 2)
+    far = _FAR * (_NEIGHBORS / n_neighbors) ** (1 / space.points.shape[1])
     landmarks = np.sort(np.random.default_rng(0).permutation(n_items)[:_LANDMARKS])
     reach = _distances_to(backend, space, landmarks)
     suspects = np.argsort(-reach, kind="stable")[:_MOST_SUSPECTS]
-    suspects = suspects[reach[suspects] > _FAR * np.median(reach)]
+    suspects = suspects[reach[suspects] > far * np.median(reach)]
     if len(suspects):
-        near = search_tiles(backend, space, space.queries(suspects), _NEIGHBORS, suspects)
+        near = search_tiles(backend, space, space.queries(suspects), n_neighbors, suspects)
         apart = near.distances[:, 0] > np.median(reach)
         if apart.any():
             hosts = near.indices[apart, 0]
-            radii = search_tiles(backend, space, space.queries(hosts), _NEIGHBORS, hosts).distances[:, -1]
-            lone[suspects[apart]] = near.distances[apart, 0] > _FAR * radii
+            radii = search_tiles(backend, space, space.queries(hosts), n_neighbors, hosts).distances[:, -1]
+            lone[suspects[apart]] = near.distances[apart, 0] > far * radii
     return lone
 
 
@@ -42,3 +46,10 @@ def _distances_to(backend: Backend, space: Space, landmarks: Array) -> Array:
         nearest = backend.xp.minimum(nearest, tile.min(axis=0))
     squared = np.maximum(backend.to_host(nearest), 0)
     return np.sqrt(np.where(np.isinf(squared), 0, squared) if isinstance(space, GivenSpace) else squared)
+
+
+def far_from_neighbors(neighbors: Neighbors) -> Anywhere:
+    """Mark the lone items that landmarks miss, because clusters lie as far from each other as these do."""
+    xp, radii = namespace(neighbors.indices), neighbors.distances[:, -1]
+    widest = xp.sort(radii)[(len(radii) - 1) * 99 // 100]  # the tails of a cloud are not lone
+    return neighbors.distances[:, 0] > _FAR * xp.maximum(radii[neighbors.indices[:, 0]], widest)

@@ -1,71 +1,76 @@
-"""Lump the items of a large chain into microstates, as Markov state models do, and come back.
+"""Lump the items of a large graph into microstates, as Markov state models do, and come back.
 
 Each state joins its strongest neighbour, so lumps seldom cross a bottleneck, and the slow processes
-survive in a chain that is small enough to solve exactly.
+survive in a graph that is small enough to solve exactly.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from gpucluster.graph.edges import Edges, components
-from gpucluster.graph.partitions import indicator
-from gpucluster.spectrum.modes import Chain
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Anywhere, Device, row_sums
+from gpucluster_backends.protocol import Backend
 
 _WEAKEST_JOIN = 0.01
 """A state that sends less than this share of its mass to any neighbour is a cluster in the making."""
 _RELAXATIONS = 3
 
 
-class Level(NamedTuple):
-    chain: Chain
-    lumps: Array
-    """Each state's number in the next, coarser chain."""
+class Lumping(NamedTuple):
+    """One round: a graph, whose diagonal holds the flow within its states, and the lumps that they form."""
+
+    flows: Anywhere
+    lumps: Anywhere  # int32
 
 
-def lumped(backend: Backend, chain: Chain, most_states: int) -> tuple[Chain, list[Level]]:
-    """Return a chain of at most about `most_states`, and the finer ones that lead to it."""
-    levels: list[Level] = []
-    while len(chain) > most_states and chain.flows.nnz:
-        roots = components(backend, _strongest_links(chain))
-        lumps = (np.cumsum(roots == np.arange(len(roots)), dtype=np.int32) - 1)[roots]
-        if (n_lumps := lumps.max() + 1) > 0.9 * len(chain):
+def lumped(backend: Backend, flows: Anywhere, n_states: int) -> tuple[Device, list[Lumping]]:
+    """Return a graph of 1 to 1.5 times `n_states`, and the rounds that lead to it."""
+    xp, graph, rounds = backend.xp, backend.resident(flows), list[Lumping]()
+    while (size := graph.shape[0]) > 1.5 * n_states and graph.nnz:
+        roots = backend.components(size, *_strongest_links(backend, graph, size - n_states))
+        numbers = xp.cumsum(roots == xp.arange(size, dtype=np.int32)).astype(np.int32) - 1
+        if (n_lumps := int(numbers[-1]) + 1) > 0.9 * size:
             break
-        levels.append(Level(chain, lumps))
-        renamed = sparse.csr_array(
-            (chain.flows.data, lumps[chain.flows.indices], chain.flows.indptr), (len(chain), n_lumps)
-        )
-        flows = sparse.csr_array(indicator(lumps).T) @ renamed
-        flows.data[flows.indices == np.repeat(np.arange(n_lumps), np.diff(flows.indptr))] = 0
-        flows.eliminate_zeros()
-        chain = Chain(flows, np.bincount(lumps, chain.masses))
-    return chain, levels
+        rounds.append(Lumping(graph, numbers[roots]))
+        graph = backend.contract(graph, rounds[-1].lumps, n_lumps)
+    return graph, rounds
 
 
-def _strongest_links(chain: Chain) -> Edges:
-    flows, counts = chain.flows, np.diff(chain.flows.indptr)
-    linked = np.flatnonzero(counts)
+def _strongest_links(backend: Backend, graph: Device, most: int) -> tuple[Device, Device]:
+    xp = backend.xp
+    masses = xp.maximum(row_sums(graph), 1e-300)
     # Measured against the neighbour's mass, so that large lumps do not swallow all around them.
-    pull = flows.data / np.sqrt(chain.masses)[flows.indices]
-    best = np.flatnonzero(pull == np.repeat(np.maximum.reduceat(pull, flows.indptr[linked]), counts[linked]))
-    best = best[np.searchsorted(best, flows.indptr[linked])]
-    links = Edges(len(chain), linked.astype(np.int32), flows.indices[best].astype(np.int32), flows.data[best])
-    return links.where(links.values >= _WEAKEST_JOIN * chain.masses[linked])
+    factors = 1 / xp.sqrt(masses)
+    entries = backend.strongest_entries(graph, factors)
+    (states,) = xp.nonzero((entries >= 0) & (graph.data[entries] >= _WEAKEST_JOIN * masses))
+    partners = graph.indices[entries[states]].astype(np.int32, copy=False)
+    if len(states) > most:
+        pulls = graph.data[entries[states]] * factors[states] * factors[partners]
+        # In float32, so that the two ends of one link tie, whatever the last bits are.
+        best = xp.argsort(-pulls.astype(np.float32), kind="stable")[:most]
+        states, partners = states[best], partners[best]
+    return states.astype(np.int32), partners
 
 
-def spread_back(backend: Backend, levels: list[Level], memberships: Array, relax: bool) -> Array:
-    """Carry memberships from microstates to items, letting them diffuse a little at every level.
+def state_of_items(backend: Backend, rounds: list[Lumping], n_items: int) -> Device:
+    states = backend.xp.arange(n_items, dtype=np.int32)
+    for finer in rounds:
+        states = backend.resident(finer.lumps)[states]
+    return states
+
+
+def spread_back(backend: Backend, rounds: list[Lumping], memberships: Anywhere, *, relax: bool) -> Device:
+    """Carry memberships from microstates to items, letting them diffuse a little in every round.
 
     Each step takes weighted means, so rows stay non-negative and keep their sums.
     """
-    values = backend.to_device(memberships)
-    for chain, lumps in reversed(levels):
-        values, flows = values[backend.to_device(lumps)], backend.to_device(chain.flows)
-        leaving = chain.flows.sum(axis=1)
-        staying = np.maximum(chain.masses - leaving, 0)
-        stays, totals = backend.to_device(staying[:, None]), backend.to_device((staying + leaving)[:, None])
-        for _ in range(_RELAXATIONS * relax):
-            values = (backend.product(flows, values) + stays * values) / totals
-    return backend.to_host(values)
+    values = backend.resident(memberships)
+    for finer in reversed(rounds):
+        values, flows = values[backend.resident(finer.lumps)], backend.resident(finer.flows)
+        masses = row_sums(flows)
+        (isolated,) = backend.xp.nonzero(masses == 0)
+        kept, shares = values[isolated], 1 / backend.xp.maximum(masses, 1e-300)
+        for _ in range(_RELAXATIONS if relax else 0):
+            values = backend.scaled_product(flows, values, after=shares)
+        values[isolated] = kept
+    return values

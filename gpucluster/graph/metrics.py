@@ -7,6 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
+from gpucluster_backends.arrays import (
+    Anywhere,
+    densified,
+    entry_rows,
+    fetch,
+    is_sparse,
+    namespace,
+    squared_lengths,
+    with_entries,
+)
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 
@@ -28,28 +38,35 @@ class Metric:
         """Mark the items that have a direction, where the metric needs one."""
         if self.name not in ("correlation", "cosine"):
             return np.ones(values.shape[0], bool)
-        high, low = values.max(axis=1), values.min(axis=1)
-        if sparse.issparse(values):
-            high, low = high.toarray().ravel(), low.toarray().ravel()
-        size = np.maximum(high, -low)
-        return high - low > 8 * _EPSILON * size if self.name == "correlation" else size > 0
+        if not is_sparse(values):
+            high, low = fetch(values.max(axis=1)), fetch(values.min(axis=1))
+            size = np.maximum(high, -low)
+            return high - low > 8 * _EPSILON * size if self.name == "correlation" else size > 0
+        values = values.astype(np.float64)
+        spread = SparseSpace(values, self.name == "correlation").norms
+        return fetch(spread > values.shape[1] * _EPSILON * squared_lengths(values))
 
-    def embed(self, values: Array) -> Space:
-        """Return usable items as a space."""
+    def embed(self, values: Anywhere) -> Space:
+        """Return usable items as a space of float64 points, where `values` live."""
         if self.name == "precomputed":
             return GivenSpace(values)
+        xp, on_sphere = namespace(values), self.name in ("correlation", "cosine")
         if self.is_sparse:
-            space = SparseSpace(sparse.csr_array(values), self.name == "correlation", self.factor)
-            if self.name in ("correlation", "cosine"):
-                space = replace(space, points=sparse.diags_array(space.norms**-0.5) @ space.points)
+            rows = (values if is_sparse(values) else sparse.csr_array(fetch(values))).astype(np.float64)
+            space = SparseSpace(rows, self.name == "correlation", self.factor)
+            if on_sphere:
+                return replace(
+                    space, points=with_entries(rows, rows.data * (space.norms**-0.5)[entry_rows(rows)])
+                )
             return space
-        points = values.toarray() if sparse.issparse(values) else values
+        points = densified(values).astype(np.float64, order="C")
         if self.name == "correlation":
-            points = points - points.mean(axis=1, keepdims=True)
-        if self.name in ("correlation", "cosine"):
-            points = points / np.sqrt(np.einsum("ij,ij->i", points, points))[:, None]
-        points = points - self.origin
-        return DenseSpace(np.ascontiguousarray(points if self.factor is None else points @ self.factor))
+            points -= points.mean(axis=1, keepdims=True)
+        if on_sphere:
+            points /= xp.sqrt(squared_lengths(points))[:, None]
+        else:
+            points -= xp.asarray(self.origin)
+        return DenseSpace(points if self.factor is None else points @ xp.asarray(self.factor))
 
 
 def fit_metric(values: Array, name: str, parameters: dict[str, Any] | None) -> Metric:
@@ -60,11 +77,11 @@ def fit_metric(values: Array, name: str, parameters: dict[str, Any] | None) -> M
             f"metric_params has {sorted(unknown)}, which metric={name!r} does not take. Only 'mahalanobis' "
             "has parameters: the metric tensor 'VI', or the covariance 'V'."
         )
-    metric = Metric(name, sparse.issparse(values))
+    metric = Metric(name, is_sparse(values))
     if name in ("euclidean", "mahalanobis") and not metric.is_sparse:
         # A middle value is not dragged by outliers, and subtracting it keeps whole numbers whole.
-        sample = np.sort(values[:: max(1, len(values) // 255)], axis=0)
-        metric = replace(metric, origin=sample[len(sample) // 2].copy())
+        sample = namespace(values).sort(values[:: max(1, len(values) // 255)], axis=0)
+        metric = replace(metric, origin=fetch(sample[len(sample) // 2]).astype(float))
     return (
         replace(metric, factor=_tensor_factor(values, parameters or {})) if name == "mahalanobis" else metric
     )
@@ -89,7 +106,7 @@ def _tensor_factor(values: Array, parameters: dict[str, Any]) -> Array:
             "items: all would be equally far apart. Give metric_params={'VI': tensor}, or use fewer features."
         )
     key = next(iter(parameters), "V")
-    matrix = np.asarray(parameters[key], float) if parameters else _covariance(values)
+    matrix = np.asarray(parameters[key], float) if parameters else _covariance(fetch(values).astype(float))
     if matrix.shape != (n_features, n_features) or not np.isfinite(matrix).all():
         raise ValueError(f"metric_params[{key!r}] must be a finite {n_features} × {n_features} matrix.")
     # Features in very different units must not look like a singular matrix.

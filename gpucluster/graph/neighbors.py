@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph import approximate
+from gpucluster.graph.probing import probed_shortlists
 from gpucluster.graph.search import (
     Neighbors,
     build_tree,
@@ -18,17 +18,21 @@ from gpucluster.graph.search import (
     search_tiles,
     search_tree,
     suits_tree,
+    tree_seconds,
 )
 from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster_backends.arrays import Anywhere, Device, fetch_all
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array, Backend
 
-SEARCHES = ("exact", "approximate")
+SEARCHES = ("auto", "exact", "approximate")
 
 _SPARE = 3
 """Places on a shortlist beyond the neighbours asked for; the gap that they open is the proof."""
 _FEW = 256
 """Up to this many items, one float64 tile costs less than loading the float32 kernel."""
+_PROBE_FROM = 32768
+"""From this many items on, `auto` probes cells. Below it an exact search takes a second or two."""
 _GROUP = 32768
 _MOST_GROUPS = 8
 
@@ -36,10 +40,14 @@ _MOST_GROUPS = 8
 def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact") -> Neighbors:
     """Find each item's `count` nearest others, or all others if there are fewer."""
     n_items = len(space)
-    count = min(count, n_items - 1)
+    count = int(min(count, n_items - 1))
     require_memory(
         100 * n_items * count, f"A graph of {count} neighbours on {n_items:,} items", "Lower n_neighbors."
     )
+    if isinstance(space, DenseSpace):
+        direct = run.backend.direct_search_seconds(n_items, space.n_features)
+        if direct < tree_seconds(space, run.backend.threads):
+            return Neighbors(*run.saved_stage("neighbours", _directly, space, count))
     if suits_tree(space):
         return Neighbors(*run.saved_stage("neighbours", _by_tree, space, count))
     if not isinstance(space, DenseSpace) or n_items <= max(_FEW, 2 * (count + _SPARE)):
@@ -48,10 +56,10 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
         return Neighbors(
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
-    if search == "approximate":
-        (listed,) = run.saved_stage("neighbours", approximate.shortlist, space, count)
-        return run.stage("ranking", _rank, space, listed, count)
-    rough, listed = _shortlists(run, space, count + _SPARE)
+    if search == "approximate" or (search == "auto" and n_items >= _PROBE_FROM):
+        rough, listed = run.saved_stage("neighbours", probed_shortlists, space, count, count + _SPARE)
+    else:
+        rough, listed = _shortlists(run, space, count + _SPARE)
     return run.stage("ranking", _prove, space, listed, rough[:, -1], count)
 
 
@@ -60,11 +68,18 @@ def _groups(n_items: int, size: int, most: int, n_workers: int) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(np.linspace(0, n_items, count + 1).astype(int).tolist())]
 
 
+def _directly(backend: Backend, space: DenseSpace, count: int) -> Neighbors:
+    if backend.direct_search_seconds(len(space), space.n_features) == np.inf:  # the device ran out of memory
+        return nearest_items(backend, space, space, count, np.arange(len(space)))
+    distances, indices = backend.nearest_directly(backend.resident(space.points), count)
+    return Neighbors(indices, distances)
+
+
 def _by_tree(backend: Backend, space: Space, count: int) -> Neighbors:
     with backend.on_host("k-d tree"):
         tree = build_tree(space)
         # Queries in the tree's own order find their nodes in cache.
-        found = search_tree(tree, space.points[tree.indices], count, tree.indices, backend.threads)
+        found = search_tree(tree, tree.data[tree.indices], count, tree.indices, backend.threads)
         back = np.empty(len(space), np.intp)
         back[tree.indices] = np.arange(len(space))
         return Neighbors(found.indices[back], found.distances[back])
@@ -75,13 +90,16 @@ def _by_tiles(backend: Backend, space: Space, count: int, rows: slice) -> Neighb
     return search_tiles(backend, space, queries, count, np.arange(rows.start, rows.stop))
 
 
-def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Array, Array]:
+def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Anywhere, ...]:
     """Merge the lists from every pair of groups; a pair is a batch that can be saved or sent away."""
     whole = run.n_workers == 1 and not run.in_steps
     groups = _groups(len(space), len(space) if whole else _GROUP, _MOST_GROUPS, run.n_workers)
     tasks = [(rows, columns) for at, rows in enumerate(groups) for columns in groups[at:]]
+    if len(tasks) == 1:
+        return run.saved_stage("neighbours", _shortlist, space, width, *tasks[0])
     merged: dict[int, tuple[Array, Array]] = {}
-    for number, (distances, indices) in run.batches("neighbours", _shortlist, (space.single, width), tasks):
+    for number, found in run.batches("neighbours", _shortlist, (space, width), tasks):
+        distances, indices = fetch_all(found)
         rows, columns = tasks[number]
         split = rows.stop - rows.start
         for group, part in ((rows, slice(split)), (columns, slice(split, None)))[: 1 + (rows != columns)]:
@@ -95,28 +113,33 @@ def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Array, Array]:
     return np.concatenate(distances), np.concatenate(indices)
 
 
-def _shortlist(backend: Backend, points: Array, width: int, rows: slice, columns: slice) -> tuple[Array, ...]:
-    return tuple(map(backend.to_host, backend.shortlist(backend.resident(points), rows, columns, width)))
+def _shortlist(
+    backend: Backend, space: DenseSpace, width: int, rows: slice, columns: slice
+) -> tuple[Device, Device]:
+    return backend.shortlist(backend.resident(space.single), rows, columns, width)
 
 
-def _rank(backend: Backend, space: DenseSpace, listed: Array, count: int) -> Neighbors:
-    points, width = backend.resident(space.points), listed.shape[1]
-    distances = np.empty(listed.shape)
+def _rank(backend: Backend, space: DenseSpace, listed: Device, count: int) -> Neighbors:
+    xp, points, width = backend.xp, backend.resident(space.points), listed.shape[1]
+    distances = xp.empty(listed.shape, np.float64)
     for rows in backend.tiles(len(listed), 16 * width):
-        first = backend.xp.arange((rows.stop - rows.start) * width, dtype=np.int32) // width
-        squared = backend.pair_distances(points[rows], points, first, backend.to_device(listed[rows].ravel()))
-        distances[rows] = np.sqrt(backend.to_host(squared)).reshape(-1, width)
+        first = xp.arange((rows.stop - rows.start) * width, dtype=np.int32) // width
+        squared = backend.pair_distances(points[rows], points, first, listed[rows].ravel())
+        distances[rows] = xp.sqrt(squared).reshape(-1, width)
     return ranked(listed.copy(), distances, count)
 
 
-def _prove(backend: Backend, space: DenseSpace, listed: Array, last_listed: Array, count: int) -> Neighbors:
-    found = _rank(backend, space, listed, count)
-    reach = found.distances[:, -1] ** 2
-    error = space.rounding(space.norms, reach, 2.0**-24 + backend.gemm_rounding / (space.n_features + 8))
+def _prove(
+    backend: Backend, space: DenseSpace, listed: Anywhere, last_listed: Anywhere, count: int
+) -> Neighbors:
+    found = _rank(backend, space, backend.resident(listed), count)
+    reach, epsilon = found.distances[:, -1] ** 2, 2.0**-24 + backend.gemm_rounding / (space.n_features + 8)
+    error = space.rounding(backend.resident(space.norms), reach, epsilon)
     # The constant covers products that fall below float32's range.
-    unproved = np.flatnonzero(reach + error >= (last_listed.astype(float) - 1e-30) * space.unit**2)
+    bound = (backend.resident(last_listed).astype(np.float64) - 1e-30) * space.unit**2
+    (unproved,) = backend.xp.nonzero((reach + error >= bound) | backend.xp.isinf(bound))
     if len(unproved):
-        found.indices[unproved], found.distances[unproved] = nearest_items(
-            backend, space, space.queries(unproved), count, unproved
-        )
+        rows = backend.to_host(unproved)
+        again = nearest_items(backend, space, space.queries(rows), count, rows)
+        found.indices[unproved], found.distances[unproved] = map(backend.to_device, again)
     return found

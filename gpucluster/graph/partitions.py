@@ -3,7 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Array, Backend
 
 
 def size_order(labels: Array) -> Array:
@@ -30,6 +32,16 @@ def without_small(labels: Array, smallest: float, weights: Array | None = None) 
     return renumbered(np.where(sizes[labels + 1] >= smallest, labels, -1))
 
 
+def intersection(first: Array, second: Array) -> Array:
+    """Return the int32 partition in which items share a cluster if they do so in both."""
+    pairs = np.where(
+        (first >= 0) & (second >= 0), first.astype(np.int64) * (second.max() + 1) + second + 1, 0
+    )
+    used = np.bincount(pairs) > 0
+    used[0] = True
+    return (np.cumsum(used, dtype=np.int32) - 2)[pairs]
+
+
 def smallest_part(n_items: int) -> int:
     """Return the size from which a separate group of items is a cluster and not outliers."""
     return min(10, max(2, -(-n_items // 400)))
@@ -41,6 +53,14 @@ def indicator(labels: Array, n_clusters: int | None = None) -> Array:
     starts = np.concatenate([[0], np.cumsum(inside)])
     shape = (len(labels), labels.max() + 1 if n_clusters is None else n_clusters)
     return sparse.csr_array((np.ones(starts[-1]), labels[inside], starts), shape=shape)
+
+
+def dense_indicator(backend: Backend, labels: Device) -> Device:
+    count = int(labels.max()) + 1
+    require_memory(
+        24 * len(labels) * count, "The table of memberships", "Raise min_cluster_size or n_neighbors."
+    )
+    return (labels[:, None] == backend.xp.arange(count)).astype(np.float64)
 
 
 def adjusted_rand(first: Array, second: Array) -> float:
@@ -87,3 +107,12 @@ def attach_strays(weights: Array, labels: Array) -> Array:
         front = np.union1d(front[reached[~ready]], weights[joined].indices)
         front = front[labels[front] < 0]
     return labels
+
+
+def sample_with_every_cluster(labels: Host, size: int, each: int) -> Host:
+    """Choose `size` items at random, and more until every cluster has `each` of its items among them."""
+    order = np.random.default_rng(0).permutation(len(labels))
+    by_cluster = np.argsort(labels[order], kind="stable")
+    sorted_labels = labels[order][by_cluster]
+    ranks = np.arange(len(labels)) - np.searchsorted(sorted_labels, sorted_labels)
+    return np.union1d(order[:size], order[by_cluster[ranks < each]])

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpucluster.graph.spaces import DenseSpace, Space, query_tiles
+from gpucluster_backends.arrays import Anywhere, fetch, namespace
 from gpucluster_backends.protocol import Array, Backend
 
 _TREE_CHUNK = 1 << 16
@@ -14,11 +15,8 @@ _TREE_CHUNK = 1 << 16
 class Neighbors(NamedTuple):
     """Each item's nearest others, nearest first. An infinite distance marks a place left empty."""
 
-    indices: Array  # int32 (items, k)
-    distances: Array  # float64 (items, k)
-
-    def nearest(self, count: int) -> "Neighbors":
-        return Neighbors(np.ascontiguousarray(self.indices[:, :count]), self.distances[:, :count])
+    indices: Anywhere  # int32 (items, k)
+    distances: Anywhere  # float64 (items, k)
 
 
 def suits_tree(space: Space) -> bool:
@@ -29,17 +27,26 @@ def suits_tree(space: Space) -> bool:
     return len(space) > (32 if space.n_features <= 4 else 1700 * 1.9 ** min(space.n_features, 99))
 
 
+def tree_seconds(space: Space, threads: int) -> float:
+    """Estimate the time to find all neighbours by a tree, from the same measurements."""
+    return 1.4e-6 * len(space) * 1.9 ** min(space.points.shape[1], 99) / threads
+
+
 def build_tree(space: Space) -> KDTree:
-    return KDTree(space.points, balanced_tree=False, compact_nodes=False, leafsize=16)
+    return KDTree(fetch(space.points), balanced_tree=False, compact_nodes=False, leafsize=16)
 
 
-def ranked(indices: Array, distances: Array, count: int) -> Neighbors:
-    """Keep the first `count` of each row by distance, then index."""
-    unsorted = np.flatnonzero((distances[:, 1:] <= distances[:, :-1]).any(axis=1))
-    order = np.lexsort((indices[unsorted], distances[unsorted]))
-    indices[unsorted] = np.take_along_axis(indices[unsorted], order, axis=1)
-    distances[unsorted] = np.take_along_axis(distances[unsorted], order, axis=1)
-    return Neighbors(indices[:, :count].astype(np.int32), np.ascontiguousarray(distances[:, :count]))
+def ranked(indices: Anywhere, distances: Anywhere, count: int) -> Neighbors:
+    """Keep the first `count` of each row by distance, then index. The arrays are used up."""
+    xp = namespace(indices)
+    (unsorted,) = xp.nonzero((distances[:, 1:] <= distances[:, :-1]).any(axis=1))
+    for key in (indices, distances) if len(unsorted) else ():
+        order = xp.argsort(key[unsorted], axis=1, kind="stable")
+        for array in (indices, distances):
+            array[unsorted] = xp.take_along_axis(array[unsorted], order, axis=1)
+    return Neighbors(
+        indices[:, :count].astype(np.int32, order="C"), xp.ascontiguousarray(distances[:, :count])
+    )
 
 
 def search_tree(tree: KDTree, points: Array, count: int, own: Array | None, threads: int) -> Neighbors:
@@ -74,7 +81,7 @@ def search_tiles(
         places = xp.arange(len(tile))
         if own is not None:
             tile[places, backend.to_device(own[rows])] = np.inf
-        bound = xp.partition(tile, count - 1, axis=1)[:, count - 1]
+        bound = xp.partition(tile, int(count) - 1, axis=1)[:, count - 1]
         if isinstance(space, DenseSpace):
             bound = bound + 2 * space.rounding(backend.resident(queries.norms)[rows], bound)  # type: ignore[union-attr]
         chosen = tile <= bound[:, None]
@@ -102,5 +109,5 @@ def nearest_items(
     """Find each query's `count` nearest items of `space`, other than its `own`."""
     if suits_tree(space) and len(queries) > 32:
         with backend.on_host("k-d tree"):
-            return search_tree(build_tree(space), queries.points, count, own, backend.threads)
+            return search_tree(build_tree(space), fetch(queries.points), count, own, backend.threads)
     return search_tiles(backend, space, queries, count, own)

@@ -10,6 +10,16 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from gpucluster_backends.arrays import (
+    Anywhere,
+    fetch,
+    is_on_device,
+    namespace,
+    row_sums,
+    squared_lengths,
+    take_rows,
+    transposed,
+)
 from gpucluster_backends.protocol import Array, Backend
 
 _CHUNK = 1 << 22
@@ -17,17 +27,20 @@ _CHUNK = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    points: Array
+    points: Anywhere
 
     def __len__(self) -> int:
         return int(self.points.shape[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # not the caches
+        return {name: fetch(getattr(self, name)) for name in self.__dataclass_fields__}  # not the caches
+
+    def fetched(self) -> Self:
+        return replace(self, points=fetch(self.points)) if is_on_device(self.points) else self
 
     def queries(self, items: Array, among: Array = None) -> Self:
         """Return some items, to be measured against all, or against the subset `among`."""
-        return replace(self, points=self.points[items])
+        return replace(self, points=take_rows(self.points, items))
 
     def subset(self, items: Array) -> Self:
         """Return the space of some items alone; `items` ascend."""
@@ -44,19 +57,17 @@ class DenseSpace(_Rows):
 
     @cached_property
     def norms(self) -> Array:
-        return np.einsum("ij,ij->i", self.points, self.points)
+        return squared_lengths(self.points)
 
     @cached_property
     def unit(self) -> float:
         """A power of two above every coordinate, so that dividing by it rounds nothing."""
-        return float(2.0 ** np.frexp(max(self.points.max(), -self.points.min()))[1])
+        return float(2.0 ** np.frexp(max(float(self.points.max()), -float(self.points.min())))[1])
 
     @cached_property
     def single(self) -> Array:
         """The points in float32, in units of `unit`."""
-        return np.multiply(
-            self.points, 1 / self.unit, out=np.empty(self.points.shape, np.float32), casting="same_kind"
-        )
+        return (self.points * (1 / self.unit)).astype(np.float32)
 
     def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
         """Return the squared distances from some queries to all items, to within `rounding`."""
@@ -86,24 +97,31 @@ class SparseSpace(_Rows):
 
     @cached_property
     def transposed(self) -> Array:
-        return sparse.csr_array(self.points.T)
+        return transposed(self.points)
 
     @cached_property
     def offsets(self) -> Array:
         """Each row's length along the direction that centring removes."""
-        return self.points.sum(axis=1) / np.sqrt(self.points.shape[1]) * self.centred
+        if not self.centred:
+            return namespace(self.points).zeros(len(self))
+        return row_sums(self.points) / self.points.shape[1] ** 0.5
 
     @cached_property
     def norms(self) -> Array:
         if self.factor is None:
-            return self.points.multiply(self.points).sum(axis=1) - self.offsets**2
+            return squared_lengths(self.points) - self.offsets**2
+        factor = namespace(self.points).asarray(self.factor)
         step = max(1, _CHUNK // self.n_features)
-        blocks = (self.points[start : start + step] @ self.factor for start in range(0, len(self), step))
-        return np.concatenate([np.square(block).sum(axis=1) for block in blocks])
+        blocks = (self.points[start : start + step] @ factor for start in range(0, len(self), step))
+        return namespace(self.points).concatenate([squared_lengths(block) for block in blocks])
 
     def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
-        block = backend.to_device(queries.points[rows])
-        if self.factor is None and self.points.nnz * 30 < len(self) * self.n_features:
+        block = backend.resident(queries.points)[rows]
+        if (
+            backend.multiplies_sparse
+            and self.factor is None
+            and self.points.nnz * 30 < len(self) * self.n_features
+        ):
             tile = (block @ backend.resident(self.transposed)).toarray()
         else:  # against rows this full, a dense block is the faster
             tile = backend.product(backend.resident(self.points), self._weighed(backend, block.toarray().T)).T

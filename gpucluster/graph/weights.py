@@ -10,6 +10,7 @@ from gpucluster.graph.edges import Edges
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster_backends.arrays import fetch_all, median, namespace
 from gpucluster_backends.protocol import Array, Backend
 
 _MOST_NEIGHBORS = 15
@@ -37,21 +38,26 @@ class NeighborGraph:
     shared: Array
     """How many items the two ends' lists share, the ends included."""
 
+    def fetched(self) -> "NeighborGraph":
+        return NeighborGraph(*fetch_all((self.neighbors, self.edges, self.mutual, self.shared)))
+
     @cached_property
     def scales(self) -> Array:
         """Each item's mean distance to its neighbours, kept above zero."""
-        distances = self.neighbors.distances
-        known = np.isfinite(distances)
-        scales = np.where(known, distances, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-        return np.maximum(scales, 1e-6 * np.median(scales[scales > 0]) if scales.any() else 1.0)
+        xp, distances = namespace(self.shared), self.neighbors.distances
+        known = xp.isfinite(distances)
+        scales = xp.where(known, distances, 0.0).sum(axis=1) / xp.maximum(known.sum(axis=1), 1)
+        positive = scales[scales > 0]
+        return xp.maximum(scales, 1e-6 * median(positive) if len(positive) else 1.0)
 
     @cached_property
     def thinness(self) -> Array:
         """For each edge, the spacing of items around its sparser end, relative to the typical spacing."""
-        logs = np.log(self.scales)
+        xp = namespace(self.shared)
+        logs = xp.log(self.scales)
         smooth = (logs[self.neighbors.indices].sum(axis=1) + logs) / (self.neighbors.indices.shape[1] + 1)
-        spacing = np.exp(smooth - np.median(smooth))
-        return np.maximum(spacing[self.edges.first], spacing[self.edges.second])
+        spacing = xp.exp(smooth - median(smooth))
+        return xp.maximum(spacing[self.edges.first], spacing[self.edges.second])
 
     def jaccard(self) -> Array:
         return self.shared / (2 * (self.neighbors.indices.shape[1] + 1) - self.shared)
@@ -62,24 +68,25 @@ class NeighborGraph:
         Local scales alone make a neighbour graph conduct as well across a valley of density as
         across a peak. The density factor turns valleys back into barriers.
         """
-        _, first, second, lengths = self.edges
+        xp, (_, first, second, lengths) = namespace(self.shared), self.edges
         exponent = 2 * (lengths / self.scales[first]) * (lengths / self.scales[second])
         return self.edges.weighted(
-            np.exp(-np.minimum(exponent, 200)) * (0.5 + 0.5 * self.mutual) / self.thinness**2
+            xp.exp(-xp.minimum(exponent, 200.0)) * xp.where(self.mutual, 1.0, 0.5) / self.thinness**2
         )
 
 
-def _overlap(backend: Backend, indices: Array) -> tuple[Array, ...]:
-    return tuple(map(backend.to_host, backend.neighbor_overlap(backend.to_device(indices))))
+def linked(backend: Backend, neighbors: Neighbors) -> NeighborGraph:
+    """Turn lists of neighbours into a graph on the backend."""
+    xp, (indices, distances) = backend.xp, map(backend.resident, neighbors)
+    shared, mutual = backend.neighbor_overlap(indices)
+    items = xp.arange(len(indices), dtype=np.int32)[:, None]
+    (once,) = xp.nonzero(((~mutual | (items < indices)) & xp.isfinite(distances)).ravel())
+    first = (once // indices.shape[1]).astype(np.int32)
+    edges = Edges(len(indices), first, indices.ravel()[once], distances.ravel()[once])
+    return NeighborGraph(Neighbors(indices, distances), edges, mutual.ravel()[once], shared.ravel()[once])
 
 
-def neighbor_graph(run: Run, space: Space, count: int | None = None, search: str = "exact") -> NeighborGraph:
-    """Build the graph of `count` neighbours."""
+def neighbor_graph(run: Run, space: Space, count: int | None = None, search: str = "auto") -> NeighborGraph:
+    """Build the graph of `count` neighbours, and bring it to the host."""
     neighbors = nearest_neighbors(run, space, count or default_neighbor_count(space), search)
-    shared, mutual = run.stage("graph", _overlap, neighbors.indices)
-    with run.on_host("graph"):
-        items = np.arange(len(space), dtype=np.int32)[:, None]
-        once = np.flatnonzero((~mutual | (items < neighbors.indices)) & np.isfinite(neighbors.distances))
-        first = (once // neighbors.indices.shape[1]).astype(np.int32)
-        edges = Edges(len(space), first, neighbors.indices.ravel()[once], neighbors.distances.ravel()[once])
-        return NeighborGraph(neighbors, edges, mutual.ravel()[once], shared.ravel()[once])
+    return run.stage("graph", lambda backend, lists: linked(backend, lists).fetched(), neighbors)

@@ -1,198 +1,263 @@
-"""Parse a text table with pandas, and account for every column."""
+"""Read a text table, and account for every column and row."""
 
-import io
 import re
-import warnings
-from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.cells import MISSING_AS_TYPED, numbers
+from gpucluster.io.cells import numbers
+from gpucluster.io.columns import is_never_a_sample, may_be_annotation, sample_columns, signal_columns
 from gpucluster.io.formats import recognise
-from gpucluster.io.layout import WHITESPACE, Layout, split
+from gpucluster.io.layout import Layout, is_id_name, split
+from gpucluster.io.memory import wanted_columns
+from gpucluster.io.records import check_lengths, doubt_thousands, line_of, parsed, ragged
+from gpucluster.io.rows import feature_rows
 from gpucluster.io.table import ReadOptions, Table, listing, numbered
-from gpucluster.io.text import ReadError
-from gpucluster_backends.protocol import Array
+from gpucluster.io.text import Guess, ReadError
+from gpucluster_backends.arrays import Host
 
-_SPARE_COLUMNS = 1
-
-
-def _offset(text: bytes, line: int) -> int:
-    offset = 0
-    for _ in range(line):
-        offset = text.find(b"\n", offset) + 1 or len(text)
-    return offset
-
-
-def _records(text: bytes, layout: Layout) -> Iterator[tuple[int, bytes]]:
-    """Yield the lines that pandas makes rows of, with their numbers. Only errors need this."""
-    blank = b" " if layout.delimiter == "\t" else b" \t"
-    lines = enumerate(text.split(b"\n")[layout.start :], layout.start + 1)
-    return ((number, line) for number, line in lines if line.strip(blank))
-
-
-def _parsed(text: bytes, layout: Layout) -> pd.DataFrame:
-    stream = io.BytesIO(text)
-    stream.seek(_offset(text, layout.start))
-    # Spare columns take a stray delimiter at the end of some rows.
-    columns = range(layout.width + _SPARE_COLUMNS)
-    as_text = [at for at in (layout.id_column, *layout.annotations) if at is not None]
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(
-                stream,
-                sep=r"\s+" if layout.delimiter == WHITESPACE else layout.delimiter,
-                decimal=layout.decimal,
-                header=None,
-                names=columns,
-                index_col=False,
-                converters=dict.fromkeys(as_text, str.strip),
-                keep_default_na=False,
-                na_values=MISSING_AS_TYPED,
-                skipinitialspace=True,
-            )
-    except pd.errors.EmptyDataError as error:
-        raise ReadError("The file has a header but no rows of measurements.") from error
-    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        for number, line in _records(text, layout):
-            if (count := len(split(line.decode(), layout.delimiter))) > layout.width:
-                raise ReadError(_ragged(number, count, layout.width)) from error
-            if line.count(b'"') % 2:
-                raise ReadError(f"Line {number} opens a quotation mark and does not close it.") from error
-        raise ReadError(f"The table cannot be parsed: {error}") from error
-
-
-def _ragged(line: int, count: int, width: int) -> str:
-    return (
-        f"Line {line} has {count} cells where the table has {width}. Mend that line; if the delimiter "
-        "or the first line was misjudged, give --delimiter or --skip-rows."
-    )
-
-
-def _check_lengths(text: bytes, layout: Layout, doubtful: Array, width: int) -> None:
-    """pandas pads a short row in silence, so count the cells of rows that end in a missing value."""
-    wanted = set(doubtful.tolist())
-    for row, (number, line) in enumerate(_records(text, layout) if wanted else ()):
-        if row in wanted and line.count(layout.delimiter.encode()) < width - 1:
-            count = len(split(line.decode(), layout.delimiter))
-            # TreeView's own files leave missing values off the end of a row.
-            if count < width and not (layout.samples and layout.expected is None and layout.annotations):
-                raise ReadError(_ragged(number, count, width))
+_LIST = re.compile(r"[-\d.]+(?:\s*(?:;|///|\|)\s*[-\d.]+)+")
+"""Several numbers in one cell, as annotation has them and no measurement does."""
+_UNNAMED = re.compile(r"(Unnamed: \d+)?")
 
 
 class _Measurements(NamedTuple):
-    values: Array
+    values: Host
     columns: list[int]
-    worded: list[int]
-    """Columns that turned out to hold words."""
     strays: list[tuple[int, int]]
     """The first word of each numeric column that has one, as (row, column)."""
 
 
-def _measurements(frame: pd.DataFrame, wanted: Array, names: list[str], decimal: str) -> _Measurements:
-    """Convert the `wanted` columns, leaving out those of words and those that are empty and unnamed."""
-    worded, strays = [], []
-    for at in np.flatnonzero(wanted & [dtype.kind not in "fiu" for dtype in frame.dtypes]).tolist():
-        column, words = _converted(frame[at], decimal)
-        if words.sum() > 4 * (~np.isnan(column)).sum():
-            worded.append(at)
-        else:
-            frame[at] = column
-            strays += [(int(words.argmax()), at)] if words.any() else []
-    unnamed = [at for at in np.flatnonzero(wanted) if re.fullmatch(r"(Unnamed: \d+)?", names[at])]
-    empty = [at for at in unnamed if frame[at].isna().all()]
-    columns = np.setdiff1d(np.flatnonzero(wanted), worded + empty).tolist()
-    return _Measurements(frame.take(columns, axis=1).to_numpy(float), columns, worded, strays)
+def _converted(column: pd.Series, decimal: str) -> tuple[Host, Host]:
+    """Convert a column that pandas left as text, or as text in some chunks and floats in others."""
+    is_parsed = column.map(lambda cell: type(cell) in (float, int)).to_numpy(bool)
+    values, words = numbers(column.astype(object).mask(is_parsed), decimal)
+    values[is_parsed] = column[is_parsed].to_numpy(float)
+    return values, words
 
 
-def _refuse_stray(text: bytes, layout: Layout, stray: tuple[int, int], ids: Array, name: str) -> NoReturn:
-    row, at = stray
-    number, line = next(islice(_records(text, layout), row, None), (0, b""))
-    cell = "".join(split(line.decode(), layout.delimiter)[at : at + 1])
-    raise ReadError(
-        f"The cell at line {number}{'' if ids is None else f' (row {ids[row]!r})'}, column {at + 1}"
-        f"{f' ({name!r})' if name else ''}, holds {cell!r}, which is not a number. Mend it or leave it "
-        "empty; "
-        "if the column is no measurement, give --drop-column; if the decimal mark was misjudged, --decimal."
+def _wanted(names: list[str], layout: Layout, options: ReadOptions, notes: list[str]) -> Host:
+    """Mark the columns that may be measurements, as far as their names tell."""
+    wanted = wanted_columns(names, options)
+    wanted[[at for at in (layout.id_column, *layout.annotations) if at is not None and at < len(names)]] = (
+        False
+    )
+    if layout.declared or options.columns or layout.names is None:
+        return wanted
+    # A second header may say what each column measures.
+    spellings = [
+        names,
+        *(
+            [f"{name} {measure}" for name, measure in zip(names, [*row, *names], strict=False)]
+            for row in layout.subheaders
+        ),
+    ]
+    for spelling in spellings:
+        if (signal := signal_columns(spelling, wanted, notes)) is not None:
+            return signal
+    never = wanted & [is_never_a_sample(name) for name in names]
+    if not (wanted & ~never & [bool(name) for name in names]).any():
+        return wanted  # a table of nothing but fold changes is meant to be clustered by them
+    if never.any():
+        listed = listing(list(dict.fromkeys(np.array(names, object)[never])), 12)
+        notes.append(Guess(f"Set aside {listed}: by name, no samples. To keep any, give --columns."))
+    return wanted & ~never
+
+
+def _is_empty_annotation(name: str, at: int, filled: list[int], names: list[str]) -> bool:
+    """An empty column is a sample without values if it lies among the samples, or is named like them."""
+    if _UNNAMED.fullmatch(name) or may_be_annotation(name) or not filled:
+        return True
+    shapes = {re.sub(r"\d+", "0", names[other]) if len(names[other]) > 1 else "" for other in filled}
+    return (
+        not filled[0] < at < filled[-1] and (re.sub(r"\d+", "0", name) if len(name) > 1 else "") not in shapes
     )
 
 
-def _real_rows(text: bytes, layout: Layout, found: _Measurements, ids: Array) -> Array:
+def _measurements(frame: pd.DataFrame, wanted: Host, names: list[str], layout: Layout) -> _Measurements:
+    """Convert the `wanted` columns, leaving out those of words and the empty ones that are no samples."""
+    wanted, strays = wanted.copy(), []
+    for at in np.flatnonzero(wanted & [dtype.kind not in "fiu" for dtype in frame.dtypes]).tolist():
+        column, words = _converted(frame[at], layout.decimal)
+        listed = words.any() and all(_LIST.fullmatch(str(cell)) for cell in frame[at][words])
+        if words.sum() > 4 * (~np.isnan(column)).sum() or (
+            words.any() and (listed or may_be_annotation(names[at]))
+        ):
+            wanted[at] = False
+            continue
+        frame[at] = column
+        if words.any():
+            strays.append((int(words.argmax()), at))
+    columns = np.flatnonzero(wanted).tolist()
+    empty = (
+        {at for at in columns if np.isnan(frame[at].iat[0]) and frame[at].isna().all()}
+        if len(frame)
+        else set(columns)
+    )
+    filled = [at for at in columns if at not in empty]
+    if layout.declared or layout.names is None:
+        dropped = {at for at in empty if _UNNAMED.fullmatch(names[at])}
+    else:
+        dropped = {at for at in empty if _is_empty_annotation(names[at], at, filled, names)}
+    columns = [at for at in columns if at not in dropped]
+    return _Measurements(frame.take(columns, axis=1).to_numpy(float), columns, strays)
+
+
+def _refuse_stray(
+    text: bytes, layout: Layout, stray: tuple[int, int], ids: Host | None, name: str
+) -> NoReturn:
+    row, at = stray
+    number, line = line_of(text, layout, row)
+    cell = "".join(split(line, layout.delimiter)[at : at + 1])
+    raise ReadError(
+        f"The cell at line {number}{'' if ids is None else f' (row {ids[row]!r})'}, column {at + 1}"
+        f"{f' ({name!r})' if name else ''}, holds {cell!r}, which is not a number. If the column is no "
+        "measurement, give --drop-column or --columns; if the decimal mark was misjudged, --decimal; if the "
+        "value is missing, leave the cell empty."
+    )
+
+
+def _real_rows(text: bytes, layout: Layout, found: _Measurements, ids: Host | None) -> Host:
     """Mark the rows that are not blank or comments, and refuse any that is too long or too short."""
     values, last, width = found.values, found.columns[-1], len(layout.names or ()) or layout.width
     if last >= width:
-        row = int(np.argmax(~np.isnan(values[:, -1])))
-        raise ReadError(_ragged(next(islice(_records(text, layout), row, None), (0,))[0], last + 1, width))
+        raise ReadError(
+            ragged(line_of(text, layout, int(np.argmax(~np.isnan(values[:, -1]))))[0], last + 1, width)
+        )
     real, ending = np.ones(len(values), bool), np.flatnonzero(np.isnan(values[:, -1]))
     empty = ending[np.isnan(values[ending]).all(axis=1)]
     real[empty] = False if ids is None else [name[:1] not in ("", "#") for name in ids[empty]]
-    _check_lengths(text, layout, ending[real[ending]], last + 1)
+    check_lengths(text, layout, ending[real[ending]], last + 1)
     return real
 
 
-def _summary_row(values: Array, ids: Array, real: Array) -> int | None:
-    """Find a spreadsheet's closing row of totals or means."""
-    rows = np.flatnonzero(real)
-    if len(rows) < 3 or not re.fullmatch(
-        r"(grand )?totals?|sum|mean|average", ids[rows[-1]].rstrip(":"), re.IGNORECASE
-    ):
-        return None
-    sums, counts = np.nansum(values[rows[:-1]], axis=0), (~np.isnan(values[rows[:-1]])).sum(axis=0)
-    fits = any(
-        np.allclose(values[rows[-1]], given, 1e-2, 1e-2) for given in (sums, sums / np.maximum(counts, 1))
+def _better_ids(
+    frame: pd.DataFrame, names: list[str], measured: list[int], current: int | None
+) -> int | None:
+    """Find a column of distinct words, if the first holds measurements, row numbers or a few classes."""
+    if current is not None:
+        first = frame[current][frame[current] != ""]
+        numbers_rows = _UNNAMED.fullmatch(names[current]) and first.tolist() in (
+            numbered(len(first)),
+            ["0", *numbered(len(first) - 1)],
+        )
+        if (
+            not numbers_rows
+            and (2 * first.nunique() > len(first) or is_id_name(names[current]))
+            and not is_never_a_sample(names[current])
+        ):
+            return None
+        if is_id_name(names[current]) and not numbers_rows:
+            return None
+    others = [
+        at
+        for at in sorted(set(range(len(names))) - {*measured, current})
+        if frame[at].dtype.kind not in "fiub"
+    ]
+    n_rows = int(frame[measured].notna().any(axis=1).sum())
+    distinct = [at for at in others if frame[at][frame[at] != ""].nunique() >= 0.9 * n_rows > 1]
+    named = [at for at in distinct if names[at] and is_id_name(names[at])]
+    return next(iter(named or (distinct if current is None else ())), None)
+
+
+def _about_columns(layout: Layout, columns: list[int]) -> pd.DataFrame | None:
+    rows = {row[0] or f"header {number}": row for number, row in enumerate(layout.subheaders, 2)}
+    return (
+        pd.DataFrame({name: [(row[at : at + 1] or [""])[0] for at in columns] for name, row in rows.items()})
+        if rows
+        else None
     )
-    return int(rows[-1]) if fits else None
+
+
+def _note_layout(layout: Layout, options: ReadOptions, values: Host, notes: list[str]) -> None:
+    if layout.subheaders and not layout.declared:
+        listed = listing([row[0] or row[-1] for row in layout.subheaders])
+        notes.append(
+            Guess(f"Took {len(layout.subheaders)} more row(s) under the header as annotation: {listed}.")
+        )
+    if layout.names is None and options.header is None:
+        note = "The first row holds measurements, not names; if it does not, give --header."
+        notes.append(Guess(note) if layout.id_column is not None or (np.diff(values[0]) > 0).all() else note)
+    if layout.id_column is None and options.ids is None:
+        note = "The first column holds measurements, not ids; if it does not, give --ids."
+        distinct = len(np.unique(values[:, 0])) == len(values) and (values[:, 0] % 1 == 0).all()
+        notes.append(Guess(note) if distinct else note)
 
 
 def read_delimited(text: bytes, options: ReadOptions, notes: list[str]) -> Table:
     """Read UTF-8 text in any of the formats that `recognise` knows."""
     text, layout = recognise(text, options)
-    frame = _parsed(text, layout)
-    names = [*(layout.names or ()), *[""] * frame.shape[1]][: frame.shape[1]]
-    if unknown := set(options.drop_columns) - set(names):
-        raise ReadError(f"--drop-column names {listing(sorted(unknown))}, which the header does not have.")
-    aside = {*layout.annotations, *(at for at, name in enumerate(names) if name in options.drop_columns)}
+    names = [*(layout.names or ()), *[""] * (layout.width + 1)][: layout.width + 1]
+    wanted = _wanted(names, layout, options, notes)
+    frame = parsed(text, layout, np.flatnonzero(~wanted).tolist())
+    found = _measurements(frame, wanted, names, layout)
     ids = None if layout.id_column is None else frame[layout.id_column].fillna("").to_numpy(object)
-    wanted = np.array([at not in aside and at != layout.id_column for at in range(len(names))])
-    found = _measurements(frame, wanted, names, layout.decimal)
     if found.strays:
         _refuse_stray(text, layout, min(found.strays), ids, names[min(found.strays)[1]])
     if not found.columns:
         raise ReadError(
             "The table has no columns of numbers. If the delimiter was misjudged, give --delimiter."
         )
-    real = _real_rows(text, layout, found, ids)
-    if ids is not None and (total := _summary_row(found.values, ids, real)) is not None:
-        real[total] = False
-        notes.append(f"Set aside the last row, {ids[total]!r}, which sums up the others.")
-    values = found.values if real.all() else found.values[real]
-    if layout.expected and values.shape != layout.expected and not options.drop_columns:
-        raise ReadError(
-            f"The GCT header promises {layout.expected[0]} rows and {layout.expected[1]} columns, but the "
-            "file "
-            f"holds {values.shape[0]} and {values.shape[1]}. It is truncated, or its second line needs "
-            "mending."
+    if (
+        not layout.declared
+        and options.ids is None
+        and (other := _better_ids(frame, names, found.columns, layout.id_column))
+    ):
+        layout, ids = (
+            layout._replace(id_column=other),
+            frame[other].fillna("").astype(str).str.strip().to_numpy(object),
         )
-    if listed := [names[at] or f"column {at + 1}" for at in sorted([*aside, *found.worded])]:
-        notes.append(f"Set aside as annotation: {listing(listed, 12)}.")
-    if layout.names is None:
-        notes.append("The first row holds measurements, not names; if it does not, give --header.")
-    if ids is None:
-        notes.append("The first column holds measurements, not ids; if it does not, give --ids.")
-    rows = numbered(len(values)) if ids is None else ids[real].tolist()
-    columns = [names[at] or str(number) for number, at in enumerate(found.columns, 1)]
-    corner = None if layout.id_column is None else names[layout.id_column] or None
-    return Table(values, rows, columns, notes, layout.samples, corner)
+        notes.append(
+            Guess(f"Took the ids from column {other + 1} ({names[other]}); --ids takes them from the first.")
+        )
+    real, (values, columns, _) = _real_rows(text, layout, found, ids), found
+    if not real.any():
+        raise ReadError("The file has a header but no rows of measurements.")
+    if not (layout.declared or options.columns or layout.names is None):
+        kept = sample_columns([names[at] for at in columns], values, notes)
+        values, columns = values if kept.all() else values[:, kept], np.array(columns)[kept].tolist()
+    if options.decimal is None and layout.decimal == "." and _may_be_grouped(values):
+        doubt_thousands(text, layout)
+    aside = [
+        at
+        for at in sorted(set(range(layout.width)) - {*columns, layout.id_column})
+        if names[at] or layout.names is None
+    ]
+    about = frame[aside].set_axis([names[at] or f"column {at + 1}" for at in aside], axis=1)
+    if ids is not None:
+        real = feature_rows(values, ids, about, real, notes)
+    values = values if real.all() else values[real]
+    if layout.expected and values.shape != layout.expected and not (options.drop_columns or options.columns):
+        _check_promise(
+            layout.expected, (len(frame[found.columns].dropna(how="all")), values.shape[1]), values.shape
+        )
+    if aside:
+        notes.append(f"Set aside as annotation: {listing(list(about.columns), 12)}.")
+    if not len(values):
+        raise ReadError("The file has a header but no rows of measurements.")
+    _note_layout(layout, options, values, notes)
+    return Table(
+        values,
+        numbered(len(values)) if ids is None else ids[real].tolist(),
+        [names[at] or str(number) for number, at in enumerate(columns, 1)],
+        notes,
+        layout.samples,
+        None if layout.id_column is None else names[layout.id_column] or None,
+        about[real].reset_index(drop=True),
+        _about_columns(layout, columns),
+    )
 
 
-def _converted(column: pd.Series, decimal: str) -> tuple[Array, Array]:
-    """Convert a column that pandas left as text, or as text in some chunks and floats in others."""
-    parsed = column.map(lambda cell: type(cell) in (float, int)).to_numpy(bool)
-    values, words = numbers(column.astype(object).mask(parsed), decimal)
-    values[parsed] = column[parsed].to_numpy(float)
-    return values, words
+def _may_be_grouped(values: Host) -> bool:
+    """Tell whether all values are below 1000, with some whole and some not."""
+    sizes = abs(values[:: max(1, values.size // 100_000)])
+    return bool(not (sizes >= 1000).any() and ((sizes % 1 == 0) & (sizes > 0)).sum() > sizes.size / 50)
+
+
+def _check_promise(expected: tuple[int, int], *shapes: tuple[int, ...]) -> None:
+    if expected not in shapes:
+        raise ReadError(
+            f"The file's header promises {expected[0]} rows and {expected[1]} columns, but it holds "
+            f"{shapes[0][0]} and {shapes[0][1]}. It is truncated, or that count is wrong."
+        )

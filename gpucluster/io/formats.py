@@ -18,11 +18,6 @@ _HEAD_LINES = 60
 _FEATURE_COUNTS = ["geneid", "chr", "start", "end", "strand", "length"]
 _TREEVIEW_COLUMNS = {"GID", "NAME", "GWEIGHT", "GORDER", "FGCOLOR", "BGCOLOR"}
 _TREEVIEW_ROWS = {"AID", "EWEIGHT", "EORDER", "FGCOLOR", "BGCOLOR"}
-_NUMERIC_ANNOTATION = re.compile(
-    r"(?:entrez|ncbi).*|gene[ _.]?(?:id|length|start|end)|"
-    r"chr(?:om(?:osome)?)?(?:[ _.]name)?|(?:start|end)[ _.]position|strand",
-    re.IGNORECASE,
-)
 _GEO_BEGIN, _GEO_END = b"!series_matrix_table_begin", b"!series_matrix_table_end"
 
 
@@ -37,9 +32,13 @@ def head_lines(text: bytes, count: int) -> list[str]:
     return lines
 
 
+def is_series_matrix(text: bytes) -> bool:
+    return re.search(rb'(?m)^"?!Series_', text[:4096]) is not None or _GEO_BEGIN in text[:4096]
+
+
 def recognise(text: bytes, options: ReadOptions) -> tuple[bytes, Layout]:
     """Return the text up to the table's end, and the table's layout."""
-    if re.search(rb'(?m)^"?!Series_', text[:4096]) or _GEO_BEGIN in text[:4096]:
+    if is_series_matrix(text):
         return _geo(text, options)
     skipped = options.skip_rows or 0
     lines = head_lines(text, skipped + _HEAD_LINES)
@@ -50,16 +49,17 @@ def recognise(text: bytes, options: ReadOptions) -> tuple[bytes, Layout]:
         raise ReadError("The file is empty.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[first])  # Excel's way to name the delimiter
     delimiter = options.delimiter or (declared[1] if declared else guess_delimiter(lines[first:]))
-    rows = [split(line, delimiter) if at >= first + bool(declared) else [] for at, line in enumerate(lines)]
-    if (
-        gct := next(
-            (at for at, row in enumerate(rows[: first + 5]) if row and re.fullmatch(r"#1[.,][23]", row[0])),
-            -1,
-        )
-        + 1
-    ):
-        return text, _gct(text, gct - 1, delimiter, options)
+    if declared:
+        first += 1
+    rows = [split(line, delimiter) if at >= first else [] for at, line in enumerate(lines)]
+    for at, row in enumerate(rows[: first + 5]):
+        if row and re.fullmatch(r"#1[.,][23]", row[0]):
+            return text, _gct(text, at, delimiter, options)
+    if res := _res(rows, delimiter, options):
+        return text, res
     start = table_start(rows) if options.skip_rows is None else first
+    if start >= len(rows) or not any(rows[start]):
+        raise ReadError("The file holds no table.")
     names = [name.upper() for name in rows[start]]
     if (
         "GWEIGHT" in names
@@ -69,14 +69,34 @@ def recognise(text: bytes, options: ReadOptions) -> tuple[bytes, Layout]:
         return text, _treeview(rows, start, delimiter, options)
     layout = plain_layout(rows, start, delimiter, options)
     if [name.lower() for name in names[:6]] == _FEATURE_COUNTS:
-        return text, layout._replace(id_column=0, annotations=frozenset(range(1, 6)), samples="columns")
-    named = {at for at, name in enumerate(layout.names or ()) if _NUMERIC_ANNOTATION.fullmatch(name)}
-    return text, layout._replace(annotations=frozenset(named - {layout.id_column}))
+        return text, layout._replace(
+            id_column=0, annotations=frozenset(range(1, 6)), samples="columns", declared=True
+        )
+    return text, layout
+
+
+def _res(rows: list[list[str]], delimiter: str, options: ReadOptions) -> Layout | None:
+    """GenePattern's RES: names, descriptions, the number of rows, and then a value and a call for each sample."""
+    filled = [at for at, row in enumerate(rows) if any(row)]
+    if not filled or [name.lower() for name in rows[filled[0]][:2]] != ["description", "accession"]:
+        return None
+    counted = next(
+        (at for at in filled[1:3] if len(trimmed(rows[at])) == 1 and rows[at][0].isdecimal()), None
+    )
+    if counted is None:
+        return None
+    names, body = trimmed(rows[filled[0]]), rows[counted + 1 :]
+    width, decimal = (
+        max(map(len, [names, *body])),
+        options.decimal or guess_decimal([row[1:] for row in body], delimiter),
+    )
+    annotations, expected = frozenset({0, *range(3, width, 2)}), (int(rows[counted][0]), len(names[2::2]))
+    return Layout(delimiter, decimal, counted + 1, width, names, 1, annotations, "columns", expected)
 
 
 def _geo(text: bytes, options: ReadOptions) -> tuple[bytes, Layout]:
     begin, end = text.find(_GEO_BEGIN), text.rfind(_GEO_END)
-    if begin < 0 or end < 0:
+    if begin < 0 or end < begin:
         raise ReadError(
             "This GEO series matrix is truncated: its table does not begin and end. Fetch it again."
         )
@@ -92,7 +112,7 @@ def _geo(text: bytes, options: ReadOptions) -> tuple[bytes, Layout]:
             "usual for sequencing. Download the counts from the series' supplementary files."
         )
     layout = plain_layout(rows, filled[0], delimiter, options._replace(header=True, ids=True))
-    return text, layout._replace(start=start + layout.start, samples="columns")
+    return text, layout._replace(start=start + layout.start, samples="columns", declared=True)
 
 
 def _gct(text: bytes, version: int, delimiter: str, options: ReadOptions) -> Layout:
@@ -120,6 +140,7 @@ def _gct(text: bytes, version: int, delimiter: str, options: ReadOptions) -> Lay
         annotations,
         "columns",
         (n_rows, n_columns),
+        tuple(row for _, row in rows[1 : n_headers + 1]),
     )
 
 
@@ -134,7 +155,7 @@ def _treeview(rows: list[list[str]], start: int, delimiter: str, options: ReadOp
             *(at for at, row in enumerate(rows) if at > start and row and row[0].upper() in _TREEVIEW_ROWS),
         ]
     )
-    id_column = int(names[0] == "GID")
+    id_column = 1 if names[0] == "GID" and len(names) > 1 else 0
     decimal = options.decimal or guess_decimal([row[last:] for row in rows[end + 1 :]], delimiter)
     width = max(map(len, rows[start:]))
     return Layout(

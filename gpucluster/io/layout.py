@@ -4,9 +4,10 @@ import csv
 import re
 from collections import Counter
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from gpucluster.io.cells import is_missing, is_number, is_word
+from gpucluster.io.columns import is_never_a_sample
 from gpucluster.io.table import ReadOptions
 from gpucluster.io.text import ReadError
 
@@ -15,8 +16,18 @@ _COLUMNS_SEEN = 100
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _ID_NAME = re.compile(
     r"|.*(?:\b|_)(?:ids?|names?|symbols?|index|no|number)|id_ref|entrez.*|"
-    r"(?:gene|probe|probeset|sample|patient|feature|item|row|cell)s?(?:id)?|[uc]?id|y?orf|unnamed: 0",
+    r"(?:gene|probe|probeset|sample|patient|feature|item|row|cell|protein|peptide|transcript|metabolite|compound|"
+    r"analyte|lipid|mirna|otu|taxon|locus|target|accession|barcode)s?(?:id)?|[uc]?id|y?orf|unnamed: 0",
     re.IGNORECASE,
+)
+
+_AXIS_NAME = re.compile(
+    r"(?:time|hour|minute|day|week|dose|conc|concentration|temperature|wavelength|age)s?\b.*|.*\\.*",
+    re.IGNORECASE,
+)
+"""A corner cell that says what the numbers beside it are."""
+_DESIGN_NAME = re.compile(
+    r"group|class|label|batch|condition|treatment|replicate|time(?:point)?|dose|sex", re.IGNORECASE
 )
 
 
@@ -32,6 +43,14 @@ class Layout(NamedTuple):
     """Columns that the format says are no measurements."""
     samples: str | None = None
     expected: tuple[int, int] | None = None
+    subheaders: tuple[list[str], ...] = ()
+    """Rows between the names and the measurements, which describe the columns."""
+    declared: bool = True
+    """Whether the format says which columns are the measurements, so that nothing needs guessing."""
+
+
+def is_id_name(name: str) -> bool:
+    return _ID_NAME.fullmatch(name) is not None
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -63,9 +82,7 @@ def guess_delimiter(lines: list[str]) -> str:
 
 def guess_decimal(rows: list[list[str]], delimiter: str) -> str:
     """Tell decimal commas from points by the cells that can be read only one way."""
-    marked = [
-        cell for row in rows for cell in row[:_COLUMNS_SEEN][len(row) > 1 :] if "," in cell or "." in cell
-    ]
+    marked = [cell for row in rows for cell in row[1:_COLUMNS_SEEN] or row if "," in cell or "." in cell]
     readings = Counter((is_number(cell, "."), is_number(cell, ",")) for cell in marked)
     if readings[True, False] or readings[False, True]:
         return "," if readings[False, True] > readings[True, False] else "."
@@ -88,6 +105,55 @@ def _counts_up(cells: list[str]) -> bool:
     )
 
 
+def _doubt_header(first: list[str]) -> NoReturn:
+    raise ReadError(
+        f"The first row ({', '.join(first[:4])}, ...) may be column names or measurements. Say which with "
+        "--header or --no-header."
+    )
+
+
+def _rises(cells: list[str]) -> bool:
+    """Tell whether numbers rise or fall as times and doses do, each perhaps repeated for replicates."""
+    try:
+        values = list(dict.fromkeys(float(cell.replace(",", ".")) for cell in cells))
+    except ValueError:
+        return False
+    return len(values) > 2 and values in (sorted(values), sorted(values, reverse=True))
+
+
+def _digits(cells: list[str]) -> float:
+    """Return the mean number of digits that the cells need."""
+    return sum(len(re.sub(r"\D", "", cell).strip("0")) for cell in cells) / max(1, len(cells))
+
+
+def _names_numeric_columns(corner: str, ids: list[str], above: list[str], columns: list[list[str]]) -> bool:
+    """Tell whether a first row of numbers holds times or doses: they rise, are rounder, or follow an odd id."""
+    if _AXIS_NAME.fullmatch(corner):
+        return True
+    odd_id = len(ids) > 1 and all(re.search(r"\d", name) for name in ids) and not re.search(r"\d", corner)
+    rounder = _digits(above) < _digits([cell for column in columns for cell in column]) - 1
+    if _rises(above) and (odd_id or (rounder and len(set(above)) > 3)):
+        return True
+    if odd_id and (rounder or len(ids) > 9):
+        _doubt_header([corner, *above])
+    return False
+
+
+def _subheaders(body: list[list[str]]) -> int:
+    """Count the rows under the header that have words, or a design's codes, where the later rows have numbers."""
+    later = body[len(body) // 2 :]
+    numeric = [
+        at for at in range(1, min(_COLUMNS_SEEN, max(map(len, later), default=0)))
+        if sum(at < len(row) and is_number(row[at]) for row in later) > len(later) / 2
+    ]  # fmt: skip
+    for count, row in enumerate(body):
+        cells = [row[at] for at in numeric if at < len(row) and not is_missing(row[at])]
+        worded = len(cells) > 1 and sum(map(is_word, cells)) > max(1, len(cells) / 2)
+        if not (worded or (_DESIGN_NAME.fullmatch(row[0]) and len(set(cells)) < len(cells))):
+            return count
+    return 0
+
+
 def _is_header(first: list[str], body: list[list[str]]) -> bool:
     first = first[:_COLUMNS_SEEN]
     columns = [
@@ -100,6 +166,10 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
         return True
     if _ID_NAME.fullmatch(first[0]) and (first[0] or (columns[0] and len(columns[0]) == len(body))):
         return True
+    if 0 not in numeric and _names_numeric_columns(
+        first[0], columns[0], above, [columns[at] for at in numeric]
+    ):
+        return True
     whole_above = len(above) > 2 and all(cell.isdecimal() for cell in above)
     if (
         whole_above
@@ -108,10 +178,7 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
     ):
         if _counts_up(above):
             return True
-        raise ReadError(
-            f"The first row ({', '.join(first[:4])}, ...) may be column names or measurements. Say which "
-            "with --header or --no-header."
-        )
+        _doubt_header(first)
     return [int(cell) for cell in above if cell.isdecimal()] == list(range(len(first))) and len(first) > 2
 
 
@@ -124,6 +191,8 @@ def _has_ids(name: str | None, cells: list[str]) -> bool:
 
 
 def _doubt_ids(name: str | None, body: list[list[str]]) -> None:
+    if name and is_never_a_sample(name):
+        return
     cells = [row[0] for row in body]
     others = [cell for row in body for cell in row[1:20] if not is_missing(cell)]
     distinct = len(cells) > 4 and all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
@@ -175,21 +244,32 @@ def plain_layout(rows: list[list[str]], start: int, delimiter: str, options: Rea
     width = Counter(map(len, body)).most_common(1)[0][0] if body else len(first)
     # R's write.table leaves out the name of the id column.
     short = width == len(first) + 1 and any(row[-1] for row in body) and options.header is not False
-    first = [""] * short + first
-    header = short or _is_header(first, body) if options.header is None else options.header
-    body = body if header else [first, *body]
+    if short:
+        first = ["", *first]
+    header = options.header
+    if header is None:
+        header = short or _is_header(first, body)
+    filled, n_subheaders = (
+        [at for at in range(start + 1, len(rows)) if any(rows[at])],
+        _subheaders(body) if header else 0,
+    )
+    subheaders, body = body[:n_subheaders], body[n_subheaders:] if header else [first, *body]
     if not body:
         raise ReadError("The file has a header but no rows of measurements.")
-    name = first[0] if header else None
-    ids = options.ids
+    name, ids = first[0] if header else None, options.ids
     if ids is None and not (ids := short or _has_ids(name, [row[0] for row in body])):
         _doubt_ids(name, body)
+    if header:
+        start = filled[n_subheaders - 1] + 1 if n_subheaders else start + 1
     decimal = options.decimal or guess_decimal(body, delimiter)
+    names = first if header else None
     return Layout(
         delimiter,
         decimal,
-        start + header,
+        start,
         max(width, len(first)),
-        first if header else None,
+        names,
         0 if ids else None,
+        subheaders=tuple(subheaders),
+        declared=False,
     )

@@ -1,18 +1,25 @@
 """Read a file of measurements, whatever its format. Content decides, not the file's name."""
 
+import io
 import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from gpucluster.io import binary
+from gpucluster.io import archives, geo, hdf5, matrix_market, samples
+from gpucluster.io.arrays import read_npy, read_parquet
 from gpucluster.io.classes import is_cls, parse_cls
 from gpucluster.io.delimited import read_delimited
+from gpucluster.io.formats import head_lines, is_series_matrix
+from gpucluster.io.layout import guess_delimiter
+from gpucluster.io.memory import with_wanted_columns
 from gpucluster.io.table import ReadOptions, Table, listing
-from gpucluster.io.text import ReadError, as_utf8, require_size, unpacked
+from gpucluster.io.text import Guess, ReadError, as_utf8, first_bytes, unpacked
+from gpucluster.io.workbook import workbook_text
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -28,33 +35,85 @@ def naming(path: Path) -> Iterator[None]:
 
 def _checked(options: ReadOptions) -> ReadOptions:
     delimiter = _DELIMITER_NAMES.get(options.delimiter or "", options.delimiter)
-    if delimiter is not None and len(delimiter) != 1:
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ReadError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
     if options.decimal not in (None, ".", ","):
         raise ReadError(f"--decimal must be '.' or ',', not {options.decimal!r}.")
     return options._replace(delimiter=delimiter)
 
 
-def _contents(path: Path, options: ReadOptions) -> Table | pd.DataFrame:
-    if path.is_dir() or ".mtx" in path.suffixes:
-        return binary.read_matrix_market(path, options.encoding)
-    require_size(path.stat().st_size, "The file")
-    with path.open("rb") as file:
-        if file.read(4) == b"\x89HDF":
-            return binary.read_h5ad(path)
-    content = unpacked(path)
-    notes: list[str] = []
-    if content.startswith(b"\x93NUMPY"):
-        return binary.read_npy(content)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ReadError("This is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        text = binary.workbook_text(content, options.sheet, notes)
-        return read_delimited(text, options._replace(delimiter="\t"), notes)
-    text = as_utf8(content, options.encoding, notes)
-    return (
-        parse_cls(text) if ".cls" in path.suffixes or is_cls(text) else read_delimited(text, options, notes)
+def files_of(path: Path) -> list[Path]:
+    """List the files that reading `path` takes its table from."""
+    if path.is_dir() and not matrix_market.matrices_in(path):
+        return list(samples.sample_files(path))
+    return matrix_market.matrix_market_files(path) if path.is_dir() or ".mtx" in path.suffixes else [path]
+
+
+def _folder(path: Path, options: ReadOptions) -> Table:
+    if matrix_market.matrices_in(path):
+        return matrix_market.read_matrix_market(path, options.encoding)
+    if found := samples.sample_files(path, options.encoding):
+        return samples.read_samples(path, found, options.encoding)
+    names = listing(sorted(str(file.relative_to(path)) for file in path.rglob("*") if file.is_file()), 6)
+    raise ReadError(
+        f"It holds neither a 10x matrix nor one file for each sample, but: {names or 'nothing'}. Give the one "
+        "file that holds the data."
     )
+
+
+def _text(path: Path, options: ReadOptions) -> Table | pd.DataFrame:
+    notes: list[str] = []
+    text = as_utf8(unpacked(path), options.encoding, notes)
+    if ".cls" in path.suffixes or is_cls(text):
+        return parse_cls(text)
+    if geo.is_soft(text):
+        return with_wanted_columns(geo.read_soft(text, notes), options)
+    if not options.columns:
+        samples.refuse_one_sample(text, head_lines(text, 20))
+    table = read_delimited(text, options, notes)
+    if is_series_matrix(text):
+        head = text[: text.find(b"!series_matrix_table_begin")]
+        delimiter = options.delimiter or guess_delimiter(head_lines(text[len(head) :], 20)[1:])
+        return replace(table, about_columns=geo.series_annotations(head, delimiter, table.columns))
+    return table
+
+
+def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> Table | pd.DataFrame:
+    if path.is_dir():
+        return with_wanted_columns(_folder(path, options), options)
+    start = first_bytes(path, 512)
+    with path.open("rb") as file:
+        source = path if file.read(len(start)) == start else None  # else it is compressed
+    zipped = start.startswith(b"PK\x03\x04")
+    if archives.is_tar(start) or (zipped and not archives.is_workbook(path)):
+        if in_archive:
+            raise ReadError("This archive holds another archive. Unpack it first.")
+        with archives.unpacked_archive(path) as inner:
+            return _contents(inner, options, in_archive=True)
+    if start.startswith(hdf5.SIGNATURE):
+        return with_wanted_columns(hdf5.read_hdf5(source or io.BytesIO(unpacked(path)), options), options)
+    if options.layer or options.obsm:
+        raise ReadError("--layer and --obsm name parts of an h5ad file, and this is none.")
+    if start.startswith(b"\x93NUMPY"):
+        return with_wanted_columns(read_npy(source or io.BytesIO(unpacked(path))), options)
+    if start.startswith(b"PAR1\x15"):
+        return read_parquet(source or io.BytesIO(unpacked(path)), options)
+    if ".mtx" in path.suffixes or start.startswith(matrix_market.SIGNATURE):
+        return with_wanted_columns(matrix_market.read_matrix_market(path, options.encoding), options)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ReadError("This is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
+    if zipped:
+        notes: list[str] = []
+        return read_delimited(
+            workbook_text(unpacked(path), options.sheet, notes), options._replace(delimiter="\t"), notes
+        )
+    return _text(path, options)
+
+
+def warn_of_guesses(notes: list[str]) -> None:
+    for note in notes:
+        if isinstance(note, Guess):
+            warnings.warn(str(note), stacklevel=3)
 
 
 def read_table(path: Path, options: ReadOptions) -> Table:
@@ -83,25 +142,26 @@ def read(
     skip_rows: int | None = None,
     sheet: str | None = None,
     drop_columns: Sequence[str] = (),
+    columns: str | None = None,
+    layer: str | None = None,
 ) -> pd.DataFrame:
     """Return a file's measurements as a DataFrame of floats, laid out as in the file.
 
     Ids stay as typed, and annotation columns are left out. Sparse formats give sparse columns,
     and a CLS file gives one column of class names. What the reader decided is listed in
-    `frame.attrs["notes"]`. The keywords settle an ambiguous file, as the command's flags of the
+    `frame.attrs["notes"]`, and a guess that changes the table is also a warning. The keywords settle an ambiguous file, as the command's flags of the
     same names do; docs/files.md has the rules.
     """
     path = Path(path).expanduser()
     dropped = (drop_columns,) if isinstance(drop_columns, str) else tuple(drop_columns)
+    options = ReadOptions(
+        delimiter, decimal, encoding, header, ids, skip_rows, sheet, columns, layer, None, dropped
+    )
     with naming(path):
-        table = _contents(
-            path, _checked(ReadOptions(delimiter, decimal, encoding, header, ids, skip_rows, sheet, dropped))
-        )
+        table = _contents(path, _checked(options))
     if not isinstance(table, Table):
         return table
-    for note in table.notes:
-        if "--encoding" in note:  # the one guess that can change an id
-            warnings.warn(note, stacklevel=2)
+    warn_of_guesses(table.notes)
     frame = table.frame()
-    frame.attrs["notes"] = table.notes
+    frame.attrs["notes"] = list(map(str, table.notes))
     return frame

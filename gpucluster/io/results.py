@@ -1,7 +1,6 @@
 """The tables and run.json of a result folder. docs/files.md describes the format."""
 
 import json
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.spreadsheet import read_tsv, write_tsv
+from gpucluster.io.spreadsheet import read_tsv, write_shares, write_tsv
+from gpucluster_backends.arrays import Host
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_SPLIT_COLUMNS = ["level", "parent", "n_items", "p_value"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +23,35 @@ class Clusters:
     labels: pd.Series
     memberships: pd.DataFrame
     markers: pd.DataFrame
+    levels: pd.DataFrame
+    level_markers: pd.DataFrame
+    """`markers` for every level."""
+    splits: pd.DataFrame
 
     @classmethod
-    def of(cls, ids: list[str], labels: Any, memberships: Any, markers: pd.DataFrame) -> "Clusters":
-        index = pd.Index(ids, name="id")
-        return cls(pd.Series(labels, index, name="cluster"), pd.DataFrame(memberships, index), markers)
+    def of(
+        cls,
+        index: pd.Index,
+        labels: Host,
+        memberships: Host,
+        levels: Host,
+        level_markers: pd.DataFrame,
+        splits: pd.DataFrame,
+    ) -> "Clusters":
+        own = level_markers["level"] == int(np.argmax(levels.max(axis=1) == labels.max()))
+        return cls(
+            pd.Series(labels, index, name="cluster"),
+            pd.DataFrame(memberships, index, copy=False),
+            level_markers[own].drop(columns="level").reset_index(drop=True),
+            pd.DataFrame(levels.T, index, [f"level_{level}" for level in range(len(levels))]),
+            level_markers,
+            splits,
+        )
+
+    @property
+    def level(self) -> int:
+        """The level that `labels` is."""
+        return int(np.argmax(self.levels.max().to_numpy() == self.labels.max()))
 
     @property
     def certainty(self) -> pd.Series:
@@ -34,100 +60,67 @@ class Clusters:
         return pd.Series(own, self.labels.index, name="certainty")
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
-    """A result folder. `labels`, `memberships` and `markers` are those of the first method."""
-
-    methods: dict[str, Clusters]
-    run: dict[str, Any]
-    """The content of run.json."""
-
-    @property
-    def _first(self) -> Clusters:
-        return next(iter(self.methods.values()))
-
-    @property
-    def labels(self) -> pd.Series:
-        return self._first.labels
-
-    @property
-    def memberships(self) -> pd.DataFrame:
-        return self._first.memberships
-
-    @property
-    def markers(self) -> pd.DataFrame:
-        return self._first.markers
-
-    def annotate(self, adata: Any, key: str = "gpucluster") -> None:
-        """Add `obs[key]`, `obs[key + "_certainty"]` and `obsm[key + "_memberships"]` to an AnnData object.
-
-        Items are matched by id. With several methods, each also gets `key + "_" + method`.
-        """
-        names, ids = pd.Index(adata.obs_names), self.labels.index
-        if not names.equals(ids) and (ids.has_duplicates or not names.isin(ids).all()):
-            raise ValueError(
-                "The AnnData object's obs_names are not all among this result's ids, or those repeat."
-            )
-        rows = np.arange(len(ids)) if names.equals(ids) else ids.get_indexer(names)
-        others = {f"{key}_{method}": found for method, found in self.methods.items() if len(self.methods) > 1}
-        for name, found in {key: self._first, **others}.items():
-            categories = [str(cluster) for cluster in found.memberships.columns]
-            adata.obs[name] = pd.Categorical.from_codes(found.labels.to_numpy()[rows], categories)
-            adata.obs[f"{name}_certainty"] = found.certainty.to_numpy()[rows]
-            adata.obsm[f"{name}_memberships"] = found.memberships.to_numpy()[rows]
-
-
 def _file(table: str, method: str, methods: Any) -> str:
     return f"{table}.tsv" if method == next(iter(methods)) else f"{table}-{method}.tsv"
 
 
-def write_tables(result: Result, folder: Path) -> None:
-    ids = {"id": result.labels.index}
-    labels = pd.DataFrame(
-        {**ids, "cluster": result.labels.to_numpy(), "certainty": result._first.certainty.to_numpy()}
-    )
-    for method, found in result.methods.items():
-        if len(result.methods) > 1:
+def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path) -> None:
+    first = next(iter(methods.values()))
+    labels = pd.DataFrame({"cluster": first.labels, "certainty": first.certainty.round(9)})
+    for method, found in methods.items():
+        if len(methods) > 1:
             labels[method] = found.labels.to_numpy()
-        shares = {f"cluster_{cluster}": column.to_numpy() for cluster, column in found.memberships.items()}
-        write_tsv(
-            pd.DataFrame({**ids, **shares}), folder / _file("memberships", method, result.methods), ["id"]
-        )
-        write_tsv(found.markers, folder / _file("markers", method, result.methods), ["feature"])
-    write_tsv(labels, folder / "labels.tsv", ["id"])
+        write_shares(found.memberships.add_prefix("cluster_"), folder / _file("memberships", method, methods))
+        write_tsv(found.markers, folder / _file("markers", method, methods), ["feature"])
+        write_tsv(found.levels.reset_index(), folder / _file("levels", method, methods), ["id"])
+        write_tsv(found.level_markers, folder / _file("level-markers", method, methods), ["feature"])
+        write_tsv(found.splits, folder / _file("splits", method, methods), [])
+    write_tsv(labels.reset_index(), folder / "labels.tsv", ["id"])
+    if rows := [
+        {"method": method, **row}
+        for method, found in run["methods"].items()
+        for row in found.get("annotations", ())
+    ]:
+        write_tsv(pd.DataFrame(rows), folder / "annotations.tsv", ["annotation"])
 
 
-def write_run(result: Result, folder: Path) -> None:
+def write_run(run: dict[str, Any], folder: Path) -> None:
     """Write run.json last, with the names of the files that belong to the result."""
-    run = {
-        "format_version": FORMAT_VERSION,
-        **result.run,
-        "files": sorted(file.name for file in folder.iterdir()),
-    }
+    run = run | {"format_version": FORMAT_VERSION, "files": sorted(file.name for file in folder.iterdir())}
     (folder / "run.json").write_text(
         json.dumps(run, indent=2, allow_nan=False, default=str) + "\n", encoding="utf-8"
     )
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder that the command wrote."""
-    folder = Path(folder).expanduser()
+def read_folder(folder: Path) -> tuple[dict[str, Clusters], dict[str, Any]]:
     if not (folder / "run.json").is_file():
         raise FileNotFoundError(f"{folder} is not a gpucluster result: it has no run.json.")
     try:
         run = json.loads((folder / "run.json").read_bytes())
         if (version := run["format_version"]) <= FORMAT_VERSION:
             labels = read_tsv(folder / "labels.tsv", ["id"])
-            return Result({method: _clusters(folder, run, labels, method) for method in run["methods"]}, run)
+            return {method: _clusters(folder, run, labels, method) for method in run["methods"]}, run
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"The result in {folder} is damaged: {error!r}.") from error
     raise ValueError(f"{folder} is in format {version}, from a later gpucluster. Upgrade to open it.")
 
 
 def _clusters(folder: Path, run: dict[str, Any], labels: pd.DataFrame, method: str) -> Clusters:
-    memberships = read_tsv(folder / _file("memberships", method, run["methods"]), ["id"])
-    if len(labels) != run["input"]["n_items"] or not memberships["id"].equals(labels["id"]):
-        raise ValueError("its tables do not list the same items")
-    markers = read_tsv(folder / _file("markers", method, run["methods"]), ["feature"])
-    column = labels[method if method in labels else "cluster"].to_numpy()
-    return Clusters.of(labels["id"].tolist(), column, memberships.iloc[:, 1:].to_numpy(float), markers)
+    def table(name: str, *text_columns: str) -> pd.DataFrame:
+        return read_tsv(folder / _file(name, method, run["methods"]), list(text_columns))
+
+    def by_item(name: str) -> Host:
+        found = table(name, "id")
+        if len(labels) != run["input"]["n_items"] or not found["id"].equals(labels["id"]):
+            raise ValueError("its tables do not list the same items")
+        return found.iloc[:, 1:].to_numpy()
+
+    own = labels[method if method in labels else "cluster"].to_numpy()
+    index, memberships = pd.Index(labels["id"].tolist(), name="id"), by_item("memberships").astype(float)
+    if run["format_version"] > 1:
+        return Clusters.of(
+            index, own, memberships, by_item("levels").T, table("level-markers", "feature"), table("splits")
+        )
+    markers = table("markers", "feature")  # format 1 has one level, and no p-values
+    markers.insert(0, "level", 0)
+    return Clusters.of(index, own, memberships, own[None], markers, pd.DataFrame(columns=_SPLIT_COLUMNS))

@@ -3,10 +3,15 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TextIO
 
+import numpy as np
 import pandas as pd
 
+from gpucluster_backends.arrays import Host
+
 _FORMULA = re.compile(r"'*\s*(?:[=@]|[-+](?!\d*\.?\d+$))|'*[\t\r]")
+_QUOTED = re.compile(r'["\t\r\n]')
 
 
 def as_text(cells: Iterable[str]) -> list[str]:
@@ -19,9 +24,41 @@ def as_typed(cells: Iterable[str]) -> list[str]:
     return [cell[1:] if cell.startswith("'") and _FORMULA.match(cell[1:]) else cell for cell in cells]
 
 
-def write_tsv(table: pd.DataFrame, path: Path, text_columns: Iterable[str]) -> None:
+def write_tsv(table: pd.DataFrame, path: Path | TextIO, text_columns: Iterable[str]) -> None:
     safe = table.assign(**{name: as_text(table[name]) for name in text_columns})
     safe.to_csv(path, sep="\t", index=False, float_format="%.9g", lineterminator="\n", encoding="utf-8")
+
+
+def _share_lines(shares: Host) -> list[bytes]:
+    """Spell numbers from 0 to 1 with up to nine decimals, a tab before each. pandas takes thirty times as long."""
+    whole = np.rint(shares.clip(0, 1) * 1e9).astype(np.uint32)
+    characters, kept = np.empty((*whole.shape, 12), np.uint8), np.ones((*whole.shape, 12), bool)
+    needed = np.zeros(whole.shape, bool)
+    for place in range(11, 2, -1):
+        whole, digit = np.divmod(whole, np.uint32(10))
+        needed |= digit > 0
+        characters[..., place], kept[..., place] = digit + ord("0"), needed
+    characters[..., 0], characters[..., 1], characters[..., 2], kept[..., 2] = (
+        ord("\t"),
+        whole + ord("0"),
+        ord("."),
+        needed,
+    )
+    characters[:, 0, 0] = ord("\n")
+    return characters[kept].tobytes().split(b"\n")[1:]
+
+
+def write_shares(table: pd.DataFrame, path: Path) -> None:
+    """Write a table of memberships, indexed by id."""
+    ids = [
+        '"' + name.replace('"', '""') + '"' if _QUOTED.search(name) else name for name in as_text(table.index)
+    ]
+    shares, step = table.to_numpy(), max(1, 50_000 // table.shape[1])
+    with path.open("wb") as file:
+        file.write("\t".join(["id", *table.columns]).encode() + b"\n")
+        for start in range(0, len(ids), step):
+            lines = zip(ids[start : start + step], _share_lines(shares[start : start + step]), strict=True)
+            file.write(b"".join(b"%s\t%s\n" % (name.encode(), line) for name, line in lines))
 
 
 def read_tsv(path: Path, text_columns: list[str]) -> pd.DataFrame:

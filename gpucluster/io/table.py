@@ -1,12 +1,14 @@
 """A table of measurements as a file holds it, and the options that settle an ambiguous file."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster_backends.protocol import Array
+from gpucluster.io.text import ReadError
+from gpucluster_backends.arrays import Anywhere, is_on_device, transposed
 
 
 class ReadOptions(NamedTuple):
@@ -19,13 +21,18 @@ class ReadOptions(NamedTuple):
     ids: bool | None = None
     skip_rows: int | None = None
     sheet: str | None = None
+    columns: str | None = None
+    layer: str | None = None
+    obsm: str | None = None
     drop_columns: tuple[str, ...] = ()
+    annotation_columns: tuple[str, ...] = ()
+    """Columns that are no measurements if the table has them, such as the one that names the batches."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    values: Array
-    """float64, dense or CSR, with NaN where a value is missing."""
+    values: Anywhere
+    """float64 or float32, dense or sparse, with NaN where a value is missing."""
     rows: list[str]
     columns: list[str]
     notes: list[str] = field(default_factory=list)
@@ -33,16 +40,26 @@ class Table:
     samples: str | None = None
     """"rows" or "columns", where the format says which of them are the samples."""
     corner: str | None = None
+    about_rows: pd.DataFrame | None = None
+    """What else the file says of each row, in the rows' order."""
+    about_columns: pd.DataFrame | None = None
 
     def transposed(self) -> "Table":
-        values = sparse.csr_array(self.values.T) if sparse.issparse(self.values) else self.values.T
-        return replace(self, values=values, rows=self.columns, columns=self.rows)
+        on_device = is_on_device(self.values) and not hasattr(self.values, "T")
+        return replace(
+            self,
+            values=transposed(self.values) if on_device else self.values.T,
+            rows=self.columns,
+            columns=self.rows,
+            about_rows=self.about_columns,
+            about_columns=self.about_rows,
+        )
 
     def frame(self) -> pd.DataFrame:
-        index = pd.Index(self.rows, name=self.corner)
-        if not sparse.issparse(self.values):
-            return pd.DataFrame(self.values, index, self.columns, copy=False)
-        frame = pd.DataFrame.sparse.from_spmatrix(sparse.csc_matrix(self.values), index, self.columns)
+        index, values = pd.Index(self.rows, name=self.corner), self.values.astype(float, copy=False)
+        if not sparse.issparse(values):
+            return pd.DataFrame(values, index, self.columns, copy=False)
+        frame = pd.DataFrame.sparse.from_spmatrix(sparse.csc_matrix(values), index, self.columns)
         if frame.dtypes.iloc[0].fill_value == 0:
             return frame
         # pandas 3 takes absent entries for NaN; in a count matrix they are zeros.
@@ -51,12 +68,30 @@ class Table:
         return pd.DataFrame(dict(enumerate(filled)), index).set_axis(self.columns, axis=1)
 
 
+def floats(matrix: Any) -> Anywhere:
+    """Return a host matrix as float32 where that loses nothing, and else as float64."""
+    if matrix is None or matrix.ndim != 2 or matrix.dtype.kind not in "biuf" or 0 in matrix.shape:
+        raise ReadError("The data must be a two-dimensional matrix of real numbers, and not empty.")
+    entries = matrix.data if sparse.issparse(matrix) else matrix
+    if matrix.dtype.kind == "f":
+        single = matrix.dtype.itemsize <= 4
+    else:
+        single = not entries.size or max(int(entries.max()), -int(entries.min())) <= 1 << 24
+    return matrix.astype(np.float32 if single else np.float64, copy=False)
+
+
 def numbered(count: int) -> list[str]:
     """Name rows or columns that the file leaves unnamed."""
     return [str(number) for number in range(1, count + 1)]
 
 
 def listing(names: list[str], most: int = 3) -> str:
-    return ", ".join(name if len(name) < 40 else f"{name[:37]}..." for name in names[:most]) + ", ..." * (
-        len(names) > most
-    )
+    shown = [name if len(name) < 40 else f"{name[:37]}..." for name in names[:most]]
+    return ", ".join([*shown, "..."] if len(names) > most else shown)
+
+
+def common_start(names: list[str]) -> str:
+    first, last = min(names), max(names)
+    return first[
+        : next((at for at, (a, b) in enumerate(zip(first, last, strict=False)) if a != b), len(first))
+    ]

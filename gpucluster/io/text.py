@@ -4,13 +4,21 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
 from gpucluster_backends.host import memory_limit
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh\d(?:1AY|\x17rE)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -22,6 +30,27 @@ _CHUNK = 1 << 24
 
 class ReadError(ValueError):
     """A file cannot be read as a table; the message says where and what to do."""
+
+
+class Guess(str):
+    """A note about a choice that changed the table and could be wrong. From Python it is also a warning."""
+
+
+def optional(module: str) -> Any:
+    """Import a library of the `formats` extra."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ReadError(f'This format needs {module}: pip install ".[formats]" in the checkout.') from error
+
+
+def require_room(n_bytes: int) -> None:
+    """Refuse a binary matrix, which is used as it is read, above two thirds of the memory."""
+    if n_bytes > 2 * size_limit():
+        raise ReadError(
+            f"The unpacked matrix is larger than the limit of {2 * size_limit() / 1e9:.3g} GB, two thirds of the "
+            "memory here. Use a machine with more memory."
+        )
 
 
 def size_limit() -> int:
@@ -37,25 +66,35 @@ def require_size(n_bytes: int, what: str) -> None:
         )
 
 
-def opened(path: Path) -> IO[bytes]:
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
     """Open a file, unpacking it if its first bytes say that it is compressed."""
     with path.open("rb") as file:
-        start = file.read(6)
-    return next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), open)(path, "rb")
+        start = file.read(10)
+    opener = next((opener for mark, opener in _OPENERS.items() if re.match(mark, start)), open)
+    try:
+        with opener(path, "rb") as file:
+            yield file
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        if opener is open or getattr(error, "errno", None):
+            raise
+        raise ReadError(f"The compressed file is truncated or damaged ({error}). Fetch it again.") from error
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with opened(path) as file:
+        return file.read(count)
 
 
 def unpacked(path: Path) -> bytes:
     """Return a file's content, refusing it as soon as it passes the size limit."""
     require_size(path.stat().st_size, "The file")
     chunks, total = [], 0
-    try:
-        with opened(path) as file:
-            while chunk := file.read(max(_CHUNK, path.stat().st_size)):
-                total += len(chunk)
-                require_size(total, "The unpacked file")
-                chunks.append(chunk)
-    except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
-        raise ReadError(f"The compressed file is truncated or damaged ({error}). Fetch it again.") from error
+    with opened(path) as file:
+        while chunk := file.read(max(_CHUNK, path.stat().st_size)):
+            total += len(chunk)
+            require_size(total, "The unpacked file")
+            chunks.append(chunk)
     return b"".join(chunks)
 
 
@@ -68,15 +107,17 @@ def _guessed_encoding(content: bytes, notes: list[str]) -> str:
             return name
     if b"\0" in head:
         raise ReadError(
-            "This is not a text table, nor an xlsx, h5ad or npy file. Save it as TSV, CSV or xlsx."
+            "This is not a text table, nor in any of the binary formats that are read. Save it as TSV, CSV or xlsx."
         )
     try:
         content.isascii() or content.decode()
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         notes.append(
-            f"Line {line} is not UTF-8, so the file was read as Windows-1252. If names look wrong, give "
-            "its code page with --encoding."
+            Guess(
+                f"Line {line} is not UTF-8, so the file was read as Windows-1252. If names look wrong, give "
+                "its code page with --encoding."
+            )
         )
         return "cp1252"
     return "utf-8"
@@ -98,6 +139,9 @@ def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
         raise ReadError(
             f"The file is not valid {encoding} ({error}). Give its encoding with --encoding."
         ) from error
+    if b"\0" in content:
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
+        raise ReadError(f"Line {line} holds a zero byte, so the file is damaged or is not text.")
     while content.startswith(codecs.BOM_UTF8):
         content = content[3:]
     if b"\r" in content:

@@ -12,17 +12,17 @@ from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.macrostate.rates import diffusion_rates
-from gpucluster.macrostate.solutions import Choice, Rule, by_evidence, by_papers, hard_solution, solve
+from gpucluster.macrostate.solutions import Acceptance, Choice, by_evidence, by_papers, hard_solution, solve
 from gpucluster.spectrum.modes import Chain
 from gpucluster.structure.evidence import most_clusters
-from gpucluster.structure.survey import Standard, survey, walk_on
+from gpucluster.structure.survey import EvidenceBar, survey, walk_on
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
 
 _MOST_PRUNINGS = 20
 
 
-class Plan(NamedTuple):
+class MacrostateSettings(NamedTuple):
     """The estimator's settings, with every `auto` and None resolved."""
 
     affinity: str
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     n_clusters: int | None
     max_clusters: int
     min_cluster_size: int
-    rule: Rule
+    rule: Acceptance
 
 
 class Analysis(NamedTuple):
@@ -51,25 +51,30 @@ def _scaled(matrix: Array, weights: Array) -> Array:
     return matrix * weights * weights[:, None]
 
 
-def _chain(run: Run, sample: Sample, plan: Plan) -> tuple[Chain, Array]:
+def given_chain(sample: Sample) -> Chain:
+    """Return the random walk on precomputed similarities."""
+    flows = _scaled(off_diagonal(sample.space.points), sample.weights / sample.weights.mean())
+    if sparse.issparse(flows):
+        return walk_on(Edges.of_matrix(flows))
+    masses = np.maximum(flows.sum(axis=1), 1e-300)
+    flows[flows / np.sqrt(masses) <= NEGLIGIBLE * np.sqrt(masses)[:, None]] = 0
+    return Chain(flows, masses)
+
+
+def _chain(run: Run, sample: Sample, settings: MacrostateSettings) -> tuple[Chain, Array]:
     """Return the chain on a sample, and the root of each item's component."""
     weights = sample.weights / sample.weights.mean()
-    if plan.affinity == "diffusion":
+    if settings.affinity == "diffusion":
         rates, threshold = diffusion_rates(run, sample.space)
         roots = run.stage("components", matrix_components, rates, threshold)
         return Chain(_scaled(_within(rates, roots), weights), weights), roots
-    if plan.affinity != "precomputed":
-        graph = neighbor_graph(run, sample.space, plan.n_neighbors, plan.neighbor_search)
+    if settings.affinity != "precomputed":
+        graph = neighbor_graph(run, sample.space, settings.n_neighbors, settings.neighbor_search)
         with run.on_host("graph"):
             edges = graph.local_weights()
             chain = walk_on(edges.weighted(edges.values * weights[edges.first] * weights[edges.second]))
-    elif sparse.issparse(sample.space.points):
-        chain = walk_on(Edges.of_matrix(_scaled(off_diagonal(sample.space.points), weights)))
     else:
-        flows = _scaled(off_diagonal(sample.space.points), weights)
-        masses = np.maximum(flows.sum(axis=1), 1e-300)
-        flows[flows / np.sqrt(masses) <= NEGLIGIBLE * np.sqrt(masses)[:, None]] = 0
-        chain = Chain(flows, masses)
+        chain = given_chain(sample)
     return chain, run.stage("components", matrix_components, chain.flows, 0.0)
 
 
@@ -83,17 +88,19 @@ def _within(rates: Array, roots: Array) -> Array:
     return rates
 
 
-def _choose(run: Run, sample: Sample, chain: Chain, components: Array, plan: Plan) -> tuple[Array, Choice]:
-    n_components, asked = int(components.max()) + 1, plan.n_clusters
+def _choose(
+    run: Run, sample: Sample, chain: Chain, components: Array, settings: MacrostateSettings
+) -> tuple[Array, Choice]:
+    n_components, asked = int(components.max()) + 1, settings.n_clusters
     most = asked or max(
-        most_clusters(len(chain), plan.max_clusters), min(n_components + 1, plan.max_clusters)
+        most_clusters(len(chain), settings.max_clusters), min(n_components + 1, settings.max_clusters)
     )
     if n_components > most:
         labels = components
         reason = f"{n_components} clusters: the graph falls into that many separate parts."
         if asked:
             labels = merge_nearest(
-                run, None if plan.affinity == "precomputed" else sample.space, components, asked
+                run, None if settings.affinity == "precomputed" else sample.space, components, asked
             )
             reason = f"{asked} clusters, as asked, merged from the graph's {n_components} separate parts."
         require_memory(
@@ -101,39 +108,37 @@ def _choose(run: Run, sample: Sample, chain: Chain, components: Array, plan: Pla
             "The table of memberships",
             "Raise n_neighbors or min_cluster_size.",
         )
-        return np.zeros(most + 1), Choice({int(labels.max()) + 1: hard_solution(labels)}, reason)
-    found = survey(run, chain, components, most + 1, rough=plan.affinity == "auto")
+        return np.zeros(most + 1), Choice(int(labels.max()) + 1, hard_solution(labels), reason)
+    found = survey(run, chain, components, most + 1, rough=settings.affinity == "auto")
     if asked:
         solution = solve(run, found, components, asked)
         choice = Choice(
-            {asked: solution}, f"{asked} clusters, as asked; the eigenvalue gap there is {solution.gap:.3g}."
+            asked, solution, f"{asked} clusters, as asked; the eigenvalue gap there is {solution.gap:.3g}."
         )
     else:
-        choice = (by_evidence if plan.rule.selection == "evidence" else by_papers)(
-            run, found, components, plan.rule
+        choice = (by_evidence if settings.rule.selection == "evidence" else by_papers)(
+            run, found, components, settings.rule
         )
     return found.modes.rates, choice
 
 
-def analyse(run: Run, sample: Sample, plan: Plan) -> Analysis:
+def analyse(run: Run, sample: Sample, settings: MacrostateSettings) -> Analysis:
     """Cluster a sample, pruning outliers and starting again until none is left (2003: section II B)."""
-    items, plan = (
-        np.arange(len(sample)),
-        plan._replace(rule=plan.rule._replace(standard=Standard.of(sample.space, sample.covarying))),
-    )
+    items, standard = np.arange(len(sample)), EvidenceBar.of(sample.space, sample.covaries(run))
+    settings = settings._replace(rule=settings.rule._replace(standard=standard))
     for turn in range(_MOST_PRUNINGS):
         part, last = sample.subset(items), turn == _MOST_PRUNINGS - 1
-        chain, roots = _chain(run, part, plan)
-        copies = np.bincount(part.places + 1)[1:]
-        components = without_small(roots, plan.min_cluster_size, copies)
+        chain, roots = _chain(run, part, settings)
+        copies = part.copies
+        components = without_small(roots, settings.min_cluster_size, copies)
         inside = np.flatnonzero(components >= 0)
-        if len(inside) < (plan.n_clusters or 1):
+        if len(inside) < (settings.n_clusters or 1):
             components, inside = renumbered(roots), np.arange(len(part))
         chain = chain.subset(inside)
-        rates, choice = _choose(run, part.subset(inside), chain, components[inside], plan)
-        labels = next(iter(choice.solutions.values())).labels
+        rates, choice = _choose(run, part.subset(inside), chain, components[inside], settings)
+        labels = choice.chosen.labels
         alone = (labels >= 0) & (np.bincount(labels + 1, copies[inside])[labels + 1] < 2)
-        if plan.n_clusters or last or not alone.any() or (~alone).sum() < 2:
+        if settings.n_clusters or last or not alone.any() or (~alone).sum() < 2:
             break
         items = items[inside[~alone]]
     return Analysis(items[inside], chain, rates, choice)

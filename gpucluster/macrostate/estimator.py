@@ -1,21 +1,23 @@
 """The macrostate estimator."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
-from gpucluster.estimator.sample import Clustering, Sample
+from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
+from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered, size_order, smallest_part
-from gpucluster.macrostate.analysis import Analysis, Plan, analyse
-from gpucluster.macrostate.hierarchy import subdivide, transition_matrix
-from gpucluster.macrostate.solutions import PAPERS_CERTAINTY, PAPERS_GAP, Rule, Solution
-from gpucluster.structure.evidence import MOST_CLUSTERS
-from gpucluster.structure.survey import Standard
-from gpucluster_backends.protocol import Array
+from gpucluster.macrostate.analysis import MacrostateSettings
+from gpucluster.macrostate.clustering import Macrostates, SlowRates, by_default_rule, by_named_rule
+from gpucluster.macrostate.hierarchy import Coupling
+from gpucluster.macrostate.solutions import PAPERS_CERTAINTY, PAPERS_GAP, Acceptance, Solution
+from gpucluster.structure.decision import Wishes
+from gpucluster.structure.evidence import MOST_CLUSTERS, gap_ratios
+from gpucluster.structure.survey import EvidenceBar
+from gpucluster_backends.arrays import Host
 
 
 class MacrostateClustering(Clusterer):
@@ -25,22 +27,25 @@ class MacrostateClustering(Clusterer):
     ----------
     n_clusters : int or None
         None finds the number.
+    resolution : float or None
+        Above 1 gives finer clusters than the default rule finds, and below 1 coarser ones.
     affinity : {"auto", "neighbors", "diffusion", "precomputed"}
         "neighbors" is a neighbour graph with per-item scales. "auto" is that graph after dropping
         noise directions, lumped when large. "diffusion" is the papers' Γ. With "precomputed", X
         holds symmetric similarities.
     selection : {"auto", "evidence", "smallest", "largest", "clearest"}
-        How the number is chosen: by the evidence score or, among those that pass both conditions,
-        as the smallest (2009), the largest (2003) or the one with the widest gap. "auto" is
-        "clearest" for "diffusion", and otherwise "evidence".
+        "auto" is the default rule of docs/quality.md. The others look once at the whole spectrum, and
+        take the number with the most evidence or, among those that pass both conditions, the smallest
+        (2009), the largest (2003) or the one with the widest gap. "auto" is "clearest" for "diffusion",
+        and "evidence" with a condition, `partial` or recursion.
     min_gap, min_certainty : float or None
         The two conditions. None is 3 and 0.68 under the papers' rules, and no condition otherwise.
     partial : bool
         Accept a clustering in which only some clusters are certain; the others' items get −1.
     max_depth : int or None
         Levels of recursion into subclusters. None goes on until nothing splits.
-    max_clusters : int
-        The most clusters looked for at one level.
+    max_clusters : int or None
+        The most clusters, separate parts of the graph aside. None is no limit, or 40 for a named rule.
     min_cluster_size : int or None
         Separate groups of fewer items are outliers. None is n / 400, kept from 2 to 10.
     n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
@@ -49,12 +54,13 @@ class MacrostateClustering(Clusterer):
     Attributes
     ----------
     labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
+    levels_, splits_ : as in docs/api.md
     eigenvalues_ : Γ's lowest, ascending
     gap_ : γ_m / γ_{m−1} at the top level; infinite for separate components, 1 for one cluster
     certainties_ : (n_clusters_,)
     n_lp_iterations_ : linear programs solved for the chosen clustering
     solutions_ : dict from each acceptable number of clusters to its labels, memberships,
-        certainties, gap and n_lp_iterations
+        certainties, gap and n_lp_iterations. They are solved for when first asked for.
     hierarchy_ : (levels, items), the labels at each depth
     transition_matrix_ : (n_clusters_, n_clusters_)
 
@@ -72,16 +78,17 @@ class MacrostateClustering(Clusterer):
         self,
         *,
         n_clusters: int | None = None,
+        resolution: float | None = None,
         affinity: str = "auto",
         selection: str = "auto",
         min_gap: float | None = None,
         min_certainty: float | None = None,
         partial: bool = False,
         max_depth: int | None = 1,
-        max_clusters: int = MOST_CLUSTERS,
+        max_clusters: int | None = None,
         min_cluster_size: int | None = None,
         n_neighbors: int | None = None,
-        neighbor_search: str = "exact",
+        neighbor_search: str = "auto",
         metric: str = "euclidean",
         metric_params: dict[str, Any] | None = None,
         backend: str = "auto",
@@ -90,6 +97,7 @@ class MacrostateClustering(Clusterer):
         verbose: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
+        self.resolution = resolution
         self.affinity = affinity
         self.selection = selection
         self.min_gap = min_gap
@@ -111,94 +119,111 @@ class MacrostateClustering(Clusterer):
         """Cluster the rows of `X`. An item of weight w counts as w copies; `y` is ignored."""
         return self._fit(X, sample_weight)
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def check_settings(self) -> None:
+        super().check_settings()
+        settings.resolution(self.resolution, self.n_clusters)
         settings.one_of("affinity", self.affinity, ("auto", "neighbors", "diffusion", "precomputed"))
         settings.one_of("selection", self.selection, ("auto", "evidence", "smallest", "largest", "clearest"))
         settings.one_of("partial", self.partial, (False, True))
         settings.number("min_gap", self.min_gap, 1, optional=True)
         settings.number("min_certainty", self.min_certainty, 0, 1, optional=True)
         settings.whole("max_depth", self.max_depth, 1, optional=True)
-        settings.whole("max_clusters", self.max_clusters, 2)
+        settings.whole("max_clusters", self.max_clusters, 2, optional=True)
         settings.whole("min_cluster_size", self.min_cluster_size, 1, optional=True)
         if self.n_clusters is not None and self.max_depth != 1:
             raise ValueError("n_clusters fixes the number of clusters, so max_depth must be 1.")
+        which = "affinity='diffusion', selection, min_gap, min_certainty, partial or max_depth"
+        settings.needs_default_rule(self.resolution, self._follows_default_rule, which)
 
-    def _plan(self, n_items: int) -> Plan:
-        selection = self.selection
+    @property
+    def _follows_default_rule(self) -> bool:
+        conditions = (self.n_clusters, self.min_gap, self.min_certainty, self.partial, self.max_depth)
+        return (
+            self.selection == "auto"
+            and self.affinity != "diffusion"
+            and conditions == (None, None, None, False, 1)
+        )
+
+    def _acceptance(self) -> Acceptance:
+        selection, gap, certainty = self.selection, PAPERS_GAP, PAPERS_CERTAINTY
         if selection == "auto":
             selection = "clearest" if self.affinity == "diffusion" else "evidence"
-        papers = selection != "evidence"
-        gap = PAPERS_GAP * papers if self.min_gap is None else self.min_gap
-        certainty = (
-            PAPERS_CERTAINTY * (papers or self.partial) if self.min_certainty is None else self.min_certainty
+        if selection == "evidence":
+            gap, certainty = 0.0, PAPERS_CERTAINTY if self.partial else 0.0
+        return Acceptance(
+            selection,
+            gap if self.min_gap is None else self.min_gap,
+            certainty if self.min_certainty is None else self.min_certainty,
+            self.partial,
+            EvidenceBar(),
         )
-        smallest = self.min_cluster_size or smallest_part(n_items)
-        rule = Rule(selection, gap, certainty, self.partial, Standard())
-        return Plan(
-            self.affinity,
+
+    def _sample_settings(self) -> SampleSettings:
+        if self.affinity == "precomputed":
+            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
+        return SampleSettings("items", self.metric, self.affinity == "auto", self.n_clusters or 1)
+
+    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
+        chosen = MacrostateSettings(
+            "auto" if self._from_correlations else self.affinity,
             self.n_neighbors,
             self.neighbor_search,
             self.n_clusters,
-            self.max_clusters,
-            smallest,
-            rule,
+            self.max_clusters or MOST_CLUSTERS,
+            self.min_cluster_size or smallest_part(len(sample)),
+            self._acceptance(),
+        )
+        if self._follows_default_rule:
+            return by_default_rule(
+                run, sample, chosen, Wishes(self.resolution, self.max_clusters, self.min_cluster_size)
+            )
+        return by_named_rule(run, sample, chosen, self.max_depth)
+
+    def _publish_details(self, details: Macrostates | None, sample: Sample, order: Host) -> None:
+        if details is None:
+            apart = Coupling(np.eye(len(sample)), np.zeros((len(sample),) * 2))
+            details = Macrostates(
+                apart, 0, [], Deferred.known(SlowRates(np.zeros(1), 1.0)), Deferred.known({})
+            )
+        self._coupling = Coupling(*(table[np.ix_(order, order)] for table in details.coupling))
+        self.certainties_ = self._coupling.certainties(np.eye(len(order)))
+        self.transition_matrix_, self.n_lp_iterations_ = self._coupling.transitions, details.n_programs
+        self.hierarchy_ = np.array(
+            [*(renumbered(sample.spread(labels)) for labels in details.depths[:-1]), self.labels_]
+        )
+        self._spectrum, self._solutions, self._rows = (
+            details.spectrum,
+            details.solutions,
+            sample.without_input(),
         )
 
-    def _prepare(self, run: Run, sample: Sample) -> Sample:
-        if self.affinity == "precomputed":
-            return sample
-        sample = sample.without_lone_items(run)
-        return sample.denoised(run) if self.affinity == "auto" else sample
+    @property
+    def eigenvalues_(self) -> Host:
+        return self._now(self._spectrum).rates
 
-    def _reset(self, sample: Sample) -> None:
-        self.eigenvalues_, self.gap_, self.n_lp_iterations_ = np.zeros(1), 1.0, 0
-        self.solutions_: dict[int, Solution] = {}
-        self.hierarchy_ = np.empty((0, len(sample.places)), int)
-        self.certainties_ = self.transition_matrix_ = np.empty(0)
+    @property
+    def gap_(self) -> float:
+        return self._now(self._spectrum).gap
 
-    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
-        plan = self._plan(len(sample))
-        found = analyse(run, sample, plan)
-        solutions = _widened(found, len(sample))
-        top = next(iter(solutions.values()))
+    @property
+    def solutions_(self) -> dict[int, Solution]:
+        if self._solutions is not None:
+            return {count: _on_rows(self._rows, found) for count, found in self._now(self._solutions).items()}
+        coarser = [labels for labels in self.levels_ if labels.max() < self.n_clusters_]
+        return {int(labels.max()) + 1: self._union(labels) for labels in coarser}
 
-        def split(items: Array) -> Solution:
-            # That features covary across clusters says nothing about structure within one.
-            inner = analyse(run, replace(sample.subset(items), covarying=False), plan)
-            return next(iter(_widened(inner, len(items)).values()))
-
-        levels, memberships = subdivide(top, self.max_depth, split)
-        self.eigenvalues_, self.gap_, self.n_lp_iterations_ = found.rates, top.gap, top.n_lp_iterations
-        self.solutions_ = {count: _published(sample, solutions[count]) for count in sorted(solutions)}
-        self.hierarchy_ = np.array([renumbered(sample.spread(labels)) for labels in levels])
-        kept = memberships[found.items]
-        self.certainties_ = (found.chain.masses @ np.square(kept)) / (found.chain.masses @ kept)
-        self.transition_matrix_ = transition_matrix(found.chain, kept)
-        deeper = f" Recursion split these into {kept.shape[1]}." if len(levels) > 1 else ""
-        return Clustering(levels[-1], memberships, found.choice.explanation + deeper)
-
-    def _finish(self, sample: Sample, order: Array) -> None:
-        if not len(self.hierarchy_):
-            self.certainties_, self.transition_matrix_ = np.ones(len(order)), np.zeros((len(order),) * 2)
-        self.certainties_ = self.certainties_[order]
-        self.transition_matrix_ = self.transition_matrix_[np.ix_(order, order)]
-        self.hierarchy_ = np.vstack([self.hierarchy_[:-1], self.labels_])
+    def _union(self, labels: Host) -> Solution:
+        """Return the solution for a level whose clusters are unions of the chosen ones."""
+        inside, count, gaps = labels >= 0, labels.max() + 1, gap_ratios(self.eigenvalues_)
+        unions = np.zeros((self.n_clusters_, count))
+        unions[self.labels_[inside], labels[inside]] = 1
+        gap = float(gaps[count]) if 1 < count < len(gaps) else 1.0
+        return Solution(
+            labels, self.memberships_ @ unions, self._coupling.certainties(unions), gap, self.n_lp_iterations_
+        )
 
 
-def _widened(found: Analysis, n_items: int) -> dict[int, Solution]:
-    """Put the pruned items back into each solution, as outliers."""
-    if len(found.items) == n_items:
-        return found.choice.solutions
-    widened = {}
-    for count, solution in found.choice.solutions.items():
-        labels, memberships = np.full(n_items, -1), np.zeros((n_items, solution.memberships.shape[1]))
-        labels[found.items], memberships[found.items] = solution.labels, solution.memberships
-        widened[count] = solution._replace(labels=labels, memberships=memberships)
-    return widened
-
-
-def _published(sample: Sample, solution: Solution) -> Solution:
+def _on_rows(sample: Sample, solution: Solution) -> Solution:
     labels = sample.spread(solution.labels)
     order = size_order(labels)
     memberships = sample.spread(np.take(solution.memberships, order, axis=1), 0)

@@ -7,8 +7,8 @@ import numpy as np
 
 from gpucluster.estimator.prediction import normalised
 from gpucluster.macrostate.solutions import Solution
-from gpucluster.spectrum.modes import Chain
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Anywhere, Host, row_sums
+from gpucluster_backends.protocol import Array, Backend
 
 _FEWEST_ITEMS = 8
 
@@ -38,7 +38,7 @@ def subdivide(top: Solution, max_depth: int | None, split: Callable[[Array], Sol
                 shares[members] = inner.memberships
                 labels[members] = np.where(inner.labels < 0, -1, len(opened) + inner.labels)
             columns.append(memberships[:, [cluster]] * shares)
-            opened += [shares.shape[1] > 1] * shares.shape[1]
+            opened += [shares.shape[1] > 1 for _ in range(shares.shape[1])]
         if not any(opened):
             break
         levels.append(labels)
@@ -46,7 +46,27 @@ def subdivide(top: Solution, max_depth: int | None, split: Callable[[Array], Sol
     return Hierarchy(levels, memberships)
 
 
-def transition_matrix(chain: Chain, memberships: Array) -> Array:
-    """Return ⟨w_β|Γ|w_α⟩ with the 2003 paper's sign: symmetric, and its rows sum to 0."""
-    moved = chain.flows @ memberships - chain.flows.sum(axis=1)[:, None] * memberships
-    return memberships.T @ moved / chain.masses.sum()
+class Coupling(NamedTuple):
+    """The sums over the items from which certainties and transitions follow, for these clusters or unions of them."""
+
+    overlaps: Host
+    """⟨w_α|w_β⟩."""
+    transitions: Host
+    """⟨w_β|Γ|w_α⟩ with the 2003 paper's sign: symmetric, and its rows sum to 0."""
+
+    def certainties(self, unions: Host) -> Host:
+        """Equation 13, for clusters that are the columns of `unions`: ones at the clusters they hold."""
+        overlaps = unions.T @ self.overlaps @ unions
+        return overlaps.diagonal() / np.maximum(overlaps.sum(axis=1), 1e-300)
+
+
+def coupling(backend: Backend, flows: Anywhere, masses: Host | None, memberships: Host) -> Coupling:
+    """Without `masses`, an item's mass is the flow that leaves it."""
+    graph, shares = backend.resident(flows), backend.to_device(memberships)
+    leaving = row_sums(graph)[:, None]
+    weights = leaving if masses is None else backend.to_device(masses[:, None])
+    total = max(float(weights.sum()), 1e-300)
+    moved = backend.product(graph, shares) - leaving * shares
+    return Coupling(
+        backend.to_host(shares.T @ (weights * shares)) / total, backend.to_host(shares.T @ moved) / total
+    )

@@ -10,6 +10,7 @@ from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.radius import distance_matrix, radius_graph, share_within
 from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import Space
+from gpucluster_backends.arrays import fetch
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array, Backend
 
@@ -83,6 +84,6 @@ def diffusion_rates(run: Run, space: Space) -> tuple[Array, float]:
     """Return the off-diagonal rates, dense or CSR, and the threshold for connected components."""
     if len(space) > 10_000:
         run.stage("rates", _refuse_early, space)
-    nearest = nearest_neighbors(run, space, 1).distances[:, 0]
+    nearest = fetch(nearest_neighbors(run, space, 1).distances)[:, 0]
     law = run.stage("rates", rate_law, space, nearest)
     return run.stage("rates", _rates, space, law), law.low

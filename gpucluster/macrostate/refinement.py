@@ -11,6 +11,7 @@ import highspy
 import numpy as np
 
 from gpucluster.macrostate.simplex import first_solution, made_feasible, uncertainty
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Array
 
 _SETTLED = 1e-3
@@ -18,6 +19,11 @@ _SETTLED = 1e-3
 _FEASIBLE = 1e-7
 _MOST_STEPS = 10
 _MOST_CUTS = 30
+_MOST_SOLVES = 60
+_MOST_PIVOTS = 12_000
+"""With `_MOST_SOLVES`, this bounds the work for one clustering. Whatever is reached by then is feasible."""
+MOST_MIXED = 12
+"""The most clusters in one program."""
 
 
 class Refined(NamedTuple):
@@ -30,7 +36,7 @@ class _Program:
 
     def __init__(self, vectors: Array) -> None:
         self._vectors, self._count = vectors, vectors.shape[1]
-        self.n_solves = 0
+        self.n_solves, self._pivots_left = 0, _MOST_PIVOTS
         self._solver = solver = highspy.Highs()
         solver.setOptionValue("output_flag", False)
         solver.setOptionValue("presolve", "off")
@@ -69,17 +75,20 @@ class _Program:
         gradient = -2 * mixing / np.square(mixing).sum(axis=1, keepdims=True)
         gradient[:, 0] += 1 / mixing[:, 0]
         self._solver.changeColsCost(gradient.size, np.arange(gradient.size, dtype=np.int32), gradient.ravel())
-        for _ in range(_MOST_CUTS):
+        answer = mixing
+        for _ in range(min(_MOST_CUTS, _MOST_SOLVES - self.n_solves)):
+            self._solver.setOptionValue("simplex_iteration_limit", max(0, self._pivots_left))
             self._solver.run()
             self.n_solves += 1
+            self._pivots_left -= self._solver.getInfo().simplex_iteration_count
             if self._solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                return mixing
+                break
             answer = np.reshape(self._solver.getSolution().col_value, mixing.shape)
             memberships = self._vectors @ answer.T
             if memberships.min() > -_FEASIBLE:
                 break
             self.include(memberships, -_FEASIBLE)
-        return made_feasible(self._vectors, answer)
+        return mixing if answer is mixing else made_feasible(self._vectors, answer)
 
 
 def _all_occupied(memberships: Array) -> bool:
@@ -105,7 +114,23 @@ def refine(vectors: Array) -> Refined:
     first = first_solution(vectors)
     if (vectors @ first.T).min() > -_FEASIBLE:
         return Refined(_clipped(vectors @ first.T), 0)
-    program, mixing = _Program(vectors), _occupied_start(vectors, first)
+    return _descended(vectors, _occupied_start(vectors, first), first)
+
+
+def refine_mixture(memberships: Host, masses: Host) -> Refined:
+    """Return the least uncertain mixtures of feasible `memberships`, which stand in for the slow modes."""
+    roots = np.sqrt(np.maximum(masses / masses.sum(), 1e-12))[:, None]
+    roots /= np.linalg.norm(roots)
+    basis, triangle = np.linalg.qr(roots * np.column_stack([np.ones(len(roots)), memberships[:, 1:]]))
+    if len(basis) <= memberships.shape[1] or abs(triangle.diagonal()).min() < 1e-6:
+        return Refined(memberships, 0)
+    basis *= np.sign(triangle.diagonal())
+    mixing = (roots * memberships).T @ basis
+    return _descended(basis / roots, mixing, mixing)
+
+
+def _descended(vectors: Host, mixing: Host, first: Host) -> Refined:
+    program = _Program(vectors)
     program.include(vectors @ first.T, 0.5)
     for _ in range(_MOST_STEPS):
         target, before = program.descend(mixing), mixing

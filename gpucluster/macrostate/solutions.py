@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.prediction import normalised
+from gpucluster.estimator.prediction import led_by, normalised
 from gpucluster.execution.run import Run
 from gpucluster.graph.lumping import spread_back
-from gpucluster.macrostate.refinement import refine
-from gpucluster.structure.evidence import gap_ratios
-from gpucluster.structure.survey import Standard, Survey
-from gpucluster_backends.protocol import Array
+from gpucluster.macrostate.refinement import MOST_MIXED, refine
+from gpucluster.macrostate.sharpening import sharpened
+from gpucluster.structure.evidence import gap_ratios, mode_partition
+from gpucluster.structure.survey import EvidenceBar, SlowSpectrum
+from gpucluster_backends.arrays import Host, fetch_all
+from gpucluster_backends.protocol import Array, Backend
 
 PAPERS_GAP = 3.0
 PAPERS_CERTAINTY = 0.68
@@ -26,21 +28,49 @@ class Solution(NamedTuple):
     n_lp_iterations: int
 
 
-class Rule(NamedTuple):
+class Acceptance(NamedTuple):
     """How to choose: by "evidence", or the "smallest", "largest" or "clearest" acceptable number."""
 
     selection: str
     min_gap: float
     min_certainty: float
     partial: bool
-    standard: Standard
+    standard: EvidenceBar
+
+
+class Alternatives(NamedTuple):
+    """The numbers of clusters that may be acceptable too, with what it takes to solve for them."""
+
+    spectrum: SlowSpectrum
+    components: Host
+    rule: Acceptance
+    counts: list[int]
 
 
 class Choice(NamedTuple):
-    """The acceptable solutions by their number of modes, the chosen one first."""
-
-    solutions: dict[int, Solution]
+    count: int
+    """The number of modes; a partial solution has fewer clusters."""
+    chosen: Solution
     explanation: str
+    alternatives: Alternatives | None = None
+
+    def all_solutions(self, run: Run, items: Host, n_items: int) -> dict[int, Solution]:
+        """Solve for the alternatives too, and return the acceptable ones over `n_items`."""
+        solutions = {self.count: self.chosen}
+        if self.alternatives:
+            spectrum, components, rule, counts = self.alternatives
+            tried = {count: _accepted(solve(run, spectrum, components, count), rule) for count in counts}
+            solutions |= {count: solution for count, solution in tried.items() if solution}
+        return {count: widened(solutions[count], items, n_items) for count in sorted(solutions)}
+
+
+def widened(solution: Solution, items: Host, n_items: int) -> Solution:
+    """Put the pruned items back, as outliers."""
+    if len(items) == n_items:
+        return solution
+    labels, memberships = np.full(n_items, -1), np.zeros((n_items, solution.memberships.shape[1]))
+    labels[items], memberships[items] = solution.labels, solution.memberships
+    return solution._replace(labels=labels, memberships=memberships)
 
 
 def hard_solution(labels: Array, gap: float = np.inf) -> Solution:
@@ -48,25 +78,34 @@ def hard_solution(labels: Array, gap: float = np.inf) -> Solution:
     return Solution(labels, (labels[:, None] == np.arange(count)).astype(float), np.ones(count), gap, 0)
 
 
-def solve(run: Run, found: Survey, components: Array, count: int) -> Solution:
+def _on_items(backend: Backend, found: SlowSpectrum, memberships: Host) -> Host:
+    relaxed = backend.to_host(spread_back(backend, found.rounds, memberships, relax=True))
+    if np.bincount(relaxed.argmax(axis=1), minlength=relaxed.shape[1]).all():
+        return relaxed
+    return memberships[found.of_item]
+
+
+def solve(run: Run, found: SlowSpectrum, components: Array, count: int) -> Solution:
     """Return the least uncertain clustering into `count` clusters."""
     gaps = gap_ratios(found.modes.rates)
     gap = float(gaps[count]) if count < len(gaps) else np.nan
     if count == components.max() + 1:
         return hard_solution(components, gap if count > 1 else 1.0)
+    vectors, masses = np.ascontiguousarray(found.modes.vectors[:, :count]), found.coarse.masses
     with run.on_host("refinement"):
-        memberships, n_programs = refine(np.ascontiguousarray(found.modes.vectors[:, :count]))
-    masses = found.coarse.masses
+        if count <= MOST_MIXED:
+            memberships, n_programs = refine(vectors)
+        else:
+            labels = mode_partition(vectors, masses / masses.sum())
+            memberships, n_programs = run.host_stage("refinement", sharpened, found.coarse, labels)
+            memberships = led_by(memberships, labels)
     certainties = (masses @ np.square(memberships)) / (masses @ memberships)
-    if found.levels:
-        relaxed = run.stage("lumping", spread_back, found.levels, memberships, True)
-        if not np.bincount(relaxed.argmax(axis=1), minlength=count).all():
-            relaxed = run.stage("lumping", spread_back, found.levels, memberships, False)
-        memberships = relaxed
+    if found.rounds:
+        memberships = run.stage("lumping", _on_items, found, memberships)
     return Solution(memberships.argmax(axis=1), memberships, certainties, gap, n_programs)
 
 
-def _accepted(solution: Solution, rule: Rule) -> Solution | None:
+def _accepted(solution: Solution, rule: Acceptance) -> Solution | None:
     """Apply the certainty condition (equation 16); a partial clustering keeps its certain clusters."""
     certain = solution.certainties > rule.min_certainty
     if certain.all():
@@ -80,22 +119,34 @@ def _accepted(solution: Solution, rule: Rule) -> Solution | None:
     )
 
 
-def by_papers(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
+def _first_accepted(
+    run: Run, found: SlowSpectrum, components: Host, rule: Acceptance, counts: list[int]
+) -> tuple[Choice, dict[int, Solution]]:
+    """Solve for `counts` in turn until one is acceptable, else take the components. Also return the refused."""
+    refused, n_components = {}, int(components.max()) + 1
+    for place, count in enumerate(counts):
+        solution = solve(run, found, components, count)
+        if kept := _accepted(solution, rule):
+            return Choice(
+                count, kept, "", Alternatives(fetch_all(found), components, rule, counts[place + 1 :])
+            ), refused
+        refused[count] = solution
+    return Choice(n_components, solve(run, found, components, n_components), ""), refused
+
+
+def by_papers(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance) -> Choice:
     """Accept every number of clusters with a gap and certain clusters, inside components too."""
     n_components, gaps = int(components.max()) + 1, gap_ratios(found.modes.rates)
-    counts = [count for count in range(n_components + 1, len(gaps)) if gaps[count] > rule.min_gap]
-    tried = {count: solve(run, found, components, count) for count in counts}
-    passed = {count: kept for count in counts if (kept := _accepted(tried[count], rule))}
-    order = sorted(
-        passed,
+    counts = sorted(
+        (count for count in range(n_components + 1, len(gaps)) if gaps[count] > rule.min_gap),
         key=gaps.__getitem__ if rule.selection == "clearest" else None,
         reverse=rule.selection != "smallest",
     )
-    solutions = {count: passed[count] for count in order}
-    if n_components > 1 or not solutions:
-        solutions[n_components] = solve(run, found, components, n_components)
-    chosen = next(iter(solutions))
-    if order:
+    if n_components > 1:
+        counts.append(n_components)
+    choice, refused = _first_accepted(run, found, components, rule, counts)
+    chosen = choice.count
+    if chosen > n_components:
         verdict = (
             f"{chosen} is the {rule.selection} number of clusters with a gap above {rule.min_gap:g} "
             f"({gaps[chosen]:.3g}) and certainties above {rule.min_certainty:g}."
@@ -106,51 +157,40 @@ def by_papers(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
             f": no finer clustering has both a gap above {rule.min_gap:g} and certainties above "
             f"{rule.min_certainty:g}."
         )
-    rivals = [count for count in range(2, len(gaps)) if count != chosen and count >= n_components]
-    if not rivals:
-        return Choice(solutions, verdict)
-    rival = max(rivals, key=lambda count: gaps[count])
-    certainty = f" and a lowest certainty of {tried[rival].certainties.min():.2f}" if rival in tried else ""
-    return Choice(
-        solutions, f"{verdict} The runner-up was {rival}, with a gap of {gaps[rival]:.3g}{certainty}."
-    )
+    if rivals := [count for count in range(2, len(gaps)) if count != chosen and count >= n_components]:
+        rival = max(rivals, key=lambda count: gaps[count])
+        certainty = (
+            f" and a lowest certainty of {refused[rival].certainties.min():.2f}" if rival in refused else ""
+        )
+        verdict += f" The runner-up was {rival}, with a gap of {gaps[rival]:.3g}{certainty}."
+    return choice._replace(explanation=verdict)
 
 
-def by_evidence(run: Run, found: Survey, components: Array, rule: Rule) -> Choice:
-    """Take the number of clusters with the most evidence, and keep those with at least half as much."""
+def by_evidence(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance) -> Choice:
+    """Take the number of clusters with the most evidence; those with at least half as much are acceptable too."""
     n_components = int(components.max()) + 1
     with run.on_host("choice"):
         ranked = [candidate for candidate in found.candidates() if candidate.gap > rule.min_gap]
-    solutions: dict[int, Solution] = {}
-    for candidate in ranked:
-        separate = candidate.n_clusters == n_components
-        if not (separate or rule.standard.judge(candidate.evidence).present):
-            continue
-        if solutions and candidate.evidence < ranked[0].evidence / 2:
-            break
-        if kept := _accepted(solve(run, found, components, candidate.n_clusters), rule):
-            solutions[candidate.n_clusters] = kept
-        if len(solutions) == 3 and candidate.evidence < rule.standard.bar:
-            break
-    if not solutions:
-        solutions[n_components] = solve(run, found, components, n_components)
-    chosen = next(iter(solutions))
-    best = next((candidate for candidate in ranked if candidate.n_clusters == chosen), None)
-    if chosen == n_components:
-        verdict = (
-            f"{chosen} clusters: the graph falls into that many separate parts."
-            if chosen > 1
-            else "One cluster: no split stands out from chance and meets the conditions set."
-        )
-    elif best is not None:
-        verdict = (
-            f"{chosen} clusters, with an eigenvalue gap of {best.gap:.3g} "
-            f"({rule.standard.judge(best.evidence).reason})."
-        )
-    rival = next((candidate for candidate in ranked if candidate is not best), None)
-    if rival is not None:
+    evidence = {
+        candidate.n_clusters: candidate.evidence
+        for candidate in ranked
+        if candidate.n_clusters == n_components or rule.standard.judge(candidate.evidence).present
+    }
+    choice = _first_accepted(run, found, components, rule, list(evidence))[0]
+    chosen = choice.count
+    if choice.alternatives:
+        close = [count for count in choice.alternatives.counts if evidence[count] >= ranked[0].evidence / 2]
+        choice = choice._replace(alternatives=choice.alternatives._replace(counts=close))
+    if chosen > n_components:
+        reason = rule.standard.judge(evidence[chosen]).reason
+        verdict = f"{chosen} clusters, with an eigenvalue gap of {choice.chosen.gap:.3g} ({reason})."
+    elif chosen > 1:
+        verdict = f"{chosen} clusters: the graph falls into that many separate parts."
+    else:
+        verdict = "One cluster: no split stands out from chance and meets the conditions set."
+    if rival := next((candidate for candidate in ranked if candidate.n_clusters != chosen), None):
         strength = (
             rule.standard.judge(rival.evidence).reason if chosen == 1 else f"evidence {rival.evidence:.1f}"
         )
         verdict += f" The runner-up was {rival.n_clusters} ({strength})."
-    return Choice(solutions, verdict)
+    return choice._replace(explanation=verdict)

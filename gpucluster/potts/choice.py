@@ -13,7 +13,7 @@ from gpucluster.potts.couplings import Couplings
 from gpucluster.potts.lifetimes import best_by_count, grow, longest_lived
 from gpucluster.potts.scan import Scan
 from gpucluster.structure.evidence import mode_partition
-from gpucluster.structure.survey import Standard, best_splits, structure_in, survey, walk_on
+from gpucluster.structure.survey import EvidenceBar, best_splits, structure_in, survey, walk_on
 from gpucluster_backends.protocol import Array
 
 SELECTIONS = ("auto", "lifetime", "stability", "peak")
@@ -84,7 +84,8 @@ def by_lifetime(
     )
     mass, chosen = longest_lived(tree.root, must_split=must_split)
     options = best_by_count(tree.root, max([min(len(chosen), 100), *(evidence or ())]) + 2)
-    scores = {count: weight for count, (weight, _) in options.items() if count > must_split}
+    fewest = 2 if must_split else 1
+    scores = {count: weight for count, (weight, _) in options.items() if count >= fewest}
     backed = {count: scores[count] * value for count, value in (evidence or {}).items() if count in scores}
     explanation = f"{len(chosen)} clusters hold the most items over the widest range of temperatures."
     if backed:
@@ -105,7 +106,7 @@ def by_lifetime(
 
 def if_structured(run: Run, sample: Sample, couplings: Couplings, scan: Scan, smallest: int) -> Choice:
     """Take the best split, unless the data shows no structure at all."""
-    standard, structure, evidence = Standard.of(sample.space, sample.covarying), None, {}
+    standard, structure, evidence = EvidenceBar.of(sample.space, sample.covaries(run)), None, {}
     if couplings.graph is not None:
         ranked, structure, _ = best_splits(run, couplings.graph, standard)
         # The scan does not follow small clusters, so they are not counted. The best candidate is put last.
@@ -118,7 +119,7 @@ def if_structured(run: Run, sample: Sample, couplings: Couplings, scan: Scan, sm
         chosen = by_lifetime(scan, couplings.parts, smallest, must_split=True, evidence=evidence)
     if chosen.cores.max() == 0:
         return chosen
-    structure = structure or structure_in(run, sample.space, sample.covarying)
+    structure = structure or structure_in(run, sample.space, standard.covarying)
     return (
         chosen if structure.present else Choice(couplings.parts, 0, structure.refusal(chosen.cores.max() + 1))
     )

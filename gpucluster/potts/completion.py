@@ -1,21 +1,27 @@
 """From the cores of clusters to a label and memberships for every item."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucluster.estimator.prediction import led_by
 from gpucluster.graph.partitions import attach_strays, indicator, renumbered, without_small
+from gpucluster_backends.arrays import Host, HostMatrix
 from gpucluster_backends.protocol import Array
 
 
-def completed(weights: Array, cores: Array, parts: Array, smallest_part: int) -> Array:
-    """Merge stray items and small clusters into their neighbours; a separate part stays a cluster."""
-    labels = attach_strays(weights, cores)
-    empty = np.bincount(parts, cores >= 0)[parts] == 0
-    leftover = without_small(np.where(empty, parts, -1), smallest_part)
-    return renumbered(np.where(empty, np.where(leftover < 0, -1, labels.max() + 1 + leftover), labels))
+class Completion(NamedTuple):
+    """Merges stray items and small clusters into their neighbours. A separate part stays a cluster."""
+
+    weights: HostMatrix
+    parts: Host
+    smallest_part: int
+
+    def of(self, cores: Host) -> Host:
+        labels = attach_strays(self.weights, cores)
+        empty = np.bincount(self.parts, cores >= 0)[self.parts] == 0
+        leftover = without_small(np.where(empty, self.parts, -1), self.smallest_part)
+        return renumbered(np.where(empty, np.where(leftover < 0, -1, labels.max() + 1 + leftover), labels))
 
 
 def obeying(cores: Array, known: Array) -> Array:
@@ -27,22 +33,6 @@ def obeying(cores: Array, known: Array) -> Array:
     # A cluster that holds several classes dissolves, and grows back from them.
     targets[np.flatnonzero(np.bincount(pairs[:, 0]) > 1)] = -1
     return renumbered(np.where(known >= 0, n_cores + known, targets[cores]))
-
-
-@dataclass
-class ByTemperature:
-    """The scan's partitions, completed when they are first asked for."""
-
-    cores: Array
-    weights: Array = None
-    parts: Array = None
-    smallest_part: int = 2
-    places: Array = None
-
-    @cached_property
-    def labels(self) -> Array:
-        rows = [completed(self.weights, cores, self.parts, self.smallest_part) for cores in self.cores]
-        return np.array([renumbered(np.append(row, -1)[self.places]) for row in rows]) if rows else self.cores
 
 
 def memberships_of(ties: Array, labels: Array) -> Array:

@@ -57,7 +57,7 @@ def _bandwidths(graph: NeighborGraph, space: Space, kept: Array, bandwidth: str 
     return typical * np.exp(logs - logs.mean())
 
 
-class Recipe(NamedTuple):
+class CouplingSettings(NamedTuple):
     affinity: str
     n_neighbors: int | None
     neighbor_search: str
@@ -65,39 +65,39 @@ class Recipe(NamedTuple):
     bandwidth: str | float
 
     @classmethod
-    def of(cls, estimator: Any) -> "Recipe":
+    def of(cls, estimator: Any) -> "CouplingSettings":
         return cls(*(getattr(estimator, name) for name in cls._fields))
 
 
-def check_recipe(recipe: Recipe, priors: tuple[str, ...]) -> None:
-    settings.one_of("mutual", recipe.mutual, (False, True))
-    if isinstance(recipe.bandwidth, str):
-        settings.one_of("bandwidth", recipe.bandwidth, ("adaptive", "constant", *priors))
+def check_couplings(chosen: CouplingSettings, priors: tuple[str, ...]) -> None:
+    settings.one_of("mutual", chosen.mutual, (False, True))
+    if isinstance(chosen.bandwidth, str):
+        settings.one_of("bandwidth", chosen.bandwidth, ("adaptive", "constant", *priors))
     else:
-        settings.number("bandwidth", recipe.bandwidth, 1e-150)
+        settings.number("bandwidth", chosen.bandwidth, 1e-150)
 
 
-def neighbor_couplings(run: Run, space: Space, recipe: Recipe) -> Couplings:
+def neighbor_couplings(run: Run, space: Space, chosen: CouplingSettings) -> Couplings:
     """Couple k-nearest or mutual neighbours, joined up by spanning-tree edges."""
-    graph = neighbor_graph(run, space, recipe.n_neighbors, recipe.neighbor_search)
+    graph = neighbor_graph(run, space, chosen.n_neighbors, chosen.neighbor_search)
     # A group smaller than the neighbour count lists strangers, however far away they are.
     kept = (
-        graph.local_weights().significant() if recipe.affinity == "auto" else np.ones(len(graph.mutual), bool)
+        graph.local_weights().significant() if chosen.affinity == "auto" else np.ones(len(graph.mutual), bool)
     )
-    if recipe.mutual:
+    if chosen.mutual:
         offered, kept = graph.edges.weighted(np.where(kept, graph.edges.values, np.inf)), kept & graph.mutual
         islands = renumbered(run.stage("graph", components, graph.edges.where(kept)))
         kept[spanning_choice(islands, offered)] = True
     lengths = graph.edges.where(kept)
     parts = renumbered(run.stage("graph", components, lengths))
     across = bridges(run, space, lengths, parts)
-    lengths, bandwidths = lengths.joined(across), _bandwidths(graph, space, kept, recipe.bandwidth)
-    if recipe.affinity == "gaussian":
+    lengths, bandwidths = lengths.joined(across), _bandwidths(graph, space, kept, chosen.bandwidth)
+    if chosen.affinity == "gaussian":
         values = gaussian(lengths, bandwidths)
     else:
-        values = graph.jaccard() if recipe.affinity == "shared_neighbors" else _dense_and_shared(graph)
+        values = graph.jaccard() if chosen.affinity == "shared_neighbors" else _dense_and_shared(graph)
         values = np.maximum(np.concatenate([values[kept], np.zeros(len(across.first))]), _FLOOR)
-    default = recipe.affinity == "auto" and recipe.n_neighbors is None and not recipe.mutual
+    default = chosen.affinity == "auto" and chosen.n_neighbors is None and not chosen.mutual
     return Couplings(lengths.weighted(values), parts, lengths.values, bandwidths, graph if default else None)
 
 

@@ -1,42 +1,37 @@
 """The Potts estimator."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
-from gpucluster.estimator.items import on_host
 from gpucluster.estimator.prediction import ByDistance
-from gpucluster.estimator.sample import Clustering, Sample
+from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
+from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import Edges
-from gpucluster.graph.partitions import attach_strays, renumbered, smallest_part
-from gpucluster.graph.spaces import GivenSpace
-from gpucluster.potts import choice, completion
-from gpucluster.potts.bandwidths import PRIORS, sampled_bandwidths
-from gpucluster.potts.couplings import (
-    Couplings,
-    Recipe,
-    check_recipe,
-    gaussian,
-    given_couplings,
-    neighbor_couplings,
-    with_known_labels,
-)
-from gpucluster.potts.density import Density
-from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES, Model
-from gpucluster.potts.scan import N_TEMPERATURES, Scan, disagreement, scan_temperatures
+from gpucluster.potts import choice
+from gpucluster.potts.annealing import by_annealing
+from gpucluster.potts.bandwidths import PRIORS
+from gpucluster.potts.clustering import PottsSettings, by_scanning, measure_magnet
+from gpucluster.potts.couplings import CouplingSettings, check_couplings
+from gpucluster.potts.magnet import Magnet
+from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES
+from gpucluster.potts.scan import N_TEMPERATURES
+from gpucluster.structure.decision import Wishes
+from gpucluster_backends.arrays import Anywhere, Host, fetch
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import N_LARGEST, Array, Sampler
+from gpucluster_backends.protocol import N_LARGEST, Sampler
 
-_UNCONVERGED = 0.1
+_STATES = 20
+
+
+def _measured(name: str) -> Any:
+    """Return a property for one of the scan's measurements."""
+    return property(lambda self: getattr(self._now(self._magnet), name))
 
 
 class PottsClustering(Clusterer):
@@ -46,6 +41,8 @@ class PottsClustering(Clusterer):
     ----------
     n_clusters : int or None
         None finds the number.
+    resolution : float or None
+        Above 1 gives finer clusters than the default rule finds, and below 1 coarser ones.
     affinity : {"auto", "gaussian", "shared_neighbors", "precomputed"}
         "auto" drops noise directions and couples by shared neighbours and density; with any
         bandwidth but "adaptive" it is "gaussian". With "precomputed", X holds the couplings.
@@ -66,16 +63,18 @@ class PottsClustering(Clusterer):
         For "penalized_wolff", the cost of each pair of non-neighbours that share a spin. None
         is the mean coupling divided by the number of items.
     selection : {"auto", "lifetime", "stability", "peak"}
-        "peak" is the paper's rule. "auto" is "lifetime" after a test for any structure; on the
-        default graph, the evidence score also weighs each number of clusters.
+        "auto" anneals the penalised magnet under the default rule of docs/quality.md. The others choose
+        from the temperature scan, and "peak" is the paper's rule. With another graph, sampler or
+        `n_states`, a list of temperatures, or known labels, "auto" is "lifetime" after a test for structure.
     min_cluster_size : int or None
-        Smaller clusters are merged into their neighbours. None is n / 64, kept from 5 to 4√n.
+        Smaller clusters are merged into their neighbours. In a scan, None is n / 64, kept from 5 to 4√n.
     n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
         As in docs/api.md.
 
     Attributes
     ----------
     labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
+    levels_, splits_ : as in docs/api.md
     temperatures_ : ascending
     temperature_ : the one chosen, or the one whose partition is most like `labels_`
     labels_by_temperature_ : (temperatures, items)
@@ -85,6 +84,9 @@ class PottsClustering(Clusterer):
     cluster_sizes_ : (temperatures, 20), the largest clusters before small ones are merged
     size_variances_ : (temperatures, 6), over the sweeps, for the six largest bond clusters
     bandwidths_ : (items,)
+
+    The default rule needs no scan, so unless `temperatures`, `n_sweeps` or `n_chains` is given, the scan
+    runs when one of its attributes is first asked for.
 
     Examples
     --------
@@ -100,11 +102,12 @@ class PottsClustering(Clusterer):
         self,
         *,
         n_clusters: int | None = None,
+        resolution: float | None = None,
         affinity: str = "auto",
         n_neighbors: int | None = None,
         mutual: bool = False,
         bandwidth: str | float = "adaptive",
-        n_states: int = 20,
+        n_states: int = _STATES,
         temperatures: Any = None,
         n_sweeps: int | None = None,
         n_chains: int = 1,
@@ -112,7 +115,7 @@ class PottsClustering(Clusterer):
         penalty: float | None = None,
         selection: str = "auto",
         min_cluster_size: int | None = None,
-        neighbor_search: str = "exact",
+        neighbor_search: str = "auto",
         metric: str = "euclidean",
         metric_params: dict[str, Any] | None = None,
         backend: str = "auto",
@@ -121,6 +124,7 @@ class PottsClustering(Clusterer):
         verbose: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
+        self.resolution = resolution
         self.affinity = affinity
         self.n_neighbors = n_neighbors
         self.mutual = mutual
@@ -149,8 +153,9 @@ class PottsClustering(Clusterer):
         """
         return self._fit(X, known=known_labels)
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def check_settings(self) -> None:
+        super().check_settings()
+        settings.resolution(self.resolution, self.n_clusters)
         settings.one_of("affinity", self.affinity, ("auto", "gaussian", "shared_neighbors", "precomputed"))
         settings.one_of("sampler", self.sampler, [sampler.name.lower() for sampler in Sampler])
         settings.one_of("selection", self.selection, choice.SELECTIONS)
@@ -159,20 +164,32 @@ class PottsClustering(Clusterer):
         settings.whole("n_chains", self.n_chains, 1)
         settings.whole("min_cluster_size", self.min_cluster_size, 1, optional=True)
         settings.number("penalty", self.penalty, 0, optional=True)
-        check_recipe(Recipe.of(self), PRIORS)
+        check_couplings(CouplingSettings.of(self), PRIORS)
         if self.bandwidth in PRIORS and self.affinity not in ("auto", "gaussian"):
             raise ValueError(
                 f"bandwidth={self.bandwidth!r} samples a Gaussian kernel: use affinity='gaussian'."
             )
         self._wanted_temperatures()
+        which = "affinity, mutual, bandwidth, n_states, sampler, selection or a list of temperatures"
+        settings.needs_default_rule(self.resolution, self._follows_default_rule, which)
 
-    def _wanted_temperatures(self) -> Array | int:
+    @property
+    def _follows_default_rule(self) -> bool:
+        magnet = (self.n_clusters, self.mutual, self.bandwidth, self.n_states, self.sampler, self.selection)
+        return (
+            magnet == (None, False, "adaptive", _STATES, "swendsen_wang", "auto")
+            and isinstance(self._wanted_temperatures(), int)
+            and self._coupling_settings().affinity == "auto"
+        )
+
+    def _wanted_temperatures(self) -> Host | int:
         if self.temperatures is None or isinstance(self.temperatures, int | np.integer):
             settings.whole("temperatures, as a count,", self.temperatures, 2, optional=True)
             return int(self.temperatures or N_TEMPERATURES)
         return np.unique(settings.positive_numbers("temperatures", self.temperatures))
 
-    def _checked_given(self, n_items: int, given: dict[str, Any]) -> dict[str, Any]:
+    def _checked_given(self, values: Anywhere, given: dict[str, Any]) -> dict[str, Any]:
+        n_items = values.shape[0]
         if n_items > MOST_ITEMS:
             raise ValueError(
                 f"Potts clustering takes at most {MOST_ITEMS:,} items. Use MacrostateClustering."
@@ -187,9 +204,10 @@ class PottsClustering(Clusterer):
         )
         if given["known"] is None:
             return given
+        settings.needs_default_rule(self.resolution, False, "known_labels")
         if np.shape(given["known"]) != (n_items,):
             raise ValueError(f"known_labels must have one entry for each of the {n_items} items.")
-        known = pd.Series(list(on_host(given["known"])), dtype=object)
+        known = pd.Series(list(fetch(given["known"])), dtype=object)
         codes = pd.factorize(known.mask(known == -1))[0]
         if codes.max() + 1 > (self.n_clusters or n_items):
             raise ValueError(
@@ -197,154 +215,75 @@ class PottsClustering(Clusterer):
             )
         return {"known": codes}
 
-    def _recipe(self) -> Recipe:
-        recipe = Recipe.of(self)
-        return (
-            recipe._replace(affinity="gaussian")
-            if self.affinity == "auto" and self.bandwidth != "adaptive"
-            else recipe
-        )
+    def _coupling_settings(self) -> CouplingSettings:
+        affinity = self.affinity
+        if affinity == "precomputed" and getattr(self, "_from_correlations", False):
+            affinity = "auto"
+        if affinity == "auto" and self.bandwidth != "adaptive":
+            affinity = "gaussian"
+        return CouplingSettings.of(self)._replace(affinity=affinity)
 
-    def _prepare(self, run: Run, sample: Sample) -> Sample:
+    def _sample_settings(self) -> SampleSettings:
         if self.affinity == "precomputed":
-            return sample
-        sample = sample.without_lone_items(run)
-        return sample.denoised(run) if self._recipe().affinity == "auto" else sample
-
-    def _reset(self, sample: Sample) -> None:
-        n_items = len(sample.places)
-        self.temperatures_ = np.empty(0)
-        self.susceptibility_ = np.empty(0)
-        self.size_variances_ = np.empty((0, N_LARGEST))
-        self.temperature_, self.bandwidths_ = np.nan, np.full(n_items, np.nan)
-        self.correlations_ = self.couplings_ = sparse.csr_array((n_items, n_items))
-        self.cluster_sizes_ = np.empty((0, 0), int)
-        self._density: Density | None = None
-        self._by_temperature = completion.ByTemperature(np.empty((0, n_items), int))
+            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
+        return SampleSettings(
+            "items", self.metric, self._coupling_settings().affinity == "auto", self.n_clusters or 1
+        )
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
-        known = None if given["known"] is None else sample.gathered(given["known"])
-        couplings = (
-            given_couplings(run, sample.values)
-            if self.affinity == "precomputed"
-            else neighbor_couplings(run, sample.space, self._recipe())
+        chosen = PottsSettings(
+            self._coupling_settings(),
+            Sampler[self.sampler.upper()],
+            int(self.n_states),
+            self.penalty,
+            self._wanted_temperatures(),
+            self.n_sweeps,
+            self.n_chains,
+            self.selection,
+            self.n_clusters,
+            self.min_cluster_size,
+            seed,
         )
-        model = self._model(couplings.edges, seed)
-        if self.bandwidth in PRIORS:
-            couplings = self._with_sampled_bandwidths(run, sample, couplings, model)
-        if known is not None:
-            couplings = with_known_labels(couplings, known)
-        scan = self._scan(run, couplings, model)
-        finite = couplings.edges.weighted(
-            np.where(np.isinf(couplings.edges.values), 0, couplings.edges.values)
-        )
-        weights = finite.matrix()
-        cores, level, explanation = self._choose(run, sample, couplings._replace(edges=finite), scan)
-        with run.on_host("choice"):
-            if known is not None:
-                cores = completion.obeying(cores, known)
-            if self.n_clusters:
-                labels = renumbered(attach_strays(weights, cores))
-            else:
-                labels = completion.completed(weights, cores, couplings.parts, self._smallest_part(sample))
-            correlations = finite.weighted(scan.correlations(level))
-            memberships = completion.memberships_of(
-                finite.weighted(finite.values * correlations.values).matrix(), labels
-            )
-        self._warn_if_unconverged(run, scan, level)
-        self._keep(sample, couplings, scan, level, correlations)
-        self._by_temperature = completion.ByTemperature(
-            scan.cores, weights, couplings.parts, self._smallest_part(sample), sample.places
-        )
-        return Clustering(labels, memberships, explanation)
+        if given["known"] is not None:
+            return by_scanning(run, sample, chosen, sample.gathered(given["known"]))
+        if not self._follows_default_rule:
+            return by_scanning(run, sample, chosen, None)
+        found = by_annealing(run, sample, chosen, Wishes(self.resolution, None, self.min_cluster_size))
+        magnet = Deferred(measure_magnet, sample.without_input(), chosen, found.labels)
+        if (self.temperatures, self.n_sweeps, self.n_chains) != (None, None, 1):
+            magnet.get(lambda: run)  # now, while a checkpoint or a Dask cluster is at hand
+        return found._replace(details=magnet)
 
-    def _model(self, edges: Edges, seed: int) -> Model:
-        penalty = (
-            edges.values.sum() / max(1, len(edges.values)) / edges.n_items
-            if self.penalty is None
-            else self.penalty
-        )
-        # A small graph flickers between its phases, and its sweeps cost next to nothing.
-        n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // max(1, len(edges.values))))
-        sampler = Sampler[self.sampler.upper()]
-        return Model(sampler, int(self.n_states), float(f"{penalty:.6g}"), int(n_sweeps), seed)
+    def _publish_details(self, details: Deferred[Magnet] | None, sample: Sample, order: Host) -> None:
+        self._magnet = details or Deferred.known(Magnet.unmeasured(len(sample.places)))
 
-    def _smallest(self, n_items: int) -> int:
-        return self.min_cluster_size or max(
-            2, min(5, n_items // 4), min(n_items // 64, int(4 * n_items**0.5))
-        )
-
-    def _smallest_part(self, sample: Sample) -> int:
-        return self.min_cluster_size or smallest_part(len(sample))
-
-    def _scan(self, run: Run, couplings: Couplings, model: Model) -> Scan:
-        smallest = self._smallest(couplings.edges.n_items)
-        return scan_temperatures(
-            run, couplings.edges, model, self._wanted_temperatures(), self.n_chains, smallest
-        )
-
-    def _with_sampled_bandwidths(
-        self, run: Run, sample: Sample, couplings: Couplings, model: Model
-    ) -> Couplings:
-        """Sample bandwidths at the temperature that the adaptive ones choose, and couple by their medians."""
-        scan, lengths = self._scan(run, couplings, model), couplings.edges.weighted(couplings.lengths)
-        target = self.bandwidth, float(scan.temperatures[self._choose(run, sample, couplings, scan).level])
-        (bandwidths,) = run.saved_stage(
-            "bandwidths", sampled_bandwidths, lengths, couplings.bandwidths, model, target
-        )
-        return couplings._replace(
-            edges=lengths.weighted(gaussian(lengths, bandwidths)), bandwidths=bandwidths
-        )
-
-    def _choose(self, run: Run, sample: Sample, couplings: Couplings, scan: Scan) -> choice.Choice:
-        geometry, smallest = None if self.affinity == "precomputed" else sample, self._smallest(len(sample))
-        if self.n_clusters:
-            return choice.as_asked(run, geometry, couplings, scan, smallest, self.n_clusters)
-        if self.selection == "auto" and geometry is not None:
-            return choice.if_structured(run, geometry, couplings, scan, smallest)
-        if self.selection in ("peak", "stability"):
-            return choice.by_peak(scan) if self.selection == "peak" else choice.by_stability(scan)
-        return choice.by_lifetime(scan, couplings.parts, smallest, must_split=False)
-
-    def _warn_if_unconverged(self, run: Run, scan: Scan, level: int) -> None:
-        if (share := disagreement(run, scan, level)) > _UNCONVERGED:
-            warnings.warn(
-                f"The chains have not converged at T = {scan.temperatures[level]:.3g}: an ordered and a "
-                f"random start disagree on {share:.0%} of the edges. Raise n_sweeps, or lower n_states.",
-                ConvergenceWarning,
-                stacklevel=5,
-            )
-
-    def _keep(
-        self, sample: Sample, couplings: Couplings, scan: Scan, level: int, correlations: Edges
-    ) -> None:
-        self.temperatures_, self.temperature_ = scan.temperatures, float(scan.temperatures[level])
-        self.susceptibility_, self.size_variances_ = scan.susceptibility(), scan.size_variances()
-        self.cluster_sizes_ = scan.cluster_sizes()
-        self.correlations_ = sample.spread_edges(correlations, 1.0)
-        self.couplings_ = sample.spread_edges(couplings.edges, couplings.edges.values.max(initial=1.0))
-        if couplings.bandwidths is not None:
-            self.bandwidths_ = sample.spread(couplings.bandwidths, np.nan)
-            if not isinstance(sample.space, GivenSpace):
-                self._density = Density(sample.space, couplings.bandwidths, sample.weights)
+    temperatures_ = _measured("temperatures")
+    temperature_ = _measured("temperature")
+    labels_by_temperature_ = _measured("labels_by_temperature")
+    correlations_ = _measured("correlations")
+    couplings_ = _measured("couplings")
+    susceptibility_ = _measured("susceptibility")
+    cluster_sizes_ = _measured("cluster_sizes")
+    size_variances_ = _measured("size_variances")
+    bandwidths_ = _measured("bandwidths")
 
     @property
-    def labels_by_temperature_(self) -> Array:
-        """The partition at each of `temperatures_`, small clusters merged. It needs no new sampling."""
-        return self._by_temperature.labels
+    def has_scanned(self) -> bool:
+        """Whether the scan's attributes can be read without more sampling."""
+        return self._magnet.is_known
 
-    @available_if(lambda self: not self._pairwise)
-    def score_samples(self, X: Any) -> Array:
+    @available_if(lambda self: not self.takes_pairs)
+    def score_samples(self, X: Any) -> Host:
         """Return the log of the kernel density estimate, in the space that was clustered."""
         check_is_fitted(self, "labels_")
-        values = self._checked(X, reset=False)
-        if self._density is None or not isinstance(self._predictor, ByDistance):
+        values, density = fetch(self._checked(X, reset=False)), self._now(self._magnet).density
+        if density is None or not isinstance(self._predictor, ByDistance):
             raise ValueError("There is no density: the data held too few distinct items to give bandwidths.")
         run = self._later_run(values.shape[0])
-        usable = self._metric.usable(values)
+        usable = self._predictor.metric.usable(values)
         logs = np.full(values.shape[0], -np.inf)
         if usable.any():
             logs[usable] = run.stage(
-                "density", self._density.log_at, run.stage("density", self._predictor.embed, values[usable])
+                "density", density.log_at, run.stage("density", self._predictor.embed, values[usable])
             )
         return logs

@@ -8,13 +8,14 @@ from scipy import sparse
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
-from gpucluster.estimator.items import check_pairwise, on_host
-from gpucluster.estimator.sample import Clustering, Sample
+from gpucluster.estimator.pairwise import checked_pairwise
+from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import indicator
 from gpucluster.potts.choice import spectral_labels
 from gpucluster.potts.completion import memberships_of
-from gpucluster.potts.couplings import Recipe, check_recipe, given_couplings, neighbor_couplings
+from gpucluster.potts.couplings import CouplingSettings, check_couplings, given_couplings, neighbor_couplings
+from gpucluster_backends.arrays import Host, fetch
 from gpucluster_backends.protocol import Array, Backend
 
 _MOST_STEPS = 500
@@ -28,8 +29,8 @@ def normalized_cut(affinity: Any, labels: Any) -> float:
     >>> normalized_cut([[0, 3, 1, 0], [3, 0, 0, 0], [1, 0, 0, 3], [0, 0, 3, 0]], [0, 0, 1, 1])
     0.2857142857142858
     """
-    matrix, given = sparse.csr_array(on_host(affinity), dtype=float), pd.Series(on_host(labels))
-    check_pairwise(matrix)
+    matrix, given = sparse.csr_array(fetch(affinity), dtype=float), pd.Series(fetch(labels))
+    matrix = checked_pairwise(matrix)
     if len(given) != matrix.shape[0]:
         raise ValueError(f"There are {len(given)} labels for {matrix.shape[0]} items.")
     members = indicator(pd.factorize(given.mask(given == -1))[0])
@@ -74,7 +75,7 @@ def climb(backend: Backend, kernel: Array, labels: Array, weighted: bool) -> tup
             movers = movers[: len(movers) // 2]
         else:
             break
-    return labels, float(_merit(within, sizes, weighted).sum() / len(labels) ** (1 + weighted))
+    return labels, float(_merit(within, sizes, weighted).sum() / len(labels) ** (2 if weighted else 1))
 
 
 class KernelKMeans(Clusterer):
@@ -107,7 +108,7 @@ class KernelKMeans(Clusterer):
         n_neighbors: int | None = None,
         mutual: bool = False,
         bandwidth: str | float = "adaptive",
-        neighbor_search: str = "exact",
+        neighbor_search: str = "auto",
         metric: str = "euclidean",
         metric_params: dict[str, Any] | None = None,
         backend: str = "auto",
@@ -133,30 +134,34 @@ class KernelKMeans(Clusterer):
         """Cluster the rows of `X`; `y` is ignored."""
         return self._fit(X)
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def check_settings(self) -> None:
+        super().check_settings()
         settings.whole("n_clusters", self.n_clusters, 1)
         settings.one_of("weighted", self.weighted, (False, True))
         settings.one_of("affinity", self.affinity, ("gaussian", "shared_neighbors", "precomputed"))
-        check_recipe(Recipe.of(self), ())
+        check_couplings(CouplingSettings.of(self), ())
 
-    def _prepare(self, run: Run, sample: Sample) -> Sample:
-        return sample if self.affinity == "precomputed" else sample.without_lone_items(run)
+    def _sample_settings(self) -> SampleSettings:
+        if self.affinity == "precomputed":
+            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
+        return SampleSettings("items", self.metric, False, self.n_clusters or 1)
 
-    def _reset(self, sample: Sample) -> None:
-        self.objective_ = np.nan
+    def _publish_details(self, details: float | None, sample: Sample, order: Host) -> None:
+        self.objective_ = np.nan if details is None else details
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
-        precomputed, count = self.affinity == "precomputed", self.n_clusters or 1
+        precomputed, count, chosen = sample.metric is None, self.n_clusters or 1, CouplingSettings.of(self)
+        if self._from_correlations:
+            chosen = chosen._replace(affinity="gaussian")
         edges = (
             given_couplings(run, sample.values)
             if precomputed
-            else neighbor_couplings(run, sample.space, Recipe.of(self))
+            else neighbor_couplings(run, sample.space, chosen)
         ).edges
         ties = edges.matrix()
         kernel = sparse.csr_array(
             ties + sparse.diags_array(sample.values.diagonal() if precomputed else np.ones(len(sample)))
         )
         start = spectral_labels(run, edges, None if precomputed else sample, count)
-        labels, self.objective_ = run.stage("kernel k-means", climb, kernel, start, bool(self.weighted))
-        return Clustering(labels, memberships_of(ties, labels), f"{count} clusters, as asked.")
+        labels, objective = run.stage("kernel k-means", climb, kernel, start, bool(self.weighted))
+        return Clustering(labels, memberships_of(ties, labels), f"{count} clusters, as asked.", objective)

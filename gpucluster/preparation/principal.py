@@ -1,20 +1,27 @@
 """Principal components, and how many of them stand above noise. Sparse input stays sparse."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
+from gpucluster.preparation.blocks import summed
+from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, row_sums, squared_lengths
+from gpucluster_backends.protocol import Backend
 
 WIDE = 16
 """From this many features on, noise directions are worth removing."""
 MOST_COMPONENTS = 50
+GRAM_SIDE = 2048
+"""Up to this many features, or items, forming their Gram matrix costs less than the products that avoid it."""
 _FEWEST_COMPONENTS = 5
 """In fewer dimensions, chance gaps between items begin to look like clusters."""
-_EXPLICIT = 2048
+_SPARE_COMPONENTS = 10
+_DIAGONALISED = 600
 _MARGIN = 1.05
 """Covers the Tracy-Widom fluctuation of the largest eigenvalue of noise."""
 
@@ -22,126 +29,145 @@ _MARGIN = 1.05
 class Projection(NamedTuple):
     """The map from a space's rows to component scores."""
 
-    axes: Array  # (features, components)
-    offsets: Array  # (components,)
-    variances: Array
-    feature_variances: Array
+    axes: Host  # (features, components)
+    offsets: Host  # (components,)
+    variances: Host
+    total_variance: float
 
     def leading(self, count: int) -> "Projection":
         axes = np.ascontiguousarray(self.axes[:, :count])
-        return Projection(axes, self.offsets[:count], self.variances[:count], self.feature_variances)
+        return Projection(axes, self.offsets[:count], self.variances[:count], self.total_variance)
+
+    def scores(self, backend: Backend, rows: Device) -> Device:
+        scores = backend.product(rows, backend.resident(self.axes))
+        scores -= backend.resident(self.offsets)
+        return scores
 
     def apply(self, backend: Backend, space: DenseSpace | SparseSpace) -> DenseSpace:
-        scores = backend.product(backend.resident(space.points), backend.to_device(self.axes))
-        return DenseSpace(np.ascontiguousarray(backend.to_host(scores)) - self.offsets)
+        return DenseSpace(self.scores(backend, backend.resident(space.points)))
+
+
+def _projection(backend: Backend, axes: Device, mean: Device, variances: Host, total: float) -> Projection:
+    found = backend.to_host(axes)
+    found = np.ascontiguousarray(
+        found * np.where(found[abs(found).argmax(axis=0), np.arange(found.shape[1])] < 0, -1, 1)
+    )
+    return Projection(found, backend.to_host(mean) @ found, np.maximum(variances, 0), total)
+
+
+def _eigenpairs(backend: Backend, gram: Device, count: int) -> tuple[Host, Device]:
+    size = len(gram)
+    if size > _DIAGONALISED:
+        return leading_eigenpairs(backend, Operator(size, lambda block: backend.product(gram, block)), count)
+    with backend.on_host("small eigenproblems"):
+        values, vectors = np.linalg.eigh(
+            backend.to_host(gram)
+        )  # LAPACK's partial solver fails on repeated values
+    return values[::-1][:count], backend.to_device(vectors[:, ::-1][:, :count])
+
+
+def components_of_blocks(
+    backend: Backend, block: Callable[[slice], Device], shape: tuple[int, int], count: int
+) -> Projection:
+    """Find components from the features' Gram matrix, which is summed over blocks of rows."""
+    xp, (n_items, n_features) = backend.xp, shape
+    origin = block(slice(0, 64)).mean(axis=0)  # near the mean, so that taking that out later loses no digits
+
+    def scatter(rows: slice) -> Device:
+        shifted = xp.full((rows.stop - rows.start, n_features + 1), 1.0)  # the ones give the sums
+        shifted[:, :-1] = block(rows)
+        shifted[:, :-1] -= origin
+        return shifted.T @ shifted
+
+    moments = summed(backend, scatter, backend.tiles(n_items, 4 * n_features)) / n_items
+    offset, diagonal = moments[-1, :-1], xp.arange(n_features)
+    gram = moments[:-1, :-1] - offset[:, None] * offset
+    variances, axes = _eigenpairs(backend, gram, count)
+    return _projection(backend, axes, origin + offset, variances, float(gram[diagonal, diagonal].sum()))
 
 
 def principal_components(backend: Backend, space: DenseSpace | SparseSpace, count: int) -> Projection:
     """Find up to `count` leading components."""
-    n_items = len(space)
-    mean = np.asarray(space.points.mean(axis=0))
+    n_items, points = len(space), backend.resident(space.points)
     count = min(count, n_items - 1, space.n_features)
-    if isinstance(space, DenseSpace) and min(space.points.shape) <= _EXPLICIT:
-        variances, axes = _by_gram_matrix(backend, space, mean, count)
+    if isinstance(space, SparseSpace):
+        return _of_sparse(backend, space, count)
+    if space.n_features <= min(n_items, GRAM_SIDE):
+        return components_of_blocks(backend, points.__getitem__, points.shape, count)
+    mean = points.mean(axis=0)
+    centred = points - mean
+    total = float(squared_lengths(centred).sum()) / n_items
+    if n_items > GRAM_SIDE:
+        operator = Operator(
+            space.n_features, lambda block: backend.product(centred.T, backend.product(centred, block))
+        )
+        values, axes = leading_eigenpairs(backend, operator, count)
     else:
-        variances, axes = _by_lanczos(backend, space, mean, count)
-    axes *= np.where(axes[abs(axes).argmax(axis=0), np.arange(count)] < 0, -1, 1)
-    if isinstance(space, DenseSpace):
-        spread = np.einsum("ij,ij->j", space.points, space.points) / n_items - mean**2
-    else:
-        spread = _sparse_variances(space, mean)
-    return Projection(np.ascontiguousarray(axes), mean @ axes, np.maximum(variances, 0) / n_items, spread)
+        values, vectors = _eigenpairs(backend, centred @ centred.T, count)
+        lengths = np.where(values > 1e-12 * values[0], np.sqrt(np.maximum(values, 1e-300)), np.inf)
+        axes = (centred.T @ vectors) / backend.to_device(lengths)
+    return _projection(backend, axes, mean, values / n_items, total)
 
 
-def _sparse_variances(space: SparseSpace, mean: Array) -> Array:
-    points, n_items = space.points, len(space)
-    if space.factor is not None:
-        scatter = (points.T @ points) @ space.factor
-        return np.einsum("ij,ij->j", space.factor, scatter) / n_items - (mean @ space.factor) ** 2
-    levels = space.offsets / np.sqrt(points.shape[1])
-    squares = points.multiply(points).sum(axis=0) - 2 * (levels @ points) + levels @ levels
-    return squares / n_items - (mean - levels.mean()) ** 2
+def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
+    points, flipped = backend.resident(space.points), backend.resident(space.transposed)
 
-
-def _by_gram_matrix(backend: Backend, space: DenseSpace, mean: Array, count: int) -> tuple[Array, Array]:
-    points, tall = backend.resident(space.points), len(space) >= space.n_features
-    centre = backend.to_device(mean)
-
-    def scatter(part: slice) -> Array:
-        block = points[part] - centre if tall else (points[:, part] - centre[part]).T
-        return block.T @ block
-
-    short, long = sorted(points.shape)
-    parts = backend.tiles(long, 16 * short)
-    gram = sum(sum(backend.each(scatter, parts[at : at + 8])) for at in range(0, len(parts), 8))
-    values, vectors = linalg.eigh(backend.to_host(gram), subset_by_index=(short - count, short - 1))
-    values, vectors = values[::-1], vectors[:, ::-1]
-    if tall:
-        return values, vectors.copy()
-    axes = (space.points - mean).T @ vectors
-    return values, axes * np.where(values > 1e-12 * values[0], 1 / np.sqrt(np.maximum(values, 1e-300)), 0)
-
-
-def _by_lanczos(
-    backend: Backend, space: DenseSpace | SparseSpace, mean: Array, count: int
-) -> tuple[Array, Array]:
-    points = backend.resident(space.points)
-    transposed = backend.resident(space.transposed) if isinstance(space, SparseSpace) else points.T
-    factor = getattr(space, "factor", None)
-    factor = None if factor is None else backend.resident(factor)
-
-    def to_features(vectors: Array) -> Array:
-        if getattr(space, "centred", False):
+    def from_metric(vectors: Device) -> Device:
+        if space.centred:
             return vectors - vectors.mean(axis=0)
-        return vectors if factor is None else factor @ vectors
+        return vectors if space.factor is None else backend.resident(space.factor) @ vectors
 
-    def apply(vectors: Array) -> Array:
-        scores = backend.product(points, to_features(vectors))
-        back = backend.product(transposed, scores - scores.mean(axis=0))
-        return to_features(back) if factor is None else factor.T @ back
+    def to_metric(vectors: Device) -> Device:
+        return from_metric(vectors) if space.factor is None else backend.resident(space.factor).T @ vectors
 
-    pairs = largest_eigenpairs(backend, Operator(space.n_features, apply), count, tolerance=1e-5)
-    warn_unconverged(pairs)
-    return pairs.values, backend.to_host(to_features(pairs.vectors.T)).copy()
+    def apply(vectors: Device) -> Device:
+        scores = backend.product(points, from_metric(vectors))
+        return to_metric(backend.product(flipped, scores - scores.mean(axis=0)))
 
-
-def count_above_noise(projection: Projection, n_items: int) -> int:
-    """Count the components above the Marchenko-Pastur edge, or above a later cliff in the spectrum."""
-    variances, n_features = projection.variances, len(projection.feature_variances)
-    edge = projection.feature_variances.mean() * (1 + np.sqrt(n_features / (n_items - 1))) ** 2
-    count = int((variances > _MARGIN * edge).sum())
-    # Strong clusters inflate the mean variance and so the edge. Noise has no cliff before its tail.
-    head = variances[: 3 * min(n_items, n_features) // 4]
-    cliffs = np.flatnonzero((head[:-1] > 2 * head[1:]) & (head[:-1] > 1e-9 * head[0]))
-    return max(count, int(cliffs.max(initial=-1)) + 1) if count else 0
+    values, axes = leading_eigenpairs(backend, Operator(space.n_features, apply), count)
+    mean = row_sums(flipped) / len(space)
+    total = float(backend.resident(space.norms).mean() - (to_metric(mean) ** 2).sum())
+    return _projection(backend, from_metric(axes), mean, values / len(space), total)
 
 
-def features_covary(projection: Projection, n_items: int) -> bool:
-    """Tell whether the first component beats what independent features of these variances would give."""
-    spread = np.maximum(projection.feature_variances, 0)
-    return bool(
-        projection.variances[0] > _MARGIN * (np.sqrt(spread.sum() / n_items) + np.sqrt(spread.max())) ** 2
-    )
+def count_above_noise(projection: Projection, n_items: int, n_features: int) -> int:
+    """Count the components above the Marchenko-Pastur edge of the noise.
+
+    The noise is whatever the components above the edge leave, so each one found lowers the edge.
+    """
+    variances, (short, long) = projection.variances, sorted((n_items - 1, n_features))
+    for count in range(min(len(variances), short - 1) + 1):
+        noise = max(projection.total_variance - variances[:count].sum(), 1e-12 * variances[0]) / (
+            short - count
+        )
+        edge = _MARGIN * noise * (1 + np.sqrt((short - count) / (long - count))) ** 2
+        if count == len(variances) or variances[count] <= edge:
+            break
+    return count
 
 
-def signal_subspace(backend: Backend, space: DenseSpace | SparseSpace) -> tuple[Projection | None, bool]:
-    """Return the projection that drops noise directions, if any, and whether the features covary."""
-    if space.n_features < WIDE or len(space) <= _FEWEST_COMPONENTS:
-        return None, False
+def signal_subspace(backend: Backend, space: DenseSpace | SparseSpace) -> tuple[Anywhere, ...]:
+    """Return the fields of the `Projection` that drops noise directions; nothing if no direction stands out.
+
+    A lost direction costs more than a noisy one, so it keeps as many again below the edge, up to ten.
+    """
     projection = principal_components(backend, space, MOST_COMPONENTS)
-    count = count_above_noise(projection, len(space))
-    if count == 0:
-        return None, False
-    return projection.leading(max(count, _FEWEST_COMPONENTS)), features_covary(projection, len(space))
+    if not (count := count_above_noise(projection, len(space), space.n_features)):
+        return ()
+    return tuple(projection.leading(max(count + min(count, _SPARE_COMPONENTS), _FEWEST_COMPONENTS)))
 
 
-def classical_scaling(backend: Backend, dissimilarities: Array) -> DenseSpace:
+def is_wide(space: DenseSpace | SparseSpace) -> bool:
+    return space.n_features >= WIDE and len(space) > _FEWEST_COMPONENTS
+
+
+def classical_scaling(backend: Backend, dissimilarities: HostMatrix) -> DenseSpace:
     """Place items so that their distances match dense dissimilarities as well as a few dimensions can."""
     if sparse.issparse(dissimilarities):
         raise ValueError("k-means cannot run on sparse dissimilarities. Use affinity='shared_neighbors'.")
     squared = backend.to_device(np.square(dissimilarities))
 
-    def apply(vectors: Array) -> Array:
+    def apply(vectors: Device) -> Device:
         products = backend.product(squared, vectors - vectors.mean(axis=0))
         return (products.mean(axis=0) - products) / 2
 

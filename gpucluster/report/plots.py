@@ -10,31 +10,35 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex
 from scipy import sparse
 
-from gpucluster.estimator.transformer import column_moments
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.principal import principal_components
-from gpucluster.structure.markers import dense, effects
+from gpucluster.report.colors import colors
+from gpucluster.structure.markers import GroupSums, effects
+from gpucluster_backends.arrays import (
+    Host,
+    HostMatrix,
+    densified,
+)
 from gpucluster_backends.cpu.backend import CpuBackend
-from gpucluster_backends.protocol import Array
 
-_GREY = (0.6, 0.6, 0.6)
-_PALETTE = colormaps["tab20"]([*range(0, 14, 2), 16, 18, *range(1, 14, 2), 17, 19])[:, :3]  # without greys
 _MOST_NAMES = 45
 _MOST_MARKERS = 30
 _MOST_PROFILES = 12
 
 
-def colors(labels: Any) -> Array:
-    """Return the colour of each label; −1 is grey."""
-    labels = np.asarray(labels)
-    return np.where(labels[..., None] < 0, _GREY, _PALETTE[labels % len(_PALETTE)])
+def _colors(model: Any, labels: Any) -> Host:
+    """A model may bring `color_numbers`, so that its clusters take the colours of another's."""
+    return colors(np.append(getattr(model, "color_numbers", np.arange(model.n_clusters_)), -1)[labels])
 
 
-def color_code(label: int) -> str:
-    return to_hex(tuple(colors(label)))
+def _variances(values: HostMatrix) -> Host:
+    return (
+        (values * values).mean(axis=0) - values.mean(axis=0) ** 2
+        if sparse.issparse(values)
+        else values.var(axis=0)
+    )
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -46,7 +50,7 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _table(values: Any, features: Sequence[Any] | None) -> tuple[Array, Sequence[Any]]:
+def _table(values: Any, features: Sequence[Any] | None) -> tuple[HostMatrix, Sequence[Any]]:
     table = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values, float)
     return table, getattr(values, "columns", range(1, table.shape[1] + 1)) if features is None else features
 
@@ -66,22 +70,22 @@ def _name_ticks(axis: Any, names: Sequence[Any], rotation: int = 0) -> None:
     )  # spares measuring the names
 
 
-def _thinned(items: Array, most: int) -> Array:
+def _thinned(items: Host, most: int) -> Host:
     return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
 
 
-def _in_cluster_order(model: Any, most: int) -> Array:
+def _in_cluster_order(model: Any, most: int) -> Host:
     order = np.lexsort((-model.memberships_.max(axis=1), model.labels_))
     return _thinned(order[model.labels_[order] >= 0], most)
 
 
-def _mark_clusters(ax: Axes, labels: Array) -> None:
+def _mark_clusters(ax: Axes, model: Any, labels: Host) -> None:
     """Draw a strip of the clusters' colours and numbers above an image."""
     clusters, starts, sizes = np.unique(labels, return_index=True, return_counts=True)
     ax.broken_barh(
         list(zip(starts - 0.5, sizes, strict=True)),
         (1.005, 0.04),
-        facecolors=colors(clusters),
+        facecolors=_colors(model, clusters),
         transform=ax.get_xaxis_transform(),
         clip_on=False,
     )
@@ -98,13 +102,13 @@ def _mark_clusters(ax: Axes, labels: Array) -> None:
             )
 
 
-def _telling_features(values: Array, labels: Array, most: int) -> Array:
+def _telling_features(values: HostMatrix, labels: Host, most: int) -> Host:
     """Take all features if they are few, else the best markers of each cluster in turn."""
     if values.shape[1] <= 3 * most:
         return np.arange(values.shape[1])
     if labels.max() < 1:
-        return np.sort(np.argsort(-column_moments(values)[1], kind="stable")[:most])
-    ranked = np.argsort(-effects(values, labels)[0], axis=1, kind="stable")[
+        return np.sort(np.argsort(-_variances(values), kind="stable")[:most])
+    ranked = np.argsort(-effects(GroupSums.of(values, labels))[0], axis=1, kind="stable")[
         :, : max(1, most // (labels.max() + 1))
     ]
     return np.array(list(dict.fromkeys(ranked.ravel())))
@@ -122,7 +126,7 @@ def heat_map(
     ax, ids = _axes(ax), getattr(values, "index", None) if ids is None else ids
     table, features = _table(values, features)
     items, shown = _in_cluster_order(model, 700), _telling_features(table, model.labels_, _MOST_MARKERS)
-    block = dense(table[items][:, shown])
+    block = densified(table[items][:, shown])
     scores = (block - block.mean(axis=0)) / np.where(block.std(axis=0) > 0, block.std(axis=0), 1)
     image = ax.imshow(scores.T, aspect="auto", cmap="RdBu_r", vmin=-2.5, vmax=2.5, interpolation="none")
     ax.figure.colorbar(
@@ -131,7 +135,7 @@ def heat_map(
         label="Standard deviations from the mean",
         ticks=[-2, 0, 2],
     )
-    _mark_clusters(ax, model.labels_[items])
+    _mark_clusters(ax, model, model.labels_[items])
     _name_ticks(ax.yaxis, [features[at] for at in shown])
     if ids is not None and not callable(ids) and len(items) <= _MOST_NAMES:
         _name_ticks(ax.xaxis, [ids[at] for at in items], 90)
@@ -145,9 +149,9 @@ def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
     ax, (table, features) = _axes(ax), _table(values, None)
     items = _thinned(np.arange(table.shape[0]), 10_000)
     varied = np.sort(
-        np.argsort(-column_moments(table[items])[1], kind="stable")[: 500 if len(items) > 500 else 5000]
+        np.argsort(-_variances(table[items]), kind="stable")[: 500 if len(items) > 500 else 5000]
     )
-    points, labels = np.ascontiguousarray(dense(table[items][:, varied])), model.labels_[items]
+    points, labels = np.ascontiguousarray(densified(table[items][:, varied]), float), model.labels_[items]
     if table.shape[1] > 2:
         points = (
             principal_components(CpuBackend(1), DenseSpace(points), 2)
@@ -156,7 +160,7 @@ def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
         )
         ax.set(xlabel="Principal component 1", ylabel="Principal component 2")
     else:
-        ax.set(xlabel="First feature", ylabel="Second feature" * (len(features) > 1))
+        ax.set(xlabel="First feature", ylabel="Second feature" if len(features) > 1 else "")
     points = np.column_stack([points, np.zeros(len(items))])
     even = 1 / max(2, model.n_clusters_)
     strength = np.where(
@@ -168,7 +172,7 @@ def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
         points[:, 0],
         points[:, 1],
         s=float(np.clip(6000 / len(items), 3, 45)),
-        c=1 - (1 - colors(labels)) * strength[:, None],
+        c=1 - (1 - _colors(model, labels)) * strength[:, None],
         linewidths=0,
         rasterized=len(items) > 500,
     )
@@ -181,7 +185,7 @@ def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
             ha="center",
             va="center",
             weight="bold",
-            bbox={"boxstyle": "circle,pad=0.15", "fc": "white", "ec": color_code(cluster), "alpha": 0.8},
+            bbox={"boxstyle": "circle,pad=0.15", "fc": "white", "ec": _colors(model, cluster), "alpha": 0.8},
         )
     return ax
 
@@ -193,10 +197,10 @@ def profiles(
     ax, (table, features) = _axes(ax), _table(values, features)
     shown = _telling_features(table, model.labels_, _MOST_MARKERS)
     for cluster in range(min(model.n_clusters_, _MOST_PROFILES)):
-        block = dense(table[_thinned(np.flatnonzero(model.labels_ == cluster), 2000)][:, shown])
+        block = densified(table[_thinned(np.flatnonzero(model.labels_ == cluster), 2000)][:, shown])
         ax.plot(
             block.mean(axis=0),
-            color=color_code(cluster),
+            color=_colors(model, cluster),
             label=str(cluster),
             marker="o" if len(shown) < 10 else None,
         )
@@ -204,7 +208,7 @@ def profiles(
             ax.fill_between(
                 range(len(shown)),
                 *np.quantile(block, [0.25, 0.75], axis=0),
-                color=color_code(cluster),
+                color=_colors(model, cluster),
                 alpha=0.15,
                 lw=0,
             )
@@ -272,7 +276,7 @@ def consensus_heat_map(model: Any, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(
         image, cax=ax.inset_axes((1.02, 0.25, 0.025, 0.5)), label="Share of runs together", ticks=[0, 0.5, 1]
     )
-    _mark_clusters(ax, model.labels_[items])
+    _mark_clusters(ax, model, model.labels_[items])
     ax.set(xticks=[], yticks=[], xlabel="Items, by cluster", ylabel="The same items")
     return ax
 
@@ -287,7 +291,7 @@ def least_certain(
         order = np.argsort(-shares, kind="stable")[: (shares > 1e-3).sum()]
         starts = np.cumsum(shares[order]) - shares[order]
         ax.broken_barh(
-            list(zip(starts, shares[order], strict=True)), (row - 0.4, 0.8), facecolors=colors(order)
+            list(zip(starts, shares[order], strict=True)), (row - 0.4, 0.8), facecolors=_colors(model, order)
         )
         for cluster, start in zip(order[:3], starts, strict=False):
             if shares[cluster] > 0.06:

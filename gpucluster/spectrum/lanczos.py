@@ -12,12 +12,14 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Array, Backend, LanczosStep
 
 _NOISE = 3e-14
 _FLOOR = 1e-12
 """Residuals cannot be asked to go below this share of the operator's norm."""
 _NOTHING = 1e-120
+_SHIFTS = 4096
+"""One vector of noise serves this many steps, each reading it from another place."""
 _FEWEST_STEPS = 24
 _WHOLE = 96
 """Up to this size the basis would fill most of the space, so the whole matrix is diagonalised."""
@@ -101,7 +103,7 @@ def _converge(
     size = max(2 * count + 4, count + _FEWEST_STEPS)
     basis = xp.empty((skip + size + 1, operator.size), np.float64)
     basis[:skip] = locked
-    noise = backend.to_device((rng.random(operator.size + 4096) - 0.5) * (12 / operator.size) ** 0.5)
+    noise = backend.to_device((rng.random(operator.size + _SHIFTS) - 0.5) * (12 / operator.size) ** 0.5)
     start = noise[: operator.size]
     start = start - (locked @ start) @ locked if skip else start
     basis[skip] = start / xp.sqrt(start @ start)
@@ -114,10 +116,8 @@ def _converge(
             # Only the first step after a restart couples to more than the two vectors before it.
             near = skip if step == kept else skip + step - 1
             vector = operator.apply(basis[skip + step])
-            # A trace of noise takes over when the Krylov space is exhausted, so breakdown needs no branch.
-            reach = xp.maximum(reach, xp.sqrt(vector @ vector))
-            vector += (_NOISE * reach) * noise[steps % 4096 :][: operator.size]
-            _extend(xp, basis, skip + step, near, vector, columns[step])
+            place = LanczosStep(skip + step, near, noise[steps % _SHIFTS :][: operator.size], _NOISE, reach)
+            backend.extend_basis(basis, vector, place, columns[step])
         projected = backend.to_host(columns)[:, skip:]
         projected[:kept, :kept] = np.diag(kept_values)
         values, rotation = np.linalg.eigh(projected[:, :size], UPLO="L")
@@ -134,14 +134,3 @@ def _converge(
         basis[skip + kept] = basis[skip + size]
     residual = 0.0 if done else residuals.max() / max(abs(values[count - 1]), _FLOOR * norm)
     return Eigenpairs(values[:count], basis[skip : skip + count].copy(), residual)
-
-
-def _extend(xp: Array, basis: Array, row: int, near: int, vector: Array, column: Array) -> None:
-    """Make `vector` basis vector `row + 1`, and write the coefficients that it was orthogonalised by."""
-    for span in (slice(near, row + 1), slice(row + 1)):
-        overlaps = basis[span] @ vector
-        vector -= overlaps @ basis[span]
-        column[span] += overlaps
-    length = xp.sqrt(vector @ vector)
-    column[row + 1] = length
-    xp.divide(vector, length, out=basis[row + 1])

@@ -7,11 +7,14 @@ from scipy import sparse
 
 from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs, warn_unconverged
 from gpucluster.spectrum.shift_invert import graph_extent, inverse_operator
+from gpucluster_backends.arrays import Host, HostMatrix, densified
 from gpucluster_backends.cpu.backend import CpuBackend
-from gpucluster_backends.host import memory_limit
+from gpucluster_backends.host import memory_limit, require_memory
 from gpucluster_backends.protocol import Array, Backend
 
 _PLAIN_RESTARTS = 40
+_DENSE = 300
+"""Up to this many states, LAPACK is done before Lanczos has restarted once."""
 _SPARSE_OPERATION = 10
 """How many dense operations of a factorisation cost as much as one of a Lanczos step."""
 
@@ -73,11 +76,23 @@ def _laplacian(chain: Chain) -> Array:
     return matrix
 
 
+def _diagonalised(laplacian: HostMatrix, known: Host, count: int) -> Eigenpairs:
+    require_memory(32 * laplacian.shape[0] ** 2, f"Finding {count} eigenvectors", "Ask for fewer clusters.")
+    # The known null vectors are lifted above the whole spectrum, where they cannot mix with slow modes.
+    matrix = densified(laplacian) + 3 * laplacian.diagonal().max() * (known.T @ known)
+    values, vectors = np.linalg.eigh(matrix)
+    count = min(count, len(matrix) - len(known))
+    return Eigenpairs(values[:count], vectors[:, :count].T, 0.0)
+
+
 def _lowest(
     backend: Backend, laplacian: Array, known: Array, start: int, count: int, tolerance: float
 ) -> Eigenpairs:
     """Return ascending eigenpairs on the host, from the solver that should need fewer operations."""
     n_items, diagonal = laplacian.shape[0], laplacian.diagonal()
+    if n_items <= max(_DENSE, 8 * count):
+        with backend.on_host("dense solver"):
+            return _diagonalised(laplacian, known, count)
     depth, width = graph_extent(laplacian, start)
     # Lanczos takes steps in proportion to the square root of the spectrum's range, which grows
     # with the graph's depth and with the spread of its rates. Factorising costs a separator cubed.
@@ -91,8 +106,8 @@ def _lowest(
         > width**3 + 400 * count * fill / 10
     )
     if not stiff:
-        matrix = backend.to_device(laplacian)
-        operator = Operator(n_items, lambda vectors: -backend.product(matrix, vectors), known)
+        matrix = backend.to_device(-laplacian)
+        operator = Operator(n_items, lambda vectors: backend.product(matrix, vectors), known)
         pairs = largest_eigenpairs(
             backend, operator, count, tolerance, _PLAIN_RESTARTS * (1 if factor_fits else 20)
         )

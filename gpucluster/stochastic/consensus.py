@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from sklearn.exceptions import ConvergenceWarning
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.search import Neighbors
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Array, Backend
 
 _BALANCED = 1e-12
@@ -85,9 +88,11 @@ class Consensus:
 
     def step(self, backend: Backend, vectors: Array) -> Array:
         """Return P @ vectors."""
-        scale = backend.resident(self.scale)
-        scale = scale if vectors.ndim == 1 else scale[:, None]
-        return scale * self.times(backend, scale * vectors)
+        scale, matrix = backend.resident(self.scale), backend.resident(self.matrix)
+        if not self.factored:
+            return backend.scaled_product(matrix, vectors, scale, scale)
+        in_clusters = backend.scaled_product(backend.resident(self._transposed), vectors, before=scale)
+        return backend.scaled_product(matrix, in_clusters, after=scale)
 
     def block(self, rows: Array, columns: Array, *, scaled: bool) -> Array:
         """Return a dense block of S, or of P."""
@@ -114,6 +119,16 @@ def linked_items(run: Run, consensus: Consensus, needed: int) -> Array:
             "The consensus is empty: the runs, or the given S, put too few items in any cluster."
         )
     return linked
+
+
+def separate_parts(consensus: Consensus, eigenvalues: Host) -> Host:
+    """Number the groups of items that S never joins. There are several only if 1 is a repeated eigenvalue."""
+    if len(eigenvalues) < 2 or eigenvalues[1] < 0.99:
+        return np.zeros(len(consensus), int)
+    links = sparse.csr_array(consensus.matrix != 0)
+    if consensus.factored:  # items and the runs' clusters are the two sides of one graph
+        links = sparse.block_array([[None, links], [sparse.csr_array(links.shape[::-1], dtype=bool), None]])
+    return renumbered(connected_components(links, directed=False)[1][: len(consensus)])
 
 
 def balance(backend: Backend, consensus: Consensus) -> tuple[Array]:

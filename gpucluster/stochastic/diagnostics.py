@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.graph.partitions import indicator
+from gpucluster.graph.partitions import dense_indicator, indicator
 from gpucluster.stochastic.consensus import Consensus
+from gpucluster_backends.arrays import (
+    Host,
+)
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array, Backend
 
@@ -17,20 +20,22 @@ class Agreement(NamedTuple):
     """Mean of S_ij / √(S_ii S_jj) over the others in the item's cluster: the share of runs that join them."""
 
 
-def agreement(backend: Backend, consensus: Consensus, labels: Array) -> Agreement:
-    members, diagonal = backend.to_device(indicator(labels).toarray()), consensus.diagonal()
+def likeliest_arrivals(backend: Backend, consensus: Consensus, labels: Host) -> Host:
+    """Return the cluster that one step of P most likely leads each item into."""
+    members = dense_indicator(backend, backend.to_device(labels))
+    return backend.to_host(consensus.step(backend, members).argmax(axis=1))
+
+
+def agreement(backend: Backend, consensus: Consensus, labels: Host) -> Agreement:
+    xp, own, diagonal = backend.xp, backend.to_device(labels), consensus.diagonal()
+    members = dense_indicator(backend, own)
     arrivals = backend.to_host(consensus.step(backend, members))
     # A given S may have no diagonal to measure against; its largest entry then stands for "always".
     units = np.sqrt(diagonal) if diagonal.all() else np.full(len(labels), np.sqrt(consensus.matrix.max()))
-    sums = backend.to_host(consensus.times(backend, members / backend.to_device(units[:, None])))
-    sizes = np.bincount(labels)
-    others = sizes[labels] - 1
-    by_item = np.where(
-        others > 0,
-        (sums[np.arange(len(labels)), labels] / units - diagonal / units**2) / np.maximum(others, 1),
-        1,
-    )
-    return Agreement(arrivals, by_item)
+    sums = consensus.times(backend, members / backend.to_device(units[:, None]))
+    with_own = backend.to_host(sums[xp.arange(len(labels)), own]) / units - diagonal / units**2
+    others = np.bincount(labels)[labels] - 1
+    return Agreement(arrivals, np.where(others > 0, with_own / np.maximum(others, 1), 1))
 
 
 def uncoupling(backend: Backend, consensus: Consensus, labels: Array, scaled: bool) -> float:

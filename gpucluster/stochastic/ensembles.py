@@ -10,13 +10,19 @@ from sklearn.base import clone
 from gpucluster.estimator.sample import Sample
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import renumbered
+from gpucluster.graph.partitions import intersection
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, SparseSpace
 from gpucluster.preparation.principal import MOST_COMPONENTS, classical_scaling, principal_components
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.stochastic.nmf import Table, Updates, nmf_labelings
 from gpucluster.structure.evidence import Candidate
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Host,
+    fetch,
+)
+from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array, Backend
 
 _FEW_ITEMS = 300
@@ -33,6 +39,20 @@ class Ensemble(NamedTuple):
     max_iter: int
     loss: str
     spherical: bool
+
+    def check_input(self, values: Anywhere) -> None:
+        n_items, k_values = values.shape[0], self.k_values or [2]
+        if max(k_values) > n_items:
+            raise ValueError(f"k_values goes up to {max(k_values)}, more than the {n_items} items. Lower it.")
+        n_runs = max(95, len(k_values) * (self.n_runs or 1))
+        require_memory(
+            28 * n_items * n_runs, f"An ensemble of {n_runs} runs", "Lower n_runs or give fewer k_values."
+        )
+        if self.kind == "nmf" and (lowest := fetch(values).min()) < 0:
+            raise ValueError(
+                f"Negative values in data: NMF needs non-negative data, and the lowest value is {lowest:g}. "
+                "Give raw or log(1 + x) values without centring, subtract the minimum, or use ensemble='kmeans'."
+            )
 
 
 def default_k_values(kind: Any, n_items: int) -> list[int]:
@@ -65,14 +85,14 @@ def _coordinates(run: Run, sample: Sample) -> DenseSpace:
         return run.stage("principal components", classical_scaling, sample.space.points)
     if isinstance(sample.space, SparseSpace):
         projection = run.stage("principal components", principal_components, sample.space, MOST_COMPONENTS)
-        return run.stage("principal components", projection.apply, sample.space)
+        return run.stage("scores", projection.apply, sample.space)
     return sample.space
 
 
-def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws) -> Array:
-    """Run the ensemble on a sample."""
+def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws, usual_runs: int = 95) -> Array:
+    """Run the ensemble on a sample. Unless told otherwise, k-means makes about `usual_runs`."""
     if not isinstance(ensemble.kind, str):
-        return _by_clusterers(run, sample.values[sample.rows], ensemble, draws)
+        return _by_clusterers(run, fetch(sample.values)[sample.rows].astype(float), ensemble, draws)
     k_values = ensemble.k_values or default_k_values(ensemble.kind, len(sample))
     if ensemble.kind == "nmf":
         members = _members(k_values, ensemble.n_runs, 60)
@@ -81,17 +101,27 @@ def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws) -> 
             for _, alike in groupby(members, lambda member: member.k)
             for batch in _in_batches(list(alike), 2 * _RUNS_PER_BATCH)
         ]
-        shared = (Table.of(sample.values[sample.rows]), Updates(ensemble.loss, ensemble.max_iter), draws)
+        shared = (
+            Table.of(fetch(sample.values)[sample.rows].astype(float)),
+            Updates(ensemble.loss, ensemble.max_iter),
+            draws,
+        )
         return _collected(run, "NMF", nmf_labelings, shared, groups)
     space = _coordinates(run, sample)
     lloyd = Lloyd(
         ensemble.max_iter, ensemble.spherical and space is sample.space and sample.projection is None
     )
     groups = _in_batches(
-        _members(k_values, ensemble.n_runs, 95 * (3 if len(space) < _FEW_ITEMS else 1)),
+        _members(k_values, ensemble.n_runs, 3 * usual_runs if len(space) < _FEW_ITEMS else usual_runs),
         max(_RUNS_PER_BATCH, 50_000 // len(space)),
     )
-    return _collected(run, "k-means", kmeans_labelings, (space.single, lloyd, draws), groups)
+    return _collected(run, "k-means", _kmeans_in, (space, lloyd, draws), groups)
+
+
+def _kmeans_in(
+    backend: Backend, space: DenseSpace, lloyd: Lloyd, draws: Draws, members: tuple[Member, ...]
+) -> tuple[Host]:
+    return kmeans_labelings(backend, space.single, lloyd, draws, members)
 
 
 def graph_labelings(ranked: list[Candidate], count: int) -> Array:
@@ -111,8 +141,7 @@ def within_parts(labelings: Array, parts: Array) -> Array:
     """Split the runs' clusters where they span separate parts of the neighbour graph."""
     if not parts.any():
         return labelings
-    pairs = (np.where(parts >= 0, labels.astype(int) * (parts.max() + 1) + parts, -1) for labels in labelings)
-    return np.array([renumbered(labels).astype(np.int32) for labels in pairs])
+    return np.array([intersection(labels, parts) for labels in labelings])
 
 
 def _by_clusterers(run: Run, values: Array, ensemble: Ensemble, draws: Draws) -> Array:

@@ -6,33 +6,21 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.estimator import settings
-from gpucluster.estimator.items import on_host
-from gpucluster.estimator.prediction import Predictor, led_by
-from gpucluster.estimator.sample import Clustering, Sample, whole_sample
+from gpucluster.estimator.items import plain_matrix
+from gpucluster.estimator.prediction import Predictor
+from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
+from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
-from gpucluster.graph.neighbors import nearest_neighbors
-from gpucluster.graph.weights import neighbor_graph
-from gpucluster.stochastic import diagnostics, iteration, labelings
-from gpucluster.stochastic.consensus import (
-    Consensus,
-    balance,
-    indicator_of_neighbors,
-    indicator_of_runs,
-    linked_items,
-)
-from gpucluster.stochastic.ensembles import Ensemble, graph_labelings, labelings_of, within_parts
+from gpucluster.stochastic import labelings
+from gpucluster.stochastic.clustering import by_perron_cluster
+from gpucluster.stochastic.consensus import Consensus
+from gpucluster.stochastic.defaults import by_default_rule
+from gpucluster.stochastic.ensembles import Ensemble
 from gpucluster.stochastic.inspection import Inspection
-from gpucluster.stochastic.members import Draws
 from gpucluster.stochastic.nmf import LOSSES
-from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_cluster
-from gpucluster.structure.evidence import MOST_CLUSTERS
-from gpucluster.structure.survey import Standard, Structure, best_splits, structure_in
-from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array
-
-_SHARED_NEIGHBORS = 20
-_UNSURE_SHARES = (0.8, 0.7)
-"""Of items and of components, when the components come from fewer items than there are features."""
+from gpucluster.stochastic.records import StochasticSettings, Walk
+from gpucluster.structure.decision import Wishes
+from gpucluster_backends.arrays import Anywhere, Host, fetch
 
 
 class StochasticClustering(Inspection):
@@ -42,25 +30,30 @@ class StochasticClustering(Inspection):
     ----------
     n_clusters : int or None
         None finds the number.
+    resolution : float or None
+        Above 1 gives finer clusters than the default rule finds, and below 1 coarser ones.
     affinity : {"consensus", "shared_neighbors", "labelings", "precomputed"}
         With "labelings", X is items × runs of any label type, with None, NaN or −1 where a run
         left an item out. With "precomputed", X is S.
     ensemble : "auto", "kmeans", "nmf", or a list of scikit-learn clusterers
-        "auto" drops noise directions, runs k-means, and adds a third as many partitions of the
-        neighbour graph. "kmeans" is spherical under the cosine and correlation metrics.
+        "auto" drops noise directions, and joins k-means runs with partitions of the neighbour graph.
+        "kmeans" is spherical under the cosine and correlation metrics.
     k_values : sequence of int or None
         None is 2 to √n, at most 20 (NMF: 5); clusterers then keep their own `n_clusters`.
     n_runs : int or None
-        Runs for each k. None makes about 95 in all (285 below 300 items; NMF: 60; clusterers: 5 each).
+        Runs for each k. None makes about 95 in all (285 below 300 items; NMF: 60; clusterers: 5 each),
+        and a fifth as many under the default rule.
     item_share, feature_share : float or None
         The share that each run learns from. None is all, but see docs/stochastic.md for "auto".
     nmf_loss : {"frobenius", "kullback_leibler"}
     max_run_steps : int
         The most iterations of one k-means or NMF run.
     selection : {"auto", "gap"}
-        "gap" is the thesis's rule. "auto" is the same unless `ensemble` is "auto" or `k_values`
-        holds many k: then it tests for structure, and weighs each gap by its k.
-    max_clusters : int
+        "gap" is the thesis's rule. "auto" is the default rule of docs/quality.md for the ensemble "auto",
+        and takes that rule's count for "kmeans" with many k. Otherwise it is "gap", except that
+        separate parts of S stay whole unless the gap inside them is clear.
+    max_clusters : int or None
+        None is no limit under the default rule, and else 40.
     n_vectors : int or None
         Start vectors. None is k + 6, and 1 is the thesis's algorithm.
     n_repeats : int
@@ -71,6 +64,7 @@ class StochasticClustering(Inspection):
     Attributes
     ----------
     labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
+    levels_, splits_ : as in docs/api.md
     eigenvalues_ : P's largest, descending
     labelings_ : (items, runs), the ensemble; no columns if there was none
     trajectory_ : (steps + 1, items) for a single vector; no rows for a block
@@ -89,6 +83,7 @@ class StochasticClustering(Inspection):
         self,
         *,
         n_clusters: int | None = None,
+        resolution: float | None = None,
         affinity: str = "consensus",
         ensemble: Any = "auto",
         k_values: Any = None,
@@ -98,11 +93,11 @@ class StochasticClustering(Inspection):
         nmf_loss: str = "frobenius",
         max_run_steps: int = 200,
         selection: str = "auto",
-        max_clusters: int = MOST_CLUSTERS,
+        max_clusters: int | None = None,
         n_vectors: int | None = None,
         n_repeats: int = 5,
         n_neighbors: int | None = None,
-        neighbor_search: str = "exact",
+        neighbor_search: str = "auto",
         metric: str = "euclidean",
         metric_params: dict[str, Any] | None = None,
         backend: str = "auto",
@@ -111,6 +106,7 @@ class StochasticClustering(Inspection):
         verbose: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
+        self.resolution = resolution
         self.affinity = affinity
         self.ensemble = ensemble
         self.k_values = k_values
@@ -136,8 +132,9 @@ class StochasticClustering(Inspection):
         """Cluster the rows of `X`; `y` is ignored. A `start_vector` is iterated alone, as given."""
         return self._fit(X, start=start_vector)
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def check_settings(self) -> None:
+        super().check_settings()
+        settings.resolution(self.resolution, self.n_clusters)
         settings.one_of(
             "affinity", self.affinity, ("consensus", "shared_neighbors", "labelings", "precomputed")
         )
@@ -145,8 +142,11 @@ class StochasticClustering(Inspection):
         settings.one_of("selection", self.selection, ("auto", "gap"))
         for name in ("n_runs", "n_vectors"):
             settings.whole(name, getattr(self, name), 1, optional=True)
-        for name, least in (("max_run_steps", 1), ("n_repeats", 1), ("max_clusters", 2)):
-            settings.whole(name, getattr(self, name), least)
+        for name in ("max_run_steps", "n_repeats"):
+            settings.whole(name, getattr(self, name), 1)
+        settings.whole("max_clusters", self.max_clusters, 2, optional=True)
+        which = "affinity, ensemble, selection or n_vectors=1"
+        settings.needs_default_rule(self.resolution, self._follows_default_rule, which)
         for name in ("item_share", "feature_share"):
             settings.number(name, getattr(self, name), 1e-3, 1, optional=True)
         if self._ensemble().kind == "nmf" and self.metric == "precomputed":
@@ -173,168 +173,93 @@ class StochasticClustering(Inspection):
         )
 
     @property
+    def _affinity(self) -> str:
+        if self.affinity == "precomputed" and getattr(self, "_from_correlations", False):
+            return "consensus"
+        return self.affinity
+
+    @property
     def _automatic(self) -> bool:
-        return self.affinity == "consensus" and isinstance(self.ensemble, str) and self.ensemble == "auto"
+        return self._affinity == "consensus" and self._ensemble().kind == "auto"
 
-    def _checked(self, X: Any, *, reset: bool) -> Array:
-        if self.affinity == "labelings":
-            table = labelings.as_table(X)
-            if reset and len(table) < 2:
-                raise ValueError(f"There is {len(table)} sample, and at least 2 are needed.")
-            if reset:
-                self._codebooks, self.n_features_in_ = labelings.codebooks(table), table.shape[1]
-            return labelings.encoded(table, self._codebooks)
-        values = super()._checked(X, reset=reset)
-        if reset and self.affinity == "consensus" and self._ensemble().kind == "nmf" and values.min() < 0:
-            raise ValueError(
-                "Negative values in data: NMF needs non-negative data, and the lowest value is "
-                f"{values.min():g}. "
-                "Give raw or log(1 + x) values without centring, subtract the minimum, or use "
-                "ensemble='kmeans'."
-            )
-        return values
+    @property
+    def _follows_default_rule(self) -> bool:
+        return (
+            self._automatic and self.selection == "auto" and self.n_clusters is None and self.n_vectors != 1
+        )
 
-    def _checked_given(self, n_items: int, given: dict[str, Any]) -> dict[str, Any]:
+    def _checked(self, X: Any, *, reset: bool) -> Anywhere:
+        if self.affinity != "labelings":
+            return super()._checked(X, reset=reset)
+        table = labelings.as_table(plain_matrix(X))
+        if reset and len(table) < 2:
+            raise ValueError(f"There is {len(table)} sample, and at least 2 are needed.")
+        if reset:
+            self._codebooks, self.n_features_in_ = labelings.codebooks(table), table.shape[1]
+            self._from_correlations = False
+        return labelings.encoded(table, self._codebooks)
+
+    def _checked_given(self, values: Anywhere, given: dict[str, Any]) -> dict[str, Any]:
+        n_items = values.shape[0]
         if self.affinity == "consensus":
-            k_values = self._ensemble().k_values or [2]
-            if max(k_values) > n_items:
-                raise ValueError(
-                    f"k_values goes up to {max(k_values)}, more than the {n_items} items. Lower it."
-                )
-            n_runs = max(95, len(k_values) * (self.n_runs or 1))
-            require_memory(
-                28 * n_items * n_runs, f"An ensemble of {n_runs} runs", "Lower n_runs or give fewer k_values."
-            )
+            self._ensemble().check_input(values)
         if given["start"] is None:
             return given
-        start = settings.per_item("start_vector", on_host(given["start"]), n_items)
+        settings.needs_default_rule(self.resolution, False, "start_vector")
+        start = settings.per_item("start_vector", fetch(given["start"]), n_items)
         if np.ptp(start) == 0:
             raise ValueError(
                 "A uniform start_vector never changes, so it shows no clusters. Vary its entries."
             )
         return {"start": start}
 
-    def _sample(self, values: Array, weights: Array | None) -> Sample:
-        return (
-            whole_sample(values, pairwise=False)
-            if self.affinity == "labelings"
-            else super()._sample(values, weights)
-        )
+    def _sample_settings(self) -> SampleSettings:
+        if self.affinity == "labelings":
+            return SampleSettings("labelings", self.metric, False, self.n_clusters or 1)
+        if self.affinity == "precomputed":
+            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
+        return SampleSettings("items", self.metric, self._automatic, self.n_clusters or 1)
 
     def _predictor_for(self, sample: Sample) -> Predictor:
-        return (
-            labelings.ByLabels(sample.values)
-            if self.affinity == "labelings"
-            else super()._predictor_for(sample)
-        )
-
-    def _prepare(self, run: Run, sample: Sample) -> Sample:
-        if self.affinity in ("labelings", "precomputed"):
-            return sample
-        sample = sample.without_lone_items(run)
-        return sample.denoised(run) if self._automatic else sample
-
-    def _reset(self, sample: Sample) -> None:
-        n_items = len(sample.places)
-        self.eigenvalues_, self.trajectory_ = np.ones(1), np.empty((0, n_items))
-        self.labelings_, self.item_consensus_ = np.empty((n_items, 0), int), np.ones(n_items)
-        self._consensus = Consensus(sparse.eye_array(len(sample), format="csr"), True, np.ones(len(sample)))
-        self._places = sample.places
+        if self.affinity == "labelings":
+            return labelings.ByLabels(sample.values)
+        return super()._predictor_for(sample)
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
-        whole, structure = self._build(run, sample, seed)
-        linked = linked_items(run, whole, self.n_clusters or 2)
-        part, consensus = sample.subset(linked), whole.subset(linked)
-        consensus = consensus.balanced_by(*run.saved_stage("scaling", balance, consensus))
-        self.eigenvalues_ = self._spectrum(run, consensus, structure)
-        count, explanation = self._count(structure)
-        start = None if given["start"] is None else np.bincount(part.places + 1, given["start"])[1:]
-        found, trajectory = self._iterate(run, consensus, count, seed, start)
-        fit = run.stage("memberships", diagnostics.agreement, consensus, found)
-        self._consensus, self._places = consensus, part.places
-        self.trajectory_ = part.spread(trajectory.T, 0).T
-        self.item_consensus_ = part.spread(fit.by_item, np.nan)
-        labels, votes = np.full(len(sample), -1), np.zeros((len(sample), fit.arrivals.shape[1]))
-        labels[linked], votes[linked] = found, fit.arrivals
-        return Clustering(labels, led_by(votes, labels), explanation)
-
-    def _spectrum(self, run: Run, consensus: Consensus, structure: Structure | None) -> Array:
-        most = max(self.n_clusters or 0, min(self.max_clusters, max(10, len(consensus) // 4)))
-        if self._automatic and structure and structure.n_parts > most and not self.n_clusters:
-            return np.ones(structure.n_parts)  # one for each part, and no need to look further
-        return run.saved_stage("spectrum", leading_eigenvalues, consensus, most + 1)[0]
-
-    def _build(self, run: Run, sample: Sample, seed: int) -> tuple[Consensus, Structure | None]:
-        """Return S and, where the rule for k needs it, the verdict on structure."""
-        if self.affinity == "precomputed":
-            return Consensus((sample.values + sample.values.T) / 2, False), None
-        if self.affinity == "shared_neighbors":
-            count = self.n_neighbors or min(_SHARED_NEIGHBORS, max(1, len(sample) // 4))
-            return Consensus(
-                indicator_of_neighbors(nearest_neighbors(run, sample.space, count, self.neighbor_search)),
-                True,
-            ), None
-        runs, structure = sample.values.T, None
-        if self.affinity == "consensus":
-            runs, structure = self._run_ensemble(run, sample, seed)
-        self.labelings_ = sample.spread(runs.T)
-        return Consensus(indicator_of_runs(runs), True), structure
-
-    def _run_ensemble(self, run: Run, sample: Sample, seed: int) -> tuple[Array, Structure | None]:
-        ensemble = self._ensemble()
-        unsure = sample.projection is not None and len(sample) < sample.values.shape[1]
-        item_share, feature_share = _UNSURE_SHARES if unsure else (1.0, 1.0)
-        runs = labelings_of(
-            run,
-            sample,
-            ensemble,
-            Draws(seed, self.item_share or item_share, self.feature_share or feature_share),
+        chosen = StochasticSettings(
+            self._affinity,
+            self._ensemble(),
+            (self.item_share, self.feature_share),
+            self.selection,
+            self.n_clusters,
+            self.max_clusters,
+            self.n_vectors,
+            self.n_repeats,
+            self.n_neighbors,
+            self.neighbor_search,
+            seed,
         )
-        if self._automatic:
-            graph = neighbor_graph(run, sample.space, self.n_neighbors, self.neighbor_search)
-            splits = best_splits(run, graph, Standard.of(sample.space, sample.covarying), self.max_clusters)
-            if splits.ranked:
-                runs = np.vstack([runs, graph_labelings(splits.ranked, len(runs) // 3)])
-            if self.n_clusters is None or self.n_clusters > splits.parts.max():
-                runs = within_parts(runs, splits.parts)
-            return runs, splits.structure
-        if (
-            ensemble.kind == "kmeans"
-            and len(ensemble.k_values or range(9)) > 8
-            and self.selection == "auto"
-            and not self.n_clusters
-        ):
-            signal = sample.denoised(run)
-            return runs, structure_in(run, signal.space, signal.covarying)
-        return runs, None
+        if self._follows_default_rule and given["start"] is None:
+            return by_default_rule(run, sample, chosen, Wishes(self.resolution, self.max_clusters))
+        return by_perron_cluster(run, sample, chosen, given["start"])
 
-    def _count(self, structure: Structure | None) -> Count:
-        if self.n_clusters:
-            return Count(self.n_clusters, f"{self.n_clusters} clusters, as asked.")
-        if structure is None or self.selection == "gap":
-            return perron_cluster(self.eigenvalues_)
-        best = perron_cluster(self.eigenvalues_, weighted=True)
-        return best if structure.present else Count(1, structure.refusal(best.n_clusters))
-
-    def _iterate(
-        self, run: Run, consensus: Consensus, count: int, seed: int, start: Array | None
-    ) -> iteration.Settled:
-        n_items = len(consensus)
-        if start is None and count == 1:
-            return iteration.Settled(np.zeros(n_items, int), np.empty((0, n_items)))
-        if start is None:
-            width = (
-                1 if self.n_vectors == 1 else max(count, self.n_vectors or count + iteration.SPARE_VECTORS)
-            )
-            start = np.random.default_rng(seed).random((n_items, width))
-            start = (start / start.sum(axis=0)).squeeze(axis=1 if width == 1 else ())
-        follow = iteration.follow_vector if start.ndim == 1 else iteration.follow_block
-        return iteration.Settled(
-            *run.saved_stage("iteration", follow, consensus, start, count, self.n_repeats)
+    def _publish_details(self, details: Walk | None, sample: Sample, order: Host) -> None:
+        if details is None:
+            ones, nothing = np.ones(len(sample)), np.empty((0, len(sample)), int)
+            alone = Consensus(sparse.eye_array(len(sample), format="csr"), True, ones)
+            details = Walk(alone, np.arange(len(sample)), nothing, Deferred.known(np.ones(1)), nothing, ones)
+        walked, inside = sample.subset(details.items), self.labels_ >= 0
+        self._consensus, self._places, self._eigenvalues = (
+            details.consensus,
+            walked.places,
+            details.eigenvalues,
         )
+        self.labelings_ = sample.spread(details.labelings.T)
+        self.trajectory_ = walked.spread(details.trajectory.T, 0).T
+        self.item_consensus_ = walked.spread(details.agreement, np.nan)
+        sizes = np.bincount(self.labels_[inside])
+        self.cluster_consensus_ = np.bincount(self.labels_[inside], self.item_consensus_[inside]) / sizes
 
-    def _finish(self, sample: Sample, order: Array) -> None:
-        inside = self.labels_ >= 0
-        self.cluster_consensus_ = np.bincount(
-            self.labels_[inside], self.item_consensus_[inside]
-        ) / np.bincount(self.labels_[inside])
+    @property
+    def eigenvalues_(self) -> Host:
+        return self._now(self._eigenvalues)

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster.structure.evidence import mode_partition
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Array, Backend
 
 SPARE_VECTORS = 6
@@ -75,18 +76,21 @@ def follow_vector(
     return Settled(labels, np.array(trajectory))
 
 
-def follow_block(backend: Backend, consensus: Consensus, start: Array, count: int, n_repeats: int) -> Settled:
-    """Iterate the columns of `start` together, and split the items by the levels of all of them.
+def slowest_combinations(
+    backend: Backend, consensus: Consensus, start: Host, count: int, n_steps: int
+) -> Iterator[Host]:
+    """Iterate the columns of `start`, and after every `n_steps` yield their `count` slowest combinations.
 
-    One vector can put two clusters at one level. The block's `count` − 1 slowest combinations
-    cannot, and the iteration ends when `n_repeats` steps leave their partition as it was.
+    The first is the constant vector.
     """
-    block, labels, n_items = backend.to_device(start), None, len(start)
-    for _ in range(0, _MOST_STEPS, n_repeats):
-        for _ in range(n_repeats):
-            before = block - block.mean(axis=0)
+    block, n_items = backend.to_device(start), len(start)
+    while True:
+        block -= block.mean(axis=0)
+        for _ in range(n_steps):
             # A trace of the identity keeps the block's rank where P has less, and moves no eigenvector.
-            block = consensus.step(backend, before) + 0.05 * before
+            before, block = block, consensus.step(backend, block)
+            block += 0.05 * before
+        before, block = before - before.mean(axis=0), block - block.mean(axis=0)
         gram, projected = backend.to_host(
             backend.xp.concatenate([before.T @ before, before.T @ block])
         ).reshape(2, start.shape[1], -1)
@@ -95,11 +99,22 @@ def follow_block(backend: Backend, consensus: Consensus, start: Array, count: in
         whitening = axes[:, kept] / np.sqrt(spread[kept])
         rotation = whitening @ np.linalg.eigh(whitening.T @ projected @ whitening)[1][:, ::-1]
         block = before @ backend.to_device(np.pad(rotation, ((0, 0), (0, (~kept).sum()))))
-        levels = np.column_stack(
+        yield np.column_stack(
             [np.ones(n_items), backend.to_host(block[:, : min(count - 1, kept.sum())]) * n_items**0.5]
         )
+
+
+def follow_block(backend: Backend, consensus: Consensus, start: Array, count: int, n_repeats: int) -> Settled:
+    """Iterate the columns of `start` together, and split the items by the levels of all of them.
+
+    One vector can put two clusters at one level. The block's `count` − 1 slowest combinations
+    cannot, and the iteration ends when `n_repeats` steps leave their partition as it was.
+    """
+    labels, n_items, moved = np.full(len(start), -1), len(start), 0
+    rounds = slowest_combinations(backend, consensus, start.copy(), count, n_repeats)
+    for levels in islice(rounds, max(2, _MOST_STEPS // n_repeats)):
         previous, labels = labels, renumbered(mode_partition(levels, np.ones(n_items)))
-        if previous is not None and (moved := int((previous != labels).sum())) <= n_items // 10_000:
+        if (moved := int((previous != labels).sum())) <= n_items // 10_000:
             break
     else:
         _warn_unsettled(moved)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.stochastic.members import Draws, Member
+from gpucluster_backends.arrays import Device, squared_lengths
 from gpucluster_backends.protocol import FIXED_POINT, Array, Backend, Clusterings
 
 _SEEDING_ITEMS = 1024
@@ -19,27 +20,31 @@ class Lloyd(NamedTuple):
     """Keep centres at unit length, which makes the nearest centre the one of largest cosine."""
 
 
-def first_centres(points: Array, members: tuple[Member, ...], draws: Draws) -> Array:
-    """Choose each run's centres by greedy k-means++ on the host, among a sample of the items."""
-    size = max(_SEEDING_ITEMS, 4 * max(member.k for member in members))
-    pool = points[np.random.default_rng(draws.seed).permutation(len(points))[:size]]
-    shifted = pool - pool.mean(axis=0, dtype=float)
-    squared = -2 * (shifted @ shifted.T)
-    norms = -squared.diagonal() / 2
-    squared = np.maximum(squared + norms + norms[:, None], 0)
-    chosen = []
-    for member in members:
-        rng = draws.generator(member)
-        chosen.append(rng.integers(len(pool)))
-        nearest = squared[chosen[-1]]
-        for uniform in rng.random((member.k - 1, 2 + int(np.log(member.k)))):
-            running = np.cumsum(nearest)
-            trials = np.searchsorted(running, uniform * running[-1]).clip(max=len(pool) - 1)
-            options = np.minimum(squared[trials], nearest)
-            best = options.sum(axis=1).argmin()
-            chosen.append(trials[best])
-            nearest = options[best]
-    return pool[chosen]
+def first_centres(backend: Backend, points: Device, members: tuple[Member, ...], draws: Draws) -> Device:
+    """Choose every run's centres by greedy k-means++ among a sample of the items, all runs in step."""
+    xp, most = backend.xp, max(member.k for member in members)
+    size, n_trials = max(_SEEDING_ITEMS, 4 * most), 2 + int(np.log(most))
+    pool = points[backend.to_device(np.random.default_rng(draws.seed).permutation(len(points))[:size])]
+    shifted = pool.astype(np.float64) - pool.astype(np.float64).mean(axis=0)
+    norms = squared_lengths(shifted)
+    squared = xp.maximum(norms + norms[:, None] - 2 * (shifted @ shifted.T), 0.0)
+    # Whole numbers, whose running sums are the same in any order.
+    squared = xp.rint(squared * (2.0**30 / (squared.max() + 1e-300)))
+    uniforms = backend.to_device(
+        np.array([draws.generator(member).random((most, n_trials)) for member in members])
+    )
+    runs, chosen = xp.arange(len(members)), xp.zeros((len(members), most), np.int64)
+    chosen[:, 0] = (uniforms[:, 0, 0] * len(pool)).astype(np.int64)
+    nearest = squared[chosen[:, 0]]
+    for place in range(1, most):
+        running = xp.cumsum(nearest, axis=1)
+        targets = uniforms[:, place] * running[:, -1:]
+        trials = (running[:, None, :] < targets[:, :, None]).sum(axis=2)
+        options = xp.minimum(squared[trials], nearest[:, None, :])
+        best = options.sum(axis=2).argmin(axis=1)
+        chosen[:, place], nearest = trials[runs, best], options[runs, best]
+    wanted = np.flatnonzero(np.arange(most) < np.array([member.k for member in members])[:, None])
+    return pool[chosen.ravel()[backend.to_device(wanted)]]
 
 
 def kmeans_labelings(
@@ -49,7 +54,7 @@ def kmeans_labelings(
     xp, (n_items, n_features) = backend.xp, points.shape
     sizes, active = np.array([member.k for member in members]), np.arange(len(members))
     seen = backend.to_device(np.repeat(draws.features(members, n_features), sizes, axis=0))
-    centres = backend.to_device(first_centres(points, members, draws)) * seen
+    centres = first_centres(backend, backend.resident(points), members, draws) * seen
     runs = Clusterings(
         backend.to_device(_offsets(sizes)),
         backend.to_device(draws.items(members, n_items)),

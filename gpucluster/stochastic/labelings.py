@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.estimator.items import on_host
 from gpucluster.estimator.prediction import normalised
 from gpucluster.stochastic.consensus import indicator_of_runs
+from gpucluster_backends.arrays import (
+    fetch,
+)
 from gpucluster_backends.protocol import Array, Backend
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    data = on_host(data)
+    data = fetch(data)
     if sparse.issparse(data) or np.ndim(data) != 2 or 0 in np.shape(data):
         raise ValueError("With affinity='labelings', X must be a dense table of items × runs.")
     return pd.DataFrame(data, copy=False)

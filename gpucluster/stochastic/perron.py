@@ -6,7 +6,11 @@ import numpy as np
 
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
 from gpucluster.stochastic.consensus import Consensus
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Array, Backend
+
+_CLEAR = 3.0
+"""The ratio of rates 1 − λ across a gap that splits a part. A ring or a chain has gaps, but none as wide."""
 
 
 class Count(NamedTuple):
@@ -26,25 +30,27 @@ def leading_eigenvalues(backend: Backend, consensus: Consensus, count: int) -> t
     return (np.concatenate([[1.0], np.minimum(pairs.values - 1, 1)]),)
 
 
-def perron_cluster(eigenvalues: Array, *, weighted: bool = False) -> Count:
-    """Definition 4.6: k is the number of eigenvalues above the largest gap.
-
-    Runs at small k keep the first eigenvalues apart whatever the data. Where structure is known to
-    be present, the `weighted` rule makes up for that: it counts the gap after k eigenvalues k times.
-    """
+def perron_cluster(eigenvalues: Host) -> Count:
+    """Definition 4.6: k is the number of eigenvalues above the largest gap."""
     gaps = -np.diff(eigenvalues)
     if gaps.max(initial=0) < 1e-8:
         return Count(
             len(eigenvalues),
             f"At least {len(eigenvalues)} groups never meet; raise max_clusters to see them all.",
         )
-    counts = np.arange(1, len(eigenvalues))
-    scores = gaps * counts * (counts > 1) if weighted and len(gaps) > 1 else gaps
-    best, *others = counts[np.argsort(-scores, kind="stable")]
-    explanation = (
-        f"{best} cluster(s): the largest gap{' for its place' * weighted}, {gaps[best - 1]:.2f}, follows "
-        f"eigenvalue {best}."
-    )
+    best, *others = 1 + np.argsort(-gaps, kind="stable")
+    explanation = f"{best} cluster(s): the largest gap, {gaps[best - 1]:.2f}, follows eigenvalue {best}."
     if others:
         explanation += f" The runner-up was {others[0]}, with a gap of {gaps[others[0] - 1]:.2f}."
     return Count(int(best), explanation)
+
+
+def unless_within_parts(count: Count, eigenvalues: Host, n_parts: int) -> Count:
+    """Take the separate parts of S as the clusters, unless the walk also lingers in pieces of them."""
+    if n_parts == 1:
+        return count
+    rates, found = 1 - eigenvalues, count.n_clusters
+    if n_parts < found < len(rates) and rates[found] >= _CLEAR * rates[found - 1]:
+        return count
+    rival = f" The runner-up was {found}." if found > n_parts else ""
+    return Count(n_parts, f"{n_parts} clusters: S falls into that many separate parts.{rival}")

@@ -15,6 +15,7 @@ from gpucluster.spectrum.modes import Modes
 from gpucluster_backends.protocol import Array
 
 MOST_CLUSTERS = 40
+"""Modes for one look at a graph. The default rule looks again, so for it this is no ceiling."""
 
 STRUCTURELESS = 17.0
 """Evidence that Gaussian and uniform clouds seldom reach."""
@@ -26,6 +27,10 @@ _SLACK = 0.02
 _SMALL = 10
 """Clusters of about this many items are one neighbourhood, and look crisp by chance."""
 _POLISHES = 15
+_MOST_TRIED = 12
+"""Partitions are made for every count up to this, and for this many more by falling gap."""
+RIVAL = 3.0
+"""Candidates with less evidence than the best, by more than this factor, need not be listed."""
 
 
 class Candidate(NamedTuple):
@@ -57,17 +62,25 @@ def mode_partition(vectors: Array, shares: Array) -> Array:
     return labels
 
 
-def candidates(modes: Modes, masses: Array, n_items: int, fewest: int = 2) -> list[Candidate]:
-    """Rank the numbers of clusters by their evidence, best first."""
+def candidates(
+    modes: Modes, masses: Array, n_items: int, fewest: int = 2, beyond_a_line: float = 0.0
+) -> list[Candidate]:
+    """Rank the numbers of clusters by their evidence, best first.
+
+    Those are left out whose gap is less than `beyond_a_line` times a line's, (m / (m − 1))².
+    """
     shares, gaps = masses / masses.sum(), gap_ratios(modes.rates)
     counts = np.arange(max(2, fewest), len(modes.rates))
+    counts = counts[gaps[counts] >= beyond_a_line * (counts / (counts - 1)) ** 2]
     floored = np.log(modes.rates + _ONE_LINK / n_items)
     # By Weyl's law a cloud without clusters keeps (m − 1) log(γ_m / γ_{m−1}) near 2 / dimension.
     strengths = (counts - 1) * (floored[counts] - floored[counts - 1]) / (1 + _SMALL * counts / n_items) ** 2
     found: list[Candidate] = []
-    for at in np.argsort(-strengths, kind="stable"):
-        if len(found) > 1 and strengths[at] / _SLACK < found[0].evidence:
+    for tried, at in enumerate(np.argsort(-strengths, kind="stable")):
+        if len(found) > 1 and strengths[at] / _SLACK < found[0].evidence / RIVAL:
             break
+        if tried >= _MOST_TRIED and counts[at] > _MOST_TRIED:
+            continue
         vectors = modes.vectors[:, : counts[at]]
         labels = mode_partition(vectors, shares)
         captured = np.square(indicator(labels).T @ (vectors * shares[:, None])).sum()

@@ -1,4 +1,4 @@
-"""From a weighted graph to its components and slow modes, and whether they show any structure."""
+"""One look at a whole graph's slow modes, for the rules that are asked for by name and for a given count."""
 
 from typing import NamedTuple
 
@@ -7,24 +7,30 @@ from scipy import sparse
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, matrix_components
-from gpucluster.graph.lumping import Level, lumped
+from gpucluster.graph.lumping import Lumping
 from gpucluster.graph.partitions import smallest_part, without_small
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.graph.weights import NeighborGraph, neighbor_graph
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
 from gpucluster.structure.evidence import MOST_CLUSTERS, STRUCTURELESS, Candidate, candidates, most_clusters
+from gpucluster.structure.microstates import LUMP_FROM, microstates
+from gpucluster_backends.arrays import (
+    Host,
+)
+from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Array, Backend
 
-_LUMP_FROM = 5000
-_MICROSTATES = 2000
+_MICROSTATES = 1500
 _SAMPLED = 3000
 
 
-class Survey(NamedTuple):
-    """A chain's slow modes. They live on `coarse`, which is the chain itself when `levels` is empty."""
+class SlowSpectrum(NamedTuple):
+    """A chain's slow modes. They live on `coarse`, which is the chain itself when `rounds` is empty."""
 
     coarse: Chain
-    levels: list[Level]
+    rounds: list[Lumping]
+    of_item: Host
+    """Each item's state in `coarse`."""
     components: Array
     modes: Modes
     n_items: int
@@ -34,9 +40,7 @@ class Survey(NamedTuple):
 
     def on_items(self, labels: Array) -> Array:
         """Give each item the label of its microstate."""
-        for level in reversed(self.levels):
-            labels = labels[level.lumps]
-        return labels
+        return labels[self.of_item]
 
 
 def walk_on(weights: Edges) -> Chain:
@@ -50,22 +54,26 @@ def walk_on(weights: Edges) -> Chain:
 def _modes(
     backend: Backend, chain: Chain, components: Array, count: int, tolerance: float
 ) -> tuple[Array, ...]:
-    return slow_modes(backend, chain, components, count, tolerance)
+    if len(chain) > LUMP_FROM or not sparse.issparse(chain.flows):
+        return slow_modes(backend, chain, components, count, tolerance)
+    with backend.on_host("small chain"):
+        return slow_modes(CpuBackend(1), chain, components, count, tolerance)
 
 
-def survey(run: Run, chain: Chain, components: Array, count: int, *, rough: bool) -> Survey:
+def survey(run: Run, chain: Chain, components: Array, count: int, *, rough: bool) -> SlowSpectrum:
     """Find `count` modes. A `rough` survey lumps a large chain first, and is content with 3 digits."""
-    coarse, levels = chain, list[Level]()
-    if rough and len(chain) > _LUMP_FROM and sparse.issparse(chain.flows):
-        coarse, levels = run.stage("lumping", lumped, chain, max(_MICROSTATES, 40 * count))
-    for level in levels:
-        finer, components = components, np.empty(level.lumps.max() + 1, int)
-        components[level.lumps] = finer
-    modes = Modes(*run.saved_stage("spectrum", _modes, coarse, components, count, 1e-3 if rough else 1e-8))
-    return Survey(coarse, levels, components, modes, len(chain))
+    coarse, rounds, of_item = chain, list[Lumping](), np.arange(len(chain))
+    if rough and len(chain) > LUMP_FROM and sparse.issparse(chain.flows):
+        coarse, _, of_item, rounds = run.stage(
+            "lumping", microstates, chain.flows, None, max(_MICROSTATES, 25 * count)
+        )
+    of_states = np.empty(len(coarse), int)
+    of_states[of_item] = components
+    modes = Modes(*run.saved_stage("spectrum", _modes, coarse, of_states, count, 1e-3 if rough else 1e-8))
+    return SlowSpectrum(coarse, rounds, of_item, of_states, modes, len(chain))
 
 
-class Structure(NamedTuple):
+class Verdict(NamedTuple):
     """Whether data holds clusters at all, and the reason in words."""
 
     present: bool
@@ -79,71 +87,73 @@ class Structure(NamedTuple):
         )
 
 
-class Standard(NamedTuple):
+class EvidenceBar(NamedTuple):
     """What counts as structure in some data."""
 
     bar: float = STRUCTURELESS
     covarying: bool = False
 
     @classmethod
-    def of(cls, space: Space, covarying: bool) -> "Standard":
+    def of(cls, space: Space, covarying: bool) -> "EvidenceBar":
         # Every cut of a line is a narrow one, so one feature needs more evidence.
         on_a_line = not isinstance(space, GivenSpace) and space.n_features == 1
         return cls(STRUCTURELESS * (3 if on_a_line else 1), covarying)
 
-    def judge(self, evidence: float) -> Structure:
+    def judge(self, evidence: float) -> Verdict:
         """Accept structure on the evidence of a graph, or else because many features vary together."""
         if evidence >= self.bar:
-            return Structure(
+            return Verdict(
                 True, f"evidence {evidence:.0f}, where structureless data stays below {self.bar:.0f}"
             )
         if self.covarying:
             reason = "the features vary together beyond chance, but the groups are not sharply divided"
-            return Structure(True, f"weak evidence, {evidence:.1f}: {reason}")
-        return Structure(
+            return Verdict(True, f"weak evidence, {evidence:.1f}: {reason}")
+        return Verdict(
             False, f"evidence {evidence:.1f}, below the {self.bar:.0f} that structureless data can reach"
         )
 
 
-class Splits(NamedTuple):
+class RankedPartitions(NamedTuple):
     ranked: list[Candidate]
     """With a label for every item; −1 in outlying specks."""
-    structure: Structure
+    structure: Verdict
     parts: Array
     """The graph's separate parts."""
 
 
 def best_splits(
-    run: Run, graph: NeighborGraph, standard: Standard, max_clusters: int = MOST_CLUSTERS
-) -> Splits:
+    run: Run, graph: NeighborGraph, standard: EvidenceBar, max_clusters: int | None = None
+) -> RankedPartitions:
     """Rank the partitions that a neighbour graph suggests, and say whether any is real."""
     chain = walk_on(graph.local_weights())
     parts = without_small(
         run.stage("components", matrix_components, chain.flows, 0.0), smallest_part(len(chain))
     )
     inside, n_parts = np.flatnonzero(parts >= 0), int(parts.max()) + 1
-    apart = Structure(True, "the neighbour graph falls into separate parts", n_parts)
+    apart = Verdict(True, "the neighbour graph falls into separate parts", n_parts)
     if len(inside) < 4:
-        return Splits([], Structure(False, "there are too few items to tell"), np.zeros(len(chain), int))
-    if n_parts > (most := most_clusters(len(inside), max_clusters)):
-        return Splits([Candidate(n_parts, np.inf, STRUCTURELESS, parts)], apart, parts)
+        return RankedPartitions(
+            [], Verdict(False, "there are too few items to tell"), np.zeros(len(chain), int)
+        )
+    if n_parts > (most := most_clusters(len(inside), max_clusters or MOST_CLUSTERS)):
+        return RankedPartitions([Candidate(n_parts, np.inf, STRUCTURELESS, parts)], apart, parts)
     found, ranked = survey(run, chain.subset(inside), parts[inside], most + 1, rough=True), []
     with run.on_host("choice"):
         for candidate in found.candidates()[:5]:
             labels = np.full(len(chain), -1, np.int16)
             labels[inside] = found.on_items(candidate.labels)
             ranked.append(candidate._replace(labels=labels))
-    return Splits(ranked, apart if n_parts > 1 else standard.judge(ranked[0].evidence), parts)
+    return RankedPartitions(ranked, apart if n_parts > 1 else standard.judge(ranked[0].evidence), parts)
 
 
-def structure_in(run: Run, space: Space, covarying: bool) -> Structure:
+def structure_in(run: Run, space: Space, covarying: bool) -> Verdict:
     """Test for any structure, on a sample of the items if that is enough to show it."""
     if covarying:
-        return Structure(True, "the features vary together beyond chance")
+        return Verdict(True, "the features vary together beyond chance")
     for size in (_SAMPLED, 10 * _SAMPLED):  # a narrow gap shows only in a larger sample
         chosen = np.sort(np.random.default_rng(0).permutation(len(space))[:size])
         verdict = best_splits(
-            run, neighbor_graph(run, space.subset(chosen)), Standard.of(space, False)
+            run, neighbor_graph(run, space.subset(chosen)), EvidenceBar.of(space, False)
         ).structure
         if verdict.present or size >= len(space):
             break

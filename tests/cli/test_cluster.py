@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 
 import gpucluster
-from gpucluster.cli import parity, pipeline
-from gpucluster.cli.job import CONTROL, SETTINGS
+from gpucluster.analysis.options import CONTROL, SETTINGS
+from gpucluster.cli import parity
+from gpucluster.io import results
 from gpucluster_backends.cuda.backend import CudaBackend
 from tests.data import expression_frame, public_file
 from tests.emulator import emulated_cuda
@@ -65,7 +66,7 @@ def test_the_result_folder(command, backend):
     assert sorted(os.listdir()) == ["known.csv", "x-clusters", "x.csv.gz", "x.tsv"]
     assert Path("x-clusters/labels.tsv").read_text().startswith("id\tcluster\t")
     result = gpucluster.load("x-clusters")
-    assert result.run["format_version"] == 1
+    assert result.run["format_version"] == 2
     assert result.run["input"]["sha256"] == hashlib.sha256(Path("x.csv.gz").read_bytes()).hexdigest()
     assert result.run["methods"]["potts"]["parameters"]["n_sweeps"] == 40
     assert {"stage": "sweeps", "backend": backend}.items() <= next(
@@ -114,7 +115,7 @@ def test_a_job_file_says_when_its_encoding_was_guessed(command, encoding):
 
 
 def test_a_job_file_takes_every_flag(command):
-    from gpucluster.cli.job import read_job
+    from gpucluster.analysis.job_file import read_job
 
     Path("job.yaml").write_text(
         "input: x.tsv\nn-clusters: 2\nforce: yes\nexport: cls\nset: {min_gap: 1e1}\n", encoding="utf-16"
@@ -200,7 +201,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(command, monkeypatch):
         patch.setattr(gpucluster.MacrostateClustering, "fit", None)
         assert "too full" in command(*QUICK, "--force", code=1).stderr
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "write_run", full)
+        patch.setattr(results, "write_run", full)
         assert "disk is full" in command(*QUICK, "--force", code=1).stderr
     assert contents("r") == before
     assert sorted(os.listdir()) == ["r", "r.checkpoint", "x.tsv"]
@@ -236,7 +237,7 @@ def test_annotate_matches_by_id(command):
 @pytest.mark.parametrize(
     ("file", "change", "message"),
     [
-        ("run.json", lambda text: text.replace('version": 1', 'version": 2', 1), "later gpucluster"),
+        ("run.json", lambda text: text.replace('version": 2', 'version": 3', 1), "later gpucluster"),
         ("labels.tsv", lambda text: text[:60], "damaged"),
     ],
 )
@@ -286,7 +287,7 @@ def test_doctor_passes_a_sound_device_and_fails_a_faulty_one(command, monkeypatc
     with emulated_cuda(n_devices=2):
         report = command("doctor", "--backend", "cuda:1").stdout
         assert "GPU 1: Emulated device" in report
-        assert report.count("| ok |") == 10
+        assert report.count("| ok |") == 18
         sound = CudaBackend.potts_sweeps
         monkeypatch.setattr(
             CudaBackend,

@@ -1,6 +1,7 @@
 """cupy.ndarray, as strict as CuPy's or stricter: it never mixes with a NumPy array."""
 
 import operator
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -18,9 +19,18 @@ def unwrap(value):
     return value
 
 
-def result(values):
-    """Wrap what one launch made. Reductions give 0-d device arrays, as in CuPy."""
+def launched(name, *operands):
+    """Count a launch of one of CuPy's kernels, which is compiled once for each mix of types."""
     device.current.launches += 1
+    if name:
+        device.current.compiled.add(
+            (name, *(part.dtype.name for part in operands if isinstance(part, ndarray)))
+        )
+
+
+def result(values, name=None, *operands):
+    """Wrap what one launch made. Reductions give 0-d device arrays, as in CuPy."""
+    launched(name, *operands)
     if isinstance(values, tuple):
         return tuple(ndarray(part) for part in values)
     return ndarray(np.asarray(values))
@@ -37,10 +47,12 @@ class ndarray:
         self.values = values
         self._allocation = allocation or device.Allocation(values.nbytes)
 
+    device = property(lambda self: SimpleNamespace(id=self._allocation.number))
+
     def _view(self, values):
         if isinstance(values, np.ndarray) and (np.may_share_memory(values, self.values) or not values.size):
             return ndarray(values, self._allocation)
-        return result(values)
+        return result(values, "take", self)
 
     shape = property(lambda self: self.values.shape)
     dtype = property(lambda self: self.values.dtype)
@@ -65,6 +77,15 @@ class ndarray:
     def get(self):
         device.current.fetched(self.nbytes)
         return self.values.copy()
+
+    def set(self, arr):
+        if (arr.shape, arr.dtype) != (self.shape, self.dtype) or not self.values.flags.c_contiguous:
+            raise ValueError("set needs the same shape and dtype, and contiguous memory")
+        device.current.sent(arr.nbytes)
+        self.values[...] = arr
+
+    def view(self, dtype):
+        return self._view(self.values.view(dtype))
 
     def __bool__(self):
         return bool(self.get())
@@ -94,7 +115,7 @@ class ndarray:
         return self._view(self.values[self._index(key)])
 
     def __setitem__(self, key, value):
-        device.current.launches += 1
+        launched("put", self)
         self.values[self._index(key)] = unwrap(value)
 
     def reshape(self, *shape):
@@ -106,21 +127,25 @@ class ndarray:
     def transpose(self, *axes):
         return self._view(self.values.transpose(*axes))
 
-    def astype(self, dtype):
-        return result(self.values.astype(dtype))
+    def astype(self, dtype, order="K", copy=True):
+        values = self.values.astype(dtype, order=order, copy=copy)
+        return self if values is self.values else result(values, "copy", self)
 
     def copy(self):
         return result(self.values.copy())
 
 
 def _reduction(name):
-    return lambda self, axis=None, keepdims=False: result(
-        getattr(self.values, name)(axis=axis, keepdims=keepdims)
-    )
+    def method(self, axis=None, keepdims=False, **dtype):
+        slow = axis is not None and self.ndim > 1 and device.current.reduction_accelerators
+        values = getattr(self.values, name)(axis=axis, keepdims=keepdims, **dtype)
+        return result(values, f"CUB {name}" if slow else name, self)
+
+    return method
 
 
 def _unary(function):
-    return lambda self: result(function(self.values))
+    return lambda self: result(function(self.values), function.__name__, self)
 
 
 def _binary(function, reflected):
@@ -128,14 +153,17 @@ def _binary(function, reflected):
         if hasattr(other, "toarray"):
             return NotImplemented
         operands = (self.values, unwrap(other))
-        return result(function(*(operands[::-1] if reflected else operands)))
+        if function is operator.__matmul__:
+            device.current.library_call()
+            return result(function(*(operands[::-1] if reflected else operands)))
+        return result(function(*(operands[::-1] if reflected else operands)), function.__name__, self, other)
 
     return method
 
 
 def _in_place(function):
     def method(self, other):
-        device.current.launches += 1
+        launched(function.__name__[1:], self, other)
         function(self.values, unwrap(other))
         return self
 
@@ -144,7 +172,20 @@ def _in_place(function):
 
 for _name in ("sum", "mean", "max", "min", "argmax", "argmin", "any", "all"):
     setattr(ndarray, _name, _reduction(_name))
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
+for _name in (
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "matmul",
+    "and",
+    "or",
+    "xor",
+    "rshift",
+):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, f"__{_name}__"), False))
     setattr(ndarray, f"__r{_name}__", _binary(getattr(operator, f"__{_name}__"), True))
     setattr(ndarray, f"__i{_name}__", _in_place(getattr(operator, f"__i{_name}__")))

@@ -7,6 +7,10 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
 @dataclass
 class Device:
     memory_limit: int | None = None
@@ -14,6 +18,10 @@ class Device:
     driver: int = 13000
     capability: str = "80"
     missing_library: str | None = None
+    busy: tuple = ()
+    """Devices that refuse a context."""
+    library_failures: int = 0
+    """How many more cuBLAS calls fail to allocate."""
 
     launches: int = 0
     """Our kernels and CuPy's: every array operation is at least one."""
@@ -24,13 +32,30 @@ class Device:
     bytes_to_host: int = 0
     used_bytes: int = 0
     peak_bytes: int = 0
+    pinned_bytes: int = 0
+    pooled_bytes: int = 0
+    """Freed by arrays, but not yet given back to the driver."""
     selected: int = 0
+    contexts: set = field(default_factory=set)
+    reduction_accelerators: list = field(default_factory=lambda: [1])
+    compiled: set = field(default_factory=set)
+    """CuPy's own kernels that a first run would compile."""
     kernels_run: set = field(default_factory=set)
     devices_used: set = field(default_factory=set)
 
     @property
     def total_bytes(self):
         return self.memory_limit or 1 << 30
+
+    def open_context(self, number):
+        if number in self.busy:
+            raise CUDARuntimeError("cudaErrorDevicesUnavailable: CUDA-capable device(s) is/are busy")
+        self.contexts.add(number)
+
+    def library_call(self):
+        if self.library_failures:
+            self.library_failures -= 1
+            raise RuntimeError("CUBLAS_STATUS_ALLOC_FAILED")
 
     def sent(self, n_bytes):
         self.transfers += 1
@@ -54,10 +79,13 @@ class Allocation:
         self.owner = owner = current
         if owner.memory_limit is not None and owner.used_bytes + n_bytes > owner.memory_limit:
             raise OutOfMemoryError(f"Out of memory allocating {n_bytes:,} bytes")
-        self.n_bytes = n_bytes
+        owner.open_context(owner.selected)
+        self.n_bytes, self.number = n_bytes, owner.selected
+        owner.pooled_bytes = max(0, owner.pooled_bytes - n_bytes)
         owner.used_bytes += n_bytes
         owner.peak_bytes = max(owner.peak_bytes, owner.used_bytes)
         owner.devices_used.add(owner.selected)
 
     def __del__(self):
         self.owner.used_bytes -= self.n_bytes
+        self.owner.pooled_bytes += self.n_bytes

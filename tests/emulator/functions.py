@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from tests.emulator import device
-from tests.emulator.arrays import ndarray, result, unwrap
+from tests.emulator.arrays import launched, ndarray, result, unwrap
 
 
 def _array(value):
@@ -18,6 +18,8 @@ def asarray(a, dtype=None, order=None):
         return a if dtype is None and order is None else result(np.array(a.values, dtype, order=order))
     values = np.array(a, dtype, order=order)
     device.current.sent(values.nbytes)
+    staged = 1 << values.nbytes.bit_length()
+    device.current.pinned_bytes = max(device.current.pinned_bytes, staged)
     return ndarray(values)
 
 
@@ -36,23 +38,28 @@ def zeros(shape, dtype=float):
 
 
 def full(shape, fill_value, dtype=None):
-    return result(np.full(shape, fill_value, dtype))
+    return result(np.full(shape, fill_value, dtype), f"fill {np.dtype(dtype or type(fill_value))}")
 
 
 def arange(start, stop=None, step=1, dtype=None):
-    return result(np.arange(*((0, start) if stop is None else (start, stop)), step, dtype=dtype))
+    if device.current.missing_library == "headers":
+        raise RuntimeError('catastrophic error: cannot open source file "cuda_fp16.h"')
+    return result(
+        np.arange(*((0, start) if stop is None else (start, stop)), step, dtype=dtype),
+        f"arange {np.dtype(dtype or int)}",
+    )
 
 
-def ascontiguousarray(a):
-    return a if _array(a).flags.c_contiguous else a.copy()
+def ascontiguousarray(a, dtype=None):
+    return a.astype(dtype or _array(a).dtype, order="C", copy=False)
 
 
 def concatenate(tup, axis=0):
-    return result(np.concatenate([_array(part) for part in tup], axis))
+    return result(np.concatenate([_array(part) for part in tup], axis), "concatenate", tup[0])
 
 
 def where(condition, x, y):
-    return result(np.where(_array(condition), unwrap(x), unwrap(y)))
+    return result(np.where(_array(condition), unwrap(x), unwrap(y)), "where", x, y)
 
 
 def cumsum(a, axis=None):
@@ -70,21 +77,31 @@ def argsort(a, axis=-1, kind=None):
 
 
 def partition(a, kth, axis=-1):
+    if isinstance(kth, np.integer):
+        raise TypeError(f"'{type(kth).__name__}' object is not iterable")
     device.current.waits += 2
     device.Allocation(40 * a.size)
     return result(np.partition(_array(a), kth, axis))
 
 
+def searchsorted(a, v, side="left"):
+    return result(np.searchsorted(_array(a), _array(v), side), "searchsorted", a, v)
+
+
+def take_along_axis(a, indices, axis):
+    return result(np.take_along_axis(_array(a), _array(indices), axis), "take", a)
+
+
 def nonzero(a):
     device.current.waits += 1
-    return result(np.nonzero(_array(a)))
+    return result(np.nonzero(_array(a)), "nonzero", a)
 
 
 def _ufunc(function):
     def call(*operands, out=None):
         if out is None:
-            return result(function(*unwrap(operands)))
-        device.current.launches += 1
+            return result(function(*unwrap(operands)), function.__name__, *operands)
+        launched(function.__name__, *operands)
         function(*unwrap(operands), out=_array(out))
         return out
 
@@ -95,35 +112,48 @@ FUNCTIONS = {
     function.__name__: function
     for function in (
         *(asarray, asnumpy, empty, zeros, full, arange, ascontiguousarray, concatenate),
-        *(where, cumsum, sort, argsort, partition, nonzero),
+        *(where, cumsum, sort, argsort, partition, nonzero, searchsorted, take_along_axis),
     )
 }
-UFUNCS = {name: _ufunc(getattr(np, name)) for name in ("sqrt", "divide", "maximum", "minimum", "matmul")}
+UFUNCS = {
+    name: _ufunc(getattr(np, name))
+    for name in (
+        "sqrt",
+        "divide",
+        "maximum",
+        "minimum",
+        "matmul",
+        "exp",
+        "expm1",
+        "log",
+        "log2",
+        "rint",
+        "isnan",
+        "isinf",
+        "isfinite",
+    )
+}
 
 
 class csr_matrix:
-    """cupyx.scipy.sparse.csr_matrix, made from a SciPy matrix."""
+    """cupyx.scipy.sparse.csr_matrix, as users hand it in. It has no products: the project must use its own."""
 
-    def __init__(self, arg1):
+    __module__ = "cupyx.scipy.sparse"
+
+    def __init__(self, arg1, shape=None):
+        if isinstance(arg1, tuple):
+            arg1 = sparse.csr_array(tuple(map(_array, arg1)), shape)
         if arg1.dtype.kind not in "bfc":
             raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
-        self._hold(arg1.copy())
-        device.current.sent(self._allocation.n_bytes)
+        given = sparse.csr_array(arg1)
+        self.data, self.shape, self.dtype = asarray(given.data), given.shape, given.dtype
+        self.indices, self.indptr = asarray(given.indices, np.int32), asarray(given.indptr, np.int32)
+        self.has_canonical_format = given.has_canonical_format
 
-    def _hold(self, values):
-        self.values = sparse.csr_array(values)
-        self._allocation = device.Allocation(values.data.nbytes + 4 * (values.nnz + values.shape[0] + 1))
+    nnz = property(lambda self: len(self.data))
+
+    def tocsr(self):
         return self
 
-    shape = property(lambda self: self.values.shape)
-
-    def toarray(self):
-        return result(self.values.toarray())
-
-    def __matmul__(self, other):
-        if isinstance(other, csr_matrix):
-            device.current.launches += 1
-            device.current.waits += 1
-            return object.__new__(csr_matrix)._hold(self.values @ other.values)
-        # cuSPARSE answers in column order, which a kernel must not be handed unawares.
-        return result(np.asfortranarray(self.values @ _array(other)))
+    def get(self):
+        return sparse.csr_matrix((self.data.get(), self.indices.get(), self.indptr.get()), self.shape)

@@ -3,15 +3,14 @@
 from types import ModuleType, SimpleNamespace
 
 from tests.emulator import arrays, device, functions, kernels
-
-
-class CUDARuntimeError(RuntimeError):
-    pass
+from tests.emulator.device import CUDARuntimeError
 
 
 def _library(name):
     if device.current.missing_library == name:
         raise ImportError(f"lib{name}.so.13: cannot open shared object file")
+    if name == "cublas":
+        device.current.library_call()
     return 1
 
 
@@ -30,27 +29,48 @@ class Device:
     attributes = property(lambda self: {"MultiProcessorCount": 1})
     compute_capability = property(lambda self: device.current.capability)
     cublas_handle = property(lambda self: _library("cublas"))
-    cusparse_handle = property(lambda self: _library("cusparse"))
 
     @property
     def mem_info(self):
+        device.current.open_context(self._number)
         return device.current.total_bytes - device.current.used_bytes, device.current.total_bytes
+
+    def use(self):
+        device.current.open_context(self._number)  # as cudaSetDevice does since CUDA 12
+        device.current.selected = self._number
 
     def __enter__(self):
         self._before.append(device.current.selected)
-        device.current.selected = self._number
+        self.use()
         return self
 
     def __exit__(self, *error):
-        device.current.selected = self._before.pop()
+        Device(self._before.pop()).use()
 
 
 class MemoryPool:
     def free_bytes(self):
         return 0
 
+    def free_all_blocks(self):
+        device.current.pooled_bytes = 0
+
     def get_limit(self):
         return 0
+
+
+def _properties(number):
+    major, minor = divmod(int(device.current.capability), 10)
+    return {
+        "name": b"Emulated device",
+        "major": major,
+        "minor": minor,
+        "totalGlobalMem": device.current.total_bytes,
+    }
+
+
+def _set_accelerators(accelerators):
+    device.current.reduction_accelerators = accelerators
 
 
 def build():
@@ -60,7 +80,7 @@ def build():
         "getDeviceCount": _device_count,
         "getDevice": lambda: device.current.selected,
         "driverGetVersion": lambda: device.current.driver,
-        "getDeviceProperties": lambda number: {"name": b"Emulated device"},
+        "getDeviceProperties": _properties,
     }
     contents = {
         "cupy": {
@@ -73,7 +93,14 @@ def build():
         },
         "cupy.cuda": {"Device": Device, "MemoryPool": MemoryPool},
         "cupy.cuda.runtime": runtime,
-        "cupy.cuda.driver": {"get_build_version": lambda: 13000},
+        "cupy.cuda.driver": {
+            "get_build_version": lambda: 13000,
+            "ctxGetCurrent": lambda: int(device.current.selected in device.current.contexts),
+        },
+        "cupy._core": {
+            "get_reduction_accelerators": lambda: device.current.reduction_accelerators,
+            "set_reduction_accelerators": _set_accelerators,
+        },
         "cupy.cuda.nvrtc": {"getVersion": lambda: _library("nvrtc")},
         "cupy.cuda.memory": {"OutOfMemoryError": device.OutOfMemoryError},
         "cupyx": {},

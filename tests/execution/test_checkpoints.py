@@ -51,7 +51,7 @@ def test_other_input_other_settings_and_damage_are_noticed(tmp_path):
         with pytest.warns(UserWarning, match="truncated or damaged"):
             np.testing.assert_array_equal(model.fit(VALUES).size_variances_, expected)
         manifest = tmp_path / "PottsClustering.json"
-        manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+        manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
         with pytest.raises(ValueError, match="later gpucluster"):
             model.fit(VALUES)
         manifest.write_text("{")

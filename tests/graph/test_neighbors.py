@@ -8,10 +8,16 @@ from scipy.spatial.distance import cdist
 from gpucluster.execution.run import Run
 from gpucluster.graph import neighbors
 from gpucluster.graph.metrics import fit_metric
-from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.radius import distance_matrix, radius_graph
+from gpucluster_backends.arrays import (
+    fetch_all,
+)
 from gpucluster_backends.selection import select_backend
 from tests.data import blobs
+
+
+def nearest_neighbors(*arguments):
+    return fetch_all(neighbors.nearest_neighbors(*arguments))
 
 
 def space_of(values, metric="euclidean", parameters=None):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from gpucluster import read
 from gpucluster.io import text
-from gpucluster.io.classes import read_classes
+from gpucluster.io.annotations import read_classes
 from tests.data import public_file
 
 SHAPES = {

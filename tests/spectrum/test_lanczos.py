@@ -6,7 +6,7 @@ from sklearn.decomposition import PCA
 from gpucluster.graph.metrics import fit_metric
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
-from gpucluster.preparation.principal import principal_components, signal_subspace
+from gpucluster.preparation.principal import count_above_noise, principal_components, signal_subspace
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster_backends.selection import select_backend
@@ -82,16 +82,27 @@ def test_principal_components_match_scikit_learn(run, rng, shape, is_sparse, met
     space = fit_metric(given, metric, None).embed(given)
     points = fit_metric(values, metric, None).embed(values).points
     projection = run.stage("", principal_components, space, 4)
-    scores = run.stage("", projection.apply, space).points
+    scores = run.stage("", projection.apply, space).fetched().points
     np.testing.assert_allclose(abs(scores), abs(PCA(4, svd_solver="full").fit_transform(points)), atol=2e-3)
-    np.testing.assert_allclose(projection.feature_variances, points.var(axis=0))
+    assert projection.total_variance == pytest.approx(points.var(axis=0).sum())
+
+
+@pytest.mark.parametrize("shape", [(2500, 700), (700, 2500), (2100, 2200)])
+def test_large_matrices_give_the_components_that_stand_out(rng, shape):
+    points = rng.normal(size=shape) + rng.normal(size=(shape[0], 4)) @ (
+        rng.normal(size=(4, shape[1])) * [[1], [0.7], [0.4], [0.2]]
+    )
+    backend, space = select_backend("cpu"), DenseSpace(points)
+    scores = principal_components(backend, space, 20).apply(backend, space).points
+    np.testing.assert_allclose(
+        abs(scores[:, :4]), abs(PCA(4, svd_solver="arpack").fit_transform(points)), atol=1e-6
+    )
 
 
 def test_signal_is_kept_and_noise_is_not_taken_for_it(run, rng):
-    points = rng.normal(size=(360, 20)) + 9 * np.repeat(rng.normal(size=(12, 20)), 30, axis=0)
-    projection, covarying = run.stage("", signal_subspace, DenseSpace(points))
-    assert (len(projection.variances), covarying) == (11, True)
-    assert run.stage("", signal_subspace, DenseSpace(rng.normal(size=(100, 400)))) == (None, False)
-    assert not run.stage(
-        "", signal_subspace, DenseSpace(rng.normal(size=(100, 400)) * rng.lognormal(size=400))
-    )[1]
+    def count(points):
+        return count_above_noise(run.stage("", principal_components, DenseSpace(points), 50), *points.shape)
+
+    assert count(rng.normal(size=(360, 20)) + 9 * np.repeat(rng.normal(size=(12, 20)), 30, axis=0)) == 11
+    assert count(rng.normal(size=(2500, 20)) + 3 * np.repeat(rng.normal(size=(25, 20)), 100, axis=0)) >= 15
+    assert run.stage("", signal_subspace, DenseSpace(rng.normal(size=(100, 400)))) == ()

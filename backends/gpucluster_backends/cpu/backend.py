@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.host import memory_limit
 from gpucluster_backends.protocol import (
@@ -17,6 +18,8 @@ from gpucluster_backends.protocol import (
     Backend,
     Chains,
     Clusterings,
+    LanczosStep,
+    Moves,
     R,
     SpinGraph,
     Sweeps,
@@ -27,6 +30,8 @@ _BLOCK = 512
 """Items on each side of a distance tile: 1 MB, selected from while it is in cache."""
 _SMALL = 200_000
 """Operations below which NumPy is done before a kernel is loaded or a thread wakes."""
+_TABLE = 150**2
+"""Items × clusters up to which moves are chosen from a dense table, without a kernel."""
 _STEPS_PER_CALL = 30_000_000
 """Edge visits in one call of the Potts kernel, so that Ctrl-C is heard between calls."""
 
@@ -48,6 +53,7 @@ class CpuBackend(Backend):
 
     name = "cpu"
     xp = np
+    multiplies_sparse = True
 
     def __init__(self, threads: int) -> None:
         super().__init__()
@@ -95,13 +101,88 @@ class CpuBackend(Backend):
         )
         return out
 
-    def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:
-        from gpucluster_backends.cpu import graph
+    def assemble(self, rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Array:
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
 
+    def contract(self, graph: Array, labels: Array, count: int) -> Array:
+        n_items = len(labels)
+        renamed = sparse.csr_array((graph.data, labels[graph.indices], graph.indptr), (n_items, count))
+        members = sparse.csc_array(
+            (np.ones(n_items), labels, np.arange(n_items + 1, dtype=np.int32)), (count, n_items)
+        )
+        return members.tocsr() @ renamed
+
+    def totals(self, labels: Array, values: Array, count: int) -> Array:
+        return np.bincount(labels, values, count).astype(float, copy=False)
+
+    def dense_columns(self, matrix: Array, columns: Array) -> Array:
+        return (matrix if len(columns) == matrix.shape[1] else matrix[:, columns]).toarray()
+
+    def strongest_entries(self, graph: Array, factors: Array) -> Array:
+        from gpucluster_backends.cpu import moves
+
+        chosen = np.empty(graph.shape[0], np.int64)
+        arrays = (graph.indptr, graph.indices, graph.data)
+        self.each(
+            lambda part: moves.strongest_entries(arrays, factors, part.start, part.stop, chosen),
+            self._shares(len(chosen)),
+        )
+        return chosen
+
+    def best_moves(self, graph: Array, labels: Array, masses: Array, volumes: Array, moves: Moves) -> Array:
+        if len(labels) * len(volumes) <= _TABLE:
+            return best_moves_by_table(graph, labels, masses, volumes, moves)
+        from gpucluster_backends.cpu.moves import best_moves
+
+        moved, arrays = labels.copy(), (graph.indptr, graph.indices, graph.data)
+        plan = (float(moves.penalty), float(moves.heat), np.uint64(moves.key), int(moves.half))
+        self.each(
+            lambda part: best_moves(arrays, (labels, masses, volumes), plan, part.start, part.stop, moved),
+            self._shares(len(labels)) if graph.nnz > _SMALL else [slice(0, len(labels))],
+        )
+        return moved
+
+    def extend_basis(self, basis: Array, vector: Array, step: LanczosStep, column: Array) -> None:
+        step.reach[0] = max(step.reach[0], np.sqrt(vector @ vector))
+        vector += (step.noise_share * step.reach[0]) * step.noise
+        for span in (slice(step.near, step.last + 1), slice(step.last + 1)):
+            overlaps = basis[span] @ vector
+            vector -= overlaps @ basis[span]
+            column[span] += overlaps
+        column[step.last + 1] = length = np.sqrt(vector @ vector)
+        np.divide(vector, length, out=basis[step.last + 1])
+
+    def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:
         n_rows = rows.stop - rows.start
         column_shift = columns.start - (0 if rows == columns else n_rows)
-        lists = np.full((columns.stop - column_shift, width), np.inf)
-        norms = np.einsum("ij,ij->i", points, points)
+        rounds = _rounds(_cut(rows.start, rows.stop, _BLOCK), _cut(columns.start, columns.stop, _BLOCK))
+        return self._select(points, rounds, (rows.start, column_shift), (columns.stop - column_shift, width))
+
+    def shortlist_cells(self, points: Array, bounds: Array, probed: Array, width: int) -> tuple[Array, Array]:
+        cells = [_cut(start, stop, 3 * _BLOCK // 2) for start, stop in pairwise(bounds.tolist())]
+        blocks = [block for cell in cells for block in cell]
+        owners = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
+        first, second = np.nonzero(np.triu(probed[np.ix_(owners, owners)]))
+        # Each block meets itself first, which fills its lists with items that few others will displace.
+        turns = np.where(first == second, -1, (first + second) % len(blocks))
+        order = np.argsort(turns, kind="stable")
+        rounds = (
+            [(blocks[first[pair]], blocks[second[pair]]) for pair in pairs]
+            for pairs in np.split(order, np.flatnonzero(np.diff(turns[order])) + 1)
+        )
+        return self._select(points, rounds, (0, 0), (len(points), width))
+
+    def _select(
+        self,
+        points: Array,
+        rounds: Iterable[list[tuple[slice, slice]]],
+        shifts: tuple[int, int],
+        shape: tuple[int, int],
+    ) -> tuple[Array, Array]:
+        """Fill lists of this `shape` from tiles; an item's list lies `shifts` before it, as a row and as a column."""
+        from gpucluster_backends.cpu import graph
+
+        lists, norms = np.full(shape, np.inf), np.einsum("ij,ij->i", points, points)
 
         def side(block: slice, shift: int) -> tuple[Array, Array]:
             return norms[block], lists[block.start - shift : block.stop - shift]
@@ -109,9 +190,9 @@ class CpuBackend(Backend):
         def select(tile: tuple[slice, slice]) -> None:
             a, b = tile
             dots = points[a] @ points[b].T
-            graph.select_from_tile(dots, side(a, rows.start), side(b, column_shift), (a.start, b.start))
+            graph.select_from_tile(dots, side(a, shifts[0]), side(b, shifts[1]), (a.start, b.start))
 
-        for tiles in _rounds(_cut(rows.start, rows.stop, _BLOCK), _cut(columns.start, columns.stop, _BLOCK)):
+        for tiles in rounds:
             self.each(select, tiles)
         bits = lists.view(np.int64)
         distances = (bits & ~graph.INDEX_BITS).view(float)

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpucluster_backends.cpu.compile import kernel
 from gpucluster_backends.cpu.lanes import LANES, draw, draw_bonds
+from gpucluster_backends.cpu.moves import split_mix
 from gpucluster_backends.cpu.union_find import unite
 from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Array, Sampler
 
@@ -15,10 +16,7 @@ _PLAIN, _PENALIZED = int(Sampler.SWENDSEN_WANG), int(Sampler.PENALIZED_WOLFF)
 @kernel
 def _stream(key: Array, sweep: int, purpose: int) -> Array:
     """SplitMix64 at a place fixed by the sweep and by what the numbers are for."""
-    z = key + np.uint64(3 * sweep + purpose + 1) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+    return split_mix(key, 3 * sweep + purpose)
 
 
 @kernel

@@ -1,1 +1,3 @@
 """CuPy, cupyx and CUDA C. Importing these modules does not import CuPy."""
+
+WARP = 32

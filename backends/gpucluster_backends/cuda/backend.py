@@ -3,35 +3,60 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.cuda.launch import WARP, Kernels
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch
+from gpucluster_backends.cpu.threads import serial_blas
+from gpucluster_backends.cuda import WARP
+from gpucluster_backends.cuda.context import is_allocation_failure, on_device, quick_compiles
+from gpucluster_backends.cuda.launch import Kernels
 from gpucluster_backends.cuda.potts import run_sweeps
-from gpucluster_backends.protocol import Array, Backend, Chains, Clusterings, R, SpinGraph, Sweeps, T
+from gpucluster_backends.cuda.sources import DIRECT_FEATURES
+from gpucluster_backends.cuda.sparse import DeviceCsr, segment_sums
+from gpucluster_backends.protocol import (
+    Backend,
+    Chains,
+    Clusterings,
+    LanczosStep,
+    Moves,
+    R,
+    SpinGraph,
+    Sweeps,
+    T,
+)
 
 _TILE_COLUMNS = 16384
+_LANCZOS_STRETCH = 16
+"""Entries of a vector for each thread: few blocks mean few parts of each dot product to add up."""
+_FLOAT64_RATE = 4e11
+"""Operations a second on a card with few float64 units, from makers' figures. It has not been measured."""
+
+
+def direct_search_seconds(n_items: int, n_features: int) -> float:
+    if n_features > DIRECT_FEATURES:
+        return float("inf")
+    return n_items**2 * (3 * n_features + 1) / _FLOAT64_RATE
 
 
 class CudaBackend(Backend):
-    """CuPy arrays, cupyx sparse matrices, and the kernels in kernels/."""
+    """CuPy arrays, our own CSR matrices, and the kernels in kernels/."""
 
     name = "cuda"
     speed = 100.0
 
     def __init__(self, device: int, threads: int) -> None:
         import cupy
-        import cupyx.scipy.sparse
 
         super().__init__()
-        self.xp, self._sparse = cupy, cupyx.scipy.sparse
-        self.threads = threads
-        self._device = cupy.cuda.Device(device)
-        self._kernels = Kernels(cupy, self._device.attributes["MultiProcessorCount"])
-        with self._device:
+        self.xp, self.threads, self._number = cupy, threads, device
+        with on_device(cupy, device) as card:
+            self._kernels = Kernels(cupy, card.attributes["MultiProcessorCount"])
             pool = cupy.get_default_memory_pool()
-            free = self._device.mem_info[0] + pool.free_bytes()
+            free = card.mem_info[0] + pool.free_bytes()
             # A stage holds several working arrays beside its data.
             self.tile_bytes = min(1 << 30, min(free, pool.get_limit() or free) // 8)
         if os.environ.get("CUPY_TF32", "0") != "0":
@@ -39,36 +64,143 @@ class CudaBackend(Backend):
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        with self._device:
+        # Host BLAS is held to one thread as on the CPU, so that the host's share rounds alike.
+        with on_device(self.xp, self._number), quick_compiles(self.xp), serial_blas:
             yield
 
-    def to_device(self, host: Array) -> Array:
-        if sparse.issparse(host):
-            return self._sparse.csr_matrix(
-                sparse.csr_matrix(host, dtype=float if host.dtype == bool else None)
-            )
-        return self.xp.asarray(host, order="C")
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return is_allocation_failure(error)
 
-    def to_host(self, device: Array) -> Array:
-        return self.xp.asnumpy(device)
+    def release(self) -> None:
+        super().release()
+        with on_device(self.xp, self._number):
+            self.xp.get_default_memory_pool().free_all_blocks()
+
+    def to_device(self, host: HostMatrix) -> Device:
+        if sparse.issparse(host):
+            host = sparse.csr_array(host)
+            parts = (host.data, host.indices.astype(np.int32, copy=False), host.indptr.astype(np.int64))
+            data, indices, indptr = map(self.to_device, parts)
+            return cast(Device, DeviceCsr(self._kernels, data, indices, indptr, host.shape))
+        # cupy.asarray would stage the whole array in pinned memory, and keep that.
+        device = self.xp.empty(host.shape, host.dtype)
+        device.set(np.asarray(host, order="C"))
+        return device
+
+    def adopt(self, array: Anywhere) -> Device:
+        dense = hasattr(array, "__cuda_array_interface__")
+        if (array if dense else array.data).device.id != self._number:
+            return super().adopt(array)
+        if dense or isinstance(array, DeviceCsr):
+            return array
+        given = array.tocsr()  # one of cupyx's matrices
+        indices, indptr = given.indices.astype(np.int32), given.indptr.astype(np.int64)
+        matrix = DeviceCsr(self._kernels, given.data, indices, indptr, given.shape)
+        if given.has_canonical_format:
+            return cast(Device, matrix)
+        return self.assemble(matrix.entry_rows(), indices, given.data.astype(np.float64), given.shape)
+
+    def to_host(self, device: Device) -> Host:
+        return fetch(device)
 
     def each(self, function: Callable[[T], R], parts: Iterable[T]) -> list[R]:
         return [function(part) for part in parts]
 
-    def product(self, matrix: Array, vectors: Array) -> Array:
+    def product(self, matrix: Device, vectors: Device) -> Device:
         return matrix @ vectors
 
-    def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:
+    def scaled_product(
+        self, matrix: Device, vectors: Device, before: Device | None = None, after: Device | None = None
+    ) -> Device:
+        if isinstance(matrix, DeviceCsr):
+            return matrix.times(vectors, before, after)
+        return super().scaled_product(matrix, vectors, before, after)
+
+    def assemble(self, rows: Device, columns: Device, values: Device, shape: tuple[int, int]) -> Device:
+        return cast(Device, DeviceCsr.assembled(self._kernels, rows, columns, values, shape))
+
+    def contract(self, graph: Device, labels: Device, count: int) -> Device:
+        return self.assemble(labels[graph.entry_rows()], labels[graph.indices], graph.data, (count, count))
+
+    def totals(self, labels: Device, values: Device, count: int) -> Device:
+        order = self.xp.argsort(labels)
+        starts = self.xp.searchsorted(labels[order], self.xp.arange(count + 1, dtype=labels.dtype))
+        return segment_sums(self._kernels, starts, order, values)
+
+    def dense_columns(self, matrix: Device, columns: Host) -> Device:
+        places = np.full(matrix.shape[1], len(columns), np.int32)
+        places[columns] = np.arange(len(columns))
+        return matrix.dense_columns(self.to_device(places), len(columns))
+
+    def strongest_entries(self, graph: Device, factors: Device) -> Device:
+        chosen = self.xp.empty(graph.shape[0], np.int64)
+        arguments = (graph.indptr, graph.indices, graph.data, factors, len(chosen), chosen)
+        self._kernels.launch("moves.strongest_entries", len(chosen), *arguments)
+        return chosen
+
+    def best_moves(
+        self, graph: Device, labels: Device, masses: Device, volumes: Device, moves: Moves
+    ) -> Device:
+        moved = self.xp.empty(len(labels), np.int32)
+        state = (graph.indptr, graph.indices, graph.data, len(labels), labels, masses, volumes)
+        plan = (float(moves.penalty), float(moves.heat), np.uint64(moves.key), np.int32(moves.half))
+        self._kernels.launch("moves.best_moves", len(labels), *state, *plan, moved)
+        return moved
+
+    def extend_basis(self, basis: Device, vector: Device, step: LanczosStep, column: Device) -> None:
+        length, none = len(vector), step.last + 1
+        threads = -(-length // _LANCZOS_STRETCH)
+        parts = self.xp.empty((3, step.last + 2, self._kernels.blocks_for(threads)), np.float64)
+        passes = ((none, step.near, 0.0), (step.near, 0, step.noise_share), (0, none, 0.0))
+        for turn, (take_from, measure_from, share) in enumerate(passes):
+            rows = (basis, length, step.last, take_from, measure_from, parts[turn - 1])
+            noise = (step.noise, share, step.reach)
+            self._kernels.launch("lanczos.lanczos_pass", threads, *rows, *noise, vector, column, parts[turn])
+        self._kernels.launch(
+            "lanczos.lanczos_finish", threads, basis, length, step.last, parts[2], vector, column
+        )
+
+    def direct_search_seconds(self, n_items: int, n_features: int) -> float:
+        return direct_search_seconds(n_items, n_features)
+
+    def nearest_directly(self, points: Device, count: int) -> tuple[Device, Device]:
+        n_items, n_features = points.shape
+        lists = self.xp.full((n_items, count), np.inf), self.xp.zeros((n_items, count), np.int32)
+        arguments = (points, n_items, np.int32(n_features), np.int32(count), *lists)
+        self._kernels.launch("neighbors.nearest_directly", n_items, *arguments)
+        return lists
+
+    def shortlist(self, points: Device, rows: slice, columns: slice, width: int) -> tuple[Device, Device]:
         # Each direction has its own product: that costs less here than selecting down columns.
-        directions = [(rows, columns)] if rows == columns else [(rows, columns), (columns, rows)]
+        directions = [(rows, [columns])] if rows == columns else [(rows, [columns]), (columns, [rows])]
+        return self._select(points, directions, width)
+
+    def shortlist_cells(
+        self, points: Device, bounds: Host, probed: Host, width: int
+    ) -> tuple[Device, Device]:
+        directions = []
+        for (start, stop), meets in zip(pairwise(bounds.tolist()), probed, strict=True):
+            changes = np.flatnonzero(np.diff(meets, prepend=False, append=False))
+            directions.append(
+                (slice(start, stop), [slice(*run) for run in bounds[changes].reshape(-1, 2).tolist()])
+            )
+        return self._select(points, directions, width)
+
+    def _select(
+        self, points: Device, directions: list[tuple[slice, list[slice]]], width: int
+    ) -> tuple[Device, Device]:
+        """List, one stretch of items after another, the nearest among the stretches that each is paired with."""
         n_lists = sum(own.stop - own.start for own, _ in directions)
         distances = self.xp.full((n_lists, width), np.inf, np.float32)
         indices = self.xp.zeros((n_lists, width), np.int32)
-        norms = self._squared_norms(points)
-        done = 0
-        for own, others in directions:
-            for start in range(others.start, others.stop, _TILE_COLUMNS):
-                block = points[start : min(start + _TILE_COLUMNS, others.stop)]
+        norms, done = self._squared_norms(points), 0
+        for own, stretches in directions:
+            blocks = (
+                (start, points[start : min(start + _TILE_COLUMNS, others.stop)])
+                for others in stretches
+                for start in range(others.start, others.stop, _TILE_COLUMNS)
+            )
+            for start, block in blocks:
                 for part in self.tiles(own.stop - own.start, 4 * len(block)):
                     dots = points[own][part] @ block.T
                     place = (own.start + part.start, len(dots), start, len(block), np.int32(width))
@@ -79,33 +211,33 @@ class CudaBackend(Backend):
             done += own.stop - own.start
         return distances, indices
 
-    def _squared_norms(self, points: Array) -> Array:
+    def _squared_norms(self, points: Device) -> Device:
         parts = self.tiles(len(points), points.nbytes // len(points))
         return self.xp.concatenate([(points[part] * points[part]).sum(axis=1) for part in parts])
 
-    def pair_distances(self, left: Array, right: Array, first: Array, second: Array) -> Array:
+    def pair_distances(self, left: Device, right: Device, first: Device, second: Device) -> Device:
         out = self.xp.empty(len(first), np.float64)
         lanes = min(WARP, 1 << max(0, left.shape[1].bit_length() - 3))
         arguments = (left, right, left.shape[1], first, second, len(out), np.int32(lanes), out)
         self._kernels.launch("neighbors.pair_distances", len(out) * lanes, *arguments)
         return out
 
-    def neighbor_overlap(self, neighbors: Array) -> tuple[Array, Array]:
+    def neighbor_overlap(self, neighbors: Device) -> tuple[Device, Device]:
         shared, mutual = self.xp.empty(neighbors.shape, np.int32), self.xp.empty(neighbors.shape, bool)
         arguments = (neighbors, len(neighbors), np.int32(neighbors.shape[1]), shared, mutual)
         self._kernels.launch("neighbors.neighbor_overlap", neighbors.size, *arguments)
         return shared, mutual
 
-    def components(self, n_items: int, first: Array, second: Array) -> Array:
+    def components(self, n_items: int, first: Device, second: Device) -> Device:
         parent, roots = self.xp.arange(n_items, dtype=np.int32), self.xp.empty(n_items, np.int32)
         self._kernels.launch("components.unite_edges", len(first), first, second, len(first), parent)
         self._kernels.launch("components.name_components", n_items, parent, n_items, roots)
         return roots
 
-    def potts_sweeps(self, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[Array, Array]:
+    def potts_sweeps(self, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[Device, Device]:
         return run_sweeps(self.xp, self._kernels, graph, chains, sweeps)
 
-    def lloyd_step(self, points: Array, centres: Array, runs: Clusterings) -> Array:
+    def lloyd_step(self, points: Device, centres: Device, runs: Clusterings) -> Device:
         n_runs = len(runs.labels)
         half_norms = (centres * centres).sum(axis=1) / 2
         moves = self.xp.zeros(n_runs, np.int32)

@@ -1,10 +1,12 @@
 """Compile the kernels on first use and launch them on grids sized to the device."""
 
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from gpucluster_backends.cuda.sources import OPTIONS, kernel_source
 
-WARP = 32
 _BLOCK = 128
 _BLOCKS_PER_PROCESSOR = 16
 _MOST_GRID_ROWS = 65535
@@ -14,10 +16,19 @@ class Kernels:
     """The kernels of one device."""
 
     def __init__(self, cupy: Any, processors: int) -> None:
-        self._cupy = cupy
+        self.cupy = cupy
         self._most_blocks = processors * _BLOCKS_PER_PROCESSOR
         self._modules: dict[str, Any] = {}
         self._functions: dict[str, Any] = {}
+
+    @cached_property
+    def nothing(self) -> Any:
+        """Stands in for a float64 array that a kernel is told not to read."""
+        return self.cupy.empty(1, np.float64)
+
+    def blocks_for(self, threads: int) -> int:
+        """Count the blocks that `launch` starts for one row of work."""
+        return min(-(-threads // _BLOCK), self._most_blocks)
 
     def launch(self, name: str, threads: int, *arguments: Any, rows: int = 1, block: int = _BLOCK) -> None:
         """Run `file.function` over `rows` × `threads` units of work; kernels stride over the excess.
@@ -29,7 +40,7 @@ class Kernels:
         if name not in self._functions:
             file, function = name.split(".")
             if file not in self._modules:
-                self._modules[file] = self._cupy.RawModule(code=kernel_source(f"{file}.cu"), options=OPTIONS)
+                self._modules[file] = self.cupy.RawModule(code=kernel_source(f"{file}.cu"), options=OPTIONS)
             self._functions[name] = self._modules[file].get_function(function)
         height = min(rows, self._most_blocks, _MOST_GRID_ROWS)
         width = min(-(-threads // block), -(-self._most_blocks // height))

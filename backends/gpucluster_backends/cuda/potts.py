@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster_backends.cuda.launch import WARP, Kernels
+from gpucluster_backends.cuda import WARP
+from gpucluster_backends.cuda.launch import Kernels
 from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Array, Chains, Sampler, SpinGraph, Sweeps
 
 

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from gpucluster_backends.arrays import fetch
+from gpucluster_backends.cuda.context import is_allocation_failure, on_device
+
 _LOWEST_DRIVER = {12: 525, 13: 580}
 _LOWEST_CAPABILITY = {12: 70, 13: 75}
 
@@ -18,12 +21,11 @@ class GpuUnavailableError(RuntimeError):
         return str(self.args[1])
 
 
-class Device(NamedTuple):
+class Card(NamedTuple):
     number: int
     name: str
     capability: str
-    free_bytes: int
-    total_bytes: int
+    memory: str
 
 
 def _cupy() -> Any:
@@ -93,15 +95,20 @@ def _device_count(cupy: Any) -> int:
     )
 
 
-def devices() -> list[Device]:
-    """Describe every visible device."""
+def devices() -> list[Card]:
+    """Describe every visible device, without opening a context on any."""
     cupy = _cupy()
     found = []
     for number in range(_device_count(cupy)):
-        device = cupy.cuda.Device(number)
-        name = cupy.cuda.runtime.getDeviceProperties(number)["name"].decode()
-        found.append(Device(number, name, device.compute_capability, *device.mem_info))
+        facts = cupy.cuda.runtime.getDeviceProperties(number)
+        capability, memory = f"{facts['major']}.{facts['minor']}", f"{facts['totalGlobalMem'] / 1e9:.1f} GB"
+        found.append(Card(number, facts["name"].decode(), capability, memory))
     return found
+
+
+def _run_a_kernel(cupy: Any) -> None:
+    """CuPy's own kernels include the CUDA headers, which ours do not, so one of CuPy's is the test."""
+    fetch(cupy.arange(2, dtype="int32"))
 
 
 def require_device(number: int | None) -> int:
@@ -123,15 +130,22 @@ def require_device(number: int | None) -> int:
     loaders: dict[str, Callable[[], object]] = {
         "NVRTC": lambda: cupy.cuda.nvrtc.getVersion(),
         "cuBLAS": lambda: cupy.cuda.Device(number).cublas_handle,
-        "cuSPARSE": lambda: cupy.cuda.Device(number).cusparse_handle,
+        "the CUDA headers": lambda: _run_a_kernel(cupy),
     }
     for library, load in loaders.items():
         try:
-            load()
-        except cupy.cuda.runtime.CUDARuntimeError as error:
-            raise GpuUnavailableError(
-                "device unusable", f"GPU {number} cannot be used ({error}). Check nvidia-smi for other jobs."
-            ) from error
-        except (ImportError, OSError, RuntimeError) as error:
+            with on_device(cupy, number):
+                load()
+        except Exception as error:  # CuPy's compile errors have no narrower base
+            if is_allocation_failure(error):
+                raise GpuUnavailableError(
+                    "device full",
+                    f"GPU {number} has no memory left ({error}). Check nvidia-smi for other jobs.",
+                ) from error
+            if isinstance(error, cupy.cuda.runtime.CUDARuntimeError):
+                raise GpuUnavailableError(
+                    "device unusable",
+                    f"GPU {number} cannot be used ({error}). Check nvidia-smi for other jobs.",
+                ) from error
             raise _missing_library(library, error) from error
     return number

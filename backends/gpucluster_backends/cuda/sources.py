@@ -7,6 +7,9 @@ from gpucluster_backends import protocol
 OPTIONS = ("--std=c++17", "--fmad=false")
 """Without fused multiply-add the kernels round as the CPU's do."""
 
+DIRECT_FEATURES = 8
+"""The most features that the direct neighbour search holds in registers."""
+
 _FOLDER = files("gpucluster_backends.cuda") / "kernels"
 
 
@@ -21,6 +24,7 @@ def kernel_source(name: str) -> str:
         "SPIN_BITS": protocol.SPIN_BITS,
         "N_LARGEST": protocol.N_LARGEST,
         "DECAY_BITS": protocol.DECAY_BITS,
+        "DIRECT_FEATURES": DIRECT_FEATURES,
         "FIXED_POINT": f"{protocol.FIXED_POINT}f",
         **{sampler.name: sampler.value for sampler in protocol.Sampler},
     }

@@ -17,6 +17,20 @@ __device__ inline i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
 #define FOR_EACH_LANE(i, n) for (i64 i = thread_index(); i - lane_index() < (n); i += thread_count())
 #define FOR_EACH_GRID_ROW(i, n) for (i64 i = blockIdx.y; i < (n); i += gridDim.y)
 
+// Adds up `lanes` neighbouring lanes (a power of two); each of them gets the total.
+__device__ inline double sum_over_lanes(double value, int lanes) {
+    for (int step = lanes / 2; step > 0; step /= 2) value += __shfl_xor_sync(ALL_LANES, value, step);
+    return value;
+}
+
+// Number `place` of the SplitMix64 sequence that starts at `key`.
+__device__ inline u64 split_mix(u64 key, u64 place) {
+    u64 z = key + (place + 1) * 0x9E3779B97F4A7C15ull;
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
+    return z ^ (z >> 31);
+}
+
 // Lock-free union-find. A parent is never larger than its child, so a root is the smallest item
 // of its tree and no race can make a cycle; a stale path-halving write still names an ancestor.
 __device__ inline int find_root(volatile int* parent, int item) {

@@ -43,6 +43,38 @@ extern "C" __global__ void select_nearest(const float* dots, const float* norms,
     }
 }
 
+// Distance and selection in one, for few features: a thread keeps its item in registers and walks through
+// all others, which the threads of a warp read together. Ties go to the smaller index.
+extern "C" __global__ void nearest_directly(const double* points, i64 n_items, int n_features, int width,
+                                            double* distances, int* indices) {
+    FOR_EACH_THREAD(item, n_items) {
+        double own[DIRECT_FEATURES];
+#pragma unroll
+        for (int feature = 0; feature < DIRECT_FEATURES; ++feature)
+            own[feature] = feature < n_features ? points[item * n_features + feature] : 0.0;
+        double* list = distances + item * width;
+        int* listed = indices + item * width;
+        double bound = list[width - 1];
+        for (i64 other = 0; other < n_items; ++other) {
+            double total = 0.0;
+#pragma unroll
+            for (int feature = 0; feature < DIRECT_FEATURES; ++feature) {
+                if (feature == n_features) break;
+                const double difference = own[feature] - points[other * n_features + feature];
+                total += difference * difference;
+            }
+            if (total > bound || other == item) continue;
+            const double distance = sqrt(total);
+            if (distance >= list[width - 1]) continue;
+            int place = width - 1;
+            for (; place > 0 && list[place - 1] > distance; --place)
+                list[place] = list[place - 1], listed[place] = listed[place - 1];
+            list[place] = distance, listed[place] = (int)other;
+            bound = list[width - 1] * list[width - 1] * (1.0 + 1e-15);
+        }
+    }
+}
+
 // `lanes` threads (a power of two) share a pair, so that short rows still fill a warp.
 extern "C" __global__ void pair_distances(const double* left, const double* right, i64 n_features,
                                           const int* first, const int* second, i64 n_pairs, int lanes,
@@ -58,7 +90,7 @@ extern "C" __global__ void pair_distances(const double* left, const double* righ
                 total += difference * difference;
             }
         }
-        for (int step = lanes / 2; step > 0; step /= 2) total += __shfl_xor_sync(ALL_LANES, total, step);
+        total = sum_over_lanes(total, lanes);
         if (pair < n_pairs && slot % lanes == 0) out[pair] = total;
     }
 }

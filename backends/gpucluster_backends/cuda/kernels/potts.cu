@@ -5,10 +5,7 @@
 enum Purpose { BONDS, SPINS, SEEDS };
 
 __device__ inline u64 stream(u64 key, int sweep, Purpose purpose) {
-    u64 z = key + (3ull * sweep + purpose + 1) * 0x9E3779B97F4A7C15ull;
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
-    return z ^ (z >> 31);
+    return split_mix(key, 3ull * sweep + purpose);
 }
 
 // 31 random bits.

@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 
 from gpucluster import __version__
+from gpucluster.analysis.associations import associations
+from gpucluster.analysis.intake import Input, PreparedItems
+from gpucluster.analysis.options import Job, settings_of
 from gpucluster.graph.partitions import adjusted_rand
-from gpucluster.io.results import Clusters
+from gpucluster.io.results import FORMAT_VERSION, Clusters
+from gpucluster.io.table import listing
 from gpucluster_backends.protocol import Array
 
 _MOST_SHOWN = 30
@@ -39,13 +43,18 @@ def _against(classes: list[str | None], labels: Array) -> dict[str, Any]:
     }
 
 
-def method_record(model: Any, found: Clusters, classes: list[str | None] | None) -> dict[str, Any]:
+def _method_record(
+    model: Any, found: Clusters, classes: list[str | None] | None, annotations: dict[str, pd.Series]
+) -> dict[str, Any]:
     labels = found.labels.to_numpy()
     return {
         "n_clusters": model.n_clusters_,
         "sizes": np.bincount(labels + 1)[1:].tolist(),
         "n_unassigned": int((labels < 0).sum()),
         "explanation": model.explanation_,
+        "level": found.level,
+        "clusters_by_level": (found.levels.max() + 1).tolist(),
+        "annotations": associations(annotations, model.labels_),
         "known": None if classes is None else _against(classes, labels),
         "parameters": model.get_params(deep=False),
         "backend": model.backend_,
@@ -53,7 +62,7 @@ def method_record(model: Any, found: Clusters, classes: list[str | None] | None)
     }
 
 
-def agreement(methods: dict[str, Clusters], rows: Array) -> list[dict[str, Any]]:
+def _agreement(methods: dict[str, Clusters], rows: Array) -> list[dict[str, Any]]:
     """Compare each pair of methods on the items that were clustered."""
     labels = {method: found.labels.to_numpy()[rows] for method, found in methods.items()}
     return [
@@ -61,20 +70,52 @@ def agreement(methods: dict[str, Clusters], rows: Array) -> list[dict[str, Any]]
     ]
 
 
+def run_record(
+    job: Job,
+    source: Input,
+    items: PreparedItems,
+    models: dict[str, Any],
+    found: dict[str, Clusters],
+    classes: list[str | None] | None,
+    annotations: dict[str, pd.Series],
+) -> dict[str, Any]:
+    table = source.table
+    return {
+        "format_version": FORMAT_VERSION,
+        "versions": versions(),
+        "input": {
+            "name": source.name,
+            "sha256": source.sha256,
+            "n_items": len(table.rows),
+            "n_features": len(table.columns),
+            "statement": source.statement,
+            "notes": list(map(str, table.notes)),
+        },
+        "settings": settings_of(job),
+        "seed": job["seed"],
+        "preparation": items.sentences,
+        "methods": {
+            method: _method_record(model, found[method], classes, annotations)
+            for method, model in models.items()
+        },
+        "agreement": _agreement(found, items.rows),
+    }
+
+
 def as_text(run: dict[str, Any]) -> str:
     lines = []
     for method, found in run["methods"].items():
-        sizes = ", ".join(map(str, found["sizes"][:_MOST_SHOWN])) + ", ..." * (
-            found["n_clusters"] > _MOST_SHOWN
-        )
-        rest = f"; {found['n_unassigned']} in none" * bool(found["n_unassigned"])
+        count, sizes = found["n_clusters"], listing(list(map(str, found["sizes"])), _MOST_SHOWN)
+        rest = f"; {found['n_unassigned']} in none" if found["n_unassigned"] else ""
         lines += [
-            (
-                f"{method}: {found['n_clusters']} cluster{'s' * (found['n_clusters'] > 1)} of {sizes} "
-                f"items{rest}"
-            ),
+            f"{method}: {count} {'clusters' if count > 1 else 'cluster'} of {sizes} items{rest}",
             f"  {found['explanation']}",
         ]
+        if len(found["clusters_by_level"]) > 1:
+            lines.append(f"  Clusters at each level: {', '.join(map(str, found['clusters_by_level']))}")
+        if count > 1 and found["annotations"]:
+            shares = [f"{row['annotation']} {row['strength']:.0%}" for row in found["annotations"]]
+            lines.append(f"  Variation that the clusters explain: {listing(shares, 6)}")
         if known := found["known"]:
             table = pd.DataFrame(
                 known["counts"], known["classes"], pd.Index(known["clusters"], name="cluster")

@@ -9,12 +9,13 @@ from typing import Any
 import click
 import yaml
 
-FORMAT_VERSION = 1
 METHODS = ("macrostate", "potts", "stochastic")
 
 Job = dict[str, Any]
 
-_PATHS = ("input", "labels", "out")
+PATHS = ("input", "labels", "annotations", "out")
+_IN_MEMORY = ("labels", "annotations", "batch")
+"""From Python, these may also be pandas objects or sequences."""
 _COUNT = click.IntRange(1)
 
 
@@ -56,6 +57,9 @@ SETTINGS = [
     ),
     _flag("--n-clusters", "Fix the number of clusters.  [default: find it]", type=_COUNT),
     _flag(
+        "--resolution", "Above 1 gives finer clusters, and below 1 coarser.", type=click.FloatRange(1e-3, 1e3)
+    ),
+    _flag(
         "--metric",
         "How items are compared.",
         type=_choice("euclidean", "correlation", "cosine", "mahalanobis", "precomputed"),
@@ -72,8 +76,15 @@ SETTINGS = [
     _flag("--seed", "One seed gives one answer.", type=click.IntRange(0, 2**32 - 1), default=0),
     _flag("--labels", "Known classes to compare with: CLS, or a table of ids and labels.", metavar="FILE"),
     _flag(
+        "--label-column", "The column of --labels, or the annotation, that holds the classes.", metavar="NAME"
+    ),
+    _flag(
+        "--annotations", "A table of what is known of the items, to set against the clusters.", metavar="FILE"
+    ),
+    _flag("--batch", "Correct for the batches in this annotation.", metavar="COLUMN"),
+    _flag(
         "--preset",
-        "auto is expression for raw intensities or counts, else none.",
+        "auto is expression for raw intensities, counts, or over 5,000 features; else none.",
         type=_choice("auto", "expression", "none"),
         default="auto",
     ),
@@ -98,6 +109,13 @@ SETTINGS = [
     _flag("--ids/--no-ids", "Whether the first column holds ids."),
     _flag("--skip-rows", "Lines above the table.  [default: detect]", type=click.IntRange(0)),
     _flag("--sheet", "The sheet of a workbook."),
+    _flag("--layer", "The layer of an h5ad or loom file.", metavar="NAME"),
+    _flag("--obsm", "The obsm entry of an h5ad file, such as X_pca.", metavar="NAME"),
+    _flag(
+        "--columns",
+        "The columns of measurements: a pattern with *, or a regular expression.",
+        metavar="PATTERN",
+    ),
     _flag("--drop-column", "A column that is no measurement.", multiple=True, metavar="NAME"),
     _flag(
         "--export", "Also write the result in this format.", type=_choice("cls", "cdt", "h5ad"), multiple=True
@@ -105,10 +123,30 @@ SETTINGS = [
     _flag("--report/--no-report", "Write report.html.", default=True),
 ]
 
+READING = [
+    flag
+    for flag in SETTINGS
+    if flag.name
+    in (
+        "items",
+        "delimiter",
+        "decimal",
+        "encoding",
+        "header",
+        "ids",
+        "skip_rows",
+        "sheet",
+        "layer",
+        "obsm",
+        "columns",
+        "drop_column",
+    )
+]
+
 _FLAGS = {str(flag.name): flag for flag in (*SETTINGS, *CONTROL)}
 
 
-class _Loader(yaml.SafeLoader):
+class StrictLoader(yaml.SafeLoader):
     """Safe loading that refuses a repeated key, and reads 1e-3 as a number."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
@@ -118,7 +156,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_implicit_resolver(
+StrictLoader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
 )
 
@@ -138,7 +176,9 @@ def _assignments(pairs: Any) -> dict[str, Any]:
     for pair in pairs:
         name, equals, value = pair.partition("=")
         try:
-            parsed[name.strip().replace("-", "_")] = None if value == "None" else yaml.load(value, _Loader)
+            parsed[name.strip().replace("-", "_")] = (
+                None if value == "None" else yaml.load(value, StrictLoader)
+            )
         except yaml.YAMLError:
             equals = ""
         if not equals:
@@ -150,10 +190,14 @@ def completed(given: Job, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
     job: Job = {name: () if flag.multiple else flag.default for name, flag in _FLAGS.items()} | given
     job["set"], job["backend"] = _assignments(job["set"]), job["backend"] or "auto"
-    for name in _PATHS:
-        job[name] = job[name] and (base / Path(job[name]).expanduser()).resolve()
-    job["out"] = job["out"] or Path.cwd() / f"{job['input'].name.partition('.')[0]}-clusters"
+    for name in PATHS:
+        if isinstance(job[name], str | os.PathLike):
+            job[name] = (base / Path(job[name]).expanduser()).resolve()
     return job
+
+
+def with_default_out(job: Job) -> Job:
+    return job | {"out": job["out"] or Path.cwd() / f"{job['input'].name.partition('.')[0]}-clusters"}
 
 
 def _converted(name: str, value: Any) -> Any:
@@ -161,7 +205,7 @@ def _converted(name: str, value: Any) -> Any:
     if name == "set" and isinstance(value, dict):
         return value
     many = flag is not None and flag.multiple
-    entries = value if many and isinstance(value, list) else [value]
+    entries = value if many and isinstance(value, list | tuple) else [value]
     if any(isinstance(entry, list | dict) for entry in entries):
         raise ValueError(f"{name} takes a single value, not {value!r}.")
     try:
@@ -173,67 +217,44 @@ def _converted(name: str, value: Any) -> Any:
     return values if many else values[0]
 
 
-def read_job(path: Path) -> Job:
-    """Return what a job file says; its paths are relative to its own folder."""
-    from gpucluster.io.text import as_utf8, unpacked
+def checked_options(options: dict[Any, Any]) -> Job:
+    """Check the keys and values of a job file, or of a call."""
+    given, known = {}, ["input", "input_sha256", *_FLAGS]
+    for key, value in options.items():
+        name = {"file": "input"}.get(key, str(key).replace("-", "_"))
+        if name not in known:
+            raise unknown_name("key", key, known)
+        if value is not None:
+            given[name] = _converted(name, value)
+    return given
 
-    guesses: list[str] = []
-    try:
-        content = yaml.load(as_utf8(unpacked(path), None, guesses), _Loader)
-        if guesses:  # their advice, --encoding, is for the input and not for the job
-            click.echo(f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8.", err=True)
-        if not isinstance(content, dict):
-            raise ValueError("A job is a list of 'key: value' lines, such as 'input: data.tsv'.")
-        if content.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise ValueError(
-                f"This gpucluster reads jobs of format_version {FORMAT_VERSION}. Upgrade to run this one."
-            )
-        given, known = {}, ["input", "input_sha256", *_FLAGS]
-        for key, value in content.items():
-            name = {"file": "input"}.get(key, str(key).replace("-", "_"))
-            if name not in known:
-                raise unknown_name("key", key, known)
-            if value is not None:
-                given[name] = _converted(name, value)
-        if "input" not in given:
-            raise ValueError("The key 'input' is missing: name the file to cluster.")
-    except (yaml.YAMLError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from error
-    return completed(given, path.parent)
+
+def job_of_options(data: Any, options: dict[str, Any], base: Path) -> Job:
+    """Make a job of a call from Python. For data in memory, `labels` may name one of its annotations."""
+    objects = {
+        name: value
+        for name, value in options.items()
+        if name in _IN_MEMORY and not isinstance(value, str | os.PathLike)
+    }
+    given = checked_options({name: value for name, value in options.items() if name not in objects})
+    if "input" in given:
+        raise ValueError("The data is the first argument, so the option 'input' is not needed.")
+    job = completed(given | objects | {"input": data}, base)
+    if isinstance(options.get("labels"), str) and options["labels"] in getattr(
+        getattr(data, "obs", data), "columns", ()
+    ):
+        job["labels"], job["label_column"] = None, options["labels"]
+    return job
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, Path):
+        return str(value)
+    if name in _IN_MEMORY and not isinstance(value, str | None):
+        return "(given from Python)"
+    return list(value) if isinstance(value, tuple) else value
 
 
 def settings_of(job: Job) -> Job:
     """Return, as plain data, the part of a job that decides its result."""
-    chosen = {str(flag.name): job[str(flag.name)] for flag in SETTINGS}
-    return {
-        name: list(value) if isinstance(value, tuple) else str(value) if isinstance(value, Path) else value
-        for name, value in chosen.items()
-    }
-
-
-def write_job(job: Job, input_digest: str, folder: Path) -> None:
-    """Write a job.yaml that repeats the run. Its paths hold wherever result and input move together."""
-
-    def relative(path: Path | None) -> str | None:
-        return (
-            None
-            if path is None
-            else os.path.relpath(path, job["out"])
-            if path.drive == job["out"].drive
-            else str(path)
-        )
-
-    content = {
-        "format_version": FORMAT_VERSION,
-        "input": relative(job["input"]),
-        "input_sha256": input_digest,
-    }
-    content |= settings_of(job) | {"labels": relative(job["labels"]), "backend": job["backend"]}
-    text = yaml.safe_dump(
-        {name: value for name, value in content.items() if value not in (None, [], {})},
-        sort_keys=False,
-        allow_unicode=True,
-    )
-    (folder / "job.yaml").write_text(
-        f"# Repeat with: gpucluster run job.yaml --out NEW_FOLDER\n{text}", encoding="utf-8"
-    )
+    return {str(flag.name): _plain(str(flag.name), job[str(flag.name)]) for flag in SETTINGS}

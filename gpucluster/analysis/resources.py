@@ -6,17 +6,32 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import joblib
 
-from gpucluster.cli.job import Job, settings_of
-from gpucluster.execution.checkpoints import Store, checkpoint
+from gpucluster.analysis.options import Job, settings_of
+from gpucluster.estimator.items import stored_entries
+from gpucluster.execution.checkpoints import FORMAT_VERSION, Store, checkpoint
+from gpucluster.execution.run import Run
 from gpucluster.io.folder import beside
+from gpucluster_backends.arrays import is_on_device
 from gpucluster_backends.cuda.probe import require_device
 from gpucluster_backends.selection import REQUIRE_GPU, gpu_required, parse_backend
 
 _CONNECT_SECONDS = 4
-_NO_EFFECT_ON_CLUSTERS = ("labels", "export", "report")
+_NO_EFFECT_ON_CLUSTERS = ("labels", "label_column", "export", "report")
+
+
+def cpu_seconds(source: Any) -> float:
+    """Guess the time that preparing the input takes on a CPU, for `backend="auto"`."""
+    if isinstance(source, Path):
+        files = [source] if source.is_file() else [file for file in source.rglob("*") if file.is_file()]
+        return 2e-8 * sum(file.stat().st_size for file in files)
+    matrix = getattr(source, "X", source)
+    if is_on_device(matrix):
+        return float("inf")
+    return 1e-7 * stored_entries(matrix) if hasattr(matrix, "size") else 0.0
 
 
 def checkpoint_folder(job: Job) -> Path:
@@ -32,15 +47,22 @@ def checkpoint_folder(job: Job) -> Path:
 
 
 @contextmanager
-def saving(job: Job, input_digest: str) -> Iterator[None]:
-    """Keep a checkpoint until the job has ended well."""
+def saving(job: Job, input_digest: str | None, run: Run) -> Iterator[None]:
+    """Keep a checkpoint, for the estimators and for `run`, until a job with an `out` has ended well."""
+    if not job["out"]:
+        yield
+        return
     folder = checkpoint_folder(job)
     if not job["resume"]:
         shutil.rmtree(folder, ignore_errors=True)
     decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
     try:
         with checkpoint(folder):
-            Store.open("job", input_digest, decisive, job["seed"])
+            run.store = Store.open("job", input_digest, decisive, job["seed"])
+            if run.store and run.store.found_version < FORMAT_VERSION:
+                # Those fits were of input that was prepared by the rules of their release.
+                for manifest in folder.glob("*Clustering.json"):
+                    manifest.unlink()
             yield
     except BaseException:
         if not any(folder.glob("*.npz")):

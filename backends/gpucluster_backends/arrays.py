@@ -1,0 +1,128 @@
+"""Where an array lives, and the few things that can be done with one without knowing its backend."""
+
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from gpucluster_backends.cuda.sparse import DeviceCsr
+
+Host: TypeAlias = NDArray[Any]
+"""A NumPy array."""
+
+if TYPE_CHECKING:
+
+    class Device:
+        """A dense or CSR array of the running backend. On the CPU it is NumPy's, but no code may rely on that."""
+
+        def __getattr__(self, name: str) -> Any: ...
+        def __len__(self) -> int: ...
+        def __getitem__(self, key: Any) -> "Device": ...
+        def __setitem__(self, key: Any, value: "Device | float") -> None: ...
+        def __neg__(self) -> "Device": ...
+        def __add__(self, other: "Device | float | np.number[Any]") -> "Device": ...
+
+        __abs__ = __invert__ = __neg__
+        __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __add__
+        __floordiv__ = __mod__ = __pow__ = __matmul__ = __and__ = __or__ = __add__
+        __lt__ = __le__ = __gt__ = __ge__ = __add__
+
+else:
+    Device = Any
+
+Anywhere: TypeAlias = Any
+"""A dense or CSR array that a stage may have left on the host or on a device.
+
+Read it through `Backend.resident`, which gives a `Device`, or through `fetch`.
+"""
+
+HostMatrix: TypeAlias = Any
+"""A NumPy array or a SciPy CSR array."""
+
+
+def is_on_device(value: object) -> bool:
+    return (
+        isinstance(value, DeviceCsr)
+        or hasattr(value, "__cuda_array_interface__")
+        or type(value).__module__.startswith("cupyx")
+    )
+
+
+def fetch(value: Any) -> Any:
+    """Bring a device array to the host; leave anything else as it is."""
+    return value.get() if is_on_device(value) else value
+
+
+def fetch_all(value: Any) -> Any:
+    """Fetch the device arrays in tuples and lists, at any depth, and in records that have a `fetched` method."""
+    if hasattr(value, "fetched"):
+        return value.fetched()
+    if not isinstance(value, tuple | list):
+        return fetch(value)
+    parts = [fetch_all(part) for part in value]
+    return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+
+
+def namespace(array: Anywhere) -> Any:
+    """Return NumPy or CuPy, whichever holds `array`."""
+    return sys.modules["cupy"] if is_on_device(array) else np
+
+
+def is_sparse(matrix: Anywhere) -> bool:
+    return isinstance(matrix, DeviceCsr) or sparse.issparse(matrix)
+
+
+def densified(matrix: Anywhere) -> Anywhere:
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def take_rows(matrix: Anywhere, rows: Host | slice) -> Anywhere:
+    """Return some rows where the matrix lives, or on the host if its device has no room for them."""
+    if isinstance(rows, slice) or not is_on_device(matrix):
+        return matrix[rows]
+    try:
+        return matrix[namespace(matrix).asarray(rows)]
+    except MemoryError:
+        return fetch(matrix)[rows]
+
+
+def with_entries(matrix: Anywhere, entries: Anywhere) -> Anywhere:
+    """Return a CSR matrix with the pattern of `matrix` and other values."""
+    if isinstance(matrix, DeviceCsr):
+        return matrix.with_entries(entries)
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def entry_rows(matrix: Anywhere) -> Anywhere:
+    """Return the row of each stored entry of a CSR matrix (int32)."""
+    if isinstance(matrix, DeviceCsr):
+        return matrix.entry_rows()
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def row_sums(matrix: Anywhere) -> Anywhere:
+    """Sum each row in float64."""
+    if is_sparse(matrix):
+        return matrix @ namespace(matrix).full(matrix.shape[1], 1.0)
+    return matrix.sum(axis=1, dtype=np.float64)
+
+
+def squared_lengths(rows: Anywhere) -> Anywhere:
+    if is_sparse(rows):
+        return row_sums(with_entries(rows, rows.data * rows.data))
+    if is_on_device(rows):
+        return (rows * rows).sum(axis=1)
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def transposed(matrix: Anywhere) -> Anywhere:
+    """Return the transpose of a CSR matrix, as CSR."""
+    return matrix.transposed() if isinstance(matrix, DeviceCsr) else sparse.csr_array(matrix.T)
+
+
+def median(values: Anywhere) -> Anywhere:
+    """Return the median of a vector without waiting for its device."""
+    ordered = namespace(values).sort(values)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2

@@ -1,0 +1,44 @@
+"""The state of CuPy and the driver that our work changes, and puts back."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_NO_MEMORY = re.compile(r"ALLOC_FAILED|OUT_OF_MEMORY|cudaErrorMemoryAllocation|bad_alloc")
+
+
+def is_allocation_failure(error: Exception) -> bool:
+    """cuBLAS, Thrust, the driver and the runtime report a lack of memory as a RuntimeError."""
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and bool(_NO_MEMORY.search(str(error)))
+    )
+
+
+@contextmanager
+def on_device(cupy: Any, number: int) -> Iterator[Any]:
+    """Make a device current.
+
+    Going back to a device opens a context on it, which takes memory on a card that may be someone
+    else's. So a thread that had no context yet stays on ours.
+    """
+    had_context = cupy.cuda.driver.ctxGetCurrent() != 0
+    before, card = cupy.cuda.runtime.getDevice(), cupy.cuda.Device(number)
+    card.use()
+    try:
+        yield card
+    finally:
+        if had_context and before != number:
+            cupy.cuda.Device(before).use()
+
+
+@contextmanager
+def quick_compiles(cupy: Any) -> Iterator[None]:
+    """Turn off the CUB form of reductions along an axis, each of which takes seconds to compile."""
+    core = cupy._core  # the only switch that works once CuPy is imported
+    before = core.get_reduction_accelerators()
+    core.set_reduction_accelerators([])
+    try:
+        yield
+    finally:
+        core.set_reduction_accelerators(before)

@@ -1,0 +1,47 @@
+// CSR matrices. `lanes` threads (1 or a warp) share a row, and always add up in the same order.
+
+enum Given { ENTRIES = 1, BEFORE = 2, AFTER = 4 };
+
+extern "C" __global__ void sparse_product(const i64* starts, const int* columns, const double* entries,
+                                          const double* before, const double* after, int given, i64 n_rows,
+                                          const double* vectors, i64 width, int lanes, double* out) {
+    FOR_EACH_LANE(slot, n_rows * width * lanes) {
+        const i64 cell = slot / lanes, row = cell / width;
+        double total = 0.0;
+        if (row < n_rows)
+            for (i64 entry = starts[row] + slot % lanes; entry < starts[row + 1]; entry += lanes) {
+                const i64 column = columns[entry];
+                double term = vectors[column * width + cell % width];
+                if (given & BEFORE) term *= before[column];
+                if (given & ENTRIES) term *= entries[entry];
+                total += term;
+            }
+        total = sum_over_lanes(total, lanes);
+        if (row < n_rows && slot % lanes == 0) out[cell] = given & AFTER ? after[row] * total : total;
+    }
+}
+
+extern "C" __global__ void sum_segments(const i64* starts, const i64* order, const double* values,
+                                        i64 n_segments, int lanes, double* out) {
+    FOR_EACH_LANE(slot, n_segments * lanes) {
+        const i64 segment = slot / lanes;
+        double total = 0.0;
+        if (segment < n_segments)
+            for (i64 at = starts[segment] + slot % lanes; at < starts[segment + 1]; at += lanes)
+                total += values[order[at]];
+        total = sum_over_lanes(total, lanes);
+        if (segment < n_segments && slot % lanes == 0) out[segment] = total;
+    }
+}
+
+extern "C" __global__ void entry_rows(const i64* starts, i64 n_rows, int* rows) {
+    FOR_EACH_THREAD(entry, starts[n_rows]) {
+        i64 low = 0, high = n_rows;
+        while (high - low > 1) {
+            const i64 middle = (low + high) / 2;
+            if (starts[middle] <= entry) low = middle;
+            else high = middle;
+        }
+        rows[entry] = (int)low;
+    }
+}

@@ -1,0 +1,1 @@
+"""The whole job, from a table to a Result, for Python and the command alike."""

@@ -1,0 +1,192 @@
+"""Set what is known of the items against their clusters."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from gpucluster.analysis.options import Job
+from gpucluster.estimator import settings
+from gpucluster.io.annotations import by_id, chosen_labels, column_named, read_annotations
+from gpucluster.io.cells import is_missing
+from gpucluster.io.reading import naming
+from gpucluster.io.table import Table
+from gpucluster_backends.arrays import Host
+
+STRONG = 0.5
+"""The share of an annotation's variation from which the clusters are said to follow it."""
+_COINCIDING = 0.25
+_SIGNIFICANT = 0.01
+_MOST_CLASSES = 300
+_FEW_NUMBERS = 12
+"""Whole numbers with at most this many distinct values are codes for classes."""
+
+
+class Known(NamedTuple):
+    """What is known of each of the table's rows."""
+
+    annotations: pd.DataFrame
+    classes: list[str | None] | None
+    batches: pd.Series | None
+
+
+def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
+    """Bring a file, a pandas object or a sequence to the items' order."""
+    if isinstance(value, Path):
+        with naming(value):
+            return read_annotations(value, table.rows, job["encoding"], table.notes)
+    frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | dict) else pd.DataFrame({name: value})
+    named_rows = isinstance(job["input"], Path | pd.DataFrame) or hasattr(job["input"], "obs_names")
+    in_order = isinstance(frame.index, pd.RangeIndex) or not named_rows
+    if list(map(str, frame.index)) == table.rows:
+        return frame.reset_index(drop=True)
+    has_ids = any(
+        column.dtype.kind == "O" and column.isin(table.rows).mean() > 0.5 for _, column in frame.items()
+    )
+    if has_ids or not in_order:
+        return by_id(frame if in_order else frame.reset_index(names="\0id"), table.rows, table.notes)
+    if len(frame) != len(table.rows):
+        raise ValueError(
+            f"{name} has {len(frame)} entries for {len(table.rows)} items, and no ids to match them by."
+        )
+    return frame.reset_index(drop=True)
+
+
+def known_of(job: Job, table: Table) -> Known:
+    """Collect the input's own annotations and the given ones, and pick out classes and batches."""
+    sources = [] if table.about_rows is None else [table.about_rows]
+    labelled = None
+    if job["labels"] is not None:
+        sources.append(labelled := _given(job["labels"], job, table, "labels"))
+    if job["annotations"] is not None:
+        sources.append(_given(job["annotations"], job, table, "annotations"))
+    if job["batch"] is not None and not isinstance(job["batch"], str):
+        sources.append(_given(job["batch"], job, table, "batch").iloc[:, :1].set_axis(["batch"], axis=1))
+    frame = pd.concat([pd.DataFrame(index=range(len(table.rows))), *sources], axis=1).rename(columns=str)
+    frame, classes, batches = frame.loc[:, ~frame.columns.duplicated(keep="last")], None, None
+    label_column = job["label_column"]
+    if labelled is not None or label_column:
+        classes = chosen_labels(frame if label_column else labelled, label_column, table.notes)
+    if job["batch"] is not None:
+        batches = _cleaned(
+            column_named(frame, job["batch"] if isinstance(job["batch"], str) else "batch", "--batch")
+        )
+        settings.batch_codes(batches, len(batches))
+    return Known(frame, classes, batches)
+
+
+def _cleaned(column: pd.Series) -> pd.Series:
+    codes, distinct = pd.factorize(column.map(str, na_action="ignore") if column.dtype == object else column)
+    names = [None if isinstance(cell, str) and is_missing(cell) else cell for cell in distinct]
+    return pd.Series(np.array([*names, None], object)[codes], name=column.name)
+
+
+def typed(column: pd.Series) -> pd.Series | None:
+    """Return an annotation as floats or as categories; None if it is constant, or an id."""
+    if column.dtype.kind == "f":
+        numbers = column.astype(float)
+    else:
+        cleaned = _cleaned(column)
+        numbers = pd.to_numeric(cleaned, errors="coerce").astype(float)
+        if (
+            isinstance(column.dtype, pd.CategoricalDtype)
+            or column.dtype.kind in "bM"
+            or numbers.count() < cleaned.count()
+        ):
+            classes = cleaned.map(str, na_action="ignore").astype("category")
+            return (
+                classes
+                if 1 < len(classes.cat.categories) <= min(_MOST_CLASSES, classes.count() / 2)
+                else None
+            )
+    numbers = numbers.where(np.isfinite(numbers))
+    if (count := numbers.nunique()) < 2:
+        return None
+    if count <= min(_FEW_NUMBERS, numbers.count() / 2) and not (numbers.dropna() % 1).any():
+        return numbers.map("{:.0f}".format, na_action="ignore").astype("category")
+    return numbers
+
+
+def association(annotation: pd.Series, labels: Host) -> tuple[float, float]:
+    """Return the share of an annotation's variation that the clusters explain beyond chance, and a p-value.
+
+    For numbers this is the Kruskal-Wallis test; for classes, Goodman and Kruskal's τ with Light and Margolin's test.
+    """
+    known = annotation.notna().to_numpy() & (labels >= 0)
+    clusters, values = pd.factorize(labels[known])[0], annotation[known]
+    sizes, n_items = np.bincount(clusters), len(clusters)
+    if len(sizes) < 2 or n_items <= len(sizes) or values.nunique() < 2:
+        return 0.0, 1.0
+    if values.dtype.kind == "f":
+        ranks, dimensions = values.rank().to_numpy() - (n_items + 1) / 2, 1
+        share = (np.bincount(clusters, ranks) ** 2 / sizes).sum() / (ranks @ ranks)
+    else:
+        codes = pd.factorize(values)[0]
+        dimensions = codes.max()
+        shares = (
+            np.bincount(clusters * (dimensions + 1) + codes, minlength=len(sizes) * (dimensions + 1)).reshape(
+                len(sizes), -1
+            )
+            / n_items
+        )
+        by_chance = np.square(shares.sum(axis=0)).sum()
+        share = ((np.square(shares).sum(axis=1) / shares.sum(axis=1)).sum() - by_chance) / (1 - by_chance)
+    chance = (len(sizes) - 1) / (n_items - 1)
+    p_value = chdtrc((len(sizes) - 1) * dimensions, max(0.0, (n_items - 1) * dimensions * share))
+    return float(np.clip((share - chance) / (1 - chance), 0, 1)), float(p_value)
+
+
+def associations(annotations: dict[str, pd.Series], labels: Host) -> list[dict[str, Any]]:
+    """List the annotations, those that follow the clusters most closely first."""
+    rows = []
+    for name, annotation in annotations.items():
+        strength, p_value = association(annotation, labels)
+        kind = "number" if annotation.dtype.kind == "f" else "class"
+        rows.append({"annotation": name, "kind": kind, "strength": strength, "p_value": p_value})
+    return sorted(rows, key=lambda row: -row["strength"])
+
+
+def technical_warnings(found: list[dict[str, Any]], technical: list[str], *, corrected: bool) -> list[str]:
+    said = []
+    for row in found:
+        name, share = row["annotation"], f"{row['strength']:.0%} of the variation"
+        if row["strength"] < STRONG or row["p_value"] >= _SIGNIFICANT:
+            continue
+        if name in technical:
+            said.append(f"The clusters follow {name} ({share}). They may be technical: check their markers.")
+        elif "batch" in name.lower() and not corrected:
+            said.append(
+                f"The clusters follow {name!r} ({share}). If that is technical, --batch corrects for it."
+            )
+    return said
+
+
+def batch_warnings(
+    batches: pd.Series, uncorrected: Host, sampled: Host, annotations: dict[str, pd.Series]
+) -> list[str]:
+    """State the risk where batches coincide with the `uncorrected` clusters of some items, or with an annotation."""
+    codes, said = pd.factorize(batches)[0], []
+    strength, p_value = association(pd.Series(pd.Categorical(uncorrected)), codes[sampled])
+    if strength >= _COINCIDING and p_value < _SIGNIFICANT:
+        said.append(
+            f"The batches coincide with the clusters that the uncorrected data has ({strength:.0%} of the variation). "
+            "If the batches hold different kinds of sample, the correction removes that biology too: compare with "
+            "a run without --batch."
+        )
+    classes = {
+        name: column
+        for name, column in annotations.items()
+        if name != batches.name and column.dtype.kind != "f"
+    }
+    confounded = [
+        row["annotation"]
+        for row in associations(classes, codes)
+        if row["strength"] >= _COINCIDING and row["p_value"] < _SIGNIFICANT
+    ]
+    if confounded:
+        said.append(
+            f"The batches coincide with {', '.join(map(repr, confounded[:5]))}, so the correction removes much of that too."
+        )
+    return said

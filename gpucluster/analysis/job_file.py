@@ -1,0 +1,80 @@
+"""Job files: a job's settings as YAML."""
+
+import os
+from pathlib import Path
+
+import click
+import yaml
+
+from gpucluster.analysis.options import (
+    PATHS,
+    Job,
+    StrictLoader,
+    checked_options,
+    completed,
+    settings_of,
+    with_default_out,
+)
+
+FORMAT_VERSION = 1
+
+
+def read_job(path: Path) -> Job:
+    """Return what a job file says; its paths are relative to its own folder."""
+    from gpucluster.io.text import as_utf8, unpacked
+
+    guesses: list[str] = []
+    try:
+        content = yaml.load(as_utf8(unpacked(path), None, guesses), StrictLoader)
+        if guesses:  # their advice, --encoding, is for the input and not for the job
+            click.echo(f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8.", err=True)
+        if not isinstance(content, dict):
+            raise ValueError("A job is a list of 'key: value' lines, such as 'input: data.tsv'.")
+        if content.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+            raise ValueError(
+                f"This gpucluster reads jobs of format_version {FORMAT_VERSION}. Upgrade to run this one."
+            )
+        given = checked_options(content)
+        if "input" not in given:
+            raise ValueError("The key 'input' is missing: name the file to cluster.")
+    except (yaml.YAMLError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    return with_default_out(completed(given, path.parent))
+
+
+def can_be_repeated(job: Job) -> bool:
+    """Tell whether a job file can say all of a job: nothing in it was given as a Python object."""
+    try:
+        yaml.safe_dump([job["set"], job["batch"]])
+    except yaml.YAMLError:
+        return False
+    on_disk = all(isinstance(job[name], Path | None) for name in PATHS)
+    return on_disk and isinstance(job["batch"], str | None)
+
+
+def write_job(job: Job, input_digest: str, folder: Path) -> None:
+    """Write a job.yaml that repeats the run. Its paths hold wherever result and input move together."""
+
+    def relative(path: object) -> str | None:
+        if not isinstance(path, Path):
+            return None
+        return os.path.relpath(path, job["out"]) if path.drive == job["out"].drive else str(path)
+
+    content = {
+        "format_version": FORMAT_VERSION,
+        "input": relative(job["input"]),
+        "input_sha256": input_digest,
+    }
+    content |= settings_of(job) | {
+        "labels": relative(job["labels"]),
+        "annotations": relative(job["annotations"]),
+        "backend": job["backend"],
+    }
+    text = yaml.safe_dump(
+        {name: value for name, value in content.items() if value not in (None, [], {})},
+        sort_keys=False,
+        allow_unicode=True,
+    )
+    (folder / "job.yaml").write_text(
+        f"# Repeat with: gpucluster run job.yaml --out NEW_FOLDER\n{text}", encoding="utf-8"
+    )

@@ -1,0 +1,274 @@
+"""Carry out a job: read, prepare, cluster, describe, and write the result folder."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import gpucluster
+from gpucluster.analysis import associations, resources, summary
+from gpucluster.analysis.assigner import Assigner, learn_assigner
+from gpucluster.analysis.associations import Known, known_of
+from gpucluster.analysis.intake import Input, PreparedItems, items_as_given, prepared_items, read_input
+from gpucluster.analysis.options import METHODS, Job, job_of_options, unknown_name
+from gpucluster.analysis.result import Result, Sources
+from gpucluster.estimator import settings
+from gpucluster.estimator.base import fit_together, placed_items
+from gpucluster.execution.checkpoints import checkpoint
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import intersection
+from gpucluster.io.folder import check_destination
+from gpucluster.io.reading import warn_of_guesses
+from gpucluster.io.results import Clusters
+from gpucluster.io.text import optional
+from gpucluster.preparation.pipeline import corrected
+from gpucluster.report.data import ReportData
+from gpucluster.structure.markers import group_sums, marker_table
+from gpucluster_backends.arrays import take_rows
+from gpucluster_backends.selection import select_backend
+
+_SHARED = ("n_clusters", "resolution", "metric", "affinity", "n_neighbors", "n_jobs")
+_UNCORRECTED_ITEMS = 3000
+
+Say = Callable[[str], None]
+
+
+def _estimators(job: Job, backend: str) -> dict[str, Any]:
+    """Build the job's estimators, and check their settings before any file is read."""
+    given = {name: job[name] for name in _SHARED if job[name] is not None}
+    given |= {
+        "backend": backend,
+        "random_state": job["seed"],
+        "verbose": sys.stderr.isatty() and not job["quiet"],
+    }
+    methods = METHODS if job["method"] == "all" else (job["method"],)
+    models = {method: getattr(gpucluster, f"{method.title()}Clustering")(**given) for method in methods}
+    names = {
+        f"{prefix}{name}"
+        for method, model in models.items()
+        for name in model.get_params()
+        for prefix in ("", f"{method}.")
+    }
+    for key, value in job["set"].items():
+        if key not in names:
+            raise unknown_name(
+                "setting", key, sorted(name for name in names if ("." in name) == ("." in key))
+            )
+        only, _, name = key.rpartition(".")
+        for method, model in models.items():
+            if only in ("", method) and name in model.get_params():
+                model.set_params(**{name: value})
+    for model in models.values():
+        model.check_settings()
+    return models
+
+
+@contextmanager
+def _noted_warnings() -> Iterator[list[str]]:
+    """Show each warning once, as the caller would have it shown, and keep it for the report."""
+    seen: list[str] = []
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if str(message) not in seen:
+            seen.append(str(message))
+            usual(message, category, *place, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield seen
+
+
+def _prepared(run: Run, job: Job, source: Input, models: dict[str, Any]) -> PreparedItems:
+    if len(source.table.rows) < 2:
+        raise ValueError(
+            f"There is only {len(source.table.rows)} item. To cluster the other side of the table, change --items."
+        )
+    if any(model.takes_pairs or model.affinity == "labelings" for model in models.values()):
+        return items_as_given(job, source.table)
+    ensembles = [getattr(model, "ensemble", "auto") for model in models.values()]
+    on_components = all(
+        model.metric == "euclidean" and model.affinity in ("auto", "consensus") for model in models.values()
+    )
+    on_components &= all(ensemble == "auto" for ensemble in ensembles)
+    return prepared_items(run, job, source.table, signed="nmf" not in ensembles, on_components=on_components)
+
+
+def _batch_corrected(
+    run: Run, items: PreparedItems, known: Known, annotations: dict[str, pd.Series], backend: str
+) -> PreparedItems:
+    assert known.batches is not None and items.prepared is not None
+    batches = known.batches.iloc[items.rows].reset_index(drop=True)
+    sampled = np.sort(np.random.default_rng(0).permutation(len(batches))[:_UNCORRECTED_ITEMS])
+    with run.on_host("uncorrected clusters"), checkpoint(None):
+        before = gpucluster.MacrostateClustering(backend=backend).fit_predict(
+            take_rows(items.values, sampled)
+        )
+    for warning in associations.batch_warnings(batches, before, sampled, annotations):
+        warnings.warn(warning, stacklevel=2)
+    prepared = corrected(run, items.prepared, settings.batch_codes(batches, len(batches)))
+    return items._replace(prepared=prepared, sentences=[*items.sentences, prepared.sentences[-1]])
+
+
+def _clusters(run: Run, models: dict[str, Any], items: PreparedItems, ids: list[str]) -> dict[str, Clusters]:
+    """Describe every level of every method. One pass over the prepared items serves all their markers."""
+    with run.on_host("levels"):
+        levels = {method: model.levels_ for method, model in models.items()}
+    with run.on_host("significance"):
+        splits = {method: model.splits_ for method, model in models.items()}
+    groups = np.zeros(len(items.rows), int)
+    for own in levels.values():
+        groups = intersection(groups, own[-1] + 1)
+    sums, index = (
+        run.stage("markers", group_sums, items.profiles, len(items.features), groups),
+        pd.Index(ids, name="id"),
+    )
+    firsts, found = np.unique(groups, return_index=True)[1], {}
+    for method, model in models.items():
+        tables = [marker_table(sums.pooled(labels[firsts]), items.features) for labels in levels[method]]
+        tables = [table.assign(level=level)[["level", *table.columns]] for level, table in enumerate(tables)]
+        on_rows, memberships = np.full((len(tables) + 1, len(ids)), -1), model.memberships_
+        on_rows[:, items.rows] = [model.labels_, *levels[method]]
+        if len(items.rows) < len(ids):
+            memberships = np.zeros((len(ids), model.n_clusters_))
+            memberships[items.rows] = model.memberships_
+        markers = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+        found[method] = Clusters.of(index, on_rows[0], memberships, on_rows[1:], markers, splits[method])
+    return found
+
+
+def _assigner(run: Run, items: PreparedItems, ids: list[str], model: Any) -> Callable[[], Assigner] | None:
+    if items.steps is None:
+        return None
+    metric = (model.metric, model.metric_params)
+    return partial(
+        _known, run.stage("predictor", learn_assigner, items, ids, model.labels_, model.levels_[-1], metric)
+    )
+
+
+def _known(assigner: Assigner) -> Assigner:
+    return assigner
+
+
+def _report(methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
+    from gpucluster.report.page import report_html  # Matplotlib takes a second to load
+
+    return report_html(methods, record, data)
+
+
+def _check_unchanged(job: Job, source: Input) -> None:
+    if job.get("input_sha256", source.sha256) != source.sha256:
+        raise ValueError(
+            f"{job['input']} has changed since this job was written. Delete the job's input_sha256 line to run it anyway."
+        )
+
+
+def _check_room(job: Job, source: Input, n_methods: int) -> None:
+    n_bytes = n_methods * 1000 * len(source.table.rows) + 10 * source.table.values.size * len(job["export"])
+    check_destination(job["out"], force=job["force"], n_bytes=n_bytes + (1_000_000 if job["report"] else 0))
+
+
+def execute(job: Job, say: Say, *, guesses_warn: bool = False) -> Result:
+    """Return a job's result, having written it if the job has an `out`. `say` gets the notes as they arise."""
+    if job["out"]:
+        check_destination(job["out"], force=job["force"])
+        resources.checkpoint_folder(job)
+    if "h5ad" in job["export"]:
+        optional("anndata")
+    with (
+        _noted_warnings() as cautions,
+        resources.gpu_rule(job) as backend,
+        resources.on_cluster(job["scheduler"]),
+    ):
+        models = _estimators(job, backend)
+        run = Run(
+            select_backend(backend, job["n_jobs"], resources.cpu_seconds(job["input"])), setting=backend
+        )
+        with run.on_host("reading"):
+            source = read_input(run, job)
+            say(
+                f"{source.statement} To cluster the {'columns' if job['items'] == 'rows' else 'rows'} instead, change --items."
+            )
+            _check_unchanged(job, source)
+            table, known = source.table, known_of(job, source.table)
+        for note in table.notes:
+            say(note)
+        if guesses_warn:
+            warn_of_guesses(table.notes)
+        if job["out"]:
+            _check_room(job, source, len(models))
+        with resources.saving(job, source.sha256, run), run.backend.active():
+            items = _prepared(run, job, source, models)
+            columns = pd.concat(
+                [known.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1
+            )
+            annotations = {
+                str(name): own
+                for name, column in columns.items()
+                if (own := associations.typed(column)) is not None
+            }
+            if known.batches is not None:
+                items = _batch_corrected(run, items, known, annotations, backend)
+            for sentence in items.sentences:
+                say(sentence)
+            fit_together(models.values(), items.values)
+            found = _clusters(run, models, items, table.rows)
+            assigner = _assigner(run, items, table.columns, next(iter(models.values())))
+            with run.on_host("annotations"):
+                record = summary.run_record(job, source, items, models, found, known.classes, annotations)
+            for warning in associations.technical_warnings(
+                next(iter(record["methods"].values()))["annotations"],
+                list(items.technical),
+                corrected=known.batches is not None,
+            ):
+                warnings.warn(warning, stacklevel=3)
+            record |= {"warnings": cautions, "stages": run.stages}
+            data = ReportData(
+                items.rows,
+                items.profiles,
+                items.features,
+                models,
+                placed_items(next(iter(models.values()))),
+                annotations,
+            )
+            sources = Sources(
+                job, assigner, partial(_report, found, record, data), table if job["export"] else None
+            )
+            result = Result(found, record, sources)
+            if job["out"]:
+                result.write(job["out"], force=job["force"])
+    return result
+
+
+def cluster(data: Any, **options: Any) -> Result:
+    """Do all that the command does: read, prepare, cluster and describe.
+
+    Parameters
+    ----------
+    data : a path, DataFrame, array, sparse matrix or AnnData object
+    **options
+        The keys of a job file, which are the command's flags: `items`, `method`, `resolution`, `batch`,
+        `layer`, `obsm`, `backend` and so on. `labels`, `annotations` and `batch` may also be pandas
+        objects or sequences. A folder is written only if `out` is given, and notes are printed only
+        with `quiet=False`.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_blobs
+    >>> X, _ = make_blobs(300, centers=[(0, 0), (8, 0), (0, 8)], random_state=0)
+    >>> cluster(X).labels.nunique()
+    3
+    """
+    job = job_of_options(data, {"quiet": True} | options, Path.cwd())
+
+    def say(note: str) -> None:
+        if not job["quiet"]:
+            print(note, file=sys.stderr)
+
+    return execute(job, say, guesses_warn=True)

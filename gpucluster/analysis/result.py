@@ -1,0 +1,173 @@
+"""What an analysis found, in memory or from a result folder."""
+
+import html
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import pandas as pd
+
+from gpucluster.analysis.assigner import Assigner, assign
+from gpucluster.analysis.intake import read_options, with_items_as_rows, without_infinity
+from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
+from gpucluster.analysis.options import Job, job_of_options
+from gpucluster.execution.run import Run
+from gpucluster.io import results
+from gpucluster.io.exports import EXPORTS, annotate
+from gpucluster.io.folder import check_destination, whole_folder
+from gpucluster.io.memory import table_in_memory
+from gpucluster.io.reading import read_table, warn_of_guesses
+from gpucluster.io.results import Clusters
+from gpucluster.io.table import Table
+from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.selection import select_backend
+
+_MODEL = "model.npz"
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """What a result can be written and used from, beside its tables."""
+
+    job: Job | None = None
+    assigner: Callable[[], Assigner] | None = None
+    report: Callable[[], str] | None = None
+    table: Table | None = None
+    """The input, if it is to be exported."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The clusters of one or more methods. `labels`, `memberships`, `markers` and `levels` are the first method's."""
+
+    methods: dict[str, Clusters]
+    run: dict[str, Any]
+    """The content of run.json."""
+    sources: Sources = field(default_factory=Sources)
+
+    @property
+    def _first(self) -> Clusters:
+        return next(iter(self.methods.values()))
+
+    @property
+    def labels(self) -> pd.Series:
+        return self._first.labels
+
+    @property
+    def memberships(self) -> pd.DataFrame:
+        return self._first.memberships
+
+    @property
+    def markers(self) -> pd.DataFrame:
+        return self._first.markers
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """A row for each item and a column for each nested partition, from coarse to fine."""
+        return self._first.levels
+
+    def annotate(self, adata: Any, key: str = "gpucluster") -> None:
+        """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.
+
+        That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_level_0"]` and so on,
+        `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets `key + "_" + method`.
+        """
+        annotate(adata, self.methods, self.run, key)
+
+    @cached_property
+    def _assigner(self) -> Assigner:
+        if self.sources.assigner is not None:
+            return self.sources.assigner()
+        if self.run["format_version"] == 1:
+            raise ValueError(
+                "This result is in format 1, which does not hold what is needed to predict. Run its job again: "
+                "gpucluster run job.yaml --out NEW_FOLDER"
+            )
+        raise ValueError(
+            "This result cannot predict: its input was a precomputed matrix or labelings, not features."
+        )
+
+    def predict(self, data: Any, *, backend: str = "auto", **reading: Any) -> pd.DataFrame:
+        """Assign new items, laid out as the original was, and return `cluster` and `certainty` by id.
+
+        Features are matched by id, and an item unlike every cluster gets −1. `reading` takes the options
+        of `cluster` that say how to read a file.
+        """
+        model, original = self._assigner, self.run["settings"]
+        inherited = {
+            name: original.get(name) for name in ("items", "layer", "obsm", "decimal", "header", "ids")
+        }
+        job = job_of_options(data, inherited | reading, Path.cwd())
+        if isinstance(job["input"], Path):
+            table = read_table(job["input"], read_options(job))
+        else:
+            table = table_in_memory(data, read_options(job))
+        warn_of_guesses(table.notes)
+        table = with_items_as_rows(table, job["items"])
+        run = Run(select_backend(backend, None, 1e-4 * len(table.rows)), setting=backend)
+        with run.backend.active():
+            return assign(
+                run, model, Table(without_infinity(run, table.values, []), table.rows, table.columns)
+            )
+
+    @cached_property
+    def _report(self) -> str | None:
+        return None if self.sources.report is None else self.sources.report()
+
+    def write(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the result folder, whole or not at all. Only `force` replaces an earlier result."""
+        folder, job, clock = Path(folder).expanduser().resolve(), self.sources.job, Run(CpuBackend(1))
+        check_destination(folder, force=force)
+        with whole_folder(folder, force=force) as unfinished:
+            with clock.on_host("writing"):
+                results.write_tables(self.methods, self.run, unfinished)
+                if self.sources.assigner is not None:
+                    self._assigner.save(unfinished / _MODEL)
+                if job is not None and can_be_repeated(job):
+                    write_job(job | {"out": folder}, self.run["input"]["sha256"], unfinished)
+                for kind in job["export"] if job and self.sources.table else ():
+                    EXPORTS[kind](self.methods, self.run, self.sources.table, unfinished)
+            if self.run["settings"]["report"]:
+                with clock.on_host("report"):
+                    if self._report is not None:
+                        (unfinished / "report.html").write_text(self._report, encoding="utf-8")
+            earlier = [stage for stage in self.run["stages"] if stage["stage"] not in ("writing", "report")]
+            results.write_run(self.run | {"stages": earlier + clock.stages}, unfinished)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{found.labels.max() + 1} by {method}" for method, found in self.methods.items())
+        return f"<gpucluster.Result: {len(self.labels):,} items, clusters: {counts}>"
+
+    def _repr_html_(self) -> str | None:
+        if self._report is None:
+            return None
+        style = "width: 100%; height: 50rem; border: 1px solid #ccc"
+        return f'<iframe title="gpucluster report" sandbox="allow-scripts" style="{style}" srcdoc="{html.escape(self._report)}"></iframe>'
+
+
+def _saved_job(folder: Path) -> Job | None:
+    try:
+        return read_job(folder / "job.yaml")
+    except (OSError, ValueError):
+        return None
+
+
+def _saved_assigner(path: Path) -> Assigner:
+    try:
+        return Assigner.load(path)
+    except (BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged ({error}), so this result cannot predict.") from error
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Open a result folder that the command or `Result.write` wrote."""
+    folder = Path(folder).expanduser().resolve()
+    methods, run = results.read_folder(folder)
+    assigner = partial(_saved_assigner, folder / _MODEL) if _MODEL in run["files"] else None
+    page = folder / "report.html"
+    report = partial(page.read_text, encoding="utf-8") if page.exists() else None
+    return Result(methods, run, Sources(_saved_job(folder), assigner, report))

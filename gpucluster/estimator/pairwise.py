@@ -1,0 +1,91 @@
+"""Check a precomputed matrix of distances or similarities."""
+
+import warnings
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster_backends.arrays import HostMatrix, with_entries
+
+_ROUNDING = 1e-6
+"""Errors up to this share of the largest entry come from float32, or from writing a matrix as text."""
+_SIMILARITIES = (
+    "The matrix has ones on its diagonal, so it holds correlations or similarities, and not distances. "
+    "Use affinity='precomputed', or give 1 − R."
+)
+
+
+def _is_square(matrix: HostMatrix) -> bool:
+    return matrix.shape[0] == matrix.shape[1]
+
+
+def _has_unit_diagonal(matrix: HostMatrix) -> bool:
+    return _is_square(matrix) and bool(
+        abs(matrix.diagonal() - 1).max() <= _ROUNDING and abs(matrix).max() <= 1 + _ROUNDING
+    )
+
+
+def has_signed_correlations(matrix: HostMatrix) -> bool:
+    return not sparse.issparse(matrix) and _has_unit_diagonal(matrix) and matrix.min() < -_ROUNDING
+
+
+def has_positive_correlations(matrix: HostMatrix) -> bool:
+    """Tell correlations from a graph, which has zeros, and from blocks of ones."""
+    if sparse.issparse(matrix) or not _has_unit_diagonal(matrix):
+        return False
+    return matrix.min() > 0 and np.count_nonzero(matrix >= 1 - _ROUNDING) < 2 * len(matrix)
+
+
+def correlation_distances(matrix: HostMatrix) -> HostMatrix:
+    distances = 1 - matrix
+    distances[distances < 1e-12] = 0
+    return distances
+
+
+def _symmetric_lists(lists: HostMatrix, *, distances: bool) -> HostMatrix:
+    """Join lists of nearest neighbours as scikit-learn does. A stored distance of zero must stay stored."""
+    if not distances:
+        return sparse.csr_array((lists + lists.T) / 2)
+    lists = with_entries(lists, np.maximum(lists.data, 1e-150))
+    return sparse.csr_array(lists.maximum(lists.T))
+
+
+def _first_asymmetry(matrix: HostMatrix) -> tuple[int, int] | None:
+    step, allowed = len(matrix.indptr) if sparse.issparse(matrix) else 512, _ROUNDING * matrix.max()
+    for start in range(0, matrix.shape[0], step):
+        difference = abs(matrix[start : start + step] - matrix[:, start : start + step].T)
+        if difference.max() > allowed:
+            row, column = divmod(int(difference.argmax()), matrix.shape[1])
+            return start + row, column
+    return None
+
+
+def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool = False) -> HostMatrix:
+    """Refuse a matrix that is not square, negative, or not symmetric, beyond what rounding or kNN lists explain."""
+    if square and not _is_square(matrix):
+        raise ValueError(
+            f"A precomputed matrix must be square, but this one is not square: {matrix.shape[0]} × "
+            f"{matrix.shape[1]}. For items × features, do not use 'precomputed'."
+        )
+    if mistaken := square and distances and _has_unit_diagonal(matrix):
+        warnings.warn(_SIMILARITIES, stacklevel=5)
+    if (lowest := matrix.min()) < -_ROUNDING * matrix.max():
+        row, column = divmod(int(matrix.argmin()), matrix.shape[1])
+        raise ValueError(
+            f"Negative values in data: the precomputed matrix has the negative entry {lowest:g} at row "
+            f"{row}, column {column}. {_SIMILARITIES if mistaken else 'Clip or shift it.'}"
+        )
+    if lowest < 0:
+        matrix = (
+            with_entries(matrix, np.maximum(matrix.data, 0))
+            if sparse.issparse(matrix)
+            else np.maximum(matrix, 0)
+        )
+    if not square or (place := _first_asymmetry(matrix)) is None:
+        return matrix
+    if sparse.issparse(matrix) and np.ptp(np.diff(matrix.indptr)) == 0:
+        return _symmetric_lists(matrix, distances=distances)
+    raise ValueError(
+        f"The precomputed matrix is not symmetric: entries {place} and {place[::-1]} differ. Average it "
+        "with its transpose."
+    )

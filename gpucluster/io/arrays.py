@@ -1,0 +1,79 @@
+"""NumPy and Parquet files."""
+
+import io
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gpucluster.io.columns import is_never_a_sample, sample_columns, signal_columns
+from gpucluster.io.layout import is_id_name
+from gpucluster.io.memory import table_of_frame, wanted_columns
+from gpucluster.io.rows import feature_rows
+from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
+from gpucluster.io.text import Guess, ReadError, optional, require_room, require_size
+
+
+def read_npy(source: Path | io.BytesIO) -> Table:
+    try:
+        if isinstance(source, Path):
+            require_room(source.stat().st_size)
+        values = floats(np.load(source, allow_pickle=False))
+    except (ValueError, EOFError, MemoryError) as error:
+        raise ReadError(f"The npy file cannot be used: {error}") from error
+    return Table(values, numbered(values.shape[0]), numbered(values.shape[1]))
+
+
+def _indexed(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    """Take the ids from a column, if the file stores no index."""
+    if not isinstance(frame.index, pd.RangeIndex):
+        return frame
+    worded = [name for name, column in frame.items() if not pd.api.types.is_numeric_dtype(column)]
+    named = [name for name in frame.columns if is_id_name(str(name)) and frame[name].dtype.kind != "f"]
+    found = (
+        [frame.columns[0]]
+        if options.ids
+        else named + [name for name in worded if frame[name].nunique() > len(frame) / 2]
+    )
+    if options.ids is False or not found:
+        return frame.set_axis(numbered(len(frame)))
+    if found[0] != frame.columns[0]:
+        notes.append(Guess(f"Took the ids from the column {found[0]!r}; --ids takes them from the first."))
+    return frame.set_index(found[0])
+
+
+def read_parquet(source: Path | io.BytesIO, options: ReadOptions) -> Table:
+    parquet, notes = optional("pyarrow.parquet"), list[str]()
+    try:
+        stored = parquet.ParquetFile(source)
+        require_size(8 * stored.metadata.num_rows * stored.metadata.num_columns, "The unpacked table")
+        frame = _indexed(stored.read().to_pandas(), options, notes)
+    except ReadError:
+        raise
+    except (OSError, ValueError) as error:
+        raise ReadError(f"The Parquet file is truncated or damaged ({error}).") from error
+    if not options.columns:
+        names = [str(frame.index.name), *map(str, frame.columns)]
+        wanted = wanted_columns(names, options) & [False, *(dtype.kind in "biuf" for dtype in frame.dtypes)]
+        if (kept := signal_columns(names, wanted, notes)) is None:
+            never = wanted & [is_never_a_sample(name) for name in names]
+            kept = wanted & ~never if (wanted & ~never).any() else wanted
+            if (kept != wanted).any():
+                notes.append(
+                    Guess(f"Set aside {listing(list(np.array(names)[never]), 12)}: by name, no samples.")
+                )
+            kept[kept] = sample_columns(
+                list(np.array(names)[kept]), frame.iloc[:, kept[1:]].to_numpy(float, na_value=np.nan), notes
+            )
+        options = options._replace(
+            annotation_columns=(*options.annotation_columns, *np.array(names)[wanted & ~kept])
+        )
+    table = table_of_frame(frame, options)
+    assert table.about_rows is not None
+    ids = np.array(table.rows, object)
+    real = feature_rows(table.values, ids, table.about_rows, np.ones(len(ids), bool), notes)
+    about = table.about_rows[real].reset_index(drop=True)
+    return replace(
+        table, values=table.values[real], rows=ids[real].tolist(), notes=notes + table.notes, about_rows=about
+    )

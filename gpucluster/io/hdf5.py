@@ -1,0 +1,167 @@
+"""The formats built on HDF5: AnnData, 10x, loom and gctx."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpucluster.io.memory import annotated_table, chosen_matrix
+from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
+from gpucluster.io.text import ReadError, optional, require_room
+
+SIGNATURE = b"\x89HDF"
+
+_BLOCK_ENTRIES = 1 << 24
+_LOOM_IDS = (
+    ("Accession", "Gene", "var_names", "gene_names", "GeneName"),
+    ("CellID", "obs_names", "cell_names", "CellName"),
+)
+
+
+def _texts(dataset: Any) -> list[str]:
+    return [
+        cell.decode(errors="replace").strip() if isinstance(cell, bytes) else str(cell)
+        for cell in dataset[:].tolist()
+    ]
+
+
+def _dense(dataset: Any) -> Any:
+    require_room(dataset.size * max(4, dataset.dtype.itemsize))
+    return dataset[:]
+
+
+def _compressed(group: Any, shape: Any, kind: Any) -> Any:
+    """Read a CSR or CSC group straight into the types that it is used in."""
+    data, index = group["data"], np.int32 if group["data"].size < 2**31 else np.int64
+    require_room(data.size * (max(4, data.dtype.itemsize) + np.dtype(index).itemsize))
+    entries = floats(data[:][None])[0] if data.size else np.empty(0)
+    matrix = kind(
+        (entries, group["indices"].astype(index)[:], group["indptr"].astype(index)[:]), tuple(map(int, shape))
+    )
+    matrix.check_format()  # an index out of range would otherwise be followed blindly
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _attributes(group: Any, length: int, skipped: str | None) -> pd.DataFrame:
+    """Collect the one-dimensional datasets that describe each row or column."""
+    columns = {
+        name: dataset[:] if dataset.dtype.kind in "biuf" else _texts(dataset)
+        for name, dataset in group.items()
+        if name != skipped and getattr(dataset, "shape", None) == (length,)
+    }
+    return pd.DataFrame(columns, index=range(length))
+
+
+def _anndata(file: Any, options: ReadOptions) -> Table:
+    anndata = optional("anndata")
+    part, name = chosen_matrix(options, file.get("layers", ()), file.get("obsm", ()) if options.obsm else ())
+    stored = file.get("X") if name is None else file[part][name]
+    kind = None if stored is None else stored.attrs.get("encoding-type", stored.attrs.get("h5sparse_format"))
+    if kind in ("csr_matrix", "csc_matrix", "csr", "csc"):
+        shape = stored.attrs.get("shape", stored.attrs.get("h5sparse_shape"))
+        matrix = _compressed(stored, shape, sparse.csr_array if "csr" in kind else sparse.csc_array)
+    elif stored is None or hasattr(stored, "shape"):
+        matrix = None if stored is None else _dense(stored)
+    else:
+        matrix = anndata.io.read_elem(stored)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about old versions of the format, and repeated names
+        if "encoding-type" in file["obs"].attrs:
+            obs, var = (anndata.io.read_elem(file[side]) for side in ("obs", "var"))
+        else:
+            old = anndata.read_h5ad(file.filename, backed="r")
+            obs, var = old.obs, old.var
+            old.file.close()
+    return annotated_table(matrix, obs, var, options)
+
+
+def _cell_ranger(groups: list[Any]) -> Table:
+    if len(groups) > 1:
+        names = listing([group.name.lstrip("/") for group in groups])
+        raise ReadError(
+            f"This 10x file holds a matrix for each of several genomes ({names}). Give one's matrix folder."
+        )
+    (group,), notes = groups, []
+    genes, about = _texts(group["features/id" if "features" in group else "genes"]), None
+    if "features" in group:
+        about = _attributes(group["features"], len(genes), "id")
+        if "feature_type" in about and len(kinds := list(about["feature_type"].unique())) > 1:
+            notes.append(f"The rows are of several kinds, and all are kept: {listing(kinds)}.")
+    matrix = _compressed(group, group["shape"][:], sparse.csc_array)
+    return Table(matrix, genes, _texts(group["barcodes"]), notes, "columns", about_rows=about)
+
+
+def _loom(file: Any, layer: str | None) -> Table:
+    if layer and layer not in file.get("layers", ()):
+        raise ReadError(
+            f"The loom file has no layer {layer!r}. It has: {listing(list(file.get('layers', ())), 10) or 'none'}."
+        )
+    stored = file["layers"][layer] if layer else file["matrix"]
+    blocks, step = [], max(64, _BLOCK_ENTRIES // max(1, stored.shape[0]) // 64 * 64)
+    for start in range(0, stored.shape[1], step):  # loom stores the zeros, and most entries are
+        blocks.append(sparse.csc_array(floats(stored[:, start : start + step])))
+        require_room(16 * sum(block.nnz for block in blocks))
+    matrix = sparse.hstack(blocks, format="csc")
+    names, about = [], []
+    for group, keys, length in zip(
+        (file["row_attrs"], file["col_attrs"]), _LOOM_IDS, stored.shape, strict=True
+    ):
+        key = next((key for key in keys if key in group), None)
+        names.append(_texts(group[key]) if key else numbered(length))
+        about.append(_attributes(group, length, key))
+    values = matrix if matrix.nnz < stored.size / 2 else matrix.toarray()
+    return Table(values, names[0], names[1], [], "columns", None, about[0], about[1])
+
+
+def _gctx(file: Any) -> Table:
+    rows, columns = (_texts(file[f"0/META/{side}/id"]) for side in ("ROW", "COL"))
+    about = [
+        _attributes(file[f"0/META/{side}"], len(names), "id").map(
+            lambda cell: None if cell in (-666, "-666") else cell
+        )
+        for side, names in (("ROW", rows), ("COL", columns))
+    ]
+    return Table(
+        floats(_dense(file["0/DATA/0/matrix"])).T, rows, columns, [], "columns", None, about[0], about[1]
+    )
+
+
+def _by_layout(file: Any, options: ReadOptions) -> Table:
+    if {"obs", "var"} <= set(file):
+        return _anndata(file, options)
+    if {"matrix", "row_attrs", "col_attrs"} <= set(file):
+        return _loom(file, options.layer)
+    if "0/DATA/0/matrix" in file:
+        return _gctx(file)
+    if groups := [
+        group for group in file.values() if hasattr(group, "keys") and {"barcodes", "indptr"} <= set(group)
+    ]:
+        return _cell_ranger(groups)
+    if {"est_counts", "aux"} <= set(file):
+        raise ReadError(
+            "This is kallisto's output for one sample. Give the folder that holds every sample's abundance.tsv."
+        )
+    raise ReadError(f"This HDF5 file is not AnnData, 10x, loom or gctx. It holds: {listing(list(file), 6)}.")
+
+
+def read_hdf5(source: Any, options: ReadOptions) -> Table:
+    """Read a path or an open binary file."""
+    try:
+        with optional("h5py").File(source, "r") as file:
+            table = _by_layout(file, options)
+    except ReadError:
+        raise
+    except (OSError, KeyError, ValueError) as error:
+        if "lock" in str(error):
+            raise ReadError(
+                "Another program has this HDF5 file open for writing. Close it there first."
+            ) from error
+        raise ReadError(f"The HDF5 file is truncated or damaged ({error}).") from error
+    if table.values.shape != (len(table.rows), len(table.columns)):
+        raise ReadError(
+            f"The file's matrix is {table.values.shape}, but it names {len(table.rows)} rows and {len(table.columns)} columns."
+        )
+    return table

@@ -1,0 +1,99 @@
+"""Matrix Market files with their lists of genes and barcodes, as 10x writes them and as GEO renames them."""
+
+import io
+import re
+from pathlib import Path
+
+from scipy import io as scipy_io
+from scipy import sparse
+
+from gpucluster.io.layout import split
+from gpucluster.io.table import Table, floats, listing, numbered
+from gpucluster.io.text import Guess, ReadError, as_utf8, require_size, unpacked
+
+SIGNATURE = b"%%MatrixMarket"
+
+_ENDING = r"\.(?:tsv|txt|csv)(?:\.(?:gz|bz2|xz))?$"
+_ROLES = (r"features?|genes?(?:[_.]?(?:names?|ids?))?|peaks", r"barcodes?|cells?(?:[_.]?(?:names?|ids?))?")
+
+
+def matrices_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*.mtx*") if path.is_file() and not path.name.startswith("."))
+
+
+def _companion(matrix: Path, role: str) -> Path | None:
+    """Find the list whose name, apart from its role, has most in common with the matrix's."""
+    found, stem = [], matrix.name.partition(".mtx")[0]
+    for path in sorted(matrix.parent.iterdir()):
+        parts = re.fullmatch(
+            rf"(.*[_.-]|)(?:{role})([_.-].*|)", re.sub(_ENDING, "", path.name), re.IGNORECASE
+        )
+        if parts and re.search(_ENDING, path.name):
+            before, after = parts[1].rstrip("_.-"), parts[2]
+            if re.match(rf"{re.escape(before)}(?![0-9])", stem) and stem.endswith(after):
+                found.append((len(before) + len(after), path))
+    return max(found, key=lambda match: match[0])[1] if found else None
+
+
+def matrix_market_files(path: Path) -> list[Path]:
+    """Return the matrix, then its features and barcodes as far as they are beside it."""
+    if path.is_dir():
+        matrices = sorted(path.glob("*.mtx*")) or matrices_in(path)
+        if len(matrices) != 1:
+            names = listing([str(matrix.relative_to(path)) for matrix in matrices])
+            raise ReadError(
+                f"A 10x folder holds one matrix.mtx(.gz), but this one holds {len(matrices)} ({names}). Name the file."
+            )
+        path = matrices[0]
+    return [path, *(found for role in _ROLES if (found := _companion(path, role)))]
+
+
+def _names(file: Path, encoding: str | None, notes: list[str]) -> list[str]:
+    lines = [line for line in as_utf8(unpacked(file), encoding, notes).decode().split("\n") if line.strip()]
+    rows = [split(line, "," if ".csv" in file.suffixes else "\t") for line in lines]
+    # R's write.table puts row numbers in front.
+    if len(rows) > 1 and all(
+        len(row) > 1 and row[0] == str(number) for number, row in enumerate(rows[1:], 1)
+    ):
+        return [row[1] for row in rows[1:]]
+    return [row[0] for row in rows]
+
+
+def read_matrix_market(path: Path, encoding: str | None) -> Table:
+    matrix, *lists = matrix_market_files(path)
+    notes: list[str] = []
+    content = as_utf8(unpacked(matrix), None, notes)
+    try:
+        n_rows, n_columns, n_entries = scipy_io.mminfo(io.BytesIO(content))[:3]
+        require_size(16 * max(n_rows, n_columns, n_entries), "The matrix")
+        values = scipy_io.mmread(io.BytesIO(content))
+    except ReadError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise ReadError(f"{matrix.name} is not a whole Matrix Market file: {error}") from error
+    values = floats(sparse.csr_array(values) if sparse.issparse(values) else values)
+    if len(lists) != 2:
+        if path.is_dir():
+            raise ReadError(
+                "A 10x folder needs features.tsv (or genes.tsv) and barcodes.tsv beside its matrix."
+            )
+        notes.append(
+            Guess(
+                "No lists of both genes and barcodes lie beside the matrix, so rows and columns are numbered."
+            )
+        )
+        return Table(values, numbered(n_rows), numbered(n_columns), notes)
+    genes, cells = (_names(file, encoding, notes) for file in lists)
+
+    def fits(shape: tuple[int, int]) -> bool:
+        return all(len(names) - count in (0, 1) for names, count in zip((genes, cells), shape, strict=True))
+
+    exact = (len(cells), len(genes)) == values.shape != (len(genes), len(cells))
+    if exact or (fits(values.shape[::-1]) and not fits(values.shape)):
+        return Table(values, cells[-n_rows:], genes[-n_columns:], notes, "rows")
+    for file, names, count in zip(lists, (genes, cells), values.shape, strict=True):
+        if len(names) - count not in (0, 1):
+            raise ReadError(f"{file.name} lists {len(names)} names, but the matrix needs {count}.")
+        if len(names) > count:
+            notes.append(Guess(f"The first line of {file.name}, {names[0]!r}, was taken for a header."))
+    return Table(values, genes[-n_rows:], cells[-n_columns:], notes, "columns")

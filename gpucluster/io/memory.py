@@ -1,0 +1,112 @@
+"""Tables from what Python already holds: a DataFrame, an array or an AnnData object."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpucluster.io.columns import matching
+from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
+from gpucluster.io.text import ReadError
+from gpucluster_backends.arrays import Host, is_on_device
+
+
+def _matrix(data: Any) -> Any:
+    if is_on_device(data):
+        return data
+    if isinstance(data, np.ma.MaskedArray):
+        return floats(data).filled(np.nan)
+    return floats(data if sparse.issparse(data) else np.asarray(data))
+
+
+def wanted_columns(names: list[str], options: ReadOptions) -> Host:
+    """Mark the columns that --columns and --drop-column leave."""
+    if unknown := set(options.drop_columns) - set(names):
+        raise ReadError(f"--drop-column names {listing(sorted(unknown))}, which the header does not have.")
+    dropped = {*options.drop_columns, *options.annotation_columns}
+    wanted = np.array([name not in dropped for name in names], bool)
+    return wanted & matching(names, options.columns) if options.columns else wanted
+
+
+def table_of_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
+    """Columns of text, categories or dates describe the rows."""
+    names, rows = list(map(str, frame.columns)), list(map(str, frame.index))
+    frame = frame.infer_objects()
+    wanted = wanted_columns(names, options) & [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+    if not wanted.any():
+        raise ReadError("The table has no columns of numbers.")
+    numeric, about = frame.iloc[:, wanted], frame.iloc[:, ~wanted].reset_index(drop=True).rename(columns=str)
+    if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in numeric.dtypes):
+        values = floats(sparse.csr_array(numeric.sparse.to_coo()))
+    else:
+        values = numeric.to_numpy(
+            np.float32 if (numeric.dtypes == np.float32).all() else float, na_value=np.nan
+        )
+    notes = [f"Set aside as annotation: {listing(list(about.columns), 12)}."] if about.shape[1] else []
+    return Table(values, rows, np.array(names, object)[wanted].tolist(), notes, about_rows=about)
+
+
+def chosen_matrix(options: ReadOptions, layers: Any, obsm: Any) -> tuple[str, str | None]:
+    """Name the part of an AnnData object to cluster: X, or a key of layers or of obsm."""
+    if options.layer and options.obsm:
+        raise ReadError("Give a layer or an obsm entry, not both.")
+    for part, name, keys in (("layers", options.layer, layers), ("obsm", options.obsm, obsm)):
+        if name and name not in keys:
+            raise ReadError(
+                f"The AnnData has no {part}[{name!r}]. It has: {listing(list(keys), 10) or 'none'}."
+            )
+        if name:
+            return part, name
+    return "X", None
+
+
+def annotated_table(matrix: Any, obs: pd.DataFrame, var: pd.DataFrame, options: ReadOptions) -> Table:
+    if matrix is None:
+        raise ReadError(
+            "The AnnData has no X. Name one of its layers with --layer, or an obsm entry with --obsm."
+        )
+    values, about_columns = _matrix(matrix), None
+    if options.obsm:
+        columns = [f"{options.obsm}_{number}" for number in numbered(values.shape[1])]
+    else:
+        columns, about_columns = list(map(str, var.index)), var.reset_index(drop=True)
+    rows = list(map(str, obs.index))
+    return Table(values, rows, columns, [], "rows", None, obs.reset_index(drop=True), about_columns)
+
+
+def with_wanted_columns(table: Table, options: ReadOptions) -> Table:
+    """Apply --columns and --drop-column to a format that has nothing but measurements."""
+    if not (options.columns or options.drop_columns):
+        return table
+    kept = np.flatnonzero(wanted_columns(table.columns, options._replace(annotation_columns=())))
+    values = table.values.get() if is_on_device(table.values) else table.values
+    values = (sparse.csr_array(values) if sparse.issparse(values) else values)[:, kept]
+    about = None if table.about_columns is None else table.about_columns.iloc[kept].reset_index(drop=True)
+    return Table(
+        values,
+        table.rows,
+        [table.columns[at] for at in kept],
+        table.notes,
+        table.samples,
+        table.corner,
+        table.about_rows,
+        about,
+    )
+
+
+def table_in_memory(data: Any, options: ReadOptions) -> Table:
+    if isinstance(data, pd.DataFrame):
+        return table_of_frame(data, options)
+    if hasattr(data, "obs_names"):
+        data = data.to_memory() if data.isbacked else data
+        part, name = chosen_matrix(options, data.layers, data.obsm)
+        table = annotated_table(
+            data.X if name is None else getattr(data, part)[name], data.obs, data.var, options
+        )
+    elif options.layer or options.obsm:
+        raise ReadError("layer and obsm name parts of an AnnData object, and this is none.")
+    else:
+        values = _matrix(data)
+        table = Table(values, numbered(values.shape[0]), numbered(values.shape[1]))
+    return with_wanted_columns(table, options)

@@ -1,0 +1,43 @@
+"""The default: slow modes propose the clusters, and linear programs make their memberships least uncertain."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpucluster.estimator.prediction import led_by, redrawn
+from gpucluster.execution.run import Run
+from gpucluster.graph.lumping import spread_back
+from gpucluster.graph.moves import PenalizedGraph, condensed
+from gpucluster.macrostate.sharpening import sharpened
+from gpucluster.structure.decision import Decision
+from gpucluster.structure.division import counts_to_try, modes_of, rate_limit
+from gpucluster.structure.evidence import mode_partition, most_clusters
+from gpucluster.structure.grouping import ItemGraph, settle_items
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
+
+
+def by_slow_modes(backend: Backend, graph: PenalizedGraph, states: Host) -> Iterator[Host]:
+    """Propose, for rising m, the partition of m slow modes, with single items moved while that helps."""
+    modes = modes_of(backend, graph, most_clusters(len(states)))
+    most = max(2, int((modes.rates < rate_limit(graph)).sum()))
+    for count in counts_to_try(min(most, modes.vectors.shape[1])):
+        labels = mode_partition(modes.vectors[:, :count], graph.masses / graph.masses.sum())
+        yield backend.to_host(condensed(backend, graph, backend.to_device(labels), np.random.default_rng(0)))
+
+
+def _on_items(backend: Backend, graph: ItemGraph, memberships: Host) -> tuple[Host, Host]:
+    spread = spread_back(backend, graph.states.rounds, memberships, relax=True)
+    return backend.to_host(spread), backend.to_host(spread.argmax(axis=1))
+
+
+def fuzzy_clusters(run: Run, graph: ItemGraph, decision: Decision) -> tuple[Host, Host, int]:
+    """Return each item's label and memberships, and the number of linear programs solved."""
+    memberships, n_programs = run.host_stage("refinement", sharpened, graph.states.chain, decision.labels)
+    best, labels = memberships.argmax(axis=1), decision.labels[graph.states.of_item]
+    if graph.states.rounds:
+        memberships, best = run.stage("memberships", _on_items, graph, memberships)
+    labels = redrawn(labels, best, decision.is_cut)
+    if graph.states.rounds and graph.ties.overlaps is not None:
+        labels = run.stage("settling", settle_items, graph.ties, labels, decision.penalty, 0)
+    return labels, led_by(memberships, labels), n_programs

@@ -1,0 +1,65 @@
+"""The default: cool chains of the magnet under the paper's penalty, weighted by degree.
+
+Without the penalty a magnet in many dimensions melts all at once, and no temperature shows its
+clusters. With it, the states of least energy are the partitions that persist longest.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from gpucluster.estimator.prediction import led_by
+from gpucluster.estimator.sample import Clustering, Sample
+from gpucluster.execution.run import Run
+from gpucluster.graph.moves import PenalizedGraph, condensed
+from gpucluster.graph.partitions import dense_indicator
+from gpucluster.potts.clustering import PottsSettings
+from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.grouping import settle_items
+from gpucluster_backends.arrays import Anywhere, Host
+from gpucluster_backends.protocol import Backend
+
+_CHAINS = 4
+_SWEEPS = 32
+_HOTTEST, _COLDEST = 0.25, 0.05
+"""Temperatures, as shares of an item's total coupling. Domains begin to form near the first."""
+_BORDER_HEATS = (0.1, 0.07, 0.05)
+"""Warm enough to move a border between domains, and too cold to melt one."""
+
+
+def cooled_chains(
+    settings: PottsSettings, backend: Backend, graph: PenalizedGraph, states: Host
+) -> Iterator[Host]:
+    """Propose the state that each chain ends in. Every item starts with a spin of its own."""
+    heats = np.geomspace(_HOTTEST, _COLDEST, settings.n_sweeps or _SWEEPS)
+
+    def cooled(chain: int) -> Host:
+        spins = backend.xp.arange(len(states), dtype=np.int32)
+        return backend.to_host(
+            condensed(backend, graph, spins, np.random.default_rng([settings.seed, chain]), heats)
+        )
+
+    yield from backend.each(cooled, range(_CHAINS * settings.n_chains))
+
+
+def _local_fields(backend: Backend, couplings: Anywhere, labels: Host) -> Host:
+    """Share each item among the clusters by its couplings to their items."""
+    spins = backend.to_device(labels)
+    fields = backend.product(backend.resident(couplings), dense_indicator(backend, spins))
+    return backend.to_host(led_by(fields, spins))
+
+
+def by_annealing(run: Run, sample: Sample, settings: PottsSettings, wishes: Wishes) -> Clustering:
+    """Couple neighbours, cool the chains, keep the lowest state, and let the borders of its domains relax."""
+    coupled = settings.couplings
+    groups = sample.grouped(run, coupled.n_neighbors, coupled.neighbor_search, wishes.min_cluster_size)
+    ties = groups.graph.ties
+    decision = decide(run, groups, partial(cooled_chains, settings), wishes)
+    labels = decision.labels[groups.graph.states.of_item]
+    heats = _BORDER_HEATS if ties.overlaps is None or groups.graph.states.rounds else ()
+    labels = run.stage("annealing", settle_items, ties, labels, decision.penalty, settings.seed, heats)
+    memberships = run.stage(
+        "memberships", _local_fields, ties.flows if ties.overlaps is None else ties.overlaps, labels
+    )
+    return Clustering(labels, memberships, decision.explanation, graph=groups.graph)

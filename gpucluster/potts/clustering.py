@@ -1,0 +1,173 @@
+"""Potts clustering by the paper's steps: couplings, a temperature scan, and a choice from it."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from gpucluster.estimator.sample import Clustering, Sample
+from gpucluster.execution.deferred import Deferred
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import Edges
+from gpucluster.graph.partitions import attach_strays, renumbered, smallest_part
+from gpucluster.graph.spaces import GivenSpace
+from gpucluster.potts import choice
+from gpucluster.potts.bandwidths import PRIORS, sampled_bandwidths
+from gpucluster.potts.completion import Completion, memberships_of, obeying
+from gpucluster.potts.couplings import (
+    Couplings,
+    CouplingSettings,
+    gaussian,
+    given_couplings,
+    neighbor_couplings,
+    with_known_labels,
+)
+from gpucluster.potts.density import Density
+from gpucluster.potts.magnet import Magnet
+from gpucluster.potts.sampling import Model
+from gpucluster.potts.scan import Scan, disagreement, scan_temperatures
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Sampler
+
+_UNCONVERGED = 0.1
+
+
+class PottsSettings(NamedTuple):
+    couplings: CouplingSettings
+    sampler: Sampler
+    n_states: int
+    penalty: float | None
+    temperatures: Host | int
+    n_sweeps: int | None
+    n_chains: int
+    selection: str
+    n_clusters: int | None
+    min_cluster_size: int | None
+    seed: int
+
+    def smallest(self, n_items: int) -> int:
+        """Return the size from which a scan follows a cluster."""
+        return self.min_cluster_size or max(
+            2, min(5, n_items // 4), min(n_items // 64, int(4 * n_items**0.5))
+        )
+
+    def model(self, edges: Edges) -> Model:
+        n_edges, penalty = max(1, len(edges.values)), self.penalty
+        if penalty is None:
+            penalty = edges.values.sum() / n_edges / edges.n_items
+        # A small graph flickers between its phases, and its sweeps cost next to nothing.
+        n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // n_edges))
+        return Model(self.sampler, self.n_states, float(f"{penalty:.6g}"), int(n_sweeps), self.seed)
+
+
+def _scan(run: Run, edges: Edges, model: Model, settings: PottsSettings) -> Scan:
+    return scan_temperatures(
+        run, edges, model, settings.temperatures, settings.n_chains, settings.smallest(edges.n_items)
+    )
+
+
+def _choose(
+    run: Run, sample: Sample, couplings: Couplings, scan: Scan, settings: PottsSettings
+) -> choice.Choice:
+    geometry, smallest = None if sample.metric is None else sample, settings.smallest(len(sample))
+    if settings.n_clusters:
+        return choice.as_asked(run, geometry, couplings, scan, smallest, settings.n_clusters)
+    if settings.selection == "peak":
+        return choice.by_peak(scan)
+    if settings.selection == "stability":
+        return choice.by_stability(scan)
+    if settings.selection == "auto" and geometry is not None:
+        return choice.if_structured(run, geometry, couplings, scan, smallest)
+    return choice.by_lifetime(scan, couplings.parts, smallest, must_split=False)
+
+
+def _couplings(run: Run, sample: Sample, settings: PottsSettings) -> tuple[Couplings, Model]:
+    """Couple the items. Sampled bandwidths are drawn at the temperature that the adaptive ones choose."""
+    if sample.metric is None:
+        couplings = given_couplings(run, sample.space.points)
+    else:
+        couplings = neighbor_couplings(run, sample.space, settings.couplings)
+    model = settings.model(couplings.edges)
+    if settings.couplings.bandwidth not in PRIORS:
+        return couplings, model
+    scan, lengths = _scan(run, couplings.edges, model, settings), couplings.edges.weighted(couplings.lengths)
+    temperature = float(scan.temperatures[_choose(run, sample, couplings, scan, settings).level])
+    target = settings.couplings.bandwidth, temperature
+    (bandwidths,) = run.saved_stage(
+        "bandwidths", sampled_bandwidths, lengths, couplings.bandwidths, model, target
+    )
+    return couplings._replace(
+        edges=lengths.weighted(gaussian(lengths, bandwidths)), bandwidths=bandwidths
+    ), model
+
+
+def _finite(edges: Edges) -> Edges:
+    """Drop the infinite couplings that tie known classes together."""
+    return edges.weighted(np.where(np.isinf(edges.values), 0, edges.values))
+
+
+def _completion(couplings: Couplings, settings: PottsSettings) -> Completion:
+    smallest = settings.min_cluster_size or smallest_part(couplings.edges.n_items)
+    return Completion(_finite(couplings.edges).matrix(), couplings.parts, smallest)
+
+
+def _magnet(sample: Sample, couplings: Couplings, completion: Completion, scan: Scan, level: int) -> Magnet:
+    bandwidths, density = np.full(len(sample.places), np.nan), None
+    if couplings.bandwidths is not None:
+        bandwidths = sample.spread(couplings.bandwidths, np.nan)
+        if not isinstance(sample.space, GivenSpace):
+            density = Density(sample.space, couplings.bandwidths, sample.weights)
+    return Magnet(
+        scan.temperatures,
+        float(scan.temperatures[level]),
+        sample.spread_edges(couplings.edges.weighted(scan.correlations(level)), 1.0),
+        sample.spread_edges(couplings.edges, couplings.edges.values.max(initial=1.0)),
+        scan.susceptibility(),
+        scan.cluster_sizes(),
+        scan.size_variances(),
+        bandwidths,
+        density,
+        scan.cores,
+        completion,
+        sample.places,
+    )
+
+
+def _warn_if_unconverged(run: Run, scan: Scan, level: int) -> None:
+    if (share := disagreement(run, scan, level)) > _UNCONVERGED:
+        warnings.warn(
+            f"The chains have not converged at T = {scan.temperatures[level]:.3g}: an ordered and a "
+            f"random start disagree on {share:.0%} of the edges. Raise n_sweeps, or lower n_states.",
+            ConvergenceWarning,
+            stacklevel=6,
+        )
+
+
+def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host | None) -> Clustering:
+    """Couple, scan, choose the clusters' cores, and merge the other items into their neighbours."""
+    couplings, model = _couplings(run, sample, settings)
+    if known is not None:
+        couplings = with_known_labels(couplings, known)
+    scan = _scan(run, couplings.edges, model, settings)
+    finite, completion = _finite(couplings.edges), _completion(couplings, settings)
+    cores, level, explanation = _choose(run, sample, couplings._replace(edges=finite), scan, settings)
+    if known is not None:
+        cores = obeying(cores, known)
+    labels = (
+        renumbered(attach_strays(completion.weights, cores)) if settings.n_clusters else completion.of(cores)
+    )
+    memberships = memberships_of(finite.weighted(finite.values * scan.correlations(level)).matrix(), labels)
+    _warn_if_unconverged(run, scan, level)
+    return Clustering(
+        labels, memberships, explanation, Deferred.known(_magnet(sample, couplings, completion, scan, level))
+    )
+
+
+def measure_magnet(run: Run, sample: Sample, settings: PottsSettings, labels: Host) -> Magnet:
+    """Scan the temperatures for clusters that were found without it."""
+    couplings, model = _couplings(run, sample, settings)
+    scan = _scan(run, couplings.edges, model, settings)
+    return _magnet(
+        sample, couplings, _completion(couplings, settings), scan, choice.closest_level(scan, labels)
+    )

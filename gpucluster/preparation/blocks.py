@@ -1,0 +1,44 @@
+"""Go through a large matrix a block of rows at a time, so that no float64 copy of it is made."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_on_device, is_sparse, take_rows
+from gpucluster_backends.protocol import Backend
+
+
+def row_blocks(backend: Backend, values: Anywhere, dense_width: int = 0) -> list[slice]:
+    """Cut the rows so that a block fits in a tile, as it is and at `dense_width` columns."""
+    return backend.tiles(values.shape[0], 16 * max(values.size // values.shape[0], dense_width, 1))
+
+
+def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
+    """Return some rows on the backend. A matrix that takes up to half its memory is uploaded once for all."""
+    if is_on_device(values) or values.size * (values.dtype.itemsize + 4) <= 4 * backend.tile_bytes:
+        return take_rows(backend.resident(values), rows)
+    return backend.to_device(values[rows])
+
+
+def entries_of(block: Device) -> Device:
+    return block.data if is_sparse(block) else block
+
+
+def column_sums(backend: Backend, block: Device, entries: Device) -> Device:
+    """Sum by column some `entries` that stand where those of `block` do."""
+    if is_sparse(block):
+        return backend.totals(block.indices, entries.astype(np.float64, copy=False), block.shape[1])
+    return entries.sum(axis=0, dtype=np.float64)
+
+
+def summed(backend: Backend, term: Callable[[slice], Device], parts: list[slice]) -> Device:
+    """Add up a term for each part, in one order on any number of threads, holding a few at a time."""
+    total = None
+    for at in range(0, len(parts), 2 * backend.side_by_side):
+        for value in backend.each(term, parts[at : at + 2 * backend.side_by_side]):
+            if total is None:
+                total = value
+            else:
+                total += value
+    assert total is not None
+    return total

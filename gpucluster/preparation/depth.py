@@ -1,0 +1,55 @@
+"""What sequencing depth alone does to the logarithm of scaled counts.
+
+Scaling to equal totals evens out the mean count, but not the mean of its logarithm: a shallow item
+has more zeros and a few large values. Left in, that is a direction along which items cluster by depth.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.protocol import Backend
+
+_GRID = 24
+_SUMMED_UP_TO = 15
+"""Mean counts below this get the Poisson series, and larger ones its expansion to second order."""
+_TERMS = 45
+
+
+def expected_log(rates: Host, factors: Host) -> Host:
+    """Return the mean of log2(1 + factor × count), for Poisson counts with the mean rate / factor."""
+    means = rates / factors
+    total, chance = np.zeros(means.shape), np.exp(-means)
+    for count in range(1, _TERMS):
+        chance = chance * means / count
+        total += chance * np.log2(1 + factors * count)
+    expansion = np.log2(1 + rates) - factors * rates / (2 * np.log(2) * (1 + rates) ** 2)
+    return np.where(means < _SUMMED_UP_TO, total, expansion)
+
+
+class DepthCurves(NamedTuple):
+    """Each feature's expected value in items that differ in nothing but depth."""
+
+    knots: Host
+    """Evenly spaced logs of the factor that scales an item to the common total."""
+    values: Host  # (knots, features)
+
+    @classmethod
+    def of(cls, rates: Host, factors: Host) -> "DepthCurves":
+        """Tabulate them about their mean over the items that have these `factors`."""
+        logs = np.log(factors).clip(-5, 5)
+        knots = np.linspace(logs.min(), logs.max() + 1e-6, _GRID)
+        values, places = expected_log(rates, np.exp(knots)[:, None]), np.interp(logs, knots, np.arange(_GRID))
+        below = np.minimum(places.astype(int), _GRID - 2)
+        weights = np.bincount(below, 1 - (places - below), _GRID) + np.bincount(
+            below + 1, places - below, _GRID
+        )
+        return cls(knots, values - weights @ values / len(logs))
+
+    def at(self, backend: Backend, factors: Device) -> Device:
+        xp, first, last = backend.xp, float(self.knots[0]), float(self.knots[-1])
+        places = (xp.minimum(xp.maximum(xp.log(factors), first), last) - first) * (
+            (_GRID - 1) / (last - first)
+        )
+        return xp.maximum(1 - abs(places[:, None] - xp.arange(_GRID)), 0.0) @ backend.resident(self.values)

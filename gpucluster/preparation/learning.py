@@ -1,0 +1,168 @@
+"""Learn the preparation's steps from a matrix, in a few passes over it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
+from gpucluster.preparation.depth import DepthCurves
+from gpucluster.preparation.kinds import value_kind
+from gpucluster.preparation.steps import Steps, logged, row_totals, without_gaps
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
+from gpucluster_backends.protocol import Backend
+
+
+class WantedSteps(NamedTuple):
+    max_missing: float
+    log: bool | str
+    n_features: int
+    center: bool
+    scale: bool
+    standardize_items: bool
+
+
+class Moments(NamedTuple):
+    """Of each input feature."""
+
+    means: Host
+    variances: Host
+    raw_sums: Host
+
+
+def missing_counts(backend: Backend, values: Anywhere) -> Host:
+    """Count each feature's missing values."""
+
+    def of_block(rows: slice) -> Device:
+        block = rows_of(backend, values, rows)
+        if not bool(backend.xp.isnan(entries_of(block).sum())):
+            return backend.xp.zeros(block.shape[1])
+        return column_sums(backend, block, backend.xp.isnan(entries_of(block)))
+
+    return backend.to_host(summed(backend, of_block, row_blocks(backend, values)))
+
+
+def _item_totals(backend: Backend, values: Anywhere, counted: Host) -> Host:
+    parts = backend.each(
+        lambda rows: row_totals(backend, rows_of(backend, values, rows), counted), row_blocks(backend, values)
+    )
+    return backend.to_host(backend.xp.concatenate(parts))
+
+
+def _moments(
+    backend: Backend, values: Anywhere, missing: Host, factors: Host | None, floor: float | None
+) -> Moments:
+    """Measure the features after the logarithm, or as they are if `floor` is None. A gap counts as the mean."""
+    xp, gaps = backend.xp, bool(missing.any())
+
+    def measured(rows: slice) -> tuple[Device, Device]:
+        block = rows_of(backend, values, rows)
+        if floor is None:
+            return block, entries_of(block).astype(np.float64)
+        return block, entries_of(
+            logged(backend, block, None if factors is None else backend.resident(factors)[rows], floor)
+        )
+
+    # Squares about a typical row lose no digits to a large mean. Sparse rows have no such mean.
+    origin = (
+        xp.zeros(values.shape[1]) if is_sparse(values) else without_gaps(backend, measured(slice(0, 1))[1])[0]
+    )
+
+    def of_block(rows: slice) -> Device:
+        (block, entries), sums = measured(rows), xp.zeros((3, values.shape[1]))
+        if not is_sparse(block):
+            entries -= origin
+        if gaps:
+            block, entries = without_gaps(backend, block), without_gaps(backend, entries)
+        sums[0] = column_sums(backend, block, entries)
+        entries *= entries
+        sums[1] = column_sums(backend, block, entries)
+        if factors is not None:
+            sums[2] = column_sums(backend, block, entries_of(block))
+        return sums
+
+    first, second, raw = backend.to_host(summed(backend, of_block, row_blocks(backend, values)))
+    offsets = first / np.maximum(values.shape[0] - missing, 1)
+    return Moments(
+        backend.to_host(origin) + offsets, np.maximum(second - first * offsets, 0) / values.shape[0], raw
+    )
+
+
+def _most_variable(variances: Host, usable: Host, count: int) -> Host:
+    if not 0 < count < len(usable):
+        return usable
+    # Rounded, so that features that tie do so on every backend.
+    return np.sort(usable[np.argsort(-variances[usable].astype(np.float32), kind="stable")[:count]])
+
+
+def _sentences(steps: Steps, wanted: WantedSteps, missing: Host) -> list[str]:
+    n_usable, said = int(steps.counted.sum()), []
+    if dropped := len(missing) - n_usable:
+        said.append(
+            f"Set aside {dropped:,} feature(s) with over {wanted.max_missing:.0%} of their values missing."
+        )
+    if steps.total:
+        said.append(f"Scaled each item's counts to a total of {steps.total:,.0f}.")
+    if steps.floor:
+        said.append(f"Raised values below the noise floor of {steps.floor:.3g} to it.")
+    if steps.log:
+        said.append("Took log2(1 + value).")
+    elif wanted.log:
+        said.append("Took no logarithm: the values do not look like raw intensities or counts.")
+    if filled := int(missing @ steps.counted):
+        said.append(f"Filled {filled:,} missing value(s) from the means of their row and column.")
+    if len(steps.features) < n_usable:
+        said.append(f"Kept the {len(steps.features):,} most variable of {n_usable:,} features.")
+    if steps.depth:
+        said.append("Centred each feature on what it would be at the item's sequencing depth.")
+    elif steps.center:
+        said.append("Centred each feature.")
+    if steps.scales is not None:
+        said.append("Scaled each feature to unit variance.")
+    if steps.standardize:
+        said.append(
+            f"Standardised each item, so that distance measures {'correlation' if steps.dense else 'the cosine'}."
+        )
+    return said
+
+
+def learn_steps(backend: Backend, values: Anywhere, wanted: WantedSteps) -> tuple[Steps, list[str]]:
+    """Return the steps, and a sentence for each."""
+    missing = missing_counts(backend, values)
+    usable = (missing / values.shape[0] <= wanted.max_missing) & (missing < values.shape[0])
+    if not usable.any():
+        raise ValueError(
+            f"Every feature has over {wanted.max_missing:.0%} of its values missing. Raise max_missing."
+        )
+    by_correlation = wanted.center and wanted.standardize_items
+    counted, dense = usable.astype(float), by_correlation or not is_sparse(values)
+    kind = value_kind(backend, values) if wanted.log else None
+    log = kind is not None and (kind.needs_log if wanted.log == "auto" else True)
+    total, factors, floor, depth = 0.0, None, 0.0, None
+    if kind and log and (kind.counts or (kind.many_zeros and kind.long_tail)):
+        totals = _item_totals(backend, values, counted)
+        total = float(np.median(totals[totals > 0]))
+        factors = total / np.where(totals > 0, totals, total)
+    if kind and log and not is_sparse(values):
+        floor = kind.noise_floor
+    moments = _moments(backend, values, missing, factors, floor if log else None)
+    features = _most_variable(moments.variances, np.flatnonzero(usable), wanted.n_features)
+    means, variances = moments.means[features], moments.variances[features]
+    shares = moments.raw_sums * counted / (moments.raw_sums @ counted or 1)
+    if kind and kind.counts and factors is not None and by_correlation:
+        depth = DepthCurves.of(total * shares[features], factors)
+    scales = np.where(variances > 1e-24 * means**2, np.sqrt(variances), 1) if wanted.scale else None
+    steps = Steps(
+        counted,
+        features,
+        total,
+        shares,
+        log,
+        floor,
+        means,
+        depth,
+        wanted.center and dense,
+        scales,
+        wanted.standardize_items,
+        dense,
+    )
+    return steps, _sentences(steps, wanted, missing)

@@ -1,0 +1,76 @@
+"""The whole preparation: steps, components and batches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster.preparation.batches import HARMONY_FROM, centred_by_batch, harmonised
+from gpucluster.preparation.learning import WantedSteps, learn_steps
+from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, principal_components
+from gpucluster.preparation.scores import learn_projection, scores_of
+from gpucluster.preparation.steps import Steps
+from gpucluster_backends.arrays import Anywhere, Device, Host, densified
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Backend
+
+
+class Prepared(NamedTuple):
+    values: Anywhere
+    """The prepared features, or their component scores."""
+    steps: Steps
+    projection: Projection | None
+    sentences: list[str]
+
+
+def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | None) -> Anywhere:
+    """Apply a preparation that has been learnt."""
+    if projection is not None:
+        return run.stage("scores", scores_of, values, steps, projection)
+    if steps.dense:
+        size = values.shape[0] * len(steps.features) * (values.dtype.itemsize + 4)
+        require_memory(size, "The prepared matrix", "Keep fewer features, or give n_components.")
+    return run.stage("preparation", steps.applied, values)
+
+
+def _without_batches(backend: Backend, prepared: Anywhere, batches: Host) -> Device:
+    """Centre each batch, and then move the items within their leading components as Harmony asks."""
+    require_memory(24 * prepared.shape[0] * prepared.shape[1], "Correcting for batches", "Give n_components.")
+    values = centred_by_batch(backend, densified(backend.resident(prepared)).astype(np.float64), batches)
+    if len(batches) < HARMONY_FROM:
+        return values
+    projection = principal_components(backend, DenseSpace(values), MOST_COMPONENTS)
+    scores = backend.to_host(projection.scores(backend, values))
+    with backend.on_host("Harmony"):
+        shifts = harmonised(scores, batches, backend.threads) - scores
+    values += backend.to_device(shifts) @ backend.to_device(projection.axes.T)
+    return values
+
+
+def corrected(run: Run, prepared: Prepared, batches: Host) -> Prepared:
+    if not batches.any():
+        return prepared._replace(
+            sentences=[*prepared.sentences, "Corrected nothing: all items are of one batch."]
+        )
+    how = "centring each and aligning them with Harmony" if len(batches) >= HARMONY_FROM else "centring each"
+    sentence = (
+        f"Corrected for {batches.max() + 1} batches by {how}. This also removes any real difference that "
+        "coincides with the batches."
+    )
+    values = run.stage("batches", _without_batches, prepared.values, batches)
+    return prepared._replace(values=values, sentences=[*prepared.sentences, sentence])
+
+
+def prepare(run: Run, values: Anywhere, wanted: WantedSteps, n_components: int | None) -> Prepared:
+    steps, sentences = run.stage("preparation", learn_steps, values, wanted)
+    projection = None
+    if n_components:
+        projection = Projection(
+            *run.saved_stage("principal components", learn_projection, values, steps, n_components)
+        )
+        share = projection.variances.sum() / max(projection.total_variance, 1e-300)
+        sentences.append(
+            f"Kept {len(projection.variances)} principal components, with {share:.0%} of the variance."
+        )
+    return Prepared(repeat(run, values, steps, projection), steps, projection, sentences)

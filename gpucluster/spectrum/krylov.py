@@ -1,0 +1,45 @@
+"""The leading eigenpairs of a large covariance, from a block Krylov space.
+
+Each step is one product with a block of vectors, which reads the matrix once. Components that stand
+above the noise converge within these few steps; those within it stay mixed, which does them no harm.
+"""
+
+import numpy as np
+
+from gpucluster.spectrum.lanczos import Operator
+from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.protocol import Backend
+
+_STEPS = 8
+_SPARE = 14
+_RANK = 1e-11
+"""Directions with less than this share of a block's squared length are rounding."""
+
+
+def _orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Device:
+    """Return columns that span what `block` adds to the `earlier` blocks."""
+    for _ in range(2):
+        floor = _RANK * float((block * block).sum(axis=0).max())
+        for basis in earlier:
+            block = block - basis @ (basis.T @ block)
+        with backend.on_host("small eigenproblems"):
+            spread, axes = np.linalg.eigh(backend.to_host(block.T @ block))
+        if not (kept := spread > floor).any():
+            return block[:, :0]
+        block = block @ backend.to_device(axes[:, kept] / np.sqrt(spread[kept]))
+    return block
+
+
+def leading_eigenpairs(backend: Backend, operator: Operator, count: int) -> tuple[Host, Device]:
+    """Return `count` eigenvalues of a positive semi-definite operator, descending, and their vectors as columns."""
+    start = np.random.default_rng(0).standard_normal((operator.size, min(operator.size, count + _SPARE)))
+    blocks, images = [_orthonormal(backend, backend.to_device(start), [])], []
+    while len(images) < len(blocks):
+        images.append(operator.apply(blocks[-1]))
+        if len(blocks) < _STEPS and (block := _orthonormal(backend, images[-1], blocks)).shape[1]:
+            blocks.append(block)
+    basis = backend.xp.concatenate(blocks, axis=1)
+    projected = backend.to_host(basis.T @ backend.xp.concatenate(images, axis=1))
+    with backend.on_host("small eigenproblems"):
+        values, rotation = np.linalg.eigh(projected)
+    return values[::-1][:count], basis @ backend.to_device(rotation[:, ::-1][:, :count])

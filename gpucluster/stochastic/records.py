@@ -1,0 +1,47 @@
+"""What goes into stochastic clustering, and what comes out beside the labels."""
+
+from typing import NamedTuple
+
+from gpucluster.estimator.sample import Sample
+from gpucluster.execution.deferred import Deferred
+from gpucluster.stochastic.consensus import Consensus
+from gpucluster.stochastic.ensembles import Ensemble
+from gpucluster.stochastic.members import Draws
+from gpucluster_backends.arrays import Host
+
+_UNSURE_SHARES = (0.8, 0.7)
+"""Of items and of components, when the components come from fewer items than there are features."""
+
+
+class StochasticSettings(NamedTuple):
+    affinity: str
+    ensemble: Ensemble
+    shares: tuple[float | None, float | None]
+    """Of the items and of the features, for each run."""
+    selection: str
+    n_clusters: int | None
+    max_clusters: int | None
+    n_vectors: int | None
+    n_repeats: int
+    n_neighbors: int | None
+    neighbor_search: str
+    seed: int
+
+    def draws(self, sample: Sample) -> Draws:
+        unsure = sample.projection is not None and len(sample) < sample.values.shape[1]
+        usual = _UNSURE_SHARES if unsure else (1.0, 1.0)
+        return Draws(self.seed, self.shares[0] or usual[0], self.shares[1] or usual[1])
+
+
+class Walk(NamedTuple):
+    """The random walk on the consensus."""
+
+    consensus: Consensus
+    items: Host
+    """The sample's items that it visits."""
+    labelings: Host
+    """(runs, sample items)."""
+    eigenvalues: Deferred[Host]
+    trajectory: Host
+    agreement: Host
+    """For each visited item, the mean share of runs that join it to the others of its cluster."""

@@ -1,0 +1,120 @@
+"""How many clusters there are. Gaps come first; what has none is divided by the method's own proposals."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import attach_strays, renumbered, without_small
+from gpucluster.structure.division import Proposer, divided, partition_of
+from gpucluster.structure.gaps import DECISIVE, Groups
+from gpucluster.structure.grouping import GroupedGraph, ItemGraph
+from gpucluster.structure.merging import cluster_centres, merge_order, merged
+from gpucluster_backends.arrays import Host
+
+_FIRMER = (1.0, 1.7)
+"""Factors on the penalty, tried in turn while data whose features covary stays whole. The last is modularity."""
+
+
+class Wishes(NamedTuple):
+    """What the user has asked of the number of clusters."""
+
+    resolution: float | None = None
+    max_clusters: int | None = None
+    min_cluster_size: int | None = None
+
+
+class Decision(NamedTuple):
+    labels: Host
+    """For each microstate."""
+    is_cut: Host
+    """For each cluster, whether it is part of a group that has no gap."""
+    penalty: float
+    """The penalty at which the clusters are to be settled."""
+    explanation: str
+
+
+def coarser(run: Run, graph: ItemGraph, labels: Host, count: int) -> Host:
+    centres = run.stage("levels", cluster_centres, graph.items.space, labels[graph.states.of_item])
+    return merged(labels, merge_order(graph.penalized.weights, labels, centres), count)
+
+
+def finer(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, resolution: float) -> Host:
+    """Divide every cluster at a higher penalty. For a round cloud the penalty starts from nothing."""
+    result, n_clusters = np.full(len(labels), -1), 0
+    for cluster in range(labels.max() + 1):
+        states = np.flatnonzero(labels == cluster)
+        parts = partition_of(
+            run, graph, states, propose, resolution if graph.covary(run, states) else resolution - 1
+        )
+        result[states], n_clusters = n_clusters + parts, n_clusters + parts.max() + 1
+    return renumbered(result)
+
+
+def _without_small(graph: ItemGraph, labels: Host, smallest: int) -> Host:
+    large = without_small(labels, smallest, graph.sizes)
+    if large.max() < 0:
+        return np.minimum(labels, 0)
+    return renumbered(attach_strays(graph.penalized.weights, large))
+
+
+def _most_clusters(groups: Groups, n_found: int, wishes: Wishes) -> int | None:
+    limits = []
+    if wishes.resolution and wishes.resolution < 1:
+        limits.append(max(1, round(n_found * wishes.resolution)))
+    if wishes.max_clusters:
+        separate = groups.gaps[0].n_parts if groups.gaps and np.isinf(groups.gaps[0].evidence) else 0
+        limits.append(max(wishes.max_clusters, separate))
+    return min(limits, default=None)
+
+
+def _explained(groups: Groups, n_found: int) -> str:
+    n_groups = int(groups.labels.max()) + 1
+    if n_found == 1:
+        reason = "One cluster: the neighbour graph has no gap, and no set of features divides the items."
+    else:
+        reason = f"{n_found} clusters: "
+        if not groups.gaps:
+            reason += "the neighbour graph has no gap"
+        else:
+            weakest = min(gap.evidence for gap in groups.gaps)
+            reason += f"gaps in the neighbour graph set {n_groups} groups apart"
+            if np.isfinite(weakest):
+                reason += f" ({'weak ' if weakest < DECISIVE else ''}evidence {weakest:.0f} at the least)"
+        if n_found > n_groups:
+            reason += (
+                f", and where many features vary together, {'they are' if groups.gaps else 'it is'} divided into the "
+                "parts that hold a random walk longest"
+            )
+        reason += "."
+    if n_found > n_groups:
+        return f"{reason} The runner-up was {n_groups}, by gaps alone."
+    if groups.refused:
+        rival = n_found - 1 + groups.refused.n_parts
+        return f"{reason} The runner-up was {rival}, with evidence of only {groups.refused.evidence:.1f}."
+    return reason
+
+
+def decide(run: Run, grouped: GroupedGraph, propose: Proposer, wishes: Wishes) -> Decision:
+    """Return the finest partition that the data supports, moved coarser or finer as wished."""
+    graph, groups = grouped
+    with run.on_host("division"):
+        for factor in _FIRMER:
+            labels = divided(run, graph, groups.labels, propose, factor)
+            if labels.max() > 0:
+                break
+        n_found, resolution = int(labels.max()) + 1, wishes.resolution or 1.0
+        if resolution > 1:
+            labels, factor = finer(run, graph, labels, propose, factor * resolution), factor * resolution
+        if wishes.min_cluster_size:
+            labels = _without_small(graph, labels, wishes.min_cluster_size)
+        if (most := _most_clusters(groups, n_found, wishes)) and labels.max() + 1 > most:
+            labels, factor = coarser(run, graph, labels, most), 0.0
+    explanation = _explained(groups, n_found)
+    if (count := int(labels.max()) + 1) != n_found:
+        explanation = f"{count} cluster(s), as the settings ask. Left alone, the answer is: {explanation}"
+    group_of = np.zeros(count, int)
+    group_of[labels[labels >= 0]] = groups.labels[labels >= 0]
+    return Decision(
+        labels, np.bincount(group_of)[group_of] > 1, factor * graph.penalized.penalty, explanation
+    )

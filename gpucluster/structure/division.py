@@ -1,0 +1,98 @@
+"""Divide groups that have no gap, but whose features vary together, into the parts that persist longest."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import matrix_components
+from gpucluster.graph.moves import PenalizedGraph, condensed
+from gpucluster.graph.partitions import renumbered
+from gpucluster.spectrum.modes import Chain, Modes, slow_modes
+from gpucluster.structure.grouping import ItemGraph
+from gpucluster.structure.microstates import chain_of
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
+
+Proposer = Callable[[Backend, PenalizedGraph, Host], Iterable[Host]]
+"""A method's own partitions of a group, given its graph and the numbers of its states. It runs on the host."""
+
+
+def by_condensing(backend: Backend, graph: PenalizedGraph, states: Host) -> list[Host]:
+    """The plainest proposer: greedy moves from single states."""
+    start = backend.xp.arange(len(states), dtype=np.int32)
+    return [backend.to_host(condensed(backend, graph, start, np.random.default_rng(0)))]
+
+
+def modes_of(backend: Backend, graph: PenalizedGraph, count: int) -> Modes:
+    chain = Chain(chain_of(graph.weights).flows, np.maximum(graph.masses, 1e-300))
+    return slow_modes(backend, chain, renumbered(matrix_components(backend, chain.flows, 0.0)), count, 1e-3)
+
+
+def rate_limit(graph: PenalizedGraph) -> float:
+    """Only modes slower than this can raise the persistence, so their count bounds that of the clusters."""
+    return graph.penalty * float(graph.masses.sum())
+
+
+def counts_to_try(most: int) -> list[int]:
+    """Every small number of clusters, and then steps of about a third: moves and merges fill the gaps."""
+    counts = [2]
+    while counts[-1] < most:
+        counts.append(min(most, max(counts[-1] + 1, counts[-1] * 4 // 3)))
+    return counts
+
+
+def can_gain(backend: Backend, graph: PenalizedGraph) -> bool:
+    return len(graph.masses) > 1 and modes_of(backend, graph, 2).rates[1] < rate_limit(graph)
+
+
+def _most_persistent(backend: Backend, graph: PenalizedGraph, states: Host, propose: Proposer) -> Host:
+    whole = np.zeros(len(states), int)
+    return renumbered(max([whole, *propose(backend, graph, states)], key=graph.persistence))
+
+
+def _without_cut_clouds(run: Run, graph: ItemGraph, states: Host, labels: Host) -> Host:
+    """Join each part to its closest neighbour if the two together are one round cloud."""
+    weights, part = graph.penalized.subset(states).weights, 0
+    while part <= labels.max() > 0:
+        ties = np.bincount(labels, weights @ (labels == part).astype(float))
+        ties[part] = 0
+        union = (labels == part) | (labels == ties.argmax())
+        if ties.any() and not graph.covary(run, states[union]):
+            labels, part = renumbered(np.where(union, part, labels)), 0
+        else:
+            part += 1
+    return labels
+
+
+def is_divisible(run: Run, graph: ItemGraph, states: Host, factor: float = 1.0) -> bool:
+    """Tell whether some states may hold several clusters, at `factor` times the usual penalty."""
+    if graph.items.features is None:
+        return False
+    part = graph.penalized.subset(states)
+    return run.host_stage(
+        "division", can_gain, part._replace(penalty=factor * part.penalty)
+    ) and graph.covary(run, states)
+
+
+def partition_of(run: Run, graph: ItemGraph, states: Host, propose: Proposer, factor: float) -> Host:
+    part = graph.penalized.subset(states)
+    return run.host_stage(
+        "division", _most_persistent, part._replace(penalty=factor * part.penalty), states, propose
+    )
+
+
+def divided(run: Run, graph: ItemGraph, groups: Host, propose: Proposer, factor: float = 1.0) -> Host:
+    """Divide each group, and each part again, for as long as that raises the persistence."""
+    labels, n_clusters = np.full(len(groups), -1), 0
+    waiting = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+    while waiting:
+        states = waiting.pop()
+        parts = np.zeros(len(states), int)
+        if is_divisible(run, graph, states, factor):
+            parts = _without_cut_clouds(run, graph, states, partition_of(run, graph, states, propose, factor))
+        if parts.any():
+            waiting += [states[parts == part] for part in range(parts.max() + 1)]
+        else:
+            labels[states], n_clusters = n_clusters, n_clusters + 1
+    return renumbered(labels)

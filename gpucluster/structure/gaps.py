@@ -1,0 +1,146 @@
+"""Split a graph wherever it has a gap, and look again inside every part. docs/quality.md gives the rules."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpucluster.graph.edges import matrix_components
+from gpucluster.graph.partitions import attach_strays, renumbered, without_small
+from gpucluster.spectrum.modes import Chain, slow_modes
+from gpucluster.structure.evidence import (
+    MOST_CLUSTERS,
+    RIVAL,
+    STRUCTURELESS,
+    Candidate,
+    candidates,
+    most_clusters,
+)
+from gpucluster.structure.microstates import graph_of, microstates
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
+
+DECISIVE = 70.0
+"""Evidence that lines, rings and pieces cut from a cloud do not reach. They reach 50."""
+_BEYOND_DOUBT = 3 * DECISIVE
+"""Below this, the best of many large counts may owe its lead to chance."""
+_BEYOND_A_LINE = 2.0
+"""Less evidence will do if the gap is this many times that of a line, which has the widest of any one shape."""
+_MAIN_PART = 0.9
+"""A part with this share of the items is still the whole data, less some outlying groups."""
+_CROWDED = 20 * MOST_CLUSTERS
+"""From this many items on, a group could hold more clusters than the first look has modes for."""
+_WHOLE_SPECTRUM = 700
+"""States for the second look, which finds every mode."""
+_MOST_TRIMS = 3
+
+
+class TightSearch(Protocol):
+    def __call__(self, states: Host) -> Host | None:
+        """Return the labels of tight groups among a few states, if they have any."""
+
+
+class Gap(NamedTuple):
+    n_parts: int
+    evidence: float
+    """Infinite for parts that no edge joins, and for tight groups."""
+
+
+class Groups(NamedTuple):
+    labels: Host
+    """For each state; −1 in outlying specks."""
+    gaps: list[Gap]
+    """In the order found."""
+    refused: Gap | None
+    """The best split of a group that was not made."""
+
+
+class GapRules(NamedTuple):
+    sizes: Host
+    """The number of items in each state."""
+    smallest: int
+    """Items in the smallest cluster."""
+    first_bar: float
+    """The evidence that will do for the first split of the whole data."""
+
+
+def _within(chain: Chain, states: Host) -> Chain:
+    """Return the walk that never leaves some states."""
+    inner = chain.subset(states)
+    if inner is chain:
+        return chain
+    kept = inner.flows.sum(axis=1)
+    staying = inner.masses - chain.flows[states].sum(axis=1)
+    return Chain(inner.flows, np.maximum(kept + np.maximum(staying, 0), 1e-300))
+
+
+def _ranked(
+    backend: Backend, chain: Chain, n_items: int, most: int
+) -> tuple[list[Candidate], list[Candidate]]:
+    """Rank all splits of a connected chain, and those whose gap is wider than a line's."""
+    modes = slow_modes(backend, chain, np.zeros(len(chain), int), most + 1, 1e-3)
+    return (
+        candidates(modes, chain.masses, n_items),
+        candidates(modes, chain.masses, n_items, beyond_a_line=_BEYOND_A_LINE),
+    )
+
+
+def _best_split(backend: Backend, chain: Chain, n_items: int, bar: float) -> tuple[Candidate, bool]:
+    """Return the best split of a connected chain, and whether it stands."""
+    ranked, wide = _ranked(backend, chain, n_items, most_clusters(len(chain)))
+    if ranked[0].evidence < DECISIVE and n_items >= _CROWDED and len(chain) > 4 * MOST_CLUSTERS:
+        coarse = microstates(backend, graph_of(chain), None, _WHOLE_SPECTRUM)
+        most = min(len(coarse.chain) // 4, n_items // 20)
+        many = _ranked(backend, coarse.chain, n_items, most)[0][0] if most > MOST_CLUSTERS else ranked[0]
+        if many.n_clusters > MOST_CLUSTERS and many.evidence >= _BEYOND_DOUBT:
+            return many._replace(labels=many.labels[coarse.of_item]), True
+    if ranked[0].evidence < DECISIVE and wide and wide[0].evidence >= STRUCTURELESS:
+        return wide[0], True
+    best = ranked[0]
+    if best.evidence < _BEYOND_DOUBT:
+        # A coarser split loses nothing, since every part is looked at again.
+        rivals = [rival for rival in ranked if rival.evidence >= best.evidence / RIVAL]
+        best = max(rivals, key=lambda rival: rival.evidence / (rival.n_clusters - 1) ** 0.5)
+    return best, ranked[0].evidence >= bar
+
+
+def _split(
+    backend: Backend, chain: Chain, states: Host, rules: GapRules, tight: TightSearch, bar: float
+) -> tuple[Host, Gap | None, bool]:
+    """Return labels for a group's states, the gap between them, and whether it stands."""
+    inner = _within(chain, states)
+    parts = renumbered(matrix_components(backend, inner.flows, 0.0))
+    if parts.any():
+        return parts, Gap(int(parts.max()) + 1, np.inf), True
+    if (labels := tight(states)) is not None:
+        return labels, Gap(int(labels.max()) + 1, np.inf), True
+    if len(states) < 4:
+        return parts, None, False
+    best, stands = _best_split(backend, inner, int(rules.sizes[states].sum()), bar)
+    return best.labels, Gap(best.n_clusters, best.evidence), stands
+
+
+def split_at_gaps(backend: Backend, chain: Chain, rules: GapRules, tight: TightSearch) -> Groups:
+    """Return the finest groups that gaps set apart. Pieces too small to be clusters join their neighbours."""
+    labels, n_groups = np.full(len(chain), -1), 0
+    gaps, refusals = list[Gap](), list[Gap]()
+    waiting = [(np.arange(len(chain)), 0)]
+    while waiting:
+        states, trims = waiting.pop(0)
+        is_main = rules.sizes[states].sum() >= _MAIN_PART * rules.sizes.sum()
+        parts, gap, stands = _split(
+            backend, chain, states, rules, tight, rules.first_bar if is_main else DECISIVE
+        )
+        parts = without_small(parts, rules.smallest, rules.sizes[states])
+        n_parts = int(parts.max()) + 1
+        if gap and stands and n_parts > 1:
+            gaps.append(gap._replace(n_parts=n_parts))
+            waiting += [(states[parts == part], 0) for part in range(n_parts)]
+        elif stands and n_parts == 1 and trims < _MOST_TRIMS:
+            waiting.append((states[parts == 0], trims + 1))
+        else:
+            labels[states], n_groups = n_groups, n_groups + 1
+            if gap and not stands:
+                refusals.append(gap)
+    if (labels < 0).any():
+        labels = attach_strays(graph_of(chain), labels)
+    return Groups(renumbered(labels), gaps, max(refusals, key=lambda gap: gap.evidence, default=None))

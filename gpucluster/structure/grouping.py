@@ -1,0 +1,142 @@
+"""What every default method starts from: the neighbour graph, its microstates, and the groups that gaps make."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import pdist, squareform
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.moves import PenalizedGraph, settled
+from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
+from gpucluster.graph.ties import Ties, tie_items
+from gpucluster.graph.weights import default_neighbor_count
+from gpucluster.structure.covariance import features_covary
+from gpucluster.structure.evidence import STRUCTURELESS
+from gpucluster.structure.gaps import DECISIVE, GapRules, Groups, split_at_gaps
+from gpucluster.structure.microstates import Microstates, graph_of, microstates
+from gpucluster.structure.tight import FEW_ITEMS, tight_groups, tight_in_components
+from gpucluster_backends.arrays import Device, Host, HostMatrix, densified, fetch, row_sums, take_rows
+from gpucluster_backends.protocol import Backend
+
+PENALTY = 0.6
+"""γ, the weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
+
+
+class Items(NamedTuple):
+    """The items to be grouped."""
+
+    space: Space | None
+    """Where distances are measured. None for a graph that was given."""
+    features: DenseSpace | SparseSpace | None
+    """The same before noise directions were dropped, if there are many features."""
+    weights: Host
+    copies: Host
+    """How many input rows each item stands for."""
+
+
+class GraphSummary(NamedTuple):
+    """The little of a graph that is kept after a fit, to find other levels in."""
+
+    penalized: PenalizedGraph
+    of_item: Host
+
+
+@dataclass(frozen=True, eq=False)
+class ItemGraph:
+    items: Items
+    ties: Ties
+    states: Microstates
+    _covarying: dict[bytes, bool] = field(default_factory=dict)
+
+    @cached_property
+    def sizes(self) -> Host:
+        """The number of input rows in each state."""
+        return np.bincount(self.states.of_item, self.items.copies)
+
+    @cached_property
+    def penalized(self) -> PenalizedGraph:
+        """The microstates' graph on which persistence is measured."""
+        weights = graph_of(self.states.chain) if self.states.overlaps is None else self.states.overlaps
+        masses = weights.sum(axis=1)
+        return PenalizedGraph(weights, masses, PENALTY / max(masses.sum(), 1e-300))
+
+    def summary(self) -> GraphSummary:
+        return GraphSummary(self.penalized, self.states.of_item)
+
+    def covary(self, run: Run, states: Host) -> bool:
+        """Tell whether many features vary together among the items of some ascending states."""
+        if self.items.features is None:
+            return False
+        if (key := states.tobytes()) not in self._covarying:
+            self._covarying[key] = run.stage(
+                "covariance", features_covary, self.items.features, self.states.items_in(states)
+            )
+        return self._covarying[key]
+
+
+class GroupedGraph(NamedTuple):
+    graph: ItemGraph
+    groups: Groups
+
+
+def graph_of_neighbors(run: Run, items: Items, n_neighbors: int | None, search: str) -> ItemGraph:
+    assert items.space is not None
+    neighbors = nearest_neighbors(
+        run, items.space, n_neighbors or default_neighbor_count(items.space), search
+    )
+    ties = run.stage("graph", tie_items, neighbors, items.weights, items.features is not None)
+    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, ties.overlaps))
+
+
+def graph_as_given(run: Run, items: Items, flows: HostMatrix) -> ItemGraph:
+    ties = Ties(sparse.csr_array(flows), None, 1, along_curves=False)
+    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, None))
+
+
+def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
+    space = graph.items.space
+    if graph.states.rounds or space is None or not 4 <= len(states) <= FEW_ITEMS:
+        return None
+    if graph.covary(run, states):
+        return tight_in_components(densified(fetch(take_rows(space.points, states))))
+    if len(states) < len(space):
+        return None  # among many small groups, some would look tight by chance
+    points = fetch(space.points)
+    if isinstance(space, GivenSpace):
+        return (
+            None
+            if sparse.issparse(points)
+            else tight_groups(squareform(points, checks=False), 2, covarying=False)
+        )
+    return tight_groups(pdist(densified(points)), points.shape[1], covarying=False)
+
+
+def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
+    """Split a graph at its gaps. `smallest` is the size from which a separate group is a cluster."""
+    # Weak evidence is of use only where nothing better is to come, and a curve has it by chance.
+    strict = graph.ties.along_curves or graph.covary(run, np.arange(len(graph.sizes)))
+    rules = GapRules(graph.sizes, smallest, DECISIVE if strict else STRUCTURELESS)
+    groups = run.host_stage(
+        "gaps", split_at_gaps, graph.states.chain, rules, lambda states: _tight_groups(run, graph, states)
+    )
+    return GroupedGraph(graph, groups)
+
+
+def settle_items(
+    backend: Backend, ties: Ties, labels: Host, penalty: float, seed: int, heats: tuple[float, ...] = ()
+) -> Host:
+    """Let single items move among the clusters. Outliers stay, and so do clusters smaller than a neighbourhood."""
+    weights = backend.resident(ties.flows if ties.overlaps is None else ties.overlaps)
+    graph = PenalizedGraph(weights, row_sums(weights), 0.0 if ties.overlaps is None else penalty)
+    frozen = np.bincount(labels + 1) <= ties.n_neighbors
+    frozen[0] = True
+    start: Device = backend.to_device((labels + 1).astype(np.int32))
+    moved = settled(backend, graph, start, np.random.default_rng(seed), heats, backend.to_device(frozen))
+    found = backend.to_host(moved) - 1
+    # A cluster that its items have all left takes them back: the number has been decided.
+    emptied = np.bincount(found + 1, minlength=len(frozen)) == 0
+    return np.where(emptied[labels + 1], labels, found)

@@ -1,0 +1,105 @@
+"""Nested partitions around the chosen one: coarser by joining clusters, finer by dividing them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.moves import PenalizedGraph
+from gpucluster.graph.partitions import indicator, renumbered, without_small
+from gpucluster.graph.spaces import Space
+from gpucluster.structure.division import by_condensing
+from gpucluster.structure.grouping import GraphSummary, Items, graph_of_neighbors
+from gpucluster.structure.merging import cluster_centres, merge_order, merged
+from gpucluster_backends.arrays import Host, densified
+from gpucluster_backends.protocol import Backend
+
+MOST_LEVELS = 8
+_FINER = (1.6, 2.6, 4.0)
+"""The penalties of the finer levels, as multiples of the usual one."""
+
+
+class PlacedItems(NamedTuple):
+    """The distinct items that were clustered, and how the input's rows map to them."""
+
+    space: Space | None
+    """None for similarities and labelings."""
+    rows: Host
+    places: Host
+
+
+def _counts_below(count: int, n_levels: int) -> list[int]:
+    """Spread numbers of clusters from 2 up to `count`, exclusive, by equal ratios."""
+    if count - 2 <= n_levels:
+        return list(range(2, count))
+    counts: list[int] = []
+    for wanted in np.geomspace(2, count, n_levels + 1)[:-1]:
+        counts.append(max(round(wanted), max(counts, default=1) + 1))
+    return counts
+
+
+def _states_labels(of_item: Host, labels: Host, n_states: int) -> Host:
+    """Give each state the label that most of its items have."""
+    votes = indicator(of_item, n_states).T @ indicator(labels + 1)
+    return np.ravel(votes.argmax(axis=1)) - 1
+
+
+def _divided(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Host) -> Host:
+    """Divide each cluster's states, and give every item the part of its own cluster that its state is in or nearest."""
+    of_states = _states_labels(of_item, labels, len(graph.masses))
+    result, n_parts = np.full(len(labels), -1), 0
+    for cluster in range(labels.max() + 1):
+        states, items = np.flatnonzero(of_states == cluster), np.flatnonzero(labels == cluster)
+        parts = np.zeros(len(graph.masses), int)
+        if len(states) > 1:
+            (found,) = by_condensing(backend, graph.subset(states), states)
+            found = without_small(found, 2, np.bincount(of_item, minlength=len(parts))[states])
+            if found.max() > 0:
+                parts = densified(graph.weights[:, states] @ indicator(found)).argmax(axis=1)
+                parts[states[found >= 0]] = found[found >= 0]
+        result[items], n_parts = n_parts + parts[of_item[items]], n_parts + parts.max() + 1
+    return renumbered(result)
+
+
+def _finer_levels(backend: Backend, summary: GraphSummary, labels: Host) -> list[Host]:
+    levels = [labels]
+    for factor in _FINER:
+        graph = summary.penalized._replace(penalty=factor * summary.penalized.penalty)
+        if (finer := _divided(backend, graph, summary.of_item, levels[-1])).max() > levels[-1].max():
+            levels.append(finer)
+    return levels[1:]
+
+
+def _merge_order(run: Run, placed: PlacedItems, summary: GraphSummary, labels: Host) -> list[tuple[int, int]]:
+    # A state whose items were settled into several clusters counts for each by its share.
+    shares = indicator(summary.of_item, len(summary.penalized.masses)).T @ indicator(labels)
+    shares = shares.multiply(1 / np.bincount(summary.of_item)[:, None]).tocsr()
+    between = shares.T @ summary.penalized.weights @ shares
+    return merge_order(
+        between, np.arange(labels.max() + 1), run.stage("levels", cluster_centres, placed.space, labels)
+    )
+
+
+def levels_of(
+    run: Run, placed: PlacedItems, summary: GraphSummary | None, labels: Host, memberships: Host
+) -> Host:
+    """Return (levels, input rows). Without distances there are no finer levels, and memberships order the merges."""
+    own, count, finer = labels[placed.rows], int(labels.max()) + 1, list[Host]()
+    if placed.space is None or len(own) < 4 or len(np.unique(own[own >= 0])) < max(count, 1):
+        order = merge_order(memberships.T @ memberships, np.arange(count), None) if count else []
+    else:
+        if summary is None:
+            ones = np.ones(len(own))
+            summary = graph_of_neighbors(run, Items(placed.space, None, ones, ones), None, "auto").summary()
+        order = _merge_order(run, placed, summary, own)
+        finer = run.host_stage("levels", _finer_levels, summary, own)
+    coarser = [merged(labels, order, fewer) for fewer in _counts_below(count, MOST_LEVELS - 1 - len(finer))]
+    return np.array([*coarser, labels, *(_on_rows(level, own, placed, labels) for level in finer)])
+
+
+def _on_rows(level: Host, own: Host, placed: PlacedItems, labels: Host) -> Host:
+    """Spread a finer level over the input. A row that was only predicted goes to its cluster's largest part."""
+    largest = np.full(labels.max() + 2, -1)
+    order = np.argsort(-level, kind="stable")
+    largest[own[order]] = level[order]
+    return renumbered(np.where(placed.places >= 0, level[placed.places], largest[labels]))

@@ -1,0 +1,173 @@
+"""Whether a split is a gap, or only divides one continuous cloud.
+
+As in SigClust (Liu and others 2008), the null is one Gaussian with the group's own covariance, and
+each simulated cloud is split too, which allows for the real split having been chosen from the data.
+The statistic is the share of a part's neighbour weight that leaves it, so parts may have any shape.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import stdtr
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import matrix_components
+from gpucluster.graph.partitions import indicator, renumbered, sample_with_every_cluster
+from gpucluster.graph.radius import distance_matrix
+from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster.spectrum.modes import Chain, slow_modes
+from gpucluster.structure.levels import PlacedItems
+from gpucluster_backends.arrays import Host, HostMatrix, entry_rows
+from gpucluster_backends.protocol import Backend
+
+SIGNIFICANT = 0.05
+COLUMNS = {"level": int, "parent": int, "n_items": int, "p_value": float}
+
+_SAMPLED = 500
+_PER_CLUSTER = 12
+"""A group of many clusters is sampled more, so that each still fills a neighbourhood."""
+_MOST_SAMPLED = 2000
+_DIMENSIONS = 50
+_NEIGHBORS = 8
+_CLOUDS = (3, 12)
+"""A few clouds are simulated first, and the rest only if those leave the answer in doubt."""
+_IN_DOUBT = (0.002, 0.4)
+_LEAST_SPREAD = 0.15
+"""Of the log statistic, lest three clouds that agree by chance make a small difference look large."""
+_MOST_NAMED = 3
+
+
+def _weights(points: Host) -> HostMatrix:
+    """Link neighbours as the clustering does: by a Gaussian at their own scales, times the density."""
+    n_items = len(points)
+    count, items = min(_NEIGHBORS, max(2, n_items // 3)), np.arange(n_items)
+    norms = np.einsum("ij,ij->i", points, points)
+    squared = norms - 2 * (points @ points.T)
+    squared[items, items] = np.inf
+    near = np.argpartition(squared, count - 1, axis=1)[:, :count]
+    lengths = np.sqrt(np.maximum(squared[items[:, None], near] + norms[:, None], 0))
+    scales = np.maximum(lengths.mean(axis=1), 1e-9 * lengths.mean() + 1e-150)
+    spacing = np.exp((np.log(scales)[near].sum(axis=1) + np.log(scales)) / (count + 1)) / np.median(scales)
+    weights = np.exp(-np.minimum(2 * lengths**2 / (scales[:, None] * scales[near]), 60))
+    weights /= np.maximum(spacing[:, None], spacing[near]) ** 2
+    lists = sparse.csr_array(
+        (weights.ravel(), near.ravel(), np.arange(n_items + 1) * count), (n_items, n_items)
+    )
+    return lists + lists.T
+
+
+def _leak(cut: Host, mass: Host, total: float) -> Host:
+    """The log of the share that leaves the lighter side."""
+    return np.log(np.maximum(cut, 0) / np.maximum(np.minimum(mass, total - mass), 1e-300) + 1e-9)
+
+
+def _least_leak(backend: Backend, weights: HostMatrix, smallest: int) -> float:
+    """Cut along each of the slowest modes at every place, and return the best cut with `smallest` on each side."""
+    masses, rows, n_items = weights.sum(axis=1), entry_rows(weights), weights.shape[0]
+    parts = renumbered(matrix_components(backend, weights, 0.0))
+    best = np.inf
+    for vector in slow_modes(backend, Chain(weights, masses), parts, parts.max() + 4, 1e-2).vectors.T[1:]:
+        order = np.argsort(vector, kind="stable")
+        ranks = np.argsort(order)
+        opened = np.bincount(
+            ranks[rows], weights.data * np.sign(ranks[weights.indices] - ranks[rows]), n_items
+        )
+        leaks = _leak(np.cumsum(opened), np.cumsum(masses[order]), masses.sum())
+        best = min(best, leaks[smallest - 1 : n_items - smallest].min())
+    return float(best)
+
+
+def p_value(backend: Backend, points: Host, labels: Host) -> float:
+    """Test whether any of the labelled parts is further apart from the rest than a part of one Gaussian can be."""
+    points = points - points.mean(axis=0)
+    if len(points) < 4 or not points.any():
+        return 1.0
+    vectors, lengths, _ = np.linalg.svd(points / abs(points).max(), full_matrices=False)
+    lengths = lengths[:_DIMENSIONS]
+    weights, members = _weights(vectors[:, : len(lengths)] * lengths), indicator(labels)
+    between = (members.T @ weights @ members).toarray()
+    volumes, sizes = between.sum(axis=1), np.bincount(labels)
+    leaks = _leak(volumes - between.diagonal(), volumes, volumes.sum())
+    tested = int(leaks.argmin())
+    smallest = max(1, min(sizes[tested], len(labels) - sizes[tested]) // 2)
+    rng, clouds = np.random.default_rng(0), list[float]()
+    for count in _CLOUDS:
+        while len(clouds) < count:
+            cloud = rng.standard_normal((len(points), len(lengths))) * lengths
+            clouds.append(_least_leak(backend, _weights(cloud), smallest))
+        spread = max(float(np.std(clouds, ddof=1)), _LEAST_SPREAD) * np.sqrt(1 + 1 / count)
+        chance = float(stdtr(count - 1, (leaks[tested] - np.mean(clouds)) / spread))
+        if not _IN_DOUBT[0] < chance < _IN_DOUBT[1]:
+            break
+    return chance
+
+
+def _coordinates(backend: Backend, space: Space, items: Host) -> Host | None:
+    """Return points whose distances are the items', as nearly as points' can be. None if some are unknown."""
+    part = space.subset(items)
+    if isinstance(part, DenseSpace):
+        return backend.to_host(backend.resident(part.points))
+    squared = np.square(distance_matrix(backend, part))
+    if not np.isfinite(squared).all():
+        return None
+    squared -= squared.mean(axis=0)
+    values, vectors = np.linalg.eigh((squared.mean(axis=1, keepdims=True) - squared) / 2)
+    return (vectors * np.sqrt(np.maximum(values, 0)))[:, -_DIMENSIONS:]
+
+
+def _tested(run: Run, space: Space | None, items: Host, children: Host, n_clusters: int) -> float:
+    if space is None:
+        return np.nan
+    chosen = sample_with_every_cluster(
+        children, min(max(_SAMPLED, _PER_CLUSTER * n_clusters), _MOST_SAMPLED), _PER_CLUSTER
+    )
+    points = run.stage("significance", _coordinates, space, items[chosen])
+    return (
+        np.nan
+        if points is None
+        else run.host_stage("significance", p_value, points, renumbered(children[chosen]))
+    )
+
+
+def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.DataFrame:
+    """List every cluster that the next level splits; the whole data is the parent −1 of level 0."""
+    rows, above, chosen = [], np.where(labels >= 0, -1, -2), labels[placed.rows]
+    for level, below in enumerate(levels):
+        parents, own = above[placed.rows], below[placed.rows]
+        for parent in np.unique(parents[own >= 0]):
+            items = np.flatnonzero((parents == parent) & (own >= 0))
+            if (children := renumbered(own[items])).any():
+                n_clusters = np.count_nonzero(np.bincount(chosen[items]))
+                chance = _tested(run, placed.space, items, children, n_clusters)
+                rows.append((level, parent, np.count_nonzero((above == parent) & (below >= 0)), chance))
+        above = below
+    return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+
+
+def _named(clusters: Host) -> str:
+    if len(clusters) > 6:
+        return f"{len(clusters)} clusters from {clusters[0]} on"
+    return f"clusters {', '.join(map(str, clusters[:-1]))} and {clusters[-1]}"
+
+
+def described_splits(splits: pd.DataFrame, levels: Host, labels: Host) -> list[str]:
+    """Say which of the splits that lead to `labels` are gaps."""
+    own_level = int(np.argmax(levels.max(axis=1) == labels.max()))
+    made = splits[splits["level"] <= own_level].dropna()
+    weak = made[made["p_value"] >= SIGNIFICANT]
+    test = f"p < {SIGNIFICANT} against one continuous cloud"
+    if made.empty:
+        return []
+    if weak.empty:
+        return [f"Every split between them is a gap ({test})."]
+    if len(weak) == len(made):
+        return [f"No split between them is a gap ({test}): they only divide a continuum."]
+    named = [
+        _named(np.unique(labels[levels[level - 1] == parent if level else labels >= 0]))
+        for level, parent in zip(weak["level"], weak["parent"], strict=True)
+    ][::-1]
+    more = f"; and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
+    return [
+        f"Gaps ({test}) account for {len(made) - len(weak)} of the {len(made)} splits between them. The others "
+        f"only divide a continuum: those among {'; '.join(named[:_MOST_NAMED])}{more}."
+    ]

@@ -1,0 +1,44 @@
+"""Groups among so few items that a neighbourhood spans several of them, as replicates of conditions do."""
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import pdist, squareform
+
+from gpucluster.graph.partitions import renumbered
+from gpucluster_backends.arrays import Host
+
+FEW_ITEMS = 100
+_APART = 2.0
+"""The nearest two groups must be this many times as far apart as the widest group is wide."""
+_COINCIDENCES = 12
+"""Each item beyond a group's first is close to it in every dimension. So many such coincidences are no chance."""
+_COINCIDENCES_IF_COVARYING = 4
+
+
+def tight_groups(distances: Host, n_dimensions: int, *, covarying: bool) -> Host | None:
+    """Return the finest single-linkage partition whose groups are tight, given condensed `distances`."""
+    square = squareform(distances)
+    n_items, needed = len(square), _COINCIDENCES_IF_COVARYING if covarying else _COINCIDENCES
+    labels, widest = np.arange(n_items), 0.0
+    for step, (left, right, height, _) in enumerate(linkage(distances, "single")):
+        if (
+            n_dimensions * step >= needed
+            and height > _APART * widest
+            and np.bincount(labels)[labels].min() > 1
+        ):
+            return renumbered(labels)
+        joined = np.flatnonzero((labels == left) | (labels == right))
+        labels[joined] = n_items + step
+        widest = max(widest, square[np.ix_(joined, joined)].max())
+    return None
+
+
+def tight_in_components(points: Host) -> Host | None:
+    """Look in the items' own first components: m groups span m − 1, and every further one adds only noise."""
+    vectors, lengths, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    scores, best = vectors * lengths, None
+    for count in range(1, min(len(points) // 2, scores.shape[1] + 1)):
+        found = tight_groups(pdist(scores[:, :count]), count, covarying=True)
+        if found is not None and (best is None or found.max() >= best.max()):
+            best = found
+    return best
