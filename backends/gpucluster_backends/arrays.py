@@ -78,8 +78,22 @@ def densified(matrix: Anywhere) -> Anywhere:
     return matrix.toarray() if is_sparse(matrix) else matrix
 
 
+def csr_view(entries: Host, columns: Host, starts: Host, shape: tuple[int, int]) -> HostMatrix:
+    """Return a CSR array over these very arrays. SciPy's constructor would copy a slice of a larger one."""
+    matrix = sparse.csr_array(shape, dtype=entries.dtype)
+    matrix.data, matrix.indices, matrix.indptr = entries, columns, starts
+    return matrix
+
+
 def take_rows(matrix: Anywhere, rows: Host | slice) -> Anywhere:
     """Return some rows where the matrix lives, or on the host if its device has no room for them."""
+    if isinstance(rows, slice) and rows.step is None and isinstance(matrix, sparse.csr_array):
+        start, stop, _ = rows.indices(matrix.shape[0])
+        starts = matrix.indptr[start : stop + 1]
+        entries = slice(starts[0], starts[-1])
+        return csr_view(
+            matrix.data[entries], matrix.indices[entries], starts - starts[0], (stop - start, matrix.shape[1])
+        )
     if isinstance(rows, slice) or not is_on_device(matrix):
         return matrix[rows]
     try:
@@ -92,7 +106,7 @@ def with_entries(matrix: Anywhere, entries: Anywhere) -> Anywhere:
     """Return a CSR matrix with the pattern of `matrix` and other values."""
     if isinstance(matrix, DeviceCsr):
         return matrix.with_entries(entries)
-    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+    return csr_view(entries, matrix.indices, matrix.indptr, matrix.shape)
 
 
 def entry_rows(matrix: Anywhere) -> Anywhere:

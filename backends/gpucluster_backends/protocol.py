@@ -212,8 +212,8 @@ class Backend(ABC):
         """Sum float64 `values` by their labels, in an order that never changes."""
 
     @abstractmethod
-    def dense_columns(self, matrix: Device, columns: Host) -> Device:
-        """Return some ascending columns of a CSR matrix as a dense array."""
+    def sparse_columns(self, matrix: Device, columns: Host) -> Device:
+        """Return some ascending columns of a CSR matrix."""
 
     @abstractmethod
     def strongest_entries(self, graph: Device, factors: Device) -> Device:

@@ -73,7 +73,7 @@ class Run:
 
     def host_stage(self, name: str, function: Callable[..., R], *arguments: Any) -> R:
         """Run a stage that is too small to be worth a device."""
-        if isinstance(self.backend, CpuBackend):
+        if self.backend.name == "cpu":
             return self._attempt(name, function, arguments)
         host = CpuBackend(self.backend.threads)
         with self.on_host(name), host.active():

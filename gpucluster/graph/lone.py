@@ -25,8 +25,9 @@ def lone_items(backend: Backend, space: Space) -> Array:
     far = _FAR * (_NEIGHBORS / n_neighbors) ** (1 / space.points.shape[1])
     landmarks = np.sort(np.random.default_rng(0).permutation(n_items)[:_LANDMARKS])
     reach = _distances_to(backend, space, landmarks)
-    suspects = np.argsort(-reach, kind="stable")[:_MOST_SUSPECTS]
-    suspects = suspects[reach[suspects] > far * np.median(reach)]
+    with backend.on_host("suspects"):
+        suspects = np.flatnonzero(reach > far * np.median(reach))
+        suspects = suspects[np.argsort(-reach[suspects], kind="stable")[:_MOST_SUSPECTS]]
     if len(suspects):
         near = search_tiles(backend, space, space.queries(suspects), n_neighbors, suspects)
         apart = near.distances[:, 0] > np.median(reach)

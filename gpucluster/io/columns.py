@@ -78,7 +78,7 @@ def is_never_a_sample(name: str) -> bool:
 
 
 def may_be_annotation(name: str) -> bool:
-    return any(pattern.fullmatch(_words(name)) for pattern in (_DOUBTFUL, _TEXT))
+    return len(name) > 2 and any(pattern.fullmatch(_words(name)) for pattern in (_DOUBTFUL, _TEXT))
 
 
 def signal_columns(names: list[str], wanted: Host, notes: list[str]) -> Host | None:

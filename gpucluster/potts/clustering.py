@@ -1,6 +1,7 @@
 """Potts clustering by the paper's steps: couplings, a temperature scan, and a choice from it."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.partitions import attach_strays, renumbered, smallest_part
-from gpucluster.graph.spaces import GivenSpace
+from gpucluster.graph.spaces import DenseSpace, GivenSpace
 from gpucluster.potts import choice
 from gpucluster.potts.bandwidths import PRIORS, sampled_bandwidths
 from gpucluster.potts.completion import Completion, memberships_of, obeying
@@ -27,10 +28,11 @@ from gpucluster.potts.density import Density
 from gpucluster.potts.magnet import Magnet
 from gpucluster.potts.sampling import Model
 from gpucluster.potts.scan import Scan, disagreement, scan_temperatures
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Host, namespace
 from gpucluster_backends.protocol import Sampler
 
 _UNCONVERGED = 0.1
+_FEWEST_COMPONENTS = 5
 
 
 class PottsSettings(NamedTuple):
@@ -59,6 +61,15 @@ class PottsSettings(NamedTuple):
         # A small graph flickers between its phases, and its sweeps cost next to nothing.
         n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // n_edges))
         return Model(self.sampler, self.n_states, float(f"{penalty:.6g}"), int(n_sweeps), self.seed)
+
+
+def _in_few_dimensions(sample: Sample) -> Sample:
+    """Keep a component for every eight items. In more, the unpenalised magnet of a small sample melts all at once."""
+    count = max(_FEWEST_COMPONENTS, len(sample) // 8)
+    if sample.projection is None or count >= len(sample.projection.variances):
+        return sample
+    leading = sample.space.points[:, :count]
+    return replace(sample, space=DenseSpace(namespace(leading).ascontiguousarray(leading)))
 
 
 def _scan(run: Run, edges: Edges, model: Model, settings: PottsSettings) -> Scan:
@@ -146,6 +157,7 @@ def _warn_if_unconverged(run: Run, scan: Scan, level: int) -> None:
 
 def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host | None) -> Clustering:
     """Couple, scan, choose the clusters' cores, and merge the other items into their neighbours."""
+    sample = _in_few_dimensions(sample)
     couplings, model = _couplings(run, sample, settings)
     if known is not None:
         couplings = with_known_labels(couplings, known)
@@ -166,6 +178,7 @@ def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host |
 
 def measure_magnet(run: Run, sample: Sample, settings: PottsSettings, labels: Host) -> Magnet:
     """Scan the temperatures for clusters that were found without it."""
+    sample = _in_few_dimensions(sample)
     couplings, model = _couplings(run, sample, settings)
     scan = _scan(run, couplings.edges, model, settings)
     return _magnet(

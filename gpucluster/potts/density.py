@@ -17,6 +17,8 @@ class Density(NamedTuple):
     weights: Array
 
     def log_at(self, backend: Backend, queries: DenseSpace | SparseSpace) -> Array:
+        if queries.n_features > self.space.n_features:  # the scan kept fewer components than the sample has
+            queries = DenseSpace(queries.points[:, : self.space.n_features])
         heights = np.log(self.weights / self.weights.sum()) - self.space.n_features * np.log(
             np.sqrt(2 * np.pi) * self.bandwidths
         )

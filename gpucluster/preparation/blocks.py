@@ -9,15 +9,15 @@ from gpucluster_backends.protocol import Backend
 
 
 def row_blocks(backend: Backend, values: Anywhere, dense_width: int = 0) -> list[slice]:
-    """Cut the rows so that a block fits in a tile, as it is and at `dense_width` columns."""
-    return backend.tiles(values.shape[0], 16 * max(values.size // values.shape[0], dense_width, 1))
+    """Cut the rows so that a few float64 copies of a block fit in a tile, as it is and at `dense_width` columns."""
+    return backend.tiles(values.shape[0], 48 * max(values.size // values.shape[0], dense_width, 1))
 
 
 def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
     """Return some rows on the backend. A matrix that takes up to half its memory is uploaded once for all."""
     if is_on_device(values) or values.size * (values.dtype.itemsize + 4) <= 4 * backend.tile_bytes:
         return take_rows(backend.resident(values), rows)
-    return backend.to_device(values[rows])
+    return backend.to_device(take_rows(values, rows))
 
 
 def entries_of(block: Device) -> Device:

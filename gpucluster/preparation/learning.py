@@ -8,8 +8,10 @@ from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, r
 from gpucluster.preparation.depth import DepthCurves
 from gpucluster.preparation.kinds import value_kind
 from gpucluster.preparation.steps import Steps, logged, row_totals, without_gaps
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
 from gpucluster_backends.protocol import Backend
+
+_MOST_ROWS = 50_000
 
 
 class WantedSteps(NamedTuple):
@@ -52,14 +54,22 @@ def _moments(
     backend: Backend, values: Anywhere, missing: Host, factors: Host | None, floor: float | None
 ) -> Moments:
     """Measure the features after the logarithm, or as they are if `floor` is None. A gap counts as the mean."""
-    xp, gaps = backend.xp, bool(missing.any())
+    xp, gaps, n_items = backend.xp, bool(missing.any()), values.shape[0]
+    # A large sample tells the moments well enough, unless gaps must be counted against them.
+    seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_items if gaps else _MOST_ROWS])
 
     def measured(rows: slice) -> tuple[Device, Device]:
-        block = rows_of(backend, values, rows)
+        items = rows if len(seen) == n_items else seen[rows]
+        block = rows_of(backend, values, items)
         if floor is None:
             return block, entries_of(block).astype(np.float64)
         return block, entries_of(
-            logged(backend, block, None if factors is None else backend.resident(factors)[rows], floor)
+            logged(
+                backend,
+                block,
+                None if factors is None else take_rows(backend.resident(factors), items),
+                floor,
+            )
         )
 
     # Squares about a typical row lose no digits to a large mean. Sparse rows have no such mean.
@@ -80,10 +90,15 @@ def _moments(
             sums[2] = column_sums(backend, block, entries_of(block))
         return sums
 
-    first, second, raw = backend.to_host(summed(backend, of_block, row_blocks(backend, values)))
-    offsets = first / np.maximum(values.shape[0] - missing, 1)
+    parts = [
+        slice(part.start, min(part.stop, len(seen)))
+        for part in row_blocks(backend, values)
+        if part.start < len(seen)
+    ]
+    first, second, raw = backend.to_host(summed(backend, of_block, parts))
+    offsets = first / np.maximum(len(seen) - missing, 1)
     return Moments(
-        backend.to_host(origin) + offsets, np.maximum(second - first * offsets, 0) / values.shape[0], raw
+        backend.to_host(origin) + offsets, np.maximum(second - first * offsets, 0) / len(seen), raw
     )
 
 

@@ -9,7 +9,7 @@ from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device
 from gpucluster_backends.protocol import Backend
 
-_MOST_ROWS = 40_000
+_MOST_ROWS = 30_000
 """The axes are learnt from this many items. A direction too faint to show in them is not among the leading ones."""
 
 

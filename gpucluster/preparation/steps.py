@@ -104,12 +104,12 @@ class Steps:
         xp, block = backend.xp, rows_of(backend, values, rows)
         factors = self.factors(backend, block)
         if is_sparse(block):
-            block = backend.dense_columns(block, self.features)
+            block = backend.sparse_columns(block, self.features)
+            block = block.toarray() if self.floor else block
         elif len(self.features) < block.shape[1]:
             block = block[:, backend.resident(self.features)]
-        block = (
-            logged(backend, block, factors, self.floor) if self.log else block.astype(np.float64, order="C")
-        )
+        block = logged(backend, block, factors, self.floor) if self.log else block.astype(np.float64)
+        block = xp.ascontiguousarray(densified(block))
         block = self._imputed(backend, block)
         if self.center:
             block -= backend.resident(self.means)
@@ -126,23 +126,17 @@ class Steps:
     def sparse_rows(self, backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
         """Return some rows of a CSR matrix, prepared but not centred."""
         xp, block = backend.xp, rows_of(backend, values, rows)
-        block = (
-            logged(backend, block, self.factors(backend, block), 0.0)
-            if self.log
-            else block.astype(np.float64)
+        factors, block = self.factors(backend, block), backend.sparse_columns(block, self.features)
+        entries = (
+            entries_of(logged(backend, block, factors, 0.0)) if self.log else block.data.astype(np.float64)
         )
-        places = np.full(len(self.counted), -1, np.int32)
-        places[self.features] = np.arange(len(self.features))
-        columns = backend.to_device(places)[block.indices]
-        (kept,) = xp.nonzero(columns >= 0)
-        items, columns, entries = entry_rows(block)[kept], columns[kept], block.data[kept]
-        entries = xp.where(xp.isnan(entries), backend.resident(self.means)[columns], entries)
+        entries = xp.where(xp.isnan(entries), backend.resident(self.means)[block.indices], entries)
         if self.scales is not None:
-            entries /= backend.resident(self.scales)[columns]
+            entries /= backend.resident(self.scales)[block.indices]
         if self.standardize:
-            lengths = xp.sqrt(backend.totals(items, entries * entries, block.shape[0]))
-            entries /= xp.where(lengths > 0, lengths, 1.0)[items]
-        return backend.assemble(items, columns, entries, (block.shape[0], len(self.features)))
+            lengths = xp.sqrt(squared_lengths(with_entries(block, entries)))
+            entries /= xp.where(lengths > 0, lengths, 1.0)[entry_rows(block)]
+        return with_entries(block, entries)
 
     def applied(self, backend: Backend, values: Anywhere) -> Device:
         """Return all rows, prepared. float32 stays float32."""

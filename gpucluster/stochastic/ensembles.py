@@ -113,7 +113,7 @@ def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws, usu
     )
     groups = _in_batches(
         _members(k_values, ensemble.n_runs, 3 * usual_runs if len(space) < _FEW_ITEMS else usual_runs),
-        max(_RUNS_PER_BATCH, 50_000 // len(space)),
+        max(min(_RUNS_PER_BATCH, -(-usual_runs // 2)), 50_000 // len(space)),
     )
     return _collected(run, "k-means", _kmeans_in, (space, lloyd, draws), groups)
 

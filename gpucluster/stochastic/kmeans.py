@@ -25,22 +25,28 @@ def first_centres(backend: Backend, points: Device, members: tuple[Member, ...],
     xp, most = backend.xp, max(member.k for member in members)
     size, n_trials = max(_SEEDING_ITEMS, 4 * most), 2 + int(np.log(most))
     pool = points[backend.to_device(np.random.default_rng(draws.seed).permutation(len(points))[:size])]
-    shifted = pool.astype(np.float64) - pool.astype(np.float64).mean(axis=0)
-    norms = squared_lengths(shifted)
-    squared = xp.maximum(norms + norms[:, None] - 2 * (shifted @ shifted.T), 0.0)
-    # Whole numbers, whose running sums are the same in any order.
-    squared = xp.rint(squared * (2.0**30 / (squared.max() + 1e-300)))
+    # On a grid of whole numbers every distance and running sum is exact, in any order.
+    grid = pool.astype(np.float64) - pool[0]
+    grid = xp.rint(grid * (2.0**12 / (abs(grid).max() + 1e-300)))
+    norms = squared_lengths(grid)
+    table = None
+    if 32 * len(pool) ** 2 <= 2 * backend.tile_bytes:
+        table = norms + norms[:, None] - 2 * (grid @ grid.T)
+
+    def squared(items: Device) -> Device:
+        return norms + norms[items][:, None] - 2 * (grid[items] @ grid.T) if table is None else table[items]
+
     uniforms = backend.to_device(
         np.array([draws.generator(member).random((most, n_trials)) for member in members])
     )
     runs, chosen = xp.arange(len(members)), xp.zeros((len(members), most), np.int64)
     chosen[:, 0] = (uniforms[:, 0, 0] * len(pool)).astype(np.int64)
-    nearest = squared[chosen[:, 0]]
+    nearest = squared(chosen[:, 0])
     for place in range(1, most):
         running = xp.cumsum(nearest, axis=1)
         targets = uniforms[:, place] * running[:, -1:]
         trials = (running[:, None, :] < targets[:, :, None]).sum(axis=2)
-        options = xp.minimum(squared[trials], nearest[:, None, :])
+        options = xp.minimum(squared(trials.ravel()).reshape(len(members), n_trials, -1), nearest[:, None, :])
         best = options.sum(axis=2).argmin(axis=1)
         chosen[:, place], nearest = trials[runs, best], options[runs, best]
     wanted = np.flatnonzero(np.arange(most) < np.array([member.k for member in members])[:, None])

@@ -13,7 +13,7 @@ _FEWEST_ITEMS = 5
 _SAMPLES = (400, 4000)
 """Strong covariance shows in a few items. Only where it does not are more looked at."""
 _MOST_ENTRIES = 1 << 23
-_PRIOR_ITEMS = 20
+_PRIOR_ITEMS = 60
 """A feature's variance is drawn towards the mean variance as if by this many items."""
 _CLIP = 4.0
 """Standard deviations. One large count must not pass for a direction."""

@@ -10,7 +10,6 @@ from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.evidence import (
     MOST_CLUSTERS,
     RIVAL,
-    STRUCTURELESS,
     Candidate,
     candidates,
     most_clusters,
@@ -61,6 +60,8 @@ class GapRules(NamedTuple):
     """Items in the smallest cluster."""
     first_bar: float
     """The evidence that will do for the first split of the whole data."""
+    wide_bar: float
+    """The evidence that will do for a gap that is wider than a line's."""
 
 
 def _within(chain: Chain, states: Host) -> Chain:
@@ -84,7 +85,9 @@ def _ranked(
     )
 
 
-def _best_split(backend: Backend, chain: Chain, n_items: int, bar: float) -> tuple[Candidate, bool]:
+def _best_split(
+    backend: Backend, chain: Chain, n_items: int, bar: float, wide_bar: float
+) -> tuple[Candidate, bool]:
     """Return the best split of a connected chain, and whether it stands."""
     ranked, wide = _ranked(backend, chain, n_items, most_clusters(len(chain)))
     if ranked[0].evidence < DECISIVE and n_items >= _CROWDED and len(chain) > 4 * MOST_CLUSTERS:
@@ -93,7 +96,7 @@ def _best_split(backend: Backend, chain: Chain, n_items: int, bar: float) -> tup
         many = _ranked(backend, coarse.chain, n_items, most)[0][0] if most > MOST_CLUSTERS else ranked[0]
         if many.n_clusters > MOST_CLUSTERS and many.evidence >= _BEYOND_DOUBT:
             return many._replace(labels=many.labels[coarse.of_item]), True
-    if ranked[0].evidence < DECISIVE and wide and wide[0].evidence >= STRUCTURELESS:
+    if ranked[0].evidence < DECISIVE and wide and wide[0].evidence >= wide_bar:
         return wide[0], True
     best = ranked[0]
     if best.evidence < _BEYOND_DOUBT:
@@ -115,7 +118,7 @@ def _split(
         return labels, Gap(int(labels.max()) + 1, np.inf), True
     if len(states) < 4:
         return parts, None, False
-    best, stands = _best_split(backend, inner, int(rules.sizes[states].sum()), bar)
+    best, stands = _best_split(backend, inner, int(rules.sizes[states].sum()), bar, rules.wide_bar)
     return best.labels, Gap(best.n_clusters, best.evidence), stands
 
 

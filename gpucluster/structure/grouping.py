@@ -18,8 +18,14 @@ from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.evidence import STRUCTURELESS
 from gpucluster.structure.gaps import DECISIVE, GapRules, Groups, split_at_gaps
 from gpucluster.structure.microstates import Microstates, graph_of, microstates
-from gpucluster.structure.tight import FEW_ITEMS, tight_groups, tight_in_components
-from gpucluster_backends.arrays import Device, Host, HostMatrix, densified, fetch, row_sums, take_rows
+from gpucluster.structure.tight import (
+    COINCIDENCES,
+    COINCIDENCES_IF_COVARYING,
+    FEW_ITEMS,
+    tight_groups,
+    tight_in_components,
+)
+from gpucluster_backends.arrays import Device, Host, HostMatrix, densified, row_sums
 from gpucluster_backends.protocol import Backend
 
 PENALTY = 0.6
@@ -101,25 +107,34 @@ def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     space = graph.items.space
     if graph.states.rounds or space is None or not 4 <= len(states) <= FEW_ITEMS:
         return None
-    if graph.covary(run, states):
-        return tight_in_components(densified(fetch(take_rows(space.points, states))))
-    if len(states) < len(space):
-        return None  # among many small groups, some would look tight by chance
-    points = fetch(space.points)
-    if isinstance(space, GivenSpace):
+    # Among many small groups, some would look tight by chance.
+    needed, part = (
+        COINCIDENCES if len(states) == len(space) else 2 * COINCIDENCES,
+        space.subset(states).fetched(),
+    )
+    if isinstance(part, GivenSpace):
         return (
             None
-            if sparse.issparse(points)
-            else tight_groups(squareform(points, checks=False), 2, covarying=False)
+            if sparse.issparse(part.points)
+            else tight_groups(squareform(part.points, checks=False), 2, needed)
         )
-    return tight_groups(pdist(densified(points)), points.shape[1], covarying=False)
+    if graph.covary(run, states):
+        return tight_in_components(densified(part.points), COINCIDENCES_IF_COVARYING)
+    if graph.items.features is not None and graph.items.features.n_features > part.n_features:
+        return tight_in_components(part.points, needed)
+    return tight_groups(pdist(densified(part.points)), part.n_features, needed)
 
 
 def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
     """Split a graph at its gaps. `smallest` is the size from which a separate group is a cluster."""
-    # Weak evidence is of use only where nothing better is to come, and a curve has it by chance.
-    strict = graph.ties.along_curves or graph.covary(run, np.arange(len(graph.sizes)))
-    rules = GapRules(graph.sizes, smallest, DECISIVE if strict else STRUCTURELESS)
+    # A curve has weak evidence by chance. Where features covary, the division does better than it would.
+    weakest = DECISIVE if graph.ties.along_curves else STRUCTURELESS
+    rules = GapRules(
+        graph.sizes,
+        smallest,
+        DECISIVE if graph.covary(run, np.arange(len(graph.sizes))) else weakest,
+        min(weakest, 2 * STRUCTURELESS),
+    )
     groups = run.host_stage(
         "gaps", split_at_gaps, graph.states.chain, rules, lambda states: _tight_groups(run, graph, states)
     )

@@ -10,20 +10,23 @@ from gpucluster_backends.arrays import Host
 FEW_ITEMS = 100
 _APART = 2.0
 """The nearest two groups must be this many times as far apart as the widest group is wide."""
-_COINCIDENCES = 12
+_BARELY_APART, _PLENTY = 1.3, 40
+"""A smaller ratio will do with this many coincidences: the widest of many groups is wide by chance."""
+COINCIDENCES = 16
 """Each item beyond a group's first is close to it in every dimension. So many such coincidences are no chance."""
-_COINCIDENCES_IF_COVARYING = 4
+COINCIDENCES_IF_COVARYING = 4
 
 
-def tight_groups(distances: Host, n_dimensions: int, *, covarying: bool) -> Host | None:
+def tight_groups(distances: Host, n_dimensions: int, needed: int) -> Host | None:
     """Return the finest single-linkage partition whose groups are tight, given condensed `distances`."""
     square = squareform(distances)
-    n_items, needed = len(square), _COINCIDENCES_IF_COVARYING if covarying else _COINCIDENCES
+    n_items = len(square)
     labels, widest = np.arange(n_items), 0.0
     for step, (left, right, height, _) in enumerate(linkage(distances, "single")):
+        ratio = _BARELY_APART if n_dimensions * step >= _PLENTY + needed else _APART
         if (
             n_dimensions * step >= needed
-            and height > _APART * widest
+            and height > ratio * widest
             and np.bincount(labels)[labels].min() > 1
         ):
             return renumbered(labels)
@@ -33,12 +36,12 @@ def tight_groups(distances: Host, n_dimensions: int, *, covarying: bool) -> Host
     return None
 
 
-def tight_in_components(points: Host) -> Host | None:
+def tight_in_components(points: Host, needed: int) -> Host | None:
     """Look in the items' own first components: m groups span m − 1, and every further one adds only noise."""
     vectors, lengths, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
     scores, best = vectors * lengths, None
     for count in range(1, min(len(points) // 2, scores.shape[1] + 1)):
-        found = tight_groups(pdist(scores[:, :count]), count, covarying=True)
+        found = tight_groups(pdist(scores[:, :count]), count, needed)
         if found is not None and (best is None or found.max() >= best.max()):
             best = found
     return best

@@ -133,8 +133,9 @@ def test_planted_overrun_is_caught_with_its_line():
 
 def test_planted_missing_transfer_is_caught(monkeypatch):
     monkeypatch.setattr(CudaBackend, "resident", lambda self, host: host)
+    values = blobs(n_features=40)[0]
     with emulated_cuda(), pytest.raises(TypeError, match=r"NumPy array|numpy\.ndarray|device array"):
-        MacrostateClustering(backend="cuda").fit(blobs()[0])
+        MacrostateClustering(backend="cuda").fit(values)
 
 
 def test_wrong_kernel_arguments_are_caught():

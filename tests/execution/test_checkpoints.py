@@ -62,12 +62,23 @@ def test_other_input_other_settings_and_damage_are_noticed(tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_resume_after_a_signal(command, number):
     np.save("x.npy", genes(1500, 20)[0])
-    flags = ["cluster", "x.npy", "--method", "potts", "--set", "n_sweeps=1000", "--no-report", "--out"]
+    flags = [
+        "cluster",
+        "x.npy",
+        "--method",
+        "potts",
+        "--set",
+        "n_sweeps=1000",
+        "--set",
+        "selection=lifetime",
+        "--no-report",
+        "--out",
+    ]
     command(*flags, "whole")
     with subprocess.Popen(
         [sys.executable, "-m", "gpucluster", *flags, "r"], stderr=subprocess.PIPE, text=True
     ) as process:
-        while len(list(Path().glob("r.checkpoint/*.npz"))) < 2:
+        while len(list(Path().glob("r.checkpoint/*.npz"))) < 3:
             assert process.poll() is None
             time.sleep(0.005)
         process.send_signal(number)

@@ -7,6 +7,7 @@ from gpucluster import MacrostateClustering
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster_backends.arrays import fetch_all
 from gpucluster_backends.selection import select_backend
 from tests.conftest import QUICK
 from tests.data import blobs
@@ -20,7 +21,7 @@ def test_tiles_shrink_when_memory_is_taken_away():
     with emulated_cuda() as device:
         run = Run(select_backend("cuda"))
         device.memory_limit = 400_000
-        found = nearest_neighbors(run, space, 5)
+        found = fetch_all(nearest_neighbors(run, space, 5))
     assert run.backend.name == "cuda"
     assert run.backend.tile_bytes < 400_000
     np.testing.assert_array_equal(

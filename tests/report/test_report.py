@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+import gpucluster
 from benchmarks.workloads import genes
 from gpucluster import MacrostateClustering, PottsClustering, StochasticClustering
 from gpucluster.report import plots
@@ -69,7 +70,8 @@ def test_the_page_stays_small_for_many_items(command):
 def test_degenerate_data_still_gets_a_report(command, values):
     np.save("x.npy", values)
     command("cluster", "x.npy", "--out", "r", "--method", "all")
-    assert Path("r/report.html").read_text().count("1 cluster, that is, no structure") == 3
+    assert Path("r/report.html").read_text().count("1 cluster, that is, no structure") == 1
+    assert [found.labels.max() for found in gpucluster.load("r").methods.values()] == [0, 0, 0]
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")

@@ -22,7 +22,8 @@ def test_batched_kmeans_equals_scikit_learn_from_the_same_centres(run, rng, draw
     run.backend.tile_bytes = 1 << 14
     (found,) = run.stage("", kmeans.kmeans_labelings, points, kmeans.Lloyd(200, False), draws, MEMBERS)
     starts = np.split(
-        kmeans.first_centres(points, MEMBERS, draws), np.cumsum([member.k for member in MEMBERS])[:-1]
+        run.backend.to_host(kmeans.first_centres(run.backend, run.backend.to_device(points), MEMBERS, draws)),
+        np.cumsum([member.k for member in MEMBERS])[:-1],
     )
     for labels, start, items, features in zip(
         found, starts, draws.items(MEMBERS, 300), draws.features(MEMBERS, 7), strict=True

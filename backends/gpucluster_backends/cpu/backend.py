@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from gpucluster_backends.arrays import csr_view
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.host import memory_limit
@@ -115,8 +116,15 @@ class CpuBackend(Backend):
     def totals(self, labels: Array, values: Array, count: int) -> Array:
         return np.bincount(labels, values, count).astype(float, copy=False)
 
-    def dense_columns(self, matrix: Array, columns: Array) -> Array:
-        return (matrix if len(columns) == matrix.shape[1] else matrix[:, columns]).toarray()
+    def sparse_columns(self, matrix: Array, columns: Array) -> Array:
+        if len(columns) == matrix.shape[1] or matrix.nnz < _SMALL // 4:
+            return matrix[:, columns]
+        from gpucluster_backends.cpu import graph
+
+        places = np.full(matrix.shape[1], -1, np.int32)
+        places[columns] = np.arange(len(columns))
+        kept = graph.keep_columns(matrix.indptr, matrix.indices, matrix.data, places)
+        return csr_view(*kept, (matrix.shape[0], len(columns)))
 
     def strongest_entries(self, graph: Array, factors: Array) -> Array:
         from gpucluster_backends.cpu import moves

@@ -107,6 +107,20 @@ def neighbor_overlap(neighbors: Array, start: int, stop: int, shared: Array, mut
 
 
 @kernel
+def keep_columns(starts: Array, columns: Array, values: Array, places: Array) -> tuple[Array, Array, Array]:
+    """Move CSR entries to the columns `places`, and drop those whose place is −1: (values, columns, starts)."""
+    new_values, new_columns, new_starts = np.empty_like(values), np.empty_like(columns), np.zeros_like(starts)
+    count = np.uint64(0)
+    for row in range(len(starts) - 1):
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            place = places[np.uint32(columns[entry])]
+            new_values[count], new_columns[count] = values[entry], place
+            count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
+        new_starts[row + 1] = count
+    return new_values[:count], new_columns[:count], new_starts
+
+
+@kernel
 def sparse_product(starts: Array, columns: Array, values: Any, vector: Array, out: Array) -> None:
     """Multiply the CSR rows that `starts` covers by one vector; `values` is None for a matrix of ones."""
     one, two = np.uint64(1), np.uint64(2)

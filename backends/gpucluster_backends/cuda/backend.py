@@ -127,10 +127,10 @@ class CudaBackend(Backend):
         starts = self.xp.searchsorted(labels[order], self.xp.arange(count + 1, dtype=labels.dtype))
         return segment_sums(self._kernels, starts, order, values)
 
-    def dense_columns(self, matrix: Device, columns: Host) -> Device:
-        places = np.full(matrix.shape[1], len(columns), np.int32)
+    def sparse_columns(self, matrix: Device, columns: Host) -> Device:
+        places = np.full(matrix.shape[1], -1, np.int32)
         places[columns] = np.arange(len(columns))
-        return matrix.dense_columns(self.to_device(places), len(columns))
+        return matrix.moved_columns(self.to_device(places), len(columns))
 
     def strongest_entries(self, graph: Device, factors: Device) -> Device:
         chosen = self.xp.empty(graph.shape[0], np.int64)

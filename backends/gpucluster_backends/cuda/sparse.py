@@ -107,11 +107,17 @@ class DeviceCsr:
         entries = xp.arange(taken.nnz) + (begins - indptr[:-1])[taken.entry_rows()]
         return replace(taken, data=self.data[entries], indices=self.indices[entries])
 
-    def dense_columns(self, places: Any, width: int) -> Any:
-        """Return `width` dense columns: column j goes to `places[j]`, or nowhere if that is `width`."""
-        dense = self.kernels.cupy.zeros((self.shape[0], width + 1), self.dtype)
-        dense[self.entry_rows(), places[self.indices]] = self.data
-        return self.kernels.cupy.ascontiguousarray(dense[:, :width])
+    def moved_columns(self, places: Any, width: int) -> DeviceCsr:
+        """Move column j to `places[j]`, or drop it if that is −1."""
+        xp, columns = self.kernels.cupy, places[self.indices]
+        (kept,) = xp.nonzero(columns >= 0)
+        return DeviceCsr(
+            self.kernels,
+            self.data[kept],
+            columns[kept],
+            xp.searchsorted(kept, self.indptr),
+            (self.shape[0], width),
+        )
 
     def toarray(self) -> Any:
         dense = self.kernels.cupy.zeros(self.shape, self.dtype)
