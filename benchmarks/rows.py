@@ -3,6 +3,7 @@
 A contender takes (values, backend) and returns a dict with `labels`, or other facts to record.
 """
 
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -29,10 +30,11 @@ def our_neighbours(values, backend, search="exact"):
     from gpucluster.execution.run import Run
     from gpucluster.graph.metrics import fit_metric
     from gpucluster.graph.neighbors import nearest_neighbors
+    from gpucluster_backends.arrays import fetch
     from gpucluster_backends.selection import select_backend
 
     space = fit_metric(values, "euclidean", None).embed(values)
-    return {"neighbours": nearest_neighbors(Run(select_backend(backend)), space, 15, search).indices}
+    return {"neighbours": fetch(nearest_neighbors(Run(select_backend(backend)), space, 15, search).indices)}
 
 
 def sklearn_neighbours(values, backend):
@@ -57,11 +59,17 @@ def half_gemm(values, backend):
     return {}
 
 
-def ours(method, values, backend, **settings):
+def ours(method, values, backend, describe=False, **settings):
     import gpucluster
 
+    started = time.perf_counter()
     model = getattr(gpucluster, f"{method}Clustering")(backend=backend, **settings).fit(values)
+    fitted = time.perf_counter() - started
     facts = {"labels": model.labels_, "n_clusters": model.n_clusters_, "stages": model.stages_}
+    if describe:
+        facts["n_levels"], started = len(model.levels_), time.perf_counter()
+        facts["n_splits"] = len(model.splits_)
+        facts |= {"seconds": fitted, "significance_share": (time.perf_counter() - started) / fitted}
     if method == "Potts" and "n_sweeps" in settings:
         seconds = sum(stage["seconds"] for stage in model.stages_ if stage["stage"] == "sweeps")
         visits = model.couplings_.nnz / 2 * (len(model.temperatures_) + 1) * model.n_sweeps
@@ -217,7 +225,7 @@ SPEED = {
     "macrostate-pyramid-200k": Row(
         partial(pyramid, 200_000), macrostate, _spectral_peers(10, 1.5, "arpack", "amg"), True
     ),
-    "potts-genes-10k": Row(partial(genes, 10_000, 50), equal_work, {"spclustering": (spc, 25)}, True),
+    "potts-genes-10k": Row(partial(genes, 10_000, 50), equal_work, {"spclustering": (spc, 30)}, True),
     "potts-genes": Row(all_genes, equal_work, {"spclustering": (spc, 75)}, True),
     "stochastic-genes": Row(
         all_genes,
@@ -239,7 +247,9 @@ SPEED = {
 }
 
 SCALE = {
-    f"{method.lower()}-{name}-{size}": Row(partial(data, size), partial(ours, method), {}, True)
+    f"{method.lower()}-{name}-{size}": Row(
+        partial(data, size), partial(ours, method, describe=True), {}, True
+    )
     for method in ("Macrostate", "Potts", "Stochastic")
     for name, data, sizes in (
         ("pyramid", pyramid, (100_000, 1_000_000)),
@@ -257,7 +267,7 @@ SCALE = {
     "approximate-macrostate": Row(
         partial(genes, 200_000, 50),
         partial(macrostate, neighbor_search="approximate"),
-        {"exact": (macrostate, None)},
+        {"exact": (partial(macrostate, neighbor_search="exact"), None)},
         True,
     ),
 }

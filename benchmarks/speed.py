@@ -117,6 +117,7 @@ def described(facts):
         "recall",
         "inertia",
         "ns_per_edge_sweep",
+        "significance_share",
         "ratio",
     )
     verdict = (

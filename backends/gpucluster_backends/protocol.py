@@ -122,12 +122,19 @@ class Backend(ABC):
     def __init__(self) -> None:
         self._resident: dict[int, tuple[weakref.ref[Any], Device]] = {}
         self.host_steps: dict[str, float] = {}
+        self._timing = False
 
     @contextmanager
     def on_host(self, step: str) -> Iterator[None]:
         """Time, in `host_steps`, a part of a stage that runs on the host whatever the backend."""
-        started = time.perf_counter()
-        yield
+        if self._timing:  # within another such step, which counts this one too
+            yield
+            return
+        started, self._timing = time.perf_counter(), True
+        try:
+            yield
+        finally:
+            self._timing = False
         self.host_steps[step] = self.host_steps.get(step, 0.0) + time.perf_counter() - started
 
     def resident(self, array: Anywhere) -> Device:

@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from pathlib import Path
 
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.cuda.backend import CudaBackend
@@ -14,6 +15,8 @@ REQUIRE_GPU = "GPUCLUSTER_REQUIRE_GPU"
 
 GPU_PAYS_FROM = 3.0
 """Estimated seconds of CPU work from which `auto` takes a GPU; docs/gpu.md derives it."""
+FIRST_COMPILES = 15.0
+"""Seconds more while CuPy's cache of compiled kernels is empty."""
 
 
 class BackendFallbackWarning(UserWarning):
@@ -33,11 +36,18 @@ def parse_backend(setting: object) -> tuple[str, int | None]:
     return match[0].partition(":")[0], None if match[1] is None else int(match[1])
 
 
+def _gpu_pays(cpu_seconds: float) -> bool:
+    if not GPU_PAYS_FROM <= cpu_seconds < GPU_PAYS_FROM + FIRST_COMPILES:
+        return cpu_seconds >= GPU_PAYS_FROM
+    cache = Path(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")).expanduser()
+    return any(cache.glob("*.cubin"))
+
+
 def select_backend(setting: str, n_jobs: int | None = None, cpu_seconds: float = 0.0) -> Backend:
     """Return the backend for `setting`, given a rough estimate of the job's time on a CPU."""
     kind, device = parse_backend(setting)
     threads = thread_count(n_jobs)
-    if kind == "cpu" or (kind == "auto" and cpu_seconds < GPU_PAYS_FROM):
+    if kind == "cpu" or (kind == "auto" and not _gpu_pays(cpu_seconds)):
         return CpuBackend(threads)
     try:
         return CudaBackend(require_device(device), threads)

@@ -57,7 +57,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
     def sweeps(sampler: Sampler, backend: str) -> Array:
         chains = [Chain(0.05 * (1 + at), at) for at in range(2 * effort)]
         tallies = sample_chains(run(backend), system, Model(sampler, 20, 1 / n_items, 4 * effort, 0), chains)
-        return np.concatenate([part.ravel() for tally in tallies for part in tally])
+        return np.concatenate([fetch(part).ravel() for tally in tallies for part in tally])
 
     def kmeans(backend: str) -> Array:
         members = tuple(Member(4, replicate) for replicate in range(2 * effort))

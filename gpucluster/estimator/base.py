@@ -26,6 +26,8 @@ from gpucluster_backends.protocol import R
 from gpucluster_backends.selection import parse_backend, select_backend
 
 _NO_EFFECT_ON_RESULT = ("backend", "n_jobs", "verbose")
+_SECONDS_PER_ITEM = 6e-5
+"""A rough cost of a fit on a CPU, for `backend="auto"`."""
 
 SharedSamples = dict[SampleSettings, Sample]
 
@@ -44,8 +46,6 @@ class Clusterer(ClusterMixin, BaseEstimator):
     n_jobs: int | None
     verbose: bool | int
 
-    _seconds_per_item = 1e-4
-    """A rough cost of the method on a CPU, for `backend="auto"`."""
     _shared: SharedSamples | None = None
 
     def check_settings(self) -> None:
@@ -105,7 +105,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
         seconds = (
             np.inf
             if is_on_device(values)
-            else values.shape[0] * self._seconds_per_item + stored_entries(values) * 1e-7
+            else values.shape[0] * _SECONDS_PER_ITEM + stored_entries(values) * 1e-7
         )
         backend = select_backend(self.backend, self.n_jobs, seconds)
         seed = int(check_random_state(self.random_state).randint(2**31))
@@ -173,10 +173,8 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     def _later_run(self, n_items: int) -> Run:
         """Return a run for work after the fit. A fit that fell back to the CPU does not warn again."""
-        setting = "cpu"
-        if self.backend_ == "cuda":
-            setting = self.backend
-        return Run(select_backend(setting, self.n_jobs, n_items * self._seconds_per_item), setting=setting)
+        setting = "cpu" if self.backend_ == "cpu" else self.backend.replace("auto", "cuda")
+        return Run(select_backend(setting, self.n_jobs, n_items * _SECONDS_PER_ITEM), setting=setting)
 
     def _now(self, deferred: Deferred[R]) -> R:
         return deferred.get(lambda: self._later_run(len(self.labels_)))

@@ -5,16 +5,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gpucluster.estimator.prediction import led_by
 from gpucluster.estimator.sample import Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import NEGLIGIBLE, Edges, matrix_components, off_diagonal
 from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
+from gpucluster.graph.ties import Ties
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.macrostate.rates import diffusion_rates
-from gpucluster.macrostate.solutions import Acceptance, Choice, by_evidence, by_papers, hard_solution, solve
+from gpucluster.macrostate.solutions import (
+    Acceptance,
+    Choice,
+    Solution,
+    by_evidence,
+    by_papers,
+    hard_solution,
+    solve,
+)
 from gpucluster.spectrum.modes import Chain
 from gpucluster.structure.evidence import most_clusters
+from gpucluster.structure.grouping import settle_items
 from gpucluster.structure.survey import EvidenceBar, survey, walk_on
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Array
@@ -88,6 +99,13 @@ def _within(rates: Array, roots: Array) -> Array:
     return rates
 
 
+def _settled(run: Run, chain: Chain, solution: Solution) -> Solution:
+    """In many dimensions lumps are impure, so let the items move singly."""
+    ties = Ties(chain.flows, chain.flows, 1, along_curves=False)
+    labels = run.stage("settling", settle_items, ties, solution.labels, 1 / chain.masses.sum(), 0)
+    return solution._replace(labels=labels, memberships=led_by(solution.memberships, labels))
+
+
 def _choose(
     run: Run, sample: Sample, chain: Chain, components: Array, settings: MacrostateSettings
 ) -> tuple[Array, Choice]:
@@ -112,6 +130,8 @@ def _choose(
     found = survey(run, chain, components, most + 1, rough=settings.affinity == "auto")
     if asked:
         solution = solve(run, found, components, asked)
+        if found.rounds and settings.rule.standard.covarying:
+            solution = _settled(run, chain, solution)
         choice = Choice(
             asked, solution, f"{asked} clusters, as asked; the eigenvalue gap there is {solution.gap:.3g}."
         )

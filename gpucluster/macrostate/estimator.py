@@ -72,8 +72,6 @@ class MacrostateClustering(Clusterer):
     3
     """
 
-    _seconds_per_item = 3e-5
-
     def __init__(
         self,
         *,

@@ -96,8 +96,6 @@ class PottsClustering(Clusterer):
     3
     """
 
-    _seconds_per_item = 2e-4
-
     def __init__(
         self,
         *,

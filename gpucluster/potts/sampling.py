@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
+from gpucluster_backends.arrays import Anywhere, fetch, namespace
 from gpucluster_backends.protocol import (
     DECAY_BITS,
     SPIN_BITS,
@@ -71,29 +72,37 @@ class SpinSystem:
         return cls(graph, renamed.values, items, places)
 
 
-def bond_thresholds(couplings: Array, temperature: float) -> Array:
-    """Return 1 − exp(−J / T) as integers, made on the host so that every backend compares alike."""
-    return (np.expm1(couplings * (-1 / temperature)) * -_CERTAIN).astype(np.uint32)
+def bond_thresholds(couplings: Anywhere, temperature: float) -> Anywhere:
+    """Return 1 − exp(−J / T) as integers.
+
+    Backends can differ in an exponential's last bit. That changes one threshold in millions by one part
+    in 2³¹, and so about one draw in 10¹⁶.
+    """
+    return (namespace(couplings).expm1(couplings * (-1 / temperature)) * -_CERTAIN).astype(np.uint32)
 
 
 def start_chains(backend: Backend, system: SpinSystem, model: Model, chains: tuple[Chain, ...]) -> Chains:
     """Key each chain by the seed, its temperature and its replicate, whatever batch it is in."""
-    keys, states = np.empty(len(chains), np.uint64), np.zeros((len(chains), len(system.items)), np.uint32)
-    thresholds = np.empty((len(chains), len(system.couplings)), np.uint32)
+    xp, couplings, keys = backend.xp, backend.resident(system.couplings), np.empty(len(chains), np.uint64)
+    states, thresholds = (
+        xp.zeros((len(chains), len(system.items)), np.uint32),
+        xp.empty((len(chains), len(couplings)), np.uint32),
+    )
 
     def start(row: int) -> None:
         temperature, replicate = chains[row]
         source = np.random.SeedSequence([model.seed, int(np.float32(temperature).view(np.uint32)), replicate])
         keys[row] = source.generate_state(1, np.uint64)[0]
-        thresholds[row] = bond_thresholds(system.couplings, temperature)
+        thresholds[row] = bond_thresholds(couplings, temperature)
         if replicate % 2:
-            states[row] = np.random.default_rng(source).integers(model.n_states, size=states.shape[1])
+            states[row] = backend.to_device(
+                np.random.default_rng(source).integers(model.n_states, size=states.shape[1]).astype(np.uint8)
+            )
 
     backend.each(start, range(len(chains)))
     costs = np.outer([model.penalty / chain.temperature for chain in chains], 2.0 ** np.arange(DECAY_BITS))
-    return Chains(
-        *map(backend.to_device, (keys, thresholds, (np.exp(-costs) * _CERTAIN).astype(np.uint64), states))
-    )
+    decay = (np.exp(-costs) * _CERTAIN).astype(np.uint64)
+    return Chains(backend.to_device(keys), thresholds, backend.to_device(decay), states)
 
 
 def _sample(
@@ -109,15 +118,15 @@ def _sample(
         together, largest = backend.potts_sweeps(
             graph, start_chains(backend, system, model, chains[part]), sweeps
         )
-        counts.append(backend.to_host(together).astype(np.min_scalar_type(model.n_sweeps)))
+        counts.append(together.astype(np.min_scalar_type(model.n_sweeps)))
         sizes.append(backend.to_host(largest))
-    return np.concatenate(counts), np.concatenate(sizes)
+    return backend.xp.concatenate(counts), np.concatenate(sizes)
 
 
 class Tally(NamedTuple):
     """What one chain measured in the second half of its sweeps."""
 
-    together: Array  # (edges,), in the system's order
+    together: Anywhere  # (edges,), in the system's order
     largest: Array  # (measured sweeps, N_LARGEST)
 
 
@@ -138,7 +147,7 @@ def sample_chains(run: Run, system: SpinSystem, model: Model, chains: list[Chain
 
 def same_spin_probability(system: SpinSystem, model: Model, tallies: list[Tally]) -> Array:
     """Estimate P(same spin) on each edge, in the caller's order of edges."""
-    counts: Array = np.sum([tally.together for tally in tallies], axis=0, dtype=np.int64)
+    counts: Array = np.sum([fetch(tally.together) for tally in tallies], axis=0, dtype=np.int64)
     share = counts[system.edges] / (len(tallies) * len(tallies[0].largest))
     if model.sampler == Sampler.PENALIZED_WOLFF:
         return share

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import Edges, components
+from gpucluster.graph.edges import Edges
 from gpucluster.graph.partitions import without_small
 from gpucluster.potts.sampling import Chain, Model, SpinSystem, Tally, same_spin_probability, sample_chains
+from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Array, Backend, Sampler
 
 N_TEMPERATURES = 26
@@ -54,18 +55,26 @@ def temperature_range(edges: Edges, n_states: int) -> tuple[float, float]:
     return low / _COLDEST, 1.5 * high
 
 
-def linked_roots(backend: Backend, system: SpinSystem, linked: list[Array]) -> list[Array]:
-    """For each mask over the system's edges, name the components that it makes."""
-    whole = Edges(len(system.items), system.graph.first, system.graph.second, system.couplings)
-    return backend.each(lambda mask: components(backend, whole.where(mask))[system.items], linked)
-
-
-def agreeing(model: Model, tallies: list[Tally]) -> Array:
+def _agreeing(backend: Backend, model: Model, tallies: list[Tally]) -> Device:
     """Mark, in the system's order, the edges whose ends share a spin more than half the time."""
     # At q = 2 chance alone gives one half, so the bond clusters' own majority decides.
     chance = 0 if model.sampler == Sampler.PENALIZED_WOLFF or model.n_states == 2 else 1 / model.n_states
     needed = (0.5 - chance) / (1 - chance) * len(tallies) * len(tallies[0].largest)
-    return sum(tally.together.astype(np.int32) for tally in tallies) > needed
+    counts = [backend.resident(tally.together).astype(np.int32) for tally in tallies]
+    return sum(counts[1:], counts[0]) > int(needed)
+
+
+def linked_roots(
+    backend: Backend, system: SpinSystem, model: Model, by_temperature: list[list[Tally]]
+) -> list[Host]:
+    """For each temperature, name the components of the edges that agree."""
+    first, second, items = map(backend.resident, (system.graph.first, system.graph.second, system.items))
+
+    def roots(tallies: list[Tally]) -> Host:
+        (linked,) = backend.xp.nonzero(_agreeing(backend, model, tallies))
+        return backend.to_host(backend.components(len(items), first[linked], second[linked])[items])
+
+    return backend.each(roots, by_temperature)
 
 
 def _measure(
@@ -76,7 +85,7 @@ def _measure(
     ]
     flat = sample_chains(run, system, model, chains)
     tallies = [flat[at : at + n_chains] for at in range(0, len(flat), n_chains)]
-    roots = run.stage("partitions", linked_roots, system, [agreeing(model, chains) for chains in tallies])
+    roots = run.stage("partitions", linked_roots, system, model, tallies)
     cores = np.array([without_small(labels, smallest) for labels in roots], np.int32)
     return Scan(system, model, temperatures, tallies, cores)
 

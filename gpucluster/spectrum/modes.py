@@ -56,7 +56,9 @@ def slow_modes(
     rates, vectors = np.zeros(n_components), known
     if min(count, len(chain)) > n_components:
         start = int(np.argmax(components == np.bincount(components).argmax()))
-        pairs = _lowest(backend, _laplacian(chain), known, start, count - n_components, tolerance)
+        with backend.on_host("set-up"):
+            laplacian = _laplacian(chain)
+        pairs = _lowest(backend, laplacian, known, start, count - n_components, tolerance)
         warn_unconverged(pairs)
         rates = np.concatenate([rates, np.maximum(pairs.values, 0)])
         vectors = np.vstack([known, pairs.vectors])
@@ -93,7 +95,8 @@ def _lowest(
     if n_items <= max(_DENSE, 8 * count):
         with backend.on_host("dense solver"):
             return _diagonalised(laplacian, known, count)
-    depth, width = graph_extent(laplacian, start)
+    with backend.on_host("set-up"):
+        depth, width = graph_extent(laplacian, start)
     # Lanczos takes steps in proportion to the square root of the spectrum's range, which grows
     # with the graph's depth and with the spread of its rates. Factorising costs a separator cubed.
     stiffness = np.sqrt(diagonal.max() / np.quantile(diagonal[diagonal > 0], 0.05))

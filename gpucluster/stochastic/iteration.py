@@ -17,6 +17,8 @@ from gpucluster_backends.protocol import Array, Backend
 SPARE_VECTORS = 6
 _MOST_STEPS = 1000
 _CUSTOM_STEPS = 50
+_AT_ONCE = 5
+"""Steps between two transfers, after which the vector is rescaled."""
 
 
 class Settled(NamedTuple):
@@ -41,15 +43,15 @@ def _deviations(
     """Yield x − mean(x) at unit length, and its true length: unscaled, it would sink below rounding."""
     xp, vector, length = backend.xp, backend.to_device(start - start.mean()), 1.0
     while True:
-        steps = xp.empty((at_once, len(start) + 1), np.float64)
-        for step in range(at_once):
+        steps = []
+        for _ in range(at_once):
             vector = consensus.step(backend, vector)
             vector -= vector.mean()
-            steps[step, -1] = norm = xp.sqrt(vector @ vector)
-            steps[step, :-1] = vector = vector / (norm + 1e-300)
-        for row in backend.to_host(steps):
-            length *= row[-1]
-            yield row[:-1], length
+            steps.append(vector)
+        for row in backend.to_host(xp.concatenate(steps)).reshape(at_once, -1):
+            norm = np.linalg.norm(row)
+            yield row / (norm + 1e-300), length * norm
+        vector, length = vector / (norm + 1e-300), length * norm
 
 
 def _warn_unsettled(moved: int) -> None:
@@ -65,7 +67,9 @@ def follow_vector(
 ) -> Settled:
     """The thesis's algorithm: cut after every step, until the same cut comes `n_repeats` times running."""
     labels, repeats, trajectory = gap_cut(start, count), 0, [start]
-    for deviation, length in islice(_deviations(backend, consensus, start, n_repeats), _MOST_STEPS):
+    for deviation, length in islice(
+        _deviations(backend, consensus, start, min(n_repeats, _AT_ONCE)), _MOST_STEPS
+    ):
         trajectory.append(start.mean() + length * deviation)
         before, labels = labels, gap_cut(deviation, count)
         repeats = repeats + 1 if np.array_equal(before, labels) else 1
@@ -130,7 +134,7 @@ def custom_cluster(
     """
     rows, start = np.flatnonzero(places >= 0), np.zeros(len(consensus))
     start[places[item]], own, first = 1, np.searchsorted(rows, item), None
-    for deviation, _ in islice(_deviations(backend, consensus, start, 5), _CUSTOM_STEPS):
+    for deviation, _ in islice(_deviations(backend, consensus, start, _AT_ONCE), _CUSTOM_STEPS):
         levels = deviation[places[rows]]
         distances = abs(levels - levels[own])
         distances[own] = -1

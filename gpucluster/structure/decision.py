@@ -13,7 +13,8 @@ from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host
 
 _FIRMER = (1.0, 1.7)
-"""Factors on the penalty, tried in turn while data whose features covary stays whole. The last is modularity."""
+"""Factors on the penalty. The second, which is modularity, is tried if the data stays whole although its features
+covary, or has fewer clusters than a band of its slow modes shows."""
 
 
 class Wishes(NamedTuple):
@@ -99,9 +100,10 @@ def decide(run: Run, grouped: GroupedGraph, propose: Proposer, wishes: Wishes) -
     """Return the finest partition that the data supports, moved coarser or finer as wished."""
     graph, groups = grouped
     with run.on_host("division"):
+        band = groups.refused if groups.refused and groups.refused.ends_a_band and not groups.gaps else None
         for factor in _FIRMER:
             labels = divided(run, graph, groups.labels, propose, factor)
-            if labels.max() > 0:
+            if labels.max() + 1 >= (band.n_parts if band else 2):
                 break
         n_found, resolution = int(labels.max()) + 1, wishes.resolution or 1.0
         if resolution > 1:

@@ -14,6 +14,8 @@ from gpucluster.structure.microstates import chain_of
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
+_FACTORISED = 800
+
 Proposer = Callable[[Backend, PenalizedGraph, Host], Iterable[Host]]
 """A method's own partitions of a group, given its graph and the numbers of its states. It runs on the host."""
 
@@ -43,7 +45,20 @@ def counts_to_try(most: int) -> list[int]:
 
 
 def can_gain(backend: Backend, graph: PenalizedGraph) -> bool:
-    return len(graph.masses) > 1 and modes_of(backend, graph, 2).rates[1] < rate_limit(graph)
+    """Tell whether the slowest mode is below the limit."""
+    if len(graph.masses) > _FACTORISED:
+        return bool(modes_of(backend, graph, 2).rates[1] < rate_limit(graph))
+    # No mode is that slow exactly if this matrix is positive definite.
+    masses = graph.masses / graph.masses.sum()
+    weights = graph.weights.toarray() / graph.masses.sum()
+    limit = rate_limit(graph)
+    try:
+        np.linalg.cholesky(
+            np.diag(weights.sum(axis=1) - limit * masses) - weights + 2 * limit * np.outer(masses, masses)
+        )
+    except np.linalg.LinAlgError:
+        return True
+    return False
 
 
 def _most_persistent(backend: Backend, graph: PenalizedGraph, states: Host, propose: Proposer) -> Host:

@@ -5,13 +5,14 @@ span of those modes, as they do when the clusters meet only at bottlenecks. docs
 the measurements behind the constants.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from gpucluster.graph.partitions import indicator
 from gpucluster.spectrum.modes import Modes
+from gpucluster_backends.arrays import Host, HostMatrix
 from gpucluster_backends.protocol import Array
 
 MOST_CLUSTERS = 40
@@ -29,6 +30,7 @@ _SMALL = 10
 _POLISHES = 15
 _MOST_TRIED = 12
 """Partitions are made for every count up to this, and for this many more by falling gap."""
+_BAND = 8
 RIVAL = 3.0
 """Candidates with less evidence than the best, by more than this factor, need not be listed."""
 
@@ -38,12 +40,26 @@ class Candidate(NamedTuple):
     gap: float
     evidence: float
     labels: Array
+    ends_a_band: bool
+    """Whether the gap is far wider than the spacing above it, as when overlapping clusters lie in many dimensions."""
 
 
 def gap_ratios(rates: Array) -> Array:
     """Return γ_m / γ_{m−1} at index m; infinite after the last zero, and 1 where it is undefined."""
     below = np.concatenate([[0.0], rates[:-1]])
     return np.divide(rates, below, out=np.where(rates > 0, np.inf, 1.0), where=below > 0)
+
+
+def beyond_a_line(gap: Host | float, count: Host | int) -> Any:
+    """Compare the gap after `count` modes with a line's, which is the widest that any one shape has."""
+    return gap * ((count - 1) / count) ** 2
+
+
+def _members(labels: Host, count: int) -> HostMatrix:
+    """Return the clusters × states indicator; a small one is dense, which is quicker to make."""
+    if len(labels) * count**2 > 1e7:
+        return indicator(labels, count).T
+    return (labels == np.arange(count)[:, None]).astype(float)
 
 
 def mode_partition(vectors: Array, shares: Array) -> Array:
@@ -54,7 +70,7 @@ def mode_partition(vectors: Array, shares: Array) -> Array:
     directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     weighted = directions * shares[:, None]
     for _ in range(_POLISHES):
-        centres = indicator(labels, count).T @ weighted
+        centres = _members(labels, count) @ weighted
         moved = (directions @ (centres.T / np.linalg.norm(centres, axis=1))).argmax(axis=1)
         if np.array_equal(moved, labels) or not np.bincount(moved, minlength=count).all():
             break
@@ -62,16 +78,21 @@ def mode_partition(vectors: Array, shares: Array) -> Array:
     return labels
 
 
+def _ends_a_band(rates: Host, count: int) -> bool:
+    """Tell whether the gap is twice as wide as the next eight spacings together."""
+    above = rates[count : count + _BAND + 1]
+    return bool(len(above) > _BAND and rates[count] - rates[count - 1] > 2 * np.ptp(above))
+
+
 def candidates(
-    modes: Modes, masses: Array, n_items: int, fewest: int = 2, beyond_a_line: float = 0.0
+    modes: Modes, masses: Array, n_items: int, fewest: int = 2, narrowest: float = 0.0
 ) -> list[Candidate]:
     """Rank the numbers of clusters by their evidence, best first.
 
-    Those are left out whose gap is less than `beyond_a_line` times a line's, (m / (m − 1))².
+    Of those whose gap is less than `narrowest` times a line's, only the strongest is looked at.
     """
     shares, gaps = masses / masses.sum(), gap_ratios(modes.rates)
     counts = np.arange(max(2, fewest), len(modes.rates))
-    counts = counts[gaps[counts] >= beyond_a_line * (counts / (counts - 1)) ** 2]
     floored = np.log(modes.rates + _ONE_LINK / n_items)
     # By Weyl's law a cloud without clusters keeps (m − 1) log(γ_m / γ_{m−1}) near 2 / dimension.
     strengths = (counts - 1) * (floored[counts] - floored[counts - 1]) / (1 + _SMALL * counts / n_items) ** 2
@@ -79,13 +100,23 @@ def candidates(
     for tried, at in enumerate(np.argsort(-strengths, kind="stable")):
         if len(found) > 1 and strengths[at] / _SLACK < found[0].evidence / RIVAL:
             break
+        if found and beyond_a_line(gaps[counts[at]], counts[at]) < narrowest:
+            continue
         if tried >= _MOST_TRIED and counts[at] > _MOST_TRIED:
             continue
         vectors = modes.vectors[:, : counts[at]]
         labels = mode_partition(vectors, shares)
-        captured = np.square(indicator(labels).T @ (vectors * shares[:, None])).sum()
+        captured = np.square(_members(labels, counts[at]) @ (vectors * shares[:, None])).sum()
         evidence = strengths[at] / (1 - captured + _SLACK)
-        found.append(Candidate(int(counts[at]), float(gaps[counts[at]]), float(evidence), labels))
+        found.append(
+            Candidate(
+                int(counts[at]),
+                float(gaps[counts[at]]),
+                float(evidence),
+                labels,
+                _ends_a_band(modes.rates, counts[at]),
+            )
+        )
         found.sort(key=lambda candidate: -candidate.evidence)
     return found
 

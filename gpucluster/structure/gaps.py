@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import attach_strays, renumbered, without_small
 from gpucluster.spectrum.modes import Chain, slow_modes
@@ -11,25 +12,29 @@ from gpucluster.structure.evidence import (
     MOST_CLUSTERS,
     RIVAL,
     Candidate,
+    beyond_a_line,
     candidates,
     most_clusters,
 )
-from gpucluster.structure.microstates import graph_of, microstates
+from gpucluster.structure.microstates import LUMP_FROM, graph_of, microstates
 from gpucluster_backends.arrays import Host
-from gpucluster_backends.protocol import Backend
 
 DECISIVE = 70.0
 """Evidence that lines, rings and pieces cut from a cloud do not reach. They reach 50."""
 _BEYOND_DOUBT = 3 * DECISIVE
 """Below this, the best of many large counts may owe its lead to chance."""
 _BEYOND_A_LINE = 2.0
-"""Less evidence will do if the gap is this many times that of a line, which has the widest of any one shape."""
+"""Less evidence will do if the gap is this many times that of a line."""
+_NARROWEST = 1.2
+"""A gap that is not even this many times a line's is not worth a partition."""
 _MAIN_PART = 0.9
 """A part with this share of the items is still the whole data, less some outlying groups."""
 _CROWDED = 20 * MOST_CLUSTERS
 """From this many items on, a group could hold more clusters than the first look has modes for."""
 _WHOLE_SPECTRUM = 700
 """States for the second look, which finds every mode."""
+_WORTH_A_DEVICE = 30_000
+"""Entries from which a Lanczos step takes the host longer than its launches take a device."""
 _MOST_TRIMS = 3
 
 
@@ -42,6 +47,7 @@ class Gap(NamedTuple):
     n_parts: int
     evidence: float
     """Infinite for parts that no edge joins, and for tight groups."""
+    ends_a_band: bool = False
 
 
 class Groups(NamedTuple):
@@ -74,28 +80,22 @@ def _within(chain: Chain, states: Host) -> Chain:
     return Chain(inner.flows, np.maximum(kept + np.maximum(staying, 0), 1e-300))
 
 
-def _ranked(
-    backend: Backend, chain: Chain, n_items: int, most: int
-) -> tuple[list[Candidate], list[Candidate]]:
-    """Rank all splits of a connected chain, and those whose gap is wider than a line's."""
-    modes = slow_modes(backend, chain, np.zeros(len(chain), int), most + 1, 1e-3)
-    return (
-        candidates(modes, chain.masses, n_items),
-        candidates(modes, chain.masses, n_items, beyond_a_line=_BEYOND_A_LINE),
-    )
+def _ranked(run: Run, chain: Chain, n_items: int, most: int, bar: float) -> list[Candidate]:
+    # For few items, the transfers would outweigh the data itself.
+    solve = run.stage if chain.flows.nnz >= _WORTH_A_DEVICE and n_items > LUMP_FROM else run.host_stage
+    modes = solve("spectrum", slow_modes, chain, np.zeros(len(chain), int), most + 1, 1e-2)
+    return candidates(modes, chain.masses, n_items, narrowest=_NARROWEST if bar >= DECISIVE else 0.0)
 
 
-def _best_split(
-    backend: Backend, chain: Chain, n_items: int, bar: float, wide_bar: float
-) -> tuple[Candidate, bool]:
+def _best_split(run: Run, chain: Chain, n_items: int, bar: float, wide_bar: float) -> tuple[Candidate, bool]:
     """Return the best split of a connected chain, and whether it stands."""
-    ranked, wide = _ranked(backend, chain, n_items, most_clusters(len(chain)))
-    if ranked[0].evidence < DECISIVE and n_items >= _CROWDED and len(chain) > 4 * MOST_CLUSTERS:
-        coarse = microstates(backend, graph_of(chain), None, _WHOLE_SPECTRUM)
-        most = min(len(coarse.chain) // 4, n_items // 20)
-        many = _ranked(backend, coarse.chain, n_items, most)[0][0] if most > MOST_CLUSTERS else ranked[0]
+    ranked = _ranked(run, chain, n_items, most_clusters(len(chain)), bar)
+    if ranked[0].evidence < DECISIVE and n_items > _CROWDED and len(chain) > 8 * MOST_CLUSTERS:
+        coarse = run.host_stage("gaps", microstates, graph_of(chain), None, _WHOLE_SPECTRUM)
+        many = _ranked(run, coarse.chain, n_items, min(len(coarse.chain) // 4, n_items // 20), DECISIVE)[0]
         if many.n_clusters > MOST_CLUSTERS and many.evidence >= _BEYOND_DOUBT:
             return many._replace(labels=many.labels[coarse.of_item]), True
+    wide = [rival for rival in ranked if beyond_a_line(rival.gap, rival.n_clusters) >= _BEYOND_A_LINE]
     if ranked[0].evidence < DECISIVE and wide and wide[0].evidence >= wide_bar:
         return wide[0], True
     best = ranked[0]
@@ -107,22 +107,22 @@ def _best_split(
 
 
 def _split(
-    backend: Backend, chain: Chain, states: Host, rules: GapRules, tight: TightSearch, bar: float
+    run: Run, chain: Chain, states: Host, rules: GapRules, tight: TightSearch, bar: float
 ) -> tuple[Host, Gap | None, bool]:
     """Return labels for a group's states, the gap between them, and whether it stands."""
     inner = _within(chain, states)
-    parts = renumbered(matrix_components(backend, inner.flows, 0.0))
+    parts = renumbered(run.host_stage("gaps", matrix_components, inner.flows, 0.0))
     if parts.any():
         return parts, Gap(int(parts.max()) + 1, np.inf), True
     if (labels := tight(states)) is not None:
         return labels, Gap(int(labels.max()) + 1, np.inf), True
     if len(states) < 4:
         return parts, None, False
-    best, stands = _best_split(backend, inner, int(rules.sizes[states].sum()), bar, rules.wide_bar)
-    return best.labels, Gap(best.n_clusters, best.evidence), stands
+    best, stands = _best_split(run, inner, int(rules.sizes[states].sum()), bar, rules.wide_bar)
+    return best.labels, Gap(best.n_clusters, best.evidence, best.ends_a_band), stands
 
 
-def split_at_gaps(backend: Backend, chain: Chain, rules: GapRules, tight: TightSearch) -> Groups:
+def split_at_gaps(run: Run, chain: Chain, rules: GapRules, tight: TightSearch) -> Groups:
     """Return the finest groups that gaps set apart. Pieces too small to be clusters join their neighbours."""
     labels, n_groups = np.full(len(chain), -1), 0
     gaps, refusals = list[Gap](), list[Gap]()
@@ -131,7 +131,7 @@ def split_at_gaps(backend: Backend, chain: Chain, rules: GapRules, tight: TightS
         states, trims = waiting.pop(0)
         is_main = rules.sizes[states].sum() >= _MAIN_PART * rules.sizes.sum()
         parts, gap, stands = _split(
-            backend, chain, states, rules, tight, rules.first_bar if is_main else DECISIVE
+            run, chain, states, rules, tight, rules.first_bar if is_main else DECISIVE
         )
         parts = without_small(parts, rules.smallest, rules.sizes[states])
         n_parts = int(parts.max()) + 1

@@ -1,7 +1,7 @@
 """What every default method starts from: the neighbour graph, its microstates, and the groups that gaps make."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -135,10 +135,10 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
         DECISIVE if graph.covary(run, np.arange(len(graph.sizes))) else weakest,
         min(weakest, 2 * STRUCTURELESS),
     )
-    groups = run.host_stage(
-        "gaps", split_at_gaps, graph.states.chain, rules, lambda states: _tight_groups(run, graph, states)
-    )
-    return GroupedGraph(graph, groups)
+    with run.on_host("gaps"):
+        return GroupedGraph(
+            graph, split_at_gaps(run, graph.states.chain, rules, partial(_tight_groups, run, graph))
+        )
 
 
 def settle_items(

@@ -8,7 +8,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.moves import PenalizedGraph
 from gpucluster.graph.partitions import indicator, renumbered, without_small
 from gpucluster.graph.spaces import Space
-from gpucluster.structure.division import by_condensing
+from gpucluster.structure.division import by_condensing, can_gain
 from gpucluster.structure.grouping import GraphSummary, Items, graph_of_neighbors
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host, densified
@@ -51,7 +51,7 @@ def _divided(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Hos
     for cluster in range(labels.max() + 1):
         states, items = np.flatnonzero(of_states == cluster), np.flatnonzero(labels == cluster)
         parts = np.zeros(len(graph.masses), int)
-        if len(states) > 1:
+        if len(states) > 1 and can_gain(backend, graph.subset(states)):
             (found,) = by_condensing(backend, graph.subset(states), states)
             found = without_small(found, 2, np.bincount(of_item, minlength=len(parts))[states])
             if found.max() > 0:

@@ -7,7 +7,15 @@ from scipy import sparse
 
 from gpucluster.graph.lumping import Lumping, lumped, state_of_items
 from gpucluster.spectrum.modes import Chain
-from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, entry_rows, fetch, with_entries
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Host,
+    HostMatrix,
+    entry_rows,
+    fetch,
+    is_on_device,
+    with_entries,
+)
 from gpucluster_backends.protocol import Backend
 
 LUMP_FROM = 5000
@@ -42,16 +50,19 @@ def graph_of(chain: Chain) -> HostMatrix:
 def microstates(
     backend: Backend, flows: Anywhere, overlaps: Anywhere, n_states: int | None = None
 ) -> Microstates:
-    """Lump a graph to about `n_states`. By default a large one gets 1,500 to 3,000, and a small one stays."""
+    """Lump a graph to about `n_states`. By default a large one gets 1,200 to 3,000, and a small one stays."""
     n_items = flows.shape[0]
     if n_states is None and n_items <= LUMP_FROM:
+        if is_on_device(flows):  # in the fewest bytes that hold them
+            columns, starts = fetch(flows.indices.astype(np.uint16)).astype(np.int32), fetch(flows.indptr)
+            flows = sparse.csr_array((fetch(flows.data), columns, starts.astype(np.int32)), flows.shape)
         if overlaps is not None:
-            overlaps = with_entries(
-                flows := fetch(flows), fetch(overlaps.data.astype(np.float32)).astype(float)
-            )
-        return Microstates(chain_of(fetch(flows)), overlaps, np.arange(n_items), [])
-    graph, rounds = lumped(backend, flows, n_states or min(max(n_items // 30, 1500), 3000))
+            overlaps = with_entries(flows, fetch(overlaps.data.astype(np.float32)).astype(float))
+        with backend.on_host("small graph"):
+            return Microstates(chain_of(flows), overlaps, np.arange(n_items), [])
+    graph, rounds = lumped(backend, flows, n_states or min(max(n_items // 100, 1200), 3000))
     of_item = state_of_items(backend, rounds, n_items)
     if overlaps is not None:
         overlaps = fetch(backend.contract(backend.resident(overlaps), of_item, graph.shape[0]))
-    return Microstates(chain_of(fetch(graph)), overlaps, backend.to_host(of_item), rounds)
+    with backend.on_host("small graph"):
+        return Microstates(chain_of(fetch(graph)), overlaps, backend.to_host(of_item), rounds)

@@ -29,6 +29,8 @@ _PER_CLUSTER = 12
 _MOST_SAMPLED = 2000
 _DIMENSIONS = 50
 _NEIGHBORS = 8
+_SOLVED = 120
+_AXES, _DIFFUSIONS = 10, 20
 _CLOUDS = (3, 12)
 """A few clouds are simulated first, and the rest only if those leave the answer in doubt."""
 _IN_DOUBT = (0.002, 0.4)
@@ -61,12 +63,25 @@ def _leak(cut: Host, mass: Host, total: float) -> Host:
     return np.log(np.maximum(cut, 0) / np.maximum(np.minimum(mass, total - mass), 1e-300) + 1e-9)
 
 
-def _least_leak(backend: Backend, weights: HostMatrix, smallest: int) -> float:
+def _slow_vectors(backend: Backend, weights: HostMatrix, cloud: Host, smallest: int) -> Host:
+    """Return a few slow modes as rows. The best large cuts are near planes, so for those the widest axes diffuse."""
+    masses = weights.sum(axis=1)
+    if len(cloud) <= _SOLVED or smallest < len(cloud) / 20:
+        parts = renumbered(matrix_components(backend, weights, 0.0))
+        return slow_modes(backend, Chain(weights, masses), parts, parts.max() + 4, 1e-2).vectors.T[1:]
+    vectors = cloud[:, :_AXES]
+    for _ in range(_DIFFUSIONS):
+        vectors = 0.2 * vectors + 0.8 * (weights @ vectors) / masses[:, None]
+    roots = np.sqrt(masses)[:, None]
+    basis = np.linalg.qr(roots * np.column_stack([np.ones(len(cloud)), vectors]))[0][:, 1:] / roots
+    return (basis @ np.linalg.eigh(basis.T @ (weights @ basis))[1][:, -3:]).T
+
+
+def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
     """Cut along each of the slowest modes at every place, and return the best cut with `smallest` on each side."""
-    masses, rows, n_items = weights.sum(axis=1), entry_rows(weights), weights.shape[0]
-    parts = renumbered(matrix_components(backend, weights, 0.0))
-    best = np.inf
-    for vector in slow_modes(backend, Chain(weights, masses), parts, parts.max() + 4, 1e-2).vectors.T[1:]:
+    weights, n_items, best = _weights(cloud), len(cloud), np.inf
+    masses, rows = weights.sum(axis=1), entry_rows(weights)
+    for vector in _slow_vectors(backend, weights, cloud, smallest):
         order = np.argsort(vector, kind="stable")
         ranks = np.argsort(order)
         opened = np.bincount(
@@ -82,9 +97,11 @@ def p_value(backend: Backend, points: Host, labels: Host) -> float:
     points = points - points.mean(axis=0)
     if len(points) < 4 or not points.any():
         return 1.0
-    vectors, lengths, _ = np.linalg.svd(points / abs(points).max(), full_matrices=False)
-    lengths = lengths[:_DIMENSIONS]
-    weights, members = _weights(vectors[:, : len(lengths)] * lengths), indicator(labels)
+    points /= abs(points).max()
+    tall = len(points) >= points.shape[1]
+    squares, axes = np.linalg.eigh(points.T @ points if tall else points @ points.T)
+    lengths, axes = np.sqrt(np.maximum(squares[::-1][:_DIMENSIONS], 0)), axes[:, ::-1][:, :_DIMENSIONS]
+    weights, members = _weights(points @ axes if tall else axes * lengths), indicator(labels)
     between = (members.T @ weights @ members).toarray()
     volumes, sizes = between.sum(axis=1), np.bincount(labels)
     leaks = _leak(volumes - between.diagonal(), volumes, volumes.sum())
@@ -94,7 +111,7 @@ def p_value(backend: Backend, points: Host, labels: Host) -> float:
     for count in _CLOUDS:
         while len(clouds) < count:
             cloud = rng.standard_normal((len(points), len(lengths))) * lengths
-            clouds.append(_least_leak(backend, _weights(cloud), smallest))
+            clouds.append(_least_leak(backend, cloud, smallest))
         spread = max(float(np.std(clouds, ddof=1)), _LEAST_SPREAD) * np.sqrt(1 + 1 / count)
         chance = float(stdtr(count - 1, (leaks[tested] - np.mean(clouds)) / spread))
         if not _IN_DOUBT[0] < chance < _IN_DOUBT[1]:

@@ -1,5 +1,6 @@
 """Find out whether a GPU can be used and, if not, why and what to do about it."""
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ class Card(NamedTuple):
 
 
 def _cupy() -> Any:
+    # Precompiled headers halve the time of a first run. CuPy reads this once, when it is imported.
+    os.environ.setdefault("CUPY_NVRTC_USE_PCH", "1")
     try:
         import cupy
     except ImportError as error:
