@@ -1,8 +1,7 @@
-"""Check the defaults by leaving whole studies out: python benchmarks/quality.py DATA
+"""How much the defaults' scores depend on their constants: python benchmarks/quality.py DATA
 
-DATA has the folders shapes/ and expression/, with NAME.tsv.gz and NAME.labels.tsv for each set. A
-study is the part of NAME before its first hyphen. For each study in turn, the variant that does
-best on all other studies is scored on the one left out.
+DATA holds the suites of docs/quality.md as folders: NAME.tsv.gz with NAME.labels.tsv, or NAME.npz with
+X (or CSR parts) and y. Each variant changes one constant, and is scored with macrostate clustering.
 """
 
 import argparse
@@ -13,73 +12,75 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import sparse
 
 import gpucluster
 from gpucluster.graph.partitions import adjusted_rand
-from gpucluster.structure import evidence
 
-# A name with an underscore in front is a constant of the evidence score; the others are settings.
+SUITES = ("shapes", "expression", "bulk", "cells", "vectors")
 VARIANTS = {
-    "Macrostate": [
-        {},
-        {"_SLACK": 0.05},
-        {"_SMALL": 0},
-        {"_SMALL": 30},
-        {"n_neighbors": 8},
-        {"affinity": "neighbors"},
-        {"selection": "smallest"},
-    ],
-    "Potts": [{}, {"selection": "stability"}, {"selection": "peak"}, {"affinity": "gaussian"}],
-    "Stochastic": [{}, {"selection": "gap"}, {"ensemble": "kmeans", "selection": "gap"}],
+    "the defaults": {},
+    "penalty 0.45": {"gpucluster.structure.grouping.PENALTY": 0.45},
+    "penalty 0.8": {"gpucluster.structure.grouping.PENALTY": 0.8},
+    "20 spare components": {"gpucluster.preparation.principal._SPARE_COMPONENTS": 20},
+    "decisive evidence 50": {
+        "gpucluster.structure.gaps.DECISIVE": 50,
+        "gpucluster.structure.grouping.DECISIVE": 50,
+    },
+    "decisive evidence 100": {
+        "gpucluster.structure.gaps.DECISIVE": 100,
+        "gpucluster.structure.grouping.DECISIVE": 100,
+    },
 }
 
 
-def scored(path, method, variant):
-    values = pd.read_csv(path, sep="\t", index_col=0).to_numpy(float)
-    if path.parent.name == "expression":
-        raw = bool(values.min() >= 0 and values.max() > 100)
-        values = gpucluster.Preparation(preset="expression", log=raw, n_features=0).fit_transform(values)
-    names = pd.read_csv(str(path).replace(".tsv.gz", ".labels.tsv"), sep="\t", dtype=str)["label"]
-    counted = (names != "noise").to_numpy()
-    constants = {name: value for name, value in variant.items() if name.startswith("_")}
-    model = getattr(gpucluster, f"{method}Clustering")(
-        n_jobs=1, **{name: variant[name] for name in variant.keys() - constants}
-    )
-    with mock.patch.dict(vars(evidence), constants), warnings.catch_warnings(action="ignore"):
-        return adjusted_rand(pd.factorize(names[counted])[0], model.fit_predict(values)[counted])
+def loaded(path, suite):
+    if path.suffix == ".npz":
+        stored = np.load(path)
+        values = (
+            stored["X"]
+            if "X" in stored
+            else sparse.csr_array(
+                (stored["data"], stored["indices"], stored["indptr"]), tuple(stored["shape"])
+            )
+        )
+        labels = pd.Series(stored["y"])
+    else:
+        values = pd.read_csv(path, sep="\t", index_col=0).to_numpy(float)
+        labels = pd.read_csv(str(path).replace(".tsv.gz", ".labels.tsv"), sep="\t", dtype=str)["label"]
+    if suite == "expression":
+        values = np.log2(values + 1) if values.min() >= 0 and values.max() > 100 else values
+        values = gpucluster.Preparation(center=True, standardize_items=True).fit_transform(values)
+    elif suite in ("bulk", "cells"):
+        values = gpucluster.Preparation(preset="expression").fit_transform(values)
+    return values, pd.factorize(labels.mask(labels == "noise"))[0]
+
+
+def scores(path, suite):
+    warnings.simplefilter("ignore")
+    (values, truth), found = loaded(path, suite), {"suite": suite}
+    for name, constants in VARIANTS.items():
+        patches = [mock.patch(target, value) for target, value in constants.items()]
+        for patch in patches:
+            patch.start()
+        labels = gpucluster.MacrostateClustering(n_jobs=1).fit_predict(values)
+        mock.patch.stopall()
+        found[name] = adjusted_rand(truth[truth >= 0], labels[truth >= 0])
+    return found
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    paths = sorted(
-        path
-        for suite in ("shapes", "expression")
-        for path in (parser.parse_args().data / suite).glob("*.tsv.gz")
-    )
-    suites, studies = (
-        np.array([path.parent.name for path in paths]),
-        np.array([path.name.partition("-")[0] for path in paths]),
-    )
-    for method, variants in VARIANTS.items():
-        table = pd.DataFrame(
-            {
-                str(variant or "defaults"): Parallel(-1)(
-                    delayed(scored)(path, method, variant) for path in paths
-                )
-                for variant in variants
-            }
-        )
-        held_out = pd.Series(0.0, table.index)
-        for study in set(studies):
-            rest = studies != study
-            held_out[~rest] = table.loc[~rest, table[rest].groupby(suites[rest]).mean().sum().idxmax()]
-        print(
-            method,
-            table.assign(**{"studies left out": held_out}).groupby(suites).mean().T.round(3).to_string(),
-            sep="\n",
-            flush=True,
-        )
+    data = parser.parse_args().data
+    sets = [
+        (path, suite)
+        for suite in SUITES
+        for ending in ("*.npz", "*.tsv.gz")
+        for path in sorted((data / suite).glob(ending))
+    ]
+    table = pd.DataFrame(Parallel(-1)(delayed(scores)(*pair) for pair in sets))
+    print(table.groupby("suite", sort=False).mean().T.round(3).to_string())
 
 
 if __name__ == "__main__":

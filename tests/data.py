@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -53,3 +54,15 @@ def correlation_space(values):
 def n_errors(truth, labels):
     table = pd.crosstab(truth, labels).to_numpy()
     return len(truth) - table[linear_sum_assignment(table, maximize=True)].sum()
+
+
+def public_matrix(name):
+    """Return a public npz set's values, its labels as codes (−1 for noise), and its batches if it has any."""
+    stored = np.load(public_file(f"{name}.npz"))
+    values = (
+        stored["X"]
+        if "X" in stored
+        else sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), tuple(stored["shape"]))
+    )
+    labels = pd.Series(stored["y"])
+    return values, pd.factorize(labels.mask(labels == "noise"))[0], stored.get("batch")

@@ -8,8 +8,9 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.neighbors import kneighbors_graph
 
-from gpucluster import MacrostateClustering, PottsClustering, StochasticClustering
+from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
 from gpucluster.spectrum import lanczos, modes
 from gpucluster.stochastic import perron
 from gpucluster_backends import host
@@ -149,3 +150,26 @@ def test_every_setting_is_checked_by_name(make):
     for name in set(make().get_params()) - {"verbose", "random_state"}:
         with pytest.raises(ValueError, match=name):
             make(**{name: "nonsense"}).fit(VALUES)
+
+
+def test_masked_cells_are_missing(make):
+    masked = np.ma.array(VALUES, mask=np.zeros(VALUES.shape))
+    masked[4, 2] = np.ma.masked
+    with pytest.raises(ValueError, match=r"1 NaN or infinite.*row 4, column 2"):
+        make().fit(masked)
+    np.testing.assert_array_equal(
+        Preparation().fit_transform(masked), Preparation().fit_transform(masked.filled(np.nan))
+    )
+
+
+def test_a_distance_that_is_negative_by_rounding_is_zero(make):
+    np.testing.assert_array_equal(
+        make(metric="precomputed").fit_predict(cdist(VALUES, VALUES) - 2e-16), TRUTH
+    )
+
+
+@pytest.mark.parametrize(("setting", "mode"), [("metric", "distance"), ("affinity", "connectivity")])
+def test_lists_of_neighbours_are_taken_as_scikit_learn_takes_them(make, setting, mode):
+    np.testing.assert_array_equal(
+        make(**{setting: "precomputed"}).fit_predict(kneighbors_graph(VALUES, 12, mode=mode)), TRUTH
+    )

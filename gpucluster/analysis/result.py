@@ -82,7 +82,7 @@ class Result:
     def _assigner(self) -> Assigner:
         if self.sources.assigner is not None:
             return self.sources.assigner()
-        if self.run["format_version"] == 1:
+        if self.run["versions"]["gpucluster"].startswith("0.1."):
             raise ValueError(
                 "This result is in format 1, which does not hold what is needed to predict. Run its job again: "
                 "gpucluster run job.yaml --out NEW_FOLDER"

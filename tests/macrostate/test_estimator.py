@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -6,6 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.workloads import pyramid
 from gpucluster import MacrostateClustering
+from gpucluster.macrostate import solutions
 from gpucluster.macrostate.refinement import refine
 from gpucluster.macrostate.simplex import first_solution, made_feasible, uncertainty
 from tests.data import PUBLIC, blobs, correlation_space, public
@@ -153,3 +156,21 @@ def test_a_large_graph_is_lumped_and_still_right(backend):
     assert "lumping" in [stage["stage"] for stage in model.stages_]
     assert adjusted_rand_score(truth, model.labels_) > 0.99
     assert_fuzzy_partition(model.memberships_, model.labels_, 10)
+
+
+def test_the_linear_programs_are_bounded_by_a_count_that_grows_with_the_clusters_alone(rng):
+    values = rng.lognormal(0, 2, (500, 4))
+    for count, most in ((12, 60), (60, 10 * 60)):
+        model = MacrostateClustering(n_clusters=count).fit(values)
+        assert model.n_lp_iterations_ <= most
+        assert_fuzzy_partition(model.memberships_, model.labels_, count)
+
+
+def test_other_solutions_are_solved_only_when_asked_for(monkeypatch):
+    solved, solve = [], solutions.solve
+    monkeypatch.setattr(
+        solutions, "solve", lambda *arguments: solved.append(arguments[-1]) or solve(*arguments)
+    )
+    model = MacrostateClustering(affinity="diffusion").fit(nested()[0])
+    assert solved == [4]
+    assert list(pickle.loads(pickle.dumps(model)).solutions_) == [2, 4]

@@ -1,0 +1,77 @@
+"""Levels, and the p-values of their splits."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import cdist, squareform
+from sklearn.datasets import make_circles
+from sklearn.metrics import adjusted_rand_score
+
+from gpucluster import MacrostateClustering
+from gpucluster.structure.merging import merge_order, merged
+from tests.data import blobs
+
+
+def families(rng):
+    truth = np.arange(360) % 6
+    values = rng.normal(size=(360, 30)) + 9 * np.eye(30)[truth] + 40 * np.eye(30)[10 + truth // 3]
+    return values, truth
+
+
+@pytest.mark.parametrize("settings", [{}, {"n_clusters": 6}, {"metric": "precomputed"}])
+def test_levels_are_nested_and_hold_the_labels_and_the_families(make, rng, settings):
+    values, truth = families(rng)
+    values = np.vstack([values, values[:5], np.full(30, 1e4)])
+    model = pickle.loads(
+        pickle.dumps(make(**settings).fit(cdist(values, values) if "metric" in settings else values))
+    )
+    levels = model.levels_
+    assert len(levels) <= 8
+    assert any(np.array_equal(level, model.labels_) for level in levels)
+    assert (levels[:, -1] == -1).all()
+    for coarse, fine in zip(levels, levels[1:], strict=False):
+        assert len(set(zip(coarse, fine, strict=True))) == len(set(fine)) > len(set(coarse))
+    if "metric" not in settings:
+        assert adjusted_rand_score(truth // 3, levels[0, :360]) == 1
+    splits = model.splits_
+    assert list(splits) == ["level", "parent", "n_items", "p_value"]
+    assert splits.iloc[0].tolist()[:3] == [0, -1, 365]
+    assert (splits["p_value"][splits["level"] < 5] < 0.05).all()
+    assert "Every split between them is a gap" in model.explanation_
+
+
+def test_a_gap_of_any_shape_is_significant():
+    model = MacrostateClustering().fit(make_circles(500, noise=0.04, factor=0.5, random_state=0)[0])
+    assert model.splits_["p_value"][0] < 0.01
+
+
+def test_correlated_gaussians_seldom_have_a_significant_split(rng):
+    p_values = []
+    for n_items, n_features in [(30, 200), (60, 2), (100, 20), (200, 5), (300, 60)] * 4:
+        values = rng.normal(size=(n_items, 3)) @ rng.normal(size=(3, n_features)) + rng.normal(
+            size=(n_items, n_features)
+        )
+        p_values.append(MacrostateClustering().fit(values).splits_["p_value"][0])
+    assert np.mean(np.array(p_values) < 0.05) <= 0.1
+
+
+def test_similarities_have_levels_but_no_p_values(make):
+    values = blobs()[0]
+    model = make(affinity="precomputed").fit(
+        np.exp(-cdist(values, values, "sqeuclidean") / 8) * (cdist(values, values) < 7)
+    )
+    assert (model.levels_.max(axis=1) + 1).tolist() == [2, 3]
+    assert model.splits_["p_value"].isna().all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_merging_equal_masses_is_average_linkage(seed):
+    weights = squareform(np.random.default_rng(seed).random(12 * 11 // 2))
+    tree = linkage(1 - squareform(weights), "average")
+    order = merge_order(weights + np.diag(20 - weights.sum(axis=1)), np.arange(12), None)
+    for count in range(1, 13):
+        assert (
+            adjusted_rand_score(fcluster(tree, count, "maxclust"), merged(np.arange(12), order, count)) == 1
+        )
