@@ -17,6 +17,8 @@ from gpucluster_backends.protocol import Array, Backend, LanczosStep
 _NOISE = 3e-14
 _FLOOR = 1e-12
 """Residuals cannot be asked to go below this share of the operator's norm."""
+_TIE = 10
+"""Within this many tolerances of the last eigenvalue, another is as good."""
 _NOTHING = 1e-120
 _SHIFTS = 4096
 """One vector of noise serves this many steps, each reading it from another place."""
@@ -68,7 +70,7 @@ def largest_eigenpairs(
     # has been found, until nothing there beats the last eigenvalue.
     while not found.residual:
         last, norm = found.values[-1], max(abs(found.values).max(), _NOTHING)
-        to_beat = last + max(tolerance * abs(last), _FLOOR * norm)
+        to_beat = last + max(_TIE * tolerance * abs(last), _FLOOR * norm)
         others = xp.concatenate([locked, found.vectors])
         missed = _converge(backend, operator, others, rng, 1, (tolerance, restarts), to_beat, norm)
         if missed.values[0] <= to_beat:

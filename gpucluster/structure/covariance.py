@@ -18,32 +18,35 @@ _PRIOR_ITEMS = 60
 _CLIP = 4.0
 """Standard deviations. One large count must not pass for a direction."""
 _POWER_STEPS = 30
+_NOTHING = 1e-30
 _TRACY_WIDOM = 3.0
 """Units of that law above the edge, which noise passes about twice in a thousand times."""
 
 
 def _levelled(backend: Backend, block: Device) -> Device:
-    """Even out the features' scales and the items' lengths, so that no noisier sample or feature stands out."""
+    """Even out the features' scales and the items' lengths, so that no noisier one stands out."""
     xp, n_items = backend.xp, len(block)
-    block = block - block.mean(axis=0)
-    variances = (block * block).mean(axis=0)
-    block /= xp.sqrt(
-        (n_items * variances + _PRIOR_ITEMS * variances.mean()) / (n_items + _PRIOR_ITEMS) + 1e-300
-    )
-    block = xp.minimum(xp.maximum(block, -_CLIP), _CLIP)
-    block /= xp.sqrt(squared_lengths(block) + 1e-300)[:, None]
-    return block - block.mean(axis=0)
+    block -= block.mean(axis=0)
+    variances = xp.square(block).mean(axis=0)
+    shrunk = (n_items * variances + _PRIOR_ITEMS * variances.mean()) / (n_items + _PRIOR_ITEMS)
+    block /= xp.sqrt(shrunk + 1e-300)
+    block = block.astype(np.float32)
+    xp.minimum(block, np.float32(_CLIP), out=block)
+    xp.maximum(block, np.float32(-_CLIP), out=block)
+    block /= xp.sqrt(squared_lengths(block) + _NOTHING)[:, None]
+    block -= block.mean(axis=0)
+    return block
 
 
 def _largest_scatter(backend: Backend, block: Device) -> float:
     """Return the largest eigenvalue of blockᵀ block from below, by power iteration."""
     block = block if block.shape[1] <= len(block) else block.T
     scatter = block.T @ block if block.shape[1] <= _SAMPLES[0] else None
-    vector = block.T @ (backend.xp.arange(len(block)) * 0.618034 % 1 - 0.5)
+    vector = block.T @ (backend.xp.arange(len(block)) * 0.618034 % 1 - 0.5).astype(np.float32)
     for _ in range(_POWER_STEPS):
         vector = block.T @ (block @ vector) if scatter is None else scatter @ vector
         length = backend.xp.sqrt(vector @ vector)
-        vector /= length + 1e-300
+        vector /= length + _NOTHING
     return float(length)
 
 
@@ -65,7 +68,7 @@ def features_covary(backend: Backend, space: DenseSpace | SparseSpace, items: Ho
             block = block.toarray()
         block = _levelled(backend, block)
         degrees, n_features = len(block) - 1, block.shape[1]
-        variances = backend.to_host((block * block).sum(axis=0)) / degrees
+        variances = backend.to_host((block * block).sum(axis=0)).astype(float) / degrees
         if not variances.any():
             return False
         sides = np.sqrt([degrees, n_features])
