@@ -37,7 +37,8 @@ def main():
         for more in ((), ("--pch",))
     )
     print(
-        f"Our kernels: {own:.1f} s. One of CuPy's: {precompiled:.2f} s, or {plain:.2f} s without precompiled headers."
+        f"Our kernels: {own:.1f} s. One of CuPy's: {precompiled:.2f} s, "
+        f"or {plain:.2f} s without precompiled headers."
     )
     jobs = {
         "a macrostate fit": lambda: gpucluster.MacrostateClustering(backend="cuda").fit(genes(1500, 100)[0]),
@@ -49,7 +50,8 @@ def main():
         with emulated_cuda() as device:
             job()
         print(
-            f"{name}: {len(device.compiled)} of CuPy's kernels, about {own + precompiled * len(device.compiled):.0f} s in all"
+            f"{name}: {len(device.compiled)} of CuPy's kernels, "
+            f"about {own + precompiled * len(device.compiled):.0f} s in all"
         )
 
 

@@ -69,7 +69,8 @@ def main():
             ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in host.most_common(6)),
         )
         print(
-            f"{name}: {share:.1%} of {total:.1f} s; target {target:.0%} {'met' if share <= target else 'MISSED'} ({largest})",
+            f"{name}: {share:.1%} of {total:.1f} s; "
+            f"target {target:.0%} {'met' if share <= target else 'MISSED'} ({largest})",
             flush=True,
         )
 

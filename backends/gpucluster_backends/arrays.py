@@ -15,7 +15,10 @@ Host: TypeAlias = NDArray[Any]
 if TYPE_CHECKING:
 
     class Device:
-        """A dense or CSR array of the running backend. On the CPU it is NumPy's, but no code may rely on that."""
+        """A dense or CSR array of the running backend.
+
+        On the CPU it is NumPy's, but no code may rely on that.
+        """
 
         def __getattr__(self, name: str) -> Any: ...
         def __len__(self) -> int: ...
@@ -56,7 +59,9 @@ def fetch(value: Any) -> Any:
 
 
 def fetch_all(value: Any) -> Any:
-    """Fetch the device arrays in tuples and lists, at any depth, and in records that have a `fetched` method."""
+    """Fetch the device arrays in tuples and lists, at any depth, and in records that have
+    a `fetched` method.
+    """
     if hasattr(value, "fetched"):
         return value.fetched()
     if not isinstance(value, tuple | list):

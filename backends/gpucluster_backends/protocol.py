@@ -10,8 +10,6 @@ from typing import Any, NamedTuple, TypeVar
 
 from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, is_on_device
 
-Array = Any
-
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -212,7 +210,10 @@ class Backend(ABC):
 
     @abstractmethod
     def contract(self, graph: Device, labels: Device, count: int) -> Device:
-        """Sum a square CSR matrix over the blocks that int32 `labels` make. Inner weights go to the diagonal."""
+        """Sum a square CSR matrix over the blocks that int32 `labels` make.
+
+        Inner weights go to the diagonal.
+        """
 
     @abstractmethod
     def totals(self, labels: Device, values: Device, count: int) -> Device:
@@ -224,7 +225,8 @@ class Backend(ABC):
 
     @abstractmethod
     def strongest_entries(self, graph: Device, factors: Device) -> Device:
-        """Name each row's largest positive entry off the diagonal, after multiplying the columns by `factors`.
+        """Name each row's largest positive entry off the diagonal, after multiplying the
+        columns by `factors`.
 
         Ties go to the smaller column, and a row without such an entry gets −1.
         """
@@ -233,7 +235,8 @@ class Backend(ABC):
     def best_moves(
         self, graph: Device, labels: Device, masses: Device, volumes: Device, moves: Moves
     ) -> Device:
-        """Return int32 labels after half the items have chosen among their own and their neighbours' clusters.
+        """Return int32 labels after half the items have chosen among their own and their
+        neighbours' clusters.
 
         `volumes` is each cluster's mass. At a tie an item stays, or else takes the smaller label.
         """
@@ -262,7 +265,8 @@ class Backend(ABC):
     def shortlist_cells(
         self, points: Device, bounds: Host, probed: Host, width: int
     ) -> tuple[Device, Device]:
-        """The same for all items, where cell a (items `bounds[a]` to `bounds[a + 1]`) meets b if `probed[a, b]`.
+        """The same for all items, where cell a (items `bounds[a]` to `bounds[a + 1]`)
+        meets b if `probed[a, b]`.
 
         `probed` is symmetric.
         """

@@ -28,14 +28,19 @@ _PER_CLUSTER = 30
 _VOTERS = 9
 _MOST_ABSENT = 0.5
 _FAR = 3.0
-"""In few dimensions, an item is unlike the rest at this many times the radius of the nearest neighbourhood."""
+"""In few dimensions, an item is unlike the rest at this many times the radius of the nearest neighbourhood.
+"""
 _SPREADS = 4.0
-"""In many, it is so beyond this many robust deviations of the members' distances from every cluster's centre."""
+"""In many, it is so beyond this many robust deviations of the members' distances from
+every cluster's centre.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Assigner:
-    """The nearest of some fitted items vote, in the span of the clusters' centres if there are many features."""
+    """The nearest of some fitted items vote, in the span of the clusters' centres if
+    there are many features.
+    """
 
     feature_ids: Host
     steps: Steps
@@ -46,14 +51,17 @@ class Assigner:
     labels: Host
     centres: Host
     limits: Host
-    """With `axes`, the distance from each centre beyond which an item is unlike its cluster. Else each point's reach."""
+    """With `axes`, the distance from each centre beyond which an item is unlike its cluster.
+
+    Else each point's reach.
+    """
 
     def save(self, path: Path) -> None:
         own = {
             name: getattr(self, name)
             for name in ("feature_ids", "axes", "points", "labels", "centres", "limits")
         }
-        metric = {"metric": self.metric.name, "origin": self.metric.origin}
+        metric: dict[str, Any] = {"metric": self.metric.name, "origin": self.metric.origin}
         if self.metric.factor is not None:
             metric["factor"] = self.metric.factor
         np.savez(
@@ -102,7 +110,9 @@ def learn_assigner(
     finest: Host,
     metric: tuple[str, Any],
 ) -> Assigner:
-    """Keep a sample of the items as they were before any batch correction, since new ones will have had none."""
+    """Keep a sample of the items as they were before any batch correction, since new ones
+    will have had none.
+    """
     assert items.steps is not None
     inside, size = np.flatnonzero(labels >= 0), min(_MOST_REFERENCES, _MOST_ENTRIES // len(items.features))
     chosen = inside[sample_with_every_cluster(labels[inside], size, _PER_CLUSTER)]
@@ -222,8 +232,10 @@ def assign(run: Run, model: Assigner, table: Table) -> pd.DataFrame:
     absent = [wanted[at] for at in kept[places[kept] < 0]]
     if len(absent) > _MOST_ABSENT * len(kept):
         raise ValueError(
-            f"{len(absent):,} of the {len(kept):,} features that the clusters rest on are absent ({listing(absent)}); the "
-            f"new data has {listing(table.columns)}. It must be laid out as the original was, with ids of the same kind."
+            f"{len(absent):,} of the {len(kept):,} features that the clusters "
+            f"rest on are absent ({listing(absent)}); the "
+            f"new data has {listing(table.columns)}. It must be laid out as the original was, "
+            "with ids of the same kind."
         )
     note = f"{len(absent):,} of the {len(kept):,} features that the clusters rest on are absent"
     if absent:

@@ -112,7 +112,8 @@ def typed(column: pd.Series) -> pd.Series | None:
 def association(annotation: pd.Series, labels: Host) -> tuple[float, float]:
     """Return the share of an annotation's variation that the clusters explain beyond chance, and a p-value.
 
-    For numbers this is the Kruskal-Wallis test; for classes, Goodman and Kruskal's τ with Light and Margolin's test.
+    For numbers this is the Kruskal-Wallis test; for classes, Goodman and Kruskal's τ with
+    Light and Margolin's test.
     """
     known = annotation.notna().to_numpy() & (labels >= 0)
     clusters, values = pd.factorize(labels[known])[0], annotation[known]
@@ -166,13 +167,17 @@ def technical_warnings(found: list[dict[str, Any]], technical: list[str], *, cor
 def batch_warnings(
     batches: pd.Series, uncorrected: Host, sampled: Host, annotations: dict[str, pd.Series]
 ) -> list[str]:
-    """State the risk where batches coincide with the `uncorrected` clusters of some items, or with an annotation."""
+    """State the risk where batches coincide with the `uncorrected` clusters of some
+    items, or with an annotation.
+    """
     codes, said = pd.factorize(batches)[0], []
     strength, p_value = association(pd.Series(pd.Categorical(uncorrected)), codes[sampled])
     if strength >= _COINCIDING and p_value < _SIGNIFICANT:
         said.append(
-            f"The batches coincide with the clusters that the uncorrected data has ({strength:.0%} of the variation). "
-            "If the batches hold different kinds of sample, the correction removes that biology too: compare with "
+            "The batches coincide with the clusters that the uncorrected "
+            f"data has ({strength:.0%} of the variation). "
+            "If the batches hold different kinds of sample, "
+            "the correction removes that biology too: compare with "
             "a run without --batch."
         )
     classes = {
@@ -187,6 +192,7 @@ def batch_warnings(
     ]
     if confounded:
         said.append(
-            f"The batches coincide with {', '.join(map(repr, confounded[:5]))}, so the correction removes much of that too."
+            f"The batches coincide with {', '.join(map(repr, confounded[:5]))}, "
+            "so the correction removes much of that too."
         )
     return said

@@ -101,7 +101,10 @@ def read_input(run: Run, job: Job) -> Input:
         f"{len(table.columns):,} {other} ({listing(table.columns)})."
     )
     if table.samples:
-        statement += f" In this format the {side} are {'samples or cells' if table.samples == side else 'genes or probes'}."
+        statement += (
+            f" In this format the {side} are "
+            f"{'samples or cells' if table.samples == side else 'genes or probes'}."
+        )
     return Input(table, name, fingerprint, statement)
 
 
@@ -182,7 +185,9 @@ class PreparedItems(NamedTuple):
         return None if self.prepared is None else self.prepared.steps
 
     def profiles(self, backend: Backend, items: Host) -> Device:
-        """Return some items' prepared features, before components and batches, so that the columns have names."""
+        """Return some items' prepared features, before components and batches, so that
+        the columns have names.
+        """
         if self.prepared is None:
             return backend.to_device(
                 np.nan_to_num(densified(fetch(take_rows(self.raw, items)))).astype(float)
@@ -234,13 +239,15 @@ def _usable_rows(
         )
     if not usable.all():
         sentences.append(
-            f"Set aside {(~usable).sum():,} item(s) with over {max_missing:.0%} of their values missing; they get "
+            f"Set aside {(~usable).sum():,} item(s) with over {max_missing:.0%} "
+            "of their values missing; they get "
             f"the cluster -1 ({listing([ids[at] for at in np.flatnonzero(~usable)[:4]])})."
         )
     if correlating and (constant := usable & facts.constant).any():
         # Centring the features would lend these a direction that they do not have.
         warnings.warn(
-            f"{constant.sum():,} item(s) are constant or empty, so they correlate with nothing and get the cluster -1.",
+            f"{constant.sum():,} item(s) are constant or empty, "
+            "so they correlate with nothing and get the cluster -1.",
             stacklevel=2,
         )
         usable &= ~constant
@@ -254,7 +261,8 @@ def _usable_rows(
 def prepared_items(run: Run, job: Job, table: Table, *, signed: bool, on_components: bool) -> PreparedItems:
     """Set aside mostly empty items and prepare the rest.
 
-    Unless `signed`, `auto` leaves values uncentred. `on_components` says that all methods start from components.
+    Unless `signed`, `auto` leaves values uncentred. `on_components` says that all methods
+    start from components.
     """
     sentences: list[str] = []
     values = without_infinity(run, table.values, sentences)

@@ -88,7 +88,8 @@ def _noted_warnings() -> Iterator[list[str]]:
 def _prepared(run: Run, job: Job, source: Input, models: dict[str, Any]) -> PreparedItems:
     if len(source.table.rows) < 2:
         raise ValueError(
-            f"There is only {len(source.table.rows)} item. To cluster the other side of the table, change --items."
+            f"There is only {len(source.table.rows)} item. "
+            "To cluster the other side of the table, change --items."
         )
     if any(model.takes_pairs or model.affinity == "labelings" for model in models.values()):
         return items_as_given(job, source.table)
@@ -165,7 +166,8 @@ def _report(methods: dict[str, Clusters], record: dict[str, Any], data: ReportDa
 def _check_unchanged(job: Job, source: Input) -> None:
     if job.get("input_sha256", source.sha256) != source.sha256:
         raise ValueError(
-            f"{job['input']} has changed since this job was written. Delete the job's input_sha256 line to run it anyway."
+            f"{job['input']} has changed since this job was written. "
+            "Delete the job's input_sha256 line to run it anyway."
         )
 
 
@@ -175,7 +177,10 @@ def _check_room(job: Job, source: Input, n_methods: int) -> None:
 
 
 def execute(job: Job, say: Say, *, guesses_warn: bool = False) -> Result:
-    """Return a job's result, having written it if the job has an `out`. `say` gets the notes as they arise."""
+    """Return a job's result, having written it if the job has an `out`.
+
+    `say` gets the notes as they arise.
+    """
     if job["out"]:
         check_destination(job["out"], force=job["force"])
         resources.checkpoint_folder(job)
@@ -193,7 +198,8 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False) -> Result:
         with run.on_host("reading"):
             source = read_input(run, job)
             say(
-                f"{source.statement} To cluster the {'columns' if job['items'] == 'rows' else 'rows'} instead, change --items."
+                f"{source.statement} To cluster the "
+                f"{'columns' if job['items'] == 'rows' else 'rows'} instead, change --items."
             )
             _check_unchanged(job, source)
             table, known = source.table, known_of(job, source.table)

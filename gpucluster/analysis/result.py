@@ -42,7 +42,10 @@ class Sources:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The clusters of one or more methods. `labels`, `memberships`, `markers` and `levels` are the first method's."""
+    """The clusters of one or more methods.
+
+    `labels`, `memberships`, `markers` and `levels` are the first method's.
+    """
 
     methods: dict[str, Clusters]
     run: dict[str, Any]
@@ -74,7 +77,8 @@ class Result:
         """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.
 
         That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_level_0"]` and so on,
-        `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets `key + "_" + method`.
+        `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets
+        `key + "_" + method`.
         """
         annotate(adata, self.methods, self.run, key)
 
@@ -84,7 +88,8 @@ class Result:
             return self.sources.assigner()
         if self.run["versions"]["gpucluster"].startswith("0.1."):
             raise ValueError(
-                "This result is in format 1, which does not hold what is needed to predict. Run its job again: "
+                "This result is in format 1, which does not hold what is needed to predict. "
+                "Run its job again: "
                 "gpucluster run job.yaml --out NEW_FOLDER"
             )
         raise ValueError(
@@ -129,8 +134,9 @@ class Result:
                     self._assigner.save(unfinished / _MODEL)
                 if job is not None and can_be_repeated(job):
                     write_job(job | {"out": folder}, self.run["input"]["sha256"], unfinished)
-                for kind in job["export"] if job and self.sources.table else ():
-                    EXPORTS[kind](self.methods, self.run, self.sources.table, unfinished)
+                if job is not None and self.sources.table is not None:
+                    for kind in job["export"]:
+                        EXPORTS[kind](self.methods, self.run, self.sources.table, unfinished)
             if self.run["settings"]["report"]:
                 with clock.on_host("report"):
                     if self._report is not None:
@@ -146,7 +152,10 @@ class Result:
         if self._report is None:
             return None
         style = "width: 100%; height: 50rem; border: 1px solid #ccc"
-        return f'<iframe title="gpucluster report" sandbox="allow-scripts" style="{style}" srcdoc="{html.escape(self._report)}"></iframe>'
+        return (
+            f'<iframe title="gpucluster report" sandbox="allow-scripts" style="{style}" '
+            f'srcdoc="{html.escape(self._report)}"></iframe>'
+        )
 
 
 def _saved_job(folder: Path) -> Job | None:

@@ -15,7 +15,7 @@ from gpucluster.analysis.options import Job, settings_of
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.io.results import FORMAT_VERSION, Clusters
 from gpucluster.io.table import listing
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Host
 
 _MOST_SHOWN = 30
 
@@ -29,7 +29,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def _against(classes: list[str | None], labels: Array) -> dict[str, Any]:
+def _against(classes: list[str | None], labels: Host) -> dict[str, Any]:
     codes, names = pd.factorize(pd.Series(classes, dtype=object))
     known = codes >= 0
     clusters, columns = np.unique(labels[known], return_inverse=True)
@@ -62,7 +62,7 @@ def _method_record(
     }
 
 
-def _agreement(methods: dict[str, Clusters], rows: Array) -> list[dict[str, Any]]:
+def _agreement(methods: dict[str, Clusters], rows: Host) -> list[dict[str, Any]]:
     """Compare each pair of methods on the items that were clustered."""
     labels = {method: found.labels.to_numpy()[rows] for method, found in methods.items()}
     return [

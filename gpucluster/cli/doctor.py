@@ -28,7 +28,8 @@ def examine(backend: str, require_gpu: bool) -> None:
             click.echo(f"- {name}: {version}")
         for device in probe.devices():
             click.echo(
-                f"- GPU {device.number}: {device.name}, compute capability {device.capability}, {device.memory}"
+                f"- GPU {device.number}: {device.name}, "
+                f"compute capability {device.capability}, {device.memory}"
             )
         number = probe.require_device(number)
     except probe.GpuUnavailableError as problem:

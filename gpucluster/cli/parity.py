@@ -22,7 +22,7 @@ from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.structure.microstates import microstates
 from gpucluster_backends.arrays import Host, HostMatrix, fetch
-from gpucluster_backends.protocol import Array, Backend, Sampler
+from gpucluster_backends.protocol import Backend, Sampler
 from gpucluster_backends.selection import select_backend
 
 N_ITEMS = 20_000
@@ -37,7 +37,7 @@ class Check(NamedTuple):
     gpu_seconds: float
 
 
-def _timed(work: Callable[[str], Array], backend: str) -> tuple[Array, float]:
+def _timed(work: Callable[[str], Host], backend: str) -> tuple[Host, float]:
     work(backend)  # compiles
     started = time.perf_counter()
     return work(backend), time.perf_counter() - started
@@ -54,18 +54,18 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
     def run(backend: str) -> Run:
         return Run(select_backend(backend), setting=backend)
 
-    def sweeps(sampler: Sampler, backend: str) -> Array:
+    def sweeps(sampler: Sampler, backend: str) -> Host:
         chains = [Chain(0.05 * (1 + at), at) for at in range(2 * effort)]
         tallies = sample_chains(run(backend), system, Model(sampler, 20, 1 / n_items, 4 * effort, 0), chains)
         return np.concatenate([fetch(part).ravel() for tally in tallies for part in tally])
 
-    def kmeans(backend: str) -> Array:
+    def kmeans(backend: str) -> Host:
         members = tuple(Member(4, replicate) for replicate in range(2 * effort))
         return run(backend).stage(
             "k-means", kmeans_labelings, space.single, Lloyd(20, False), Draws(0), members
         )[0]
 
-    def fitted(estimator: Any, backend: str, given: HostMatrix = points, **more: Any) -> Array:
+    def fitted(estimator: Any, backend: str, given: HostMatrix = points, **more: Any) -> Host:
         model = estimator(backend=backend, **more).fit(given)
         return model.labels_ if model.backend_ == backend.partition(":")[0] else np.arange(n_items)
 
@@ -95,7 +95,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
             Preparation(preset="expression", n_components=3, backend=backend).fit_transform(counts).round(5)
         )
 
-    kernels: dict[str, tuple[Callable[[str], Array], float]] = {
+    kernels: dict[str, tuple[Callable[[str], Host], float]] = {
         "neighbours": (partial(listed, space, "exact"), 1),
         "neighbours in few dimensions": (partial(listed, DenseSpace(points[:, :3].copy()), "exact"), 1),
         "neighbours by probing": (partial(listed, space, "approximate"), 0.9999),

@@ -33,7 +33,9 @@ SharedSamples = dict[SampleSettings, Sample]
 
 
 class Clusterer(ClusterMixin, BaseEstimator):
-    """A method adds to `check_settings`, and supplies `_sample_settings`, `_cluster` and `_publish_details`."""
+    """A method adds to `check_settings`, and supplies `_sample_settings`, `_cluster` and
+    `_publish_details`.
+    """
 
     n_clusters: int | None
     affinity: str
@@ -72,7 +74,10 @@ class Clusterer(ClusterMixin, BaseEstimator):
         raise NotImplementedError
 
     def _publish_details(self, details: Any, sample: Sample, order: Host) -> None:
-        """Set the method's own attributes, in the final cluster `order`. `details` is None if it did not run."""
+        """Set the method's own attributes, in the final cluster `order`.
+
+        `details` is None if it did not run.
+        """
         raise NotImplementedError
 
     @property

@@ -19,7 +19,7 @@ def plain_matrix(data: Any) -> Any:
             raise ValueError("This AnnData object has no X. Give one of its layers or obsm entries instead.")
         data = data.to_memory().X if data.isbacked else data.X
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
     return data
 
 

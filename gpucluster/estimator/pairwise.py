@@ -33,7 +33,7 @@ def has_positive_correlations(matrix: HostMatrix) -> bool:
     """Tell correlations from a graph, which has zeros, and from blocks of ones."""
     if sparse.issparse(matrix) or not _has_unit_diagonal(matrix):
         return False
-    return matrix.min() > 0 and np.count_nonzero(matrix >= 1 - _ROUNDING) < 2 * len(matrix)
+    return bool(matrix.min() > 0 and np.count_nonzero(matrix >= 1 - _ROUNDING) < 2 * len(matrix))
 
 
 def correlation_distances(matrix: HostMatrix) -> HostMatrix:
@@ -61,7 +61,9 @@ def _first_asymmetry(matrix: HostMatrix) -> tuple[int, int] | None:
 
 
 def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool = False) -> HostMatrix:
-    """Refuse a matrix that is not square, negative, or not symmetric, beyond what rounding or kNN lists explain."""
+    """Refuse a matrix that is not square, negative, or not symmetric, beyond what
+    rounding or kNN lists explain.
+    """
     if square and not _is_square(matrix):
         raise ValueError(
             f"A precomputed matrix must be square, but this one is not square: {matrix.shape[0]} × "

@@ -9,13 +9,13 @@ from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.preparation.principal import Projection
-from gpucluster_backends.arrays import Anywhere, Host, namespace, take_rows
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, namespace, take_rows
+from gpucluster_backends.protocol import Backend
 
 _VOTERS = 7
 
 
-def normalised(votes: Array) -> Array:
+def normalised(votes: Host) -> Host:
     """Scale rows to sum to 1; a row of zeros stays."""
     totals = votes.sum(axis=1, keepdims=True)
     return votes / np.where(totals > 0, totals, 1)
@@ -45,7 +45,7 @@ def redrawn(labels: Host, best: Host, is_cut: Host) -> Host:
 
 
 class Predictor(Protocol):
-    def __call__(self, backend: Backend, values: Array, memberships: Array) -> Array:
+    def __call__(self, backend: Backend, values: HostMatrix, memberships: Host) -> Host:
         """Return memberships for new `values`, given those of the training items."""
 
 
@@ -55,16 +55,16 @@ class ByDistance(NamedTuple):
     metric: Metric
     projection: Projection | None
     space: Space
-    rows: Array
+    rows: Host
 
-    def embed(self, backend: Backend, values: Array) -> Space:
+    def embed(self, backend: Backend, values: HostMatrix) -> Space:
         """Place usable new items in the space of the fitted ones."""
         queries = self.metric.embed(values)
         if isinstance(queries, GivenSpace):
             return queries.queries(slice(None), among=self.rows)
         return queries if self.projection is None else self.projection.apply(backend, queries)
 
-    def __call__(self, backend: Backend, values: Array, memberships: Array) -> Array:
+    def __call__(self, backend: Backend, values: HostMatrix, memberships: Host) -> Host:
         votes = np.zeros((values.shape[0], memberships.shape[1]))
         usable = np.flatnonzero(self.metric.usable(values))
         if not len(usable):
@@ -80,7 +80,7 @@ class ByDistance(NamedTuple):
 class BySimilarity:
     """All fitted items vote, each by its given similarity."""
 
-    def __call__(self, backend: Backend, values: Array, memberships: Array) -> Array:
+    def __call__(self, backend: Backend, values: HostMatrix, memberships: Host) -> Host:
         return normalised(values @ memberships)
 
 

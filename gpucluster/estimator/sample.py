@@ -80,8 +80,15 @@ class Sample:
             return self
         numbers = np.full(len(self) + 1, -1)
         numbers[items] = np.arange(len(items))
-        kept = {"rows": self.rows[items], "weights": self.weights[items], "space": self.space.subset(items)}
-        return replace(self, places=numbers[self.places], features=None, _grouped={}, **kept)
+        return replace(
+            self,
+            rows=self.rows[items],
+            weights=self.weights[items],
+            space=self.space.subset(items),
+            places=numbers[self.places],
+            features=None,
+            _grouped={},
+        )
 
     def without_input(self) -> "Sample":
         """Return what may be kept after the fit."""

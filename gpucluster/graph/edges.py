@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix
+from gpucluster_backends.protocol import Backend
 
 NEGLIGIBLE = 1e-9
 """A weight below this share of its ends' degrees would give an eigenvalue lost in rounding."""
@@ -15,51 +16,51 @@ class Edges(NamedTuple):
     """Each edge once, with one value: a length or a weight."""
 
     n_items: int
-    first: Array  # int32
-    second: Array  # int32
-    values: Array  # float64
+    first: Anywhere  # int32
+    second: Anywhere  # int32
+    values: Anywhere  # float64
 
     @classmethod
-    def of_matrix(cls, matrix: Array) -> "Edges":
+    def of_matrix(cls, matrix: HostMatrix) -> "Edges":
         """Take the nonzero entries above the diagonal of a symmetric matrix."""
         upper = sparse.triu(sparse.coo_array(matrix), 1, format="csr")
         upper.eliminate_zeros()
         first = np.repeat(np.arange(upper.shape[0], dtype=np.int32), np.diff(upper.indptr))
         return cls(upper.shape[0], first, upper.indices.astype(np.int32), upper.data)
 
-    def where(self, kept: Array) -> "Edges":
+    def where(self, kept: Anywhere) -> "Edges":
         return Edges(self.n_items, self.first[kept], self.second[kept], self.values[kept])
 
     def joined(self, other: "Edges") -> "Edges":
         return Edges(self.n_items, *(np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True)))
 
-    def weighted(self, values: Array) -> "Edges":
+    def weighted(self, values: Anywhere) -> "Edges":
         return self._replace(values=values)
 
-    def degrees(self) -> Array:
+    def degrees(self) -> Host:
         """Sum the values at each item."""
         return np.bincount(self.first, self.values, self.n_items) + np.bincount(
             self.second, self.values, self.n_items
         )
 
-    def significant(self) -> Array:
+    def significant(self) -> Anywhere:
         """Mark the weights that are not negligible."""
         roots = np.sqrt(NEGLIGIBLE * self.degrees())
         return self.values > roots[self.first] * roots[self.second]
 
-    def matrix(self) -> Array:
+    def matrix(self) -> HostMatrix:
         """Return the symmetric CSR matrix."""
         ends = np.concatenate([self.first, self.second]), np.concatenate([self.second, self.first])
         return sparse.csr_array((np.tile(self.values, 2), ends), shape=(self.n_items, self.n_items))
 
 
-def components(backend: Backend, edges: Edges) -> Array:
+def components(backend: Backend, edges: Edges) -> Host:
     """Name each item's component by its smallest item."""
     ends = backend.to_device(edges.first), backend.to_device(edges.second)
     return backend.to_host(backend.components(edges.n_items, *ends))
 
 
-def matrix_components(backend: Backend, matrix: Array, threshold: float) -> Array:
+def matrix_components(backend: Backend, matrix: HostMatrix, threshold: float) -> Host:
     """Name the components that entries above `threshold` make; a dense matrix is read tile by tile."""
     n_items = matrix.shape[0]
     if sparse.issparse(matrix):
@@ -77,7 +78,7 @@ def matrix_components(backend: Backend, matrix: Array, threshold: float) -> Arra
     return backend.to_host(roots)
 
 
-def off_diagonal(matrix: Array) -> Array:
+def off_diagonal(matrix: HostMatrix) -> HostMatrix:
     """Return a copy of a similarity matrix that is exactly symmetric and has an empty diagonal."""
     matrix = (matrix + matrix.T) / 2
     if sparse.issparse(matrix):

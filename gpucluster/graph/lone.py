@@ -4,8 +4,8 @@ import numpy as np
 
 from gpucluster.graph.search import Neighbors, search_tiles
 from gpucluster.graph.spaces import GivenSpace, Space
-from gpucluster_backends.arrays import Anywhere, namespace
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Anywhere, Host, namespace
+from gpucluster_backends.protocol import Backend
 
 _LANDMARKS = 48
 _MOST_SUSPECTS = 64
@@ -14,7 +14,7 @@ _FAR = 4.0
 """An item is lone when its nearest other is this many of that region's neighbourhood radii away."""
 
 
-def lone_items(backend: Backend, space: Space) -> Array:
+def lone_items(backend: Backend, space: Space) -> Host:
     """Mark the lone items. Only those far from a sample of landmarks get an exact search."""
     n_items = len(space)
     lone = np.zeros(n_items, bool)
@@ -38,7 +38,7 @@ def lone_items(backend: Backend, space: Space) -> Array:
     return lone
 
 
-def _distances_to(backend: Backend, space: Space, landmarks: Array) -> Array:
+def _distances_to(backend: Backend, space: Space, landmarks: Host) -> Host:
     """Return each item's distance to the nearest landmark other than itself."""
     queries, nearest = space.queries(landmarks), backend.xp.full(len(space), np.inf)
     for rows in backend.tiles(len(landmarks), 8 * max(space.points.shape)):

@@ -9,6 +9,8 @@ from scipy import sparse
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
 from gpucluster_backends.arrays import (
     Anywhere,
+    Host,
+    HostMatrix,
     densified,
     entry_rows,
     fetch,
@@ -18,7 +20,6 @@ from gpucluster_backends.arrays import (
     with_entries,
 )
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array
 
 METRICS = ("euclidean", "correlation", "cosine", "mahalanobis", "precomputed")
 
@@ -31,10 +32,10 @@ class Metric:
 
     name: str
     is_sparse: bool
-    factor: Array = None
-    origin: Array = 0.0
+    factor: Host | None = None
+    origin: Host | float = 0.0
 
-    def usable(self, values: Array) -> Array:
+    def usable(self, values: HostMatrix) -> HostMatrix:
         """Mark the items that have a direction, where the metric needs one."""
         if self.name not in ("correlation", "cosine"):
             return np.ones(values.shape[0], bool)
@@ -69,7 +70,7 @@ class Metric:
         return DenseSpace(points if self.factor is None else points @ xp.asarray(self.factor))
 
 
-def fit_metric(values: Array, name: str, parameters: dict[str, Any] | None) -> Metric:
+def fit_metric(values: HostMatrix, name: str, parameters: dict[str, Any] | None) -> Metric:
     """Check `metric_params` and learn what the metric needs from the training items."""
     allowed = {"VI", "V"} if name == "mahalanobis" else set()
     if unknown := set(parameters or {}) - allowed:
@@ -87,14 +88,14 @@ def fit_metric(values: Array, name: str, parameters: dict[str, Any] | None) -> M
     )
 
 
-def _covariance(values: Array) -> Array:
+def _covariance(values: HostMatrix) -> Host:
     if not sparse.issparse(values):
         return np.atleast_2d(np.cov(values, rowvar=False))
     mean = values.mean(axis=0)
     return ((values.T @ values).toarray() - values.shape[0] * np.outer(mean, mean)) / (values.shape[0] - 1)
 
 
-def _tensor_factor(values: Array, parameters: dict[str, Any]) -> Array:
+def _tensor_factor(values: HostMatrix, parameters: dict[str, Any]) -> Host:
     """Return L with L Lᵀ the metric tensor g of the 2009 paper's equation 2."""
     n_items, n_features = values.shape
     require_memory(32 * n_features**2, "The metric tensor", "Use fewer features or another metric.")

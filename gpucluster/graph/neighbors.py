@@ -23,7 +23,7 @@ from gpucluster.graph.search import (
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster_backends.arrays import Anywhere, Device, fetch_all
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 SEARCHES = ("auto", "exact", "approximate")
 
@@ -97,7 +97,7 @@ def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Anywhere, ...]
     tasks = [(rows, columns) for at, rows in enumerate(groups) for columns in groups[at:]]
     if len(tasks) == 1:
         return run.saved_stage("neighbours", _shortlist, space, width, *tasks[0])
-    merged: dict[int, tuple[Array, Array]] = {}
+    merged: dict[int, tuple[Device, Device]] = {}
     for number, found in run.batches("neighbours", _shortlist, (space, width), tasks):
         distances, indices = fetch_all(found)
         rows, columns = tasks[number]

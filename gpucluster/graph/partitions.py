@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.arrays import Device, Host, HostMatrix
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 
-def size_order(labels: Array) -> Array:
+def size_order(labels: Host) -> Host:
     """List the labels in use by falling cluster size, ties by first item."""
     items = np.flatnonzero(labels >= 0)
     sizes = np.bincount(labels[items])
@@ -18,7 +18,7 @@ def size_order(labels: Array) -> Array:
     return used[np.lexsort((first[used], -sizes[used]))]
 
 
-def renumbered(labels: Array, order: Array | None = None) -> Array:
+def renumbered(labels: Host, order: Host | None = None) -> Host:
     """Give cluster `order[c]` the number c, by default in `size_order`; any other becomes −1."""
     order = size_order(labels) if order is None else order
     numbers = np.full(max(labels.max(initial=0), order.max(initial=0)) + 2, -1)
@@ -26,13 +26,13 @@ def renumbered(labels: Array, order: Array | None = None) -> Array:
     return numbers[labels]
 
 
-def without_small(labels: Array, smallest: float, weights: Array | None = None) -> Array:
+def without_small(labels: Host, smallest: float, weights: Host | None = None) -> Host:
     """Dissolve the clusters below a size, and renumber the rest."""
     sizes = np.bincount(labels + 1, weights)
     return renumbered(np.where(sizes[labels + 1] >= smallest, labels, -1))
 
 
-def intersection(first: Array, second: Array) -> Array:
+def intersection(first: Host, second: Host) -> Host:
     """Return the int32 partition in which items share a cluster if they do so in both."""
     pairs = np.where(
         (first >= 0) & (second >= 0), first.astype(np.int64) * (second.max() + 1) + second + 1, 0
@@ -47,7 +47,7 @@ def smallest_part(n_items: int) -> int:
     return min(10, max(2, -(-n_items // 400)))
 
 
-def indicator(labels: Array, n_clusters: int | None = None) -> Array:
+def indicator(labels: Host, n_clusters: int | None = None) -> HostMatrix:
     """Return the sparse items × clusters matrix of ones."""
     inside = labels >= 0
     starts = np.concatenate([[0], np.cumsum(inside)])
@@ -63,10 +63,10 @@ def dense_indicator(backend: Backend, labels: Device) -> Device:
     return (labels[:, None] == backend.xp.arange(count)).astype(np.float64)
 
 
-def adjusted_rand(first: Array, second: Array) -> float:
+def adjusted_rand(first: Host, second: Host) -> float:
     """Return the adjusted Rand index, counting each item labelled −1 as a cluster of its own."""
 
-    def pairs(sizes: Array) -> float:
+    def pairs(sizes: Host) -> float:
         return float(sizes @ (sizes - 1.0))
 
     inside, width = (first >= 0) & (second >= 0), int(second.max()) + 1
@@ -78,7 +78,7 @@ def adjusted_rand(first: Array, second: Array) -> float:
     return 1.0 if one + other == 2 * chance else (both - chance) / ((one + other) / 2 - chance)
 
 
-def attach_strays(weights: Array, labels: Array) -> Array:
+def attach_strays(weights: HostMatrix, labels: Host) -> Host:
     """Give unlabelled items the cluster that the CSR `weights` tie them to, the best tied first."""
     labels, n_clusters = labels.copy(), labels.max() + 1
     strays = np.flatnonzero(labels < 0)

@@ -5,7 +5,8 @@ import numpy as np
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.search import build_tree, suits_tree
 from gpucluster.graph.spaces import DenseSpace, Space, query_tiles
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
 
 
 def share_within(backend: Backend, space: Space, radius: float) -> float:
@@ -26,7 +27,7 @@ def radius_graph(backend: Backend, space: Space, radius: float) -> Edges:
         return Edges(len(space), first, second, np.sqrt(backend.to_host(squared)))
     xp = backend.xp
 
-    def within(rows: slice) -> tuple[Array, ...]:
+    def within(rows: slice) -> tuple[Host, ...]:
         tile, bound = space.tile(backend, space, rows), radius**2
         if isinstance(space, DenseSpace):
             bound = bound + space.rounding(backend.resident(space.norms)[rows, None], bound)
@@ -40,11 +41,11 @@ def radius_graph(backend: Backend, space: Space, radius: float) -> Edges:
         return tuple(map(backend.to_host, (*ends, tile[places, second])))
 
     parts = backend.each(within, query_tiles(backend, space, len(space)))
-    first, second, squared = map(np.concatenate, zip(*parts, strict=True))
-    return Edges(len(space), first, second, np.sqrt(squared)).where(squared <= radius**2)
+    items, others, squares = map(np.concatenate, zip(*parts, strict=True))
+    return Edges(len(space), items, others, np.sqrt(squares)).where(squares <= radius**2)
 
 
-def distance_matrix(backend: Backend, space: Space) -> Array:
+def distance_matrix(backend: Backend, space: Space) -> Host:
     """Return all distances as a host array, for the few callers that need n × n."""
     squared = np.empty((len(space), len(space)))
 

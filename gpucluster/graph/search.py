@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpucluster.graph.spaces import DenseSpace, Space, query_tiles
-from gpucluster_backends.arrays import Anywhere, fetch, namespace
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Anywhere, Host, fetch, namespace
+from gpucluster_backends.protocol import Backend
 
 _TREE_CHUNK = 1 << 16
 
@@ -49,7 +49,7 @@ def ranked(indices: Anywhere, distances: Anywhere, count: int) -> Neighbors:
     )
 
 
-def search_tree(tree: KDTree, points: Array, count: int, own: Array | None, threads: int) -> Neighbors:
+def search_tree(tree: KDTree, points: Host, count: int, own: Host | None, threads: int) -> Neighbors:
     """Search a tree; `own` gives for each query an item that it may not list."""
     found = Neighbors(np.empty((len(points), count), np.int32), np.empty((len(points), count)))
     for start in range(0, len(points), _TREE_CHUNK):
@@ -71,7 +71,7 @@ def search_tree(tree: KDTree, points: Array, count: int, own: Array | None, thre
 
 
 def search_tiles(
-    backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None
+    backend: Backend, space: Space, queries: Space, count: int, own: Host | None = None
 ) -> Neighbors:
     """Search by float64 tiles; dense points are then ranked from direct differences."""
     xp, dense = backend.xp, isinstance(space, DenseSpace)
@@ -94,17 +94,17 @@ def search_tiles(
             squared = backend.pair_distances(*points, first.astype(np.int32), second.astype(np.int32))
         else:
             squared = tile[first, second]
-        first, second, squared = map(backend.to_host, (first, second, squared))
-        order = np.lexsort((second, squared, first))
-        kept = order[np.searchsorted(first, np.arange(len(tile)))[:, None] + np.arange(count)]
-        return Neighbors(second[kept].astype(np.int32), np.sqrt(squared[kept]))
+        items, others, lengths = map(backend.to_host, (first, second, squared))
+        order = np.lexsort((others, lengths, items))
+        kept = order[np.searchsorted(items, np.arange(len(tile)))[:, None] + np.arange(count)]
+        return Neighbors(others[kept].astype(np.int32), np.sqrt(lengths[kept]))
 
     parts = backend.each(search, query_tiles(backend, space, len(queries)))
     return Neighbors(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def nearest_items(
-    backend: Backend, space: Space, queries: Space, count: int, own: Array | None = None
+    backend: Backend, space: Space, queries: Space, count: int, own: Host | None = None
 ) -> Neighbors:
     """Find each query's `count` nearest items of `space`, other than its `own`."""
     if suits_tree(space) and len(queries) > 32:

@@ -12,6 +12,8 @@ from scipy import sparse
 
 from gpucluster_backends.arrays import (
     Anywhere,
+    Device,
+    Host,
     fetch,
     is_on_device,
     namespace,
@@ -20,7 +22,7 @@ from gpucluster_backends.arrays import (
     take_rows,
     transposed,
 )
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _CHUNK = 1 << 22
 
@@ -38,11 +40,11 @@ class _Rows:
     def fetched(self) -> Self:
         return replace(self, points=fetch(self.points)) if is_on_device(self.points) else self
 
-    def queries(self, items: Array, among: Array = None) -> Self:
+    def queries(self, items: Host | slice, among: Host | None = None) -> Self:
         """Return some items, to be measured against all, or against the subset `among`."""
         return replace(self, points=take_rows(self.points, items))
 
-    def subset(self, items: Array) -> Self:
+    def subset(self, items: Host) -> Self:
         """Return the space of some items alone; `items` ascend."""
         return self if len(items) == len(self) else self.queries(items, items)
 
@@ -56,7 +58,7 @@ class DenseSpace(_Rows):
         return int(self.points.shape[1])
 
     @cached_property
-    def norms(self) -> Array:
+    def norms(self) -> Anywhere:
         return squared_lengths(self.points)
 
     @cached_property
@@ -65,18 +67,18 @@ class DenseSpace(_Rows):
         return float(2.0 ** np.frexp(max(float(self.points.max()), -float(self.points.min())))[1])
 
     @cached_property
-    def single(self) -> Array:
+    def single(self) -> Anywhere:
         """The points in float32, in units of `unit`."""
         return (self.points * (1 / self.unit)).astype(np.float32)
 
-    def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
+    def tile(self, backend: Backend, queries: Any, rows: slice) -> Device:
         """Return the squared distances from some queries to all items, to within `rounding`."""
         tile = (-2 * backend.resident(queries.points)[rows]) @ backend.resident(self.points).T
         tile += backend.resident(queries.norms)[rows, None]
         tile += backend.resident(self.norms)
         return tile
 
-    def rounding(self, norms: Array, squared: Array, epsilon: float = 2.0**-53) -> Array:
+    def rounding(self, norms: Anywhere, squared: Anywhere, epsilon: float = 2.0**-53) -> Anywhere:
         """Bound the error of a product-based distance of at most `squared` from items with these norms."""
         # The other item's squared norm is at most 2 * (norms + squared).
         return (self.n_features + 8) * epsilon * (3 * norms + 2 * abs(squared))
@@ -88,7 +90,7 @@ class SparseSpace(_Rows):
 
     centred: bool = False
     """Whether each row's mean is taken out, as correlation needs."""
-    factor: Array = None
+    factor: Anywhere = None
     """L, where the metric tensor is L Lᵀ; None for the identity."""
 
     @property
@@ -96,18 +98,18 @@ class SparseSpace(_Rows):
         return int((self.points if self.factor is None else self.factor).shape[1])
 
     @cached_property
-    def transposed(self) -> Array:
+    def transposed(self) -> Anywhere:
         return transposed(self.points)
 
     @cached_property
-    def offsets(self) -> Array:
+    def offsets(self) -> Anywhere:
         """Each row's length along the direction that centring removes."""
         if not self.centred:
             return namespace(self.points).zeros(len(self))
         return row_sums(self.points) / self.points.shape[1] ** 0.5
 
     @cached_property
-    def norms(self) -> Array:
+    def norms(self) -> Anywhere:
         if self.factor is None:
             return squared_lengths(self.points) - self.offsets**2
         factor = namespace(self.points).asarray(self.factor)
@@ -115,7 +117,7 @@ class SparseSpace(_Rows):
         blocks = (self.points[start : start + step] @ factor for start in range(0, len(self), step))
         return namespace(self.points).concatenate([squared_lengths(block) for block in blocks])
 
-    def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
+    def tile(self, backend: Backend, queries: Any, rows: slice) -> Device:
         block = backend.resident(queries.points)[rows]
         if (
             backend.multiplies_sparse
@@ -130,7 +132,7 @@ class SparseSpace(_Rows):
         tile = backend.resident(queries.norms)[rows, None] + backend.resident(self.norms) - 2 * tile
         return backend.xp.maximum(tile, 0.0)
 
-    def _weighed(self, backend: Backend, columns: Array) -> Array:
+    def _weighed(self, backend: Backend, columns: Device) -> Device:
         if self.factor is None:
             return columns
         factor = backend.resident(self.factor)
@@ -141,10 +143,10 @@ class SparseSpace(_Rows):
 class GivenSpace(_Rows):
     """Dissimilarities as given, metric or not. In a sparse matrix an absent pair is infinitely far."""
 
-    def queries(self, items: Array, among: Array = None) -> Self:
+    def queries(self, items: Host | slice, among: Host | None = None) -> Self:
         return replace(self, points=self.points[items] if among is None else self.points[items][:, among])
 
-    def tile(self, backend: Backend, queries: Any, rows: slice) -> Array:
+    def tile(self, backend: Backend, queries: Any, rows: slice) -> Device:
         block = queries.points[rows]
         if sparse.issparse(block):
             entries, block = block.tocoo(), np.full(block.shape, np.inf)

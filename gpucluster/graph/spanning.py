@@ -11,14 +11,13 @@ from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import Space
-from gpucluster_backends.arrays import fetch_all
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Host, fetch_all
 
 _DELEGATES = 600
 """Distances between components that no known edge joins are measured among this many items."""
 
 
-def spanning_choice(groups: Array, offered: Edges) -> Array:
+def spanning_choice(groups: Host, offered: Edges) -> Host:
     """Return the numbers of the offered edges that make a minimum spanning forest of the groups."""
     low, high = (pick(groups[offered.first], groups[offered.second]) for pick in (np.minimum, np.maximum))
     order = np.flatnonzero((low != high) & np.isfinite(offered.values))
@@ -31,7 +30,7 @@ def spanning_choice(groups: Array, offered: Edges) -> Array:
     return order[np.sort(tree.data).astype(np.int64) - 1]
 
 
-def bridges(run: Run, space: Space, edges: Edges, groups: Array) -> Edges:
+def bridges(run: Run, space: Space, edges: Edges, groups: Host) -> Edges:
     """Return the edges that connect the numbered components of `edges`; the shortest, up to 600 items."""
     found = edges.where(slice(0))
     while groups.max() > 0:
@@ -61,7 +60,7 @@ def _between(run: Run, space: Space) -> Edges:
     )
 
 
-def merge_nearest(run: Run, space: Space | None, labels: Array, count: int) -> Array:
+def merge_nearest(run: Run, space: Space | None, labels: Host, count: int) -> Host:
     """Keep the `count` largest clusters, and give each other one to the nearest of them.
 
     Without a space to measure in, the others go to the last cluster kept.

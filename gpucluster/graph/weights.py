@@ -11,7 +11,7 @@ from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster_backends.arrays import Anywhere, Host, fetch_all, median, namespace
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _MOST_NEIGHBORS = 15
 
@@ -34,12 +34,12 @@ class NeighborGraph:
     neighbors: Neighbors
     edges: Edges
     """With their lengths."""
-    mutual: Array
-    shared: Array
+    mutual: Anywhere
+    shared: Anywhere
     """How many items the two ends' lists share, the ends included."""
 
     @cached_property
-    def scales(self) -> Array:
+    def scales(self) -> Anywhere:
         """Each item's mean distance to its neighbours, kept above zero."""
         xp, distances = namespace(self.shared), self.neighbors.distances
         known = xp.isfinite(distances)
@@ -48,7 +48,7 @@ class NeighborGraph:
         return xp.maximum(scales, 1e-6 * median(positive) if len(positive) else 1.0)
 
     @cached_property
-    def thinness(self) -> Array:
+    def thinness(self) -> Anywhere:
         """For each edge, the spacing of items around its sparser end, relative to the typical spacing."""
         xp = namespace(self.shared)
         logs = xp.log(self.scales)
@@ -56,7 +56,7 @@ class NeighborGraph:
         spacing = xp.exp(smooth - median(smooth))
         return xp.maximum(spacing[self.edges.first], spacing[self.edges.second])
 
-    def jaccard(self) -> Array:
+    def jaccard(self) -> Anywhere:
         return self.shared / (2 * (self.neighbors.indices.shape[1] + 1) - self.shared)
 
     def local_weights(self) -> Edges:

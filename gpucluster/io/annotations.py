@@ -28,8 +28,7 @@ def _in_order(labels: pd.DataFrame, ids: list[str]) -> pd.DataFrame:
 
 
 def _spellings(ids: list[str]) -> list[list[str]]:
-    """List the ids as typed, and without the measure that they all start or end with, as in 'A.AVG_Signal'."""
-    start = re.match(r"(?:.*[ ._-])?", common_start(ids))
+    """List the ids as typed, and without the measure that they all start or end with."""
     end = re.match(r"(?:.*[ ._-])?", common_start([name[::-1] for name in ids]))
     assert start and end
     return [ids, [name[start.end() :] for name in ids], [name[: len(name) - end.end()] for name in ids]]
@@ -46,7 +45,8 @@ def by_id(frame: pd.DataFrame, ids: list[str], notes: list[str]) -> pd.DataFrame
     matched, at, names = max(options, key=lambda option: option[0])
     if not matched:
         raise ReadError(
-            f"None of its ids ({listing(columns[0].tolist()[1:])}) is an item ({listing(ids)}). If they label the "
+            f"None of its ids ({listing(columns[0].tolist()[1:])}) is an item ({listing(ids)}). "
+            "If they label the "
             "other side of the table, change --items."
         )
     keys, rest = columns[at], frame.iloc[:, [other for other in range(frame.shape[1]) if other != at]]
@@ -56,11 +56,13 @@ def by_id(frame: pd.DataFrame, ids: list[str], notes: list[str]) -> pd.DataFrame
     keyed = keyed[~keyed.reset_index(names="\0").duplicated().to_numpy()]
     if keyed.index.has_duplicates:
         raise ReadError(
-            f"It gives different labels to the same id: {listing(list(keyed.index[keyed.index.duplicated()]))}."
+            "It gives different labels to the same id: "
+            f"{listing(list(keyed.index[keyed.index.duplicated()]))}."
         )
     if matched < len(ids):
         notes.append(
-            f"{len(ids) - matched} of the {len(ids)} items have no known class or annotation, and are not compared."
+            f"{len(ids) - matched} of the {len(ids)} items have no known class or annotation, "
+            "and are not compared."
         )
     return keyed.reindex(names).reset_index(drop=True)
 
@@ -120,7 +122,9 @@ def column_named(frame: pd.DataFrame, name: str, flag: str) -> pd.Series:
 
 
 def chosen_labels(frame: pd.DataFrame, name: str | None, notes: list[str]) -> list[str | None]:
-    """Take the column of classes: the one named, or one with a name such as 'class', or the first that is no id."""
+    """Take the column of classes: the one named, or one with a name such as 'class', or
+    the first that is no id.
+    """
     names = [str(own) for own, column in frame.items() if column.notna().any()]
     if name is None and not names:
         raise ReadError("It gives no label to any item.")

@@ -60,7 +60,8 @@ def _unpack(path: Path, folder: Path) -> None:
         parts = tuple(part for part in PurePosixPath(name.replace("\\", "/")).parts if part.strip("/"))
         if ".." in parts or ":" in "".join(parts[:1]) or count > _MOST_MEMBERS:
             raise ReadError(
-                f"The archive has too many files, or one that points outside it ({name!r}). Unpack it yourself."
+                f"The archive has too many files, or one that points outside it ({name!r}). "
+                "Unpack it yourself."
             )
         if not parts or is_clutter(parts):
             continue

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Host
 
 _SPELLINGS = ("na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n.d.", "<na>")
 _SPREADSHEET_ERRORS = ("#n/a", "#na", "#nv", "#num!", "#value!", "#div/0!", "#null!", "#ref!")
@@ -45,7 +45,7 @@ def is_word(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
-def numbers(column: pd.Series, decimal: str) -> tuple[Array, Array]:
+def numbers(column: pd.Series, decimal: str) -> tuple[Host, Host]:
     """Return a text column as floats, and a mask of the cells that are neither numbers nor missing."""
     codes, cells = pd.factorize(column)
     values, words = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, bool)

@@ -14,17 +14,22 @@ from gpucluster_backends.arrays import Host
 
 # All patterns see a name as `_words` spells it: in lower case, with spaces between its words.
 _NEVER = re.compile(
-    r"(?:entrez|ncbi|refseq|hgnc|taxon|tax id|unigene).*|(?:gene|transcript|probe|array address|exon) ?(?:id|length|start|end).*|"
-    r"chr|chrom|chromosome(?: name)?|seqnames?|strand|(?:chrom|chr|tx|cds) ?(?:start|end)|(?:start|end) (?:position|pos|bp)|"
+    r"(?:entrez|ncbi|refseq|hgnc|taxon|tax id|unigene).*|(?:gene|transcript|probe|"
+    r"array address|exon) ?(?:id|length|start|end).*|"
+    r"chr|chrom|chromosome(?: name)?|seqnames?|strand|(?:chrom|chr|tx|"
+    r"cds) ?(?:start|end)|(?:start|end) (?:position|pos|bp)|"
     r"mapinfo|genomic coordinate|eff(?:ective)? ?length|gc (?:content|percent)|percentage gene gc content|"
-    r"base ?mean.*|ave ?expr|log ?cpm|lfc ?se|fdr.*|padj.*|(?:.* )?(?:adj(?:usted)? ?)?[pq] ?val(?:ues?)?(?: .*)?|"
+    r"base ?mean.*|ave ?expr|log ?cpm|lfc ?se|fdr.*|padj.*|"
+    r"(?:.* )?(?:adj(?:usted)? ?)?[pq] ?val(?:ues?)?(?: .*)?|"
     r"(?:.* )?(?:(?:log ?2? ?)?fold ?change|log ?2? ?fc)(?: .*)?"
 )
 """No sample is called this."""
 _DOUBTFUL = re.compile(
     r"start|end|stop|pos|position|coordinate|tss|length|len|width|size|gc|score|rank|index|order|stat|statistic|[bftpqz]|lr|"
-    r"(?:row ?)?(?:mean|average|avg|median|sum|total|sd|std|st ?dev|se|sem|var|variance|cv|min|max|range|iqr)s?(?: .*)?|"
-    r".* (?:mean|average|avg|median|sum|total|sd|st ?dev|sem|length)|fc|mz|m z|rt|retention time|mass|mw|mol weight.*|charge|"
+    r"(?:row ?)?(?:mean|average|avg|median|sum|total|sd|std|st ?dev|se|sem|"
+    r"var|variance|cv|min|max|range|iqr)s?(?: .*)?|"
+    r".* (?:mean|average|avg|median|sum|total|sd|st ?dev|sem|length)|fc|mz|m z|"
+    r"rt|retention time|mass|mw|mol weight.*|charge|"
     r"(?:n|num|number of) .*|(?:unique )?peptides|coverage|exons?"
 )
 """A sample or a feature may be called this too."""
@@ -32,16 +37,23 @@ _TEXT = re.compile(
     r".*(?:description|symbol|name|title|annotation|comment|note|alias|synonym|biotype|accession|ontology)s?"
 )
 _SIGNALS = (
-    "lfq intensity", "max lfq intensity", "reporter intensity corrected", "reporter intensity", "avg beta", "beta value", "beta",
-    "avg signal", "g processed signal", "abundances normalized", "abundance", "pg quantity", "expected count", "raw count", "read count",
-    "num reads", "est counts", "counts", "count", "intensity", "signal", "tpm", "fpkm", "rpkm", "cpm", "i baq", "value",
+    "lfq intensity", "max lfq intensity", "reporter intensity corrected",
+    "reporter intensity", "avg beta", "beta value", "beta",
+    "avg signal", "g processed signal", "abundances normalized", "abundance",
+    "pg quantity", "expected count", "raw count", "read count",
+    "num reads", "est counts", "counts", "count", "intensity", "signal", "tpm", "fpkm",
+    "rpkm", "cpm", "i baq", "value",
 )  # fmt: skip
 """Measures that can be clustered, the preferred one first."""
 _COMPANIONS = (
-    "detection pval", "detection p value", "detection", "p value", "pvalue", "pval", "abs call", "call", "flags", "flag",
-    "bead stderr", "bead stdev", "avg nbeads", "nbeads", "narrays", "array stdev", "min signal", "max signal", "signal a", "signal b",
-    "unmethylated signal", "methylated signal", "stdev", "stderr", "conf lo", "conf hi", "status", "scaled estimate",
-    "median length normalized", "razor unique peptides", "unique peptides", "peptides", "sequence coverage", "ms ms count",
+    "detection pval", "detection p value", "detection", "p value", "pvalue", "pval",
+    "abs call", "call", "flags", "flag",
+    "bead stderr", "bead stdev", "avg nbeads", "nbeads", "narrays", "array stdev",
+    "min signal", "max signal", "signal a", "signal b",
+    "unmethylated signal", "methylated signal", "stdev", "stderr", "conf lo", "conf hi",
+    "status", "scaled estimate",
+    "median length normalized", "razor unique peptides", "unique peptides", "peptides",
+    "sequence coverage", "ms ms count",
     "spectral count", "identification type", "reporter intensity count",
 )  # fmt: skip
 _MEASURE = "|".join(sorted((*_SIGNALS, *_COMPANIONS), key=len, reverse=True))
@@ -59,7 +71,9 @@ def _words(name: str) -> str:
 
 
 def matching(names: list[str], pattern: str) -> Host:
-    """Mark the names that a pattern with * and ? matches whole, or else in which a regular expression is found."""
+    """Mark the names that a pattern with * and ? matches whole, or else in which a
+    regular expression is found.
+    """
     found = np.array([fnmatch.fnmatchcase(name, pattern) for name in names], bool)
     if not found.any():
         try:
@@ -68,7 +82,8 @@ def matching(names: list[str], pattern: str) -> Host:
             found = np.array([pattern in name for name in names], bool)
     if not found.any():
         raise ReadError(
-            f"--columns {pattern!r} matches none of the columns: {listing([name for name in names if name], 12)}."
+            f"--columns {pattern!r} matches none of the columns: "
+            f"{listing([name for name in names if name], 12)}."
         )
     return found
 
@@ -108,7 +123,8 @@ def signal_columns(names: list[str], wanted: Host, notes: list[str]) -> Host | N
     taken = listing([names[at] for at in measures[signal]])
     notes.append(
         Guess(
-            f"Took the {signal} of {len(samples)} samples ({taken}){others}. To take other columns, give --columns."
+            f"Took the {signal} of {len(samples)} samples ({taken}){others}. "
+            "To take other columns, give --columns."
         )
     )
     return np.isin(np.arange(len(names)), list(measures[signal]))
@@ -177,7 +193,7 @@ def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
     )
     looks, samples = _looks(seen[:, shown], ~doubted[shown]), ~doubted[shown]
     kept[_coordinates(words, seen)] = False
-    for place in np.flatnonzero(~samples):
+    for place in np.flatnonzero(~samples).tolist():
         at = shown[place]
         if _is_unlike(place, looks, samples, len(seen), _UNLIKE) or (
             len(words[at]) > 1 and _is_summary(seen[:, at], seen[:, plain])
@@ -186,7 +202,8 @@ def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
     if aside := [names[at] for at in np.flatnonzero(~kept)]:
         notes.append(
             Guess(
-                f"Set aside {listing(aside, 12)}: by name and values, no samples. To keep any, give --columns."
+                f"Set aside {listing(aside, 12)}: by name and values, "
+                "no samples. To keep any, give --columns."
             )
         )
     odd = [
@@ -194,7 +211,7 @@ def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
         for at in np.flatnonzero(doubted & kept)
         if len(words[at]) > 2 and np.median(looks.correlations[samples]) > 0.8
     ]
-    for place in np.flatnonzero(samples) if samples.sum() > 3 else ():
+    for place in np.flatnonzero(samples).tolist() if samples.sum() > 3 else ():
         if _is_unlike(place, looks, samples & (np.arange(len(shown)) != place), len(seen), _FAR):
             odd.append(names[shown[place]])
     if odd:

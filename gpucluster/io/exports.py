@@ -54,7 +54,10 @@ def write_cdt(methods: dict[str, Clusters], run: dict[str, Any], table: Table, f
 
 
 def annotate(adata: Any, methods: dict[str, Clusters], run: dict[str, Any], key: str) -> None:
-    """Write clusters into an AnnData object. Categories are the numbers as text, and −1 is a missing value."""
+    """Write clusters into an AnnData object.
+
+    Categories are the numbers as text, and −1 is a missing value.
+    """
     names, (method, first) = pd.Index(adata.obs_names), next(iter(methods.items()))
     ids = first.labels.index
     if not names.equals(ids) and (ids.has_duplicates or not names.isin(ids).all()):

@@ -97,7 +97,8 @@ def read_soft(text: bytes, notes: list[str]) -> Table:
             }
     if not samples:
         raise ReadError(
-            "This SOFT file has no table of values, as is usual for sequencing and for platforms. Download the "
+            "This SOFT file has no table of values, "
+            "as is usual for sequencing and for platforms. Download the "
             "counts from the series' supplementary files."
         )
     table = joined(list(samples.values()), list(samples), notes)

@@ -97,7 +97,8 @@ def _cell_ranger(groups: list[Any]) -> Table:
 def _loom(file: Any, layer: str | None) -> Table:
     if layer and layer not in file.get("layers", ()):
         raise ReadError(
-            f"The loom file has no layer {layer!r}. It has: {listing(list(file.get('layers', ())), 10) or 'none'}."
+            f"The loom file has no layer {layer!r}. It has: "
+            f"{listing(list(file.get('layers', ())), 10) or 'none'}."
         )
     stored = file["layers"][layer] if layer else file["matrix"]
     blocks, step = [], max(64, _BLOCK_ENTRIES // max(1, stored.shape[0]) // 64 * 64)
@@ -142,7 +143,8 @@ def _by_layout(file: Any, options: ReadOptions) -> Table:
         return _cell_ranger(groups)
     if {"est_counts", "aux"} <= set(file):
         raise ReadError(
-            "This is kallisto's output for one sample. Give the folder that holds every sample's abundance.tsv."
+            "This is kallisto's output for one sample. "
+            "Give the folder that holds every sample's abundance.tsv."
         )
     raise ReadError(f"This HDF5 file is not AnnData, 10x, loom or gctx. It holds: {listing(list(file), 6)}.")
 
@@ -162,6 +164,7 @@ def read_hdf5(source: Any, options: ReadOptions) -> Table:
         raise ReadError(f"The HDF5 file is truncated or damaged ({error}).") from error
     if table.values.shape != (len(table.rows), len(table.columns)):
         raise ReadError(
-            f"The file's matrix is {table.values.shape}, but it names {len(table.rows)} rows and {len(table.columns)} columns."
+            f"The file's matrix is {table.values.shape}, "
+            f"but it names {len(table.rows)} rows and {len(table.columns)} columns."
         )
     return table

@@ -42,7 +42,8 @@ def matrix_market_files(path: Path) -> list[Path]:
         if len(matrices) != 1:
             names = listing([str(matrix.relative_to(path)) for matrix in matrices])
             raise ReadError(
-                f"A 10x folder holds one matrix.mtx(.gz), but this one holds {len(matrices)} ({names}). Name the file."
+                "A 10x folder holds one matrix.mtx(.gz), "
+                f"but this one holds {len(matrices)} ({names}). Name the file."
             )
         path = matrices[0]
     return [path, *(found for role in _ROLES if (found := _companion(path, role)))]

@@ -56,7 +56,8 @@ def _folder(path: Path, options: ReadOptions) -> Table:
         return samples.read_samples(path, found, options.encoding)
     names = listing(sorted(str(file.relative_to(path)) for file in path.rglob("*") if file.is_file()), 6)
     raise ReadError(
-        f"It holds neither a 10x matrix nor one file for each sample, but: {names or 'nothing'}. Give the one "
+        "It holds neither a 10x matrix nor one file for each sample, "
+        f"but: {names or 'nothing'}. Give the one "
         "file that holds the data."
     )
 
@@ -149,7 +150,8 @@ def read(
 
     Ids stay as typed, and annotation columns are left out. Sparse formats give sparse columns,
     and a CLS file gives one column of class names. What the reader decided is listed in
-    `frame.attrs["notes"]`, and a guess that changes the table is also a warning. The keywords settle an ambiguous file, as the command's flags of the
+    `frame.attrs["notes"]`, and a guess that changes the table is also a warning. The
+    keywords settle an ambiguous file, as the command's flags of the
     same names do; docs/files.md has the rules.
     """
     path = Path(path).expanduser()

@@ -11,7 +11,7 @@ import pandas as pd
 from gpucluster.io.cells import MISSING_AS_TYPED
 from gpucluster.io.layout import WHITESPACE, Layout, split
 from gpucluster.io.text import ReadError
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Host
 
 _SPARE_COLUMNS = 1
 
@@ -69,7 +69,7 @@ def ragged(line: int, count: int, width: int) -> str:
     )
 
 
-def check_lengths(text: bytes, layout: Layout, doubtful: Array, width: int) -> None:
+def check_lengths(text: bytes, layout: Layout, doubtful: Host, width: int) -> None:
     """pandas pads a short row in silence, so count the cells of rows that end in a missing value."""
     wanted = set(doubtful.tolist())
     for row, (number, line) in enumerate(_records(text, layout) if wanted else ()):
@@ -87,7 +87,9 @@ def line_of(text: bytes, layout: Layout, row: int) -> tuple[int, str]:
 
 
 def doubt_thousands(text: bytes, layout: Layout) -> None:
-    """Refuse numbers such as 1.500 among whole ones, unless some other number shows the point to be decimal."""
+    """Refuse numbers such as 1.500 among whole ones, unless some other number shows the
+    point to be decimal.
+    """
     edge = rb'[\s";,|]' if layout.delimiter != "\t" else rb'[\t\n "]'
     start = max(0, _offset(text, layout.start) - 1)
 
@@ -100,6 +102,7 @@ def doubt_thousands(text: bytes, layout: Layout) -> None:
     if doubtful := first(grouped):
         value = doubtful[1].decode()
         raise ReadError(
-            f"The other values are whole numbers, so {value} may be {value.replace('.', '')}, with a point as the "
+            f"The other values are whole numbers, so {value} may be {value.replace('.', '')}, "
+            "with a point as the "
             "thousands mark. If it is, give --decimal , and if the point is decimal, give --decimal ."
         )

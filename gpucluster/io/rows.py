@@ -46,7 +46,8 @@ def feature_rows(values: Host, ids: Host, about: pd.DataFrame, real: Host, notes
         real[tallies] = False
         notes.append(
             Guess(
-                f"Set aside {len(tallies)} row(s) that tally unassigned reads: {listing(list(ids[tallies]), 5)}."
+                f"Set aside {len(tallies)} row(s) that tally unassigned reads: "
+                f"{listing(list(ids[tallies]), 5)}."
             )
         )
     for row in _summary_rows(values, ids, real):

@@ -86,7 +86,10 @@ def _layout_of(path: Path, encoding: str | None) -> SampleLayout | None:
 
 
 def sample_files(folder: Path, encoding: str | None = None) -> dict[Path, SampleLayout]:
-    """Find the samples' files in a folder or below it. Of results by gene and by transcript, take those by gene."""
+    """Find the samples' files in a folder or below it.
+
+    Of results by gene and by transcript, take those by gene.
+    """
     files = [
         path
         for path in sorted(folder.rglob("*"))
@@ -99,7 +102,8 @@ def sample_files(folder: Path, encoding: str | None = None) -> dict[Path, Sample
             programs.discard(lesser)
     if len(programs) > 1:
         raise ReadError(
-            f"The folder mixes the output of {' and '.join(sorted(programs))}. Keep one program's files in it."
+            f"The folder mixes the output of {' and '.join(sorted(programs))}. "
+            "Keep one program's files in it."
         )
     found = {path: layout for path, layout in found.items() if layout.program in programs}
     by_gene = {path: layout for path, layout in found.items() if path.name.startswith("quant.genes.sf")}
@@ -147,7 +151,8 @@ def joined(samples: list[pd.Series], names: list[str], notes: list[str]) -> Tabl
     fewest = min(range(len(samples)), key=lambda at: len(samples[at]))
     if 2 * len(samples[fewest]) <= len(frame):
         raise ReadError(
-            f"The samples have too few ids in common: {names[fewest]} has {len(samples[fewest]):,} of {len(frame):,}. "
+            "The samples have too few ids in common: "
+            f"{names[fewest]} has {len(samples[fewest]):,} of {len(frame):,}. "
             "They come from different platforms or references; cluster each kind by itself."
         )
     if short := [name for name, sample in zip(names, samples, strict=True) if len(sample) < len(frame)]:
@@ -169,7 +174,7 @@ def read_samples(folder: Path, files: dict[Path, SampleLayout], encoding: str | 
     frames = [_values(path, own, encoding, notes) for path, own in files.items()]
     column, measure = 0, layout.measure
     if len(layout.columns) > 1:
-        totals = sum(frame.sum().to_numpy() for frame in frames)
+        totals = np.sum([frame.sum().to_numpy() for frame in frames], axis=0)
         if totals[1:].max() >= _STRANDED * totals[1:].sum() > 0:
             column = 1 + int(totals[1:].argmax())
         measure = ("unstranded counts", "counts of the first strand", "counts of the second strand")[column]

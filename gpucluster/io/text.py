@@ -48,7 +48,8 @@ def require_room(n_bytes: int) -> None:
     """Refuse a binary matrix, which is used as it is read, above two thirds of the memory."""
     if n_bytes > 2 * size_limit():
         raise ReadError(
-            f"The unpacked matrix is larger than the limit of {2 * size_limit() / 1e9:.3g} GB, two thirds of the "
+            f"The unpacked matrix is larger than the limit of {2 * size_limit() / 1e9:.3g} GB, "
+            "two thirds of the "
             "memory here. Use a machine with more memory."
         )
 
@@ -107,7 +108,8 @@ def _guessed_encoding(content: bytes, notes: list[str]) -> str:
             return name
     if b"\0" in head:
         raise ReadError(
-            "This is not a text table, nor in any of the binary formats that are read. Save it as TSV, CSV or xlsx."
+            "This is not a text table, nor in any of the binary formats that are read. "
+            "Save it as TSV, CSV or xlsx."
         )
     try:
         content.isascii() or content.decode()

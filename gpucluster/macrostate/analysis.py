@@ -27,8 +27,8 @@ from gpucluster.spectrum.modes import Chain
 from gpucluster.structure.evidence import most_clusters
 from gpucluster.structure.grouping import settle_items
 from gpucluster.structure.survey import EvidenceBar, survey, walk_on
+from gpucluster_backends.arrays import Host, HostMatrix
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array
 
 _MOST_PRUNINGS = 20
 
@@ -46,14 +46,14 @@ class MacrostateSettings(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    items: Array
+    items: Host
     """The sample's items that were not pruned; everything below is about these."""
     chain: Chain
-    rates: Array
+    rates: HostMatrix
     choice: Choice
 
 
-def _scaled(matrix: Array, weights: Array) -> Array:
+def _scaled(matrix: HostMatrix, weights: Host) -> HostMatrix:
     """An item of weight w stands for w copies, so flows grow with the weights at both ends."""
     if (weights == 1).all():
         return matrix
@@ -72,7 +72,7 @@ def given_chain(sample: Sample) -> Chain:
     return Chain(flows, masses)
 
 
-def _chain(run: Run, sample: Sample, settings: MacrostateSettings) -> tuple[Chain, Array]:
+def _chain(run: Run, sample: Sample, settings: MacrostateSettings) -> tuple[Chain, Host]:
     """Return the chain on a sample, and the root of each item's component."""
     weights = sample.weights / sample.weights.mean()
     if settings.affinity == "diffusion":
@@ -89,7 +89,7 @@ def _chain(run: Run, sample: Sample, settings: MacrostateSettings) -> tuple[Chai
     return chain, run.stage("components", matrix_components, chain.flows, 0.0)
 
 
-def _within(rates: Array, roots: Array) -> Array:
+def _within(rates: HostMatrix, roots: Host) -> HostMatrix:
     """Clear, in place, the rates between components."""
     if sparse.issparse(rates):
         rates.data[np.repeat(roots, np.diff(rates.indptr)) != roots[rates.indices]] = 0
@@ -107,8 +107,8 @@ def _settled(run: Run, chain: Chain, solution: Solution) -> Solution:
 
 
 def _choose(
-    run: Run, sample: Sample, chain: Chain, components: Array, settings: MacrostateSettings
-) -> tuple[Array, Choice]:
+    run: Run, sample: Sample, chain: Chain, components: Host, settings: MacrostateSettings
+) -> tuple[Host, Choice]:
     n_components, asked = int(components.max()) + 1, settings.n_clusters
     most = asked or max(
         most_clusters(len(chain), settings.max_clusters), min(n_components + 1, settings.max_clusters)

@@ -1,4 +1,4 @@
-"""The default: slow modes propose the clusters, and linear programs make their memberships least uncertain."""
+"""The default: slow modes propose the clusters, and linear programs sharpen their memberships."""
 
 from collections.abc import Iterator
 

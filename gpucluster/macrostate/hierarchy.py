@@ -8,18 +8,18 @@ import numpy as np
 from gpucluster.estimator.prediction import normalised
 from gpucluster.macrostate.solutions import Solution
 from gpucluster_backends.arrays import Anywhere, Host, row_sums
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _FEWEST_ITEMS = 8
 
 
 class Hierarchy(NamedTuple):
-    levels: list[Array]
+    levels: list[Host]
     """The labels at each depth; the last are the leaves."""
-    memberships: Array
+    memberships: Host
 
 
-def subdivide(top: Solution, max_depth: int | None, split: Callable[[Array], Solution]) -> Hierarchy:
+def subdivide(top: Solution, max_depth: int | None, split: Callable[[Host], Solution]) -> Hierarchy:
     """Split clusters again until none splits, or to `max_depth` levels.
 
     An item's membership of a cluster is shared out among the subclusters: by its own memberships
@@ -47,7 +47,9 @@ def subdivide(top: Solution, max_depth: int | None, split: Callable[[Array], Sol
 
 
 class Coupling(NamedTuple):
-    """The sums over the items from which certainties and transitions follow, for these clusters or unions of them."""
+    """The sums over the items from which certainties and transitions follow, for these
+    clusters or unions of them.
+    """
 
     overlaps: Host
     """⟨w_α|w_β⟩."""

@@ -10,9 +10,9 @@ from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.radius import distance_matrix, radius_graph, share_within
 from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import Space
-from gpucluster_backends.arrays import fetch
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _RANGE = np.finfo(float).eps ** 0.25
 _DENSE_FROM = 0.4
@@ -25,7 +25,7 @@ class RateLaw(NamedTuple):
     low: float
     high: float
 
-    def __call__(self, distances: Array) -> Array:
+    def __call__(self, distances: Anywhere) -> Anywhere:
         squared = np.maximum(np.square(distances), 1e-30 * self.variance)
         return np.minimum(np.exp(squared / (-2 * self.variance)) / squared, self.high)
 
@@ -34,7 +34,7 @@ class RateLaw(NamedTuple):
         return float(np.sqrt(2 * self.variance * wrightomega(-np.log(2 * self.variance * rate))))
 
 
-def rate_law(backend: Backend, space: Space, nearest: Array) -> RateLaw:
+def rate_law(backend: Backend, space: Space, nearest: Host) -> RateLaw:
     """Place the cut-offs around γ_mid, shifted when only one of them would bite."""
     nearest = nearest[np.isfinite(nearest)]
     law = RateLaw(float(np.square(nearest).mean()) if nearest.any() else 1.0, 0.0, np.inf)
@@ -68,7 +68,7 @@ def _refuse_early(backend: Backend, space: Space) -> None:
         _is_dense(backend, space, law._replace(low=float(law(np.median(nearest))) * _RANGE))
 
 
-def _rates(backend: Backend, space: Space, law: RateLaw) -> Array:
+def _rates(backend: Backend, space: Space, law: RateLaw) -> HostMatrix:
     n_items, radius = len(space), law.reach(law.low / 10)
     if not _is_dense(backend, space, law):
         edges = radius_graph(backend, space, radius)
@@ -80,7 +80,7 @@ def _rates(backend: Backend, space: Space, law: RateLaw) -> Array:
     return rates
 
 
-def diffusion_rates(run: Run, space: Space) -> tuple[Array, float]:
+def diffusion_rates(run: Run, space: Space) -> tuple[HostMatrix, float]:
     """Return the off-diagonal rates, dense or CSR, and the threshold for connected components."""
     if len(space) > 10_000:
         run.stage("rates", _refuse_early, space)

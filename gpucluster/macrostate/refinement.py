@@ -12,7 +12,6 @@ import numpy as np
 
 from gpucluster.macrostate.simplex import first_solution, made_feasible, uncertainty
 from gpucluster_backends.arrays import Host
-from gpucluster_backends.protocol import Array
 
 _SETTLED = 1e-3
 """The paper's ρ_LP: the largest change of a membership at convergence."""
@@ -27,14 +26,14 @@ MOST_MIXED = 12
 
 
 class Refined(NamedTuple):
-    memberships: Array
+    memberships: Host
     n_programs: int
 
 
 class _Program:
     """The LP over M. It keeps its constraints, so that each solve starts from the basis of the last."""
 
-    def __init__(self, vectors: Array) -> None:
+    def __init__(self, vectors: Host) -> None:
         self._vectors, self._count = vectors, vectors.shape[1]
         self.n_solves, self._pivots_left = 0, _MOST_PIVOTS
         self._solver = solver = highspy.Highs()
@@ -49,16 +48,16 @@ class _Program:
         )
         self._included = np.zeros(vectors.shape, bool)
 
-    def _add_rows(self, lower: Array, upper: Array, columns: Array, values: Array) -> None:
+    def _add_rows(self, lower: Host, upper: Host, columns: Host, values: Host) -> None:
         starts = np.arange(len(columns), dtype=np.int32) * columns.shape[1]
         self._solver.addRows(
             len(columns), lower, upper, columns.size, starts, columns.ravel().astype(np.int32), values.ravel()
         )
 
-    def _columns(self, clusters: Array) -> Array:
+    def _columns(self, clusters: Host) -> Host:
         return clusters[:, None] * self._count + np.arange(self._count)
 
-    def include(self, memberships: Array, below: float) -> None:
+    def include(self, memberships: Host, below: float) -> None:
         """From each hard cluster, constrain the item that lies farthest outside each face (step 3)."""
         labels, wanted = memberships.argmax(axis=1), np.zeros_like(self._included)
         for cluster in np.unique(labels):
@@ -70,7 +69,7 @@ class _Program:
             np.zeros(len(items)), np.full(len(items), np.inf), self._columns(faces), self._vectors[items]
         )
 
-    def descend(self, mixing: Array) -> Array:
+    def descend(self, mixing: Host) -> Host:
         """Return the feasible M that is best for Φ linearised at `mixing` (equation 28)."""
         gradient = -2 * mixing / np.square(mixing).sum(axis=1, keepdims=True)
         gradient[:, 0] += 1 / mixing[:, 0]
@@ -91,14 +90,14 @@ class _Program:
         return mixing if answer is mixing else made_feasible(self._vectors, answer)
 
 
-def _all_occupied(memberships: Array) -> bool:
+def _all_occupied(memberships: Host) -> bool:
     """Tell whether every cluster leads at some item, and by more than rounding."""
     top = np.partition(memberships, -2, axis=1)
     clear = top[:, -1] - top[:, -2] > 1e-6
     return bool(np.bincount(memberships.argmax(axis=1)[clear], minlength=memberships.shape[1]).all())
 
 
-def _occupied_start(vectors: Array, first: Array) -> Array:
+def _occupied_start(vectors: Host, first: Host) -> Host:
     """Return a feasible M under which no cluster is empty."""
     start = made_feasible(vectors, first)
     if _all_occupied(vectors @ start.T):
@@ -109,7 +108,7 @@ def _occupied_start(vectors: Array, first: Array) -> Array:
     return shifted / shifted[:, 0].sum()
 
 
-def refine(vectors: Array) -> Refined:
+def refine(vectors: Host) -> Refined:
     """Return the memberships of least uncertainty that the m columns of `vectors` can form."""
     first = first_solution(vectors)
     if (vectors @ first.T).min() > -_FEASIBLE:
@@ -144,7 +143,7 @@ def _descended(vectors: Host, mixing: Host, first: Host) -> Refined:
     return Refined(_clipped(vectors @ mixing.T), program.n_solves)
 
 
-def _clipped(memberships: Array) -> Array:
+def _clipped(memberships: Host) -> Host:
     if memberships.min() < -10 * _FEASIBLE:
         raise ArithmeticError(f"A membership of {memberships.min():g} is more than rounding can explain.")
     memberships = np.maximum(memberships, 0)

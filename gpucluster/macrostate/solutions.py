@@ -12,7 +12,7 @@ from gpucluster.macrostate.sharpening import sharpened
 from gpucluster.structure.evidence import gap_ratios, mode_partition
 from gpucluster.structure.survey import EvidenceBar, SlowSpectrum
 from gpucluster_backends.arrays import Host, fetch_all
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 PAPERS_GAP = 3.0
 PAPERS_CERTAINTY = 0.68
@@ -21,9 +21,9 @@ PAPERS_CERTAINTY = 0.68
 class Solution(NamedTuple):
     """One acceptable clustering."""
 
-    labels: Array
-    memberships: Array
-    certainties: Array
+    labels: Host
+    memberships: Host
+    certainties: Host
     gap: float
     n_lp_iterations: int
 
@@ -48,15 +48,15 @@ class Alternatives(NamedTuple):
 
 
 class Choice(NamedTuple):
-    count: int
-    """The number of modes; a partial solution has fewer clusters."""
+    n_modes: int
+    """A partial solution has fewer clusters."""
     chosen: Solution
     explanation: str
     alternatives: Alternatives | None = None
 
     def all_solutions(self, run: Run, items: Host, n_items: int) -> dict[int, Solution]:
         """Solve for the alternatives too, and return the acceptable ones over `n_items`."""
-        solutions = {self.count: self.chosen}
+        solutions = {self.n_modes: self.chosen}
         if self.alternatives:
             spectrum, components, rule, counts = self.alternatives
             tried = {count: _accepted(solve(run, spectrum, components, count), rule) for count in counts}
@@ -73,7 +73,7 @@ def widened(solution: Solution, items: Host, n_items: int) -> Solution:
     return solution._replace(labels=labels, memberships=memberships)
 
 
-def hard_solution(labels: Array, gap: float = np.inf) -> Solution:
+def hard_solution(labels: Host, gap: float = np.inf) -> Solution:
     count = labels.max() + 1
     return Solution(labels, (labels[:, None] == np.arange(count)).astype(float), np.ones(count), gap, 0)
 
@@ -85,7 +85,7 @@ def _on_items(backend: Backend, found: SlowSpectrum, memberships: Host) -> Host:
     return memberships[found.of_item]
 
 
-def solve(run: Run, found: SlowSpectrum, components: Array, count: int) -> Solution:
+def solve(run: Run, found: SlowSpectrum, components: Host, count: int) -> Solution:
     """Return the least uncertain clustering into `count` clusters."""
     gaps = gap_ratios(found.modes.rates)
     gap = float(gaps[count]) if count < len(gaps) else np.nan
@@ -122,8 +122,11 @@ def _accepted(solution: Solution, rule: Acceptance) -> Solution | None:
 def _first_accepted(
     run: Run, found: SlowSpectrum, components: Host, rule: Acceptance, counts: list[int]
 ) -> tuple[Choice, dict[int, Solution]]:
-    """Solve for `counts` in turn until one is acceptable, else take the components. Also return the refused."""
-    refused, n_components = {}, int(components.max()) + 1
+    """Solve for `counts` in turn until one is acceptable, else take the components.
+
+    Also return the refused.
+    """
+    refused, n_components = dict[int, Solution](), int(components.max()) + 1
     for place, count in enumerate(counts):
         solution = solve(run, found, components, count)
         if kept := _accepted(solution, rule):
@@ -145,7 +148,7 @@ def by_papers(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance)
     if n_components > 1:
         counts.append(n_components)
     choice, refused = _first_accepted(run, found, components, rule, counts)
-    chosen = choice.count
+    chosen = choice.n_modes
     if chosen > n_components:
         verdict = (
             f"{chosen} is the {rule.selection} number of clusters with a gap above {rule.min_gap:g} "
@@ -167,7 +170,9 @@ def by_papers(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance)
 
 
 def by_evidence(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance) -> Choice:
-    """Take the number of clusters with the most evidence; those with at least half as much are acceptable too."""
+    """Take the number of clusters with the most evidence; those with at least half as
+    much are acceptable too.
+    """
     n_components = int(components.max()) + 1
     with run.on_host("choice"):
         ranked = [candidate for candidate in found.candidates() if candidate.gap > rule.min_gap]
@@ -177,7 +182,7 @@ def by_evidence(run: Run, found: SlowSpectrum, components: Host, rule: Acceptanc
         if candidate.n_clusters == n_components or rule.standard.judge(candidate.evidence).present
     }
     choice = _first_accepted(run, found, components, rule, list(evidence))[0]
-    chosen = choice.count
+    chosen = choice.n_modes
     if choice.alternatives:
         close = [count for count in choice.alternatives.counts if evidence[count] >= ranked[0].evidence / 2]
         choice = choice._replace(alternatives=choice.alternatives._replace(counts=close))

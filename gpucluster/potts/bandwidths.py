@@ -14,7 +14,8 @@ import numpy as np
 from gpucluster.graph.edges import Edges
 from gpucluster.potts.couplings import gaussian
 from gpucluster.potts.sampling import Chain, Model, SpinSystem, bond_thresholds, start_chains
-from gpucluster_backends.protocol import SPIN_BITS, Array, Backend, SpinGraph, Sweeps
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import SPIN_BITS, Backend, SpinGraph, Sweeps
 
 PRIORS = ("inverse_chi2", "normal", "laplace")
 
@@ -30,10 +31,10 @@ SMOOTHING_COST = 5.0
 class Colour(NamedTuple):
     """Items of which no two are neighbours, and their edges as (place among the items, other end)."""
 
-    items: Array
-    places: Array
-    others: Array
-    lengths: Array
+    items: Host
+    places: Host
+    others: Host
+    lengths: Host
 
 
 def colour_classes(lengths: Edges) -> list[Colour]:
@@ -54,10 +55,10 @@ def colour_classes(lengths: Edges) -> list[Colour]:
 
 
 def update(
-    logs: Array,
-    anchors: Array,
+    logs: Host,
+    anchors: Host,
     colour: Colour,
-    spins: Array,
+    spins: Host,
     target: tuple[str, float],
     rng: np.random.Generator,
 ) -> None:
@@ -66,10 +67,10 @@ def update(
     old, anchor, around = logs[colour.items], anchors[colour.items], logs[colour.others]
     alike = spins[colour.items][colour.places] == spins[colour.others]
 
-    def total(per_edge: Array) -> Array:
+    def total(per_edge: Host) -> Host:
         return np.bincount(colour.places, per_edge, count)
 
-    def energy(tau: Array) -> Array:
+    def energy(tau: Host) -> Host:
         broken = total(~alike * np.exp(-0.5 * np.square(colour.lengths * np.exp(-tau)[colour.places]))) / (
             2 * temperature
         )
@@ -91,8 +92,8 @@ def update(
 
 
 def sampled_bandwidths(
-    backend: Backend, lengths: Edges, start: Array, model: Model, target: tuple[str, float]
-) -> tuple[Array]:
+    backend: Backend, lengths: Edges, start: Host, model: Model, target: tuple[str, float]
+) -> tuple[Host]:
     """Return each item's median bandwidth. Spins move on the backend and bandwidths on the host."""
     temperature, classes = target[1], colour_classes(lengths)
     system = SpinSystem.of(lengths.weighted(gaussian(lengths, start)), by_item=True)

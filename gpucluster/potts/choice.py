@@ -14,7 +14,7 @@ from gpucluster.potts.lifetimes import best_by_count, grow, longest_lived
 from gpucluster.potts.scan import Scan
 from gpucluster.structure.evidence import mode_partition
 from gpucluster.structure.survey import EvidenceBar, best_splits, structure_in, survey, walk_on
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Host
 
 SELECTIONS = ("auto", "lifetime", "stability", "peak")
 
@@ -24,23 +24,23 @@ _COMPARED = 20_000
 
 
 class Choice(NamedTuple):
-    cores: Array
+    cores: Host
     """The clusters before stray items join them."""
     level: int
     explanation: str
 
 
-def _counts(scan: Scan) -> Array:
+def _counts(scan: Scan) -> Host:
     return scan.cores.max(axis=1) + 1
 
 
-def closest_level(scan: Scan, cores: Array) -> int:
+def closest_level(scan: Scan, cores: Host) -> int:
     """Find the temperature whose own clusters are most like `cores`."""
     step = max(1, len(cores) // _COMPARED)
     return int(np.argmax([adjusted_rand(cores[::step], labels[::step]) for labels in scan.cores]))
 
 
-def _by_score(scan: Scan, scores: Array, level: int, reason: str) -> Choice:
+def _by_score(scan: Scan, scores: Host, level: int, reason: str) -> Choice:
     counts = _counts(scan)
     explanation = f"{max(1, counts[level])} cluster(s) at T = {scan.temperatures[level]:.3g}, {reason}."
     if len(others := np.flatnonzero((counts != counts[level]) & (counts > 0))):
@@ -71,7 +71,7 @@ def by_stability(scan: Scan) -> Choice:
 
 
 def by_lifetime(
-    scan: Scan, parts: Array, smallest: int, *, must_split: bool, evidence: dict[int, float] | None = None
+    scan: Scan, parts: Host, smallest: int, *, must_split: bool, evidence: dict[int, float] | None = None
 ) -> Choice:
     """Take the clusters that live longest, each at its own temperatures.
 
@@ -125,7 +125,7 @@ def if_structured(run: Run, sample: Sample, couplings: Couplings, scan: Scan, sm
     )
 
 
-def spectral_labels(run: Run, edges: Edges, sample: Sample | None, count: int) -> Array:
+def spectral_labels(run: Run, edges: Edges, sample: Sample | None, count: int) -> Host:
     """Split a graph into `count` clusters by its slow modes."""
     chain = walk_on(edges)
     parts = renumbered(run.stage("components", matrix_components, chain.flows, 0.0))

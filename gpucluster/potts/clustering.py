@@ -64,7 +64,10 @@ class PottsSettings(NamedTuple):
 
 
 def _in_few_dimensions(sample: Sample) -> Sample:
-    """Keep a component for every eight items. In more, the unpenalised magnet of a small sample melts all at once."""
+    """Keep a component for every eight items.
+
+    In more, the unpenalised magnet of a small sample melts all at once.
+    """
     count = max(_FEWEST_COMPONENTS, len(sample) // 8)
     if sample.projection is None or count >= len(sample.projection.variances):
         return sample

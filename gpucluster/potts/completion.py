@@ -7,7 +7,6 @@ import numpy as np
 from gpucluster.estimator.prediction import led_by
 from gpucluster.graph.partitions import attach_strays, indicator, renumbered, without_small
 from gpucluster_backends.arrays import Host, HostMatrix
-from gpucluster_backends.protocol import Array
 
 
 class Completion(NamedTuple):
@@ -24,7 +23,7 @@ class Completion(NamedTuple):
         return renumbered(np.where(empty, np.where(leftover < 0, -1, labels.max() + 1 + leftover), labels))
 
 
-def obeying(cores: Array, known: Array) -> Array:
+def obeying(cores: Host, known: Host) -> Host:
     """Make the clusters agree with known classes: one class to a cluster, and one cluster to a class."""
     n_cores, labelled = cores.max() + 1, (known >= 0) & (cores >= 0)
     pairs = np.unique(np.column_stack([cores[labelled], known[labelled]]), axis=0)
@@ -35,6 +34,6 @@ def obeying(cores: Array, known: Array) -> Array:
     return renumbered(np.where(known >= 0, n_cores + known, targets[cores]))
 
 
-def memberships_of(ties: Array, labels: Array) -> Array:
+def memberships_of(ties: HostMatrix, labels: Host) -> Host:
     """Share each item among the clusters by its `ties` to their items; its own always leads."""
     return led_by((ties @ indicator(labels)).toarray(), labels)

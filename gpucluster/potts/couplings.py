@@ -11,8 +11,8 @@ from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.graph.spanning import bridges, spanning_choice
 from gpucluster.graph.weights import NeighborGraph, neighbor_graph
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array
 
 _FLOOR = 1e-12
 """No edge is quite uncoupled, so that stray items can always be attached along it."""
@@ -21,15 +21,15 @@ _FLOOR = 1e-12
 class Couplings(NamedTuple):
     edges: Edges
     """With the couplings as values."""
-    parts: Array
+    parts: Host
     """The component of each item before spanning-tree edges joined them."""
-    lengths: Array = None
-    bandwidths: Array = None
+    lengths: Anywhere = None
+    bandwidths: Anywhere = None
     graph: NeighborGraph | None = None
     """The neighbour graph, if it is the default one, for which the evidence score is calibrated."""
 
 
-def given_couplings(run: Run, matrix: Array) -> Couplings:
+def given_couplings(run: Run, matrix: HostMatrix) -> Couplings:
     """Take the couplings of a symmetric matrix as they are."""
     require_memory(
         60 * matrix.size, "A graph of all these couplings", "Give a sparse matrix of the strong ones."
@@ -38,13 +38,13 @@ def given_couplings(run: Run, matrix: Array) -> Couplings:
     return Couplings(edges, renumbered(run.stage("graph", components, edges)))
 
 
-def gaussian(lengths: Edges, bandwidths: Array) -> Array:
+def gaussian(lengths: Edges, bandwidths: Anywhere) -> Anywhere:
     """The mean of the kernels at an edge's two ends."""
     kernels = (np.exp(-0.5 * np.square(lengths.values / bandwidths[ends])) for ends in lengths[1:3])
     return np.maximum(sum(kernels) / 2, _FLOOR)
 
 
-def _bandwidths(graph: NeighborGraph, space: Space, kept: Array, bandwidth: str | float) -> Array:
+def _bandwidths(graph: NeighborGraph, space: Space, kept: Anywhere, bandwidth: str | float) -> Anywhere:
     if not isinstance(bandwidth, str):
         return np.full(len(space), float(bandwidth))
     lengths = graph.edges.values[kept]
@@ -101,12 +101,12 @@ def neighbor_couplings(run: Run, space: Space, chosen: CouplingSettings) -> Coup
     return Couplings(lengths.weighted(values), parts, lengths.values, bandwidths, graph if default else None)
 
 
-def _dense_and_shared(graph: NeighborGraph) -> Array:
+def _dense_and_shared(graph: NeighborGraph) -> Anywhere:
     """Shared neighbours see clusters in many dimensions, and density sees valleys in few."""
     return np.square(graph.jaccard() / graph.thinness)
 
 
-def with_known_labels(couplings: Couplings, known: Array) -> Couplings:
+def with_known_labels(couplings: Couplings, known: Host) -> Couplings:
     """Cut the edges between items of different known classes, and tie each class together for good."""
     edges = couplings.edges
     a, b = known[edges.first], known[edges.second]

@@ -15,8 +15,8 @@ from gpucluster.graph.partitions import indicator
 from gpucluster.potts.choice import spectral_labels
 from gpucluster.potts.completion import memberships_of
 from gpucluster.potts.couplings import CouplingSettings, check_couplings, given_couplings, neighbor_couplings
-from gpucluster_backends.arrays import Host, fetch
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Host, HostMatrix, fetch
+from gpucluster_backends.protocol import Backend
 
 _MOST_STEPS = 500
 
@@ -38,16 +38,16 @@ def normalized_cut(affinity: Any, labels: Any) -> float:
     return float(np.sum(1 - within[volumes > 0] / volumes[volumes > 0]))
 
 
-def _merit(within: Array, sizes: Array, weighted: bool) -> Array:
+def _merit(within: Host, sizes: Host, weighted: bool) -> Host:
     """A cluster's term of equation 9 times n, or of equation 12 times n²."""
     return within - sizes**2 if weighted else within / np.maximum(sizes, 1)
 
 
-def climb(backend: Backend, kernel: Array, labels: Array, weighted: bool) -> tuple[Array, float]:
+def climb(backend: Backend, kernel: HostMatrix, labels: Host, weighted: bool) -> tuple[Host, float]:
     """Move items between clusters, many at a time, until no single move raises the figure of merit."""
     count, items, diagonal = labels.max() + 1, np.arange(len(labels)), kernel.diagonal()
 
-    def measure(labels: Array) -> tuple[Array, Array, Array]:
+    def measure(labels: Host) -> tuple[Host, Host, Host]:
         members = backend.to_device(indicator(labels, count).toarray())
         links = backend.to_host(backend.product(backend.resident(kernel), members))
         return links, np.bincount(labels, links[items, labels], count), np.bincount(labels, minlength=count)

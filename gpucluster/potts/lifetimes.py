@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpucluster.graph.partitions import without_small
-from gpucluster_backends.protocol import Array
+from gpucluster_backends.arrays import Host
 
 _NONE = -np.inf
 
@@ -26,10 +26,10 @@ class Branch:
 
 @dataclass
 class Tree:
-    nested: list[Array]
+    nested: list[Host]
     root: Branch
 
-    def labels(self, branches: list[Branch]) -> Array:
+    def labels(self, branches: list[Branch]) -> Host:
         """Label the items that each branch held at its birth; the rest are −1."""
         labels = np.full(len(self.nested[0]), -1)
         for number, branch in enumerate(branches):
@@ -37,7 +37,7 @@ class Tree:
         return labels
 
 
-def grow(parts: Array, cores: Array, temperatures: Array, smallest: int) -> Tree:
+def grow(parts: Host, cores: Host, temperatures: Host, smallest: int) -> Tree:
     """Follow the graph's separate `parts` through the `cores` of rising temperatures."""
     steps = np.gradient(np.log(temperatures)) if len(temperatures) > 1 else np.ones(1)
     nested, living = [parts], [Branch(0, label) for label in range(parts.max() + 1)]

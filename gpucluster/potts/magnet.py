@@ -34,10 +34,19 @@ class Magnet:
     @classmethod
     def unmeasured(cls, n_rows: int) -> "Magnet":
         no_edges, nothing = sparse.csr_array((n_rows, n_rows)), np.empty(0)
-        sizes = (np.empty((0, 0), int), np.empty((0, N_LARGEST)))
-        partitions = (np.empty((0, n_rows), int), None, np.arange(n_rows))
         return cls(
-            nothing, np.nan, no_edges, no_edges, nothing, *sizes, np.full(n_rows, np.nan), None, *partitions
+            temperatures=nothing,
+            temperature=np.nan,
+            correlations=no_edges,
+            couplings=no_edges,
+            susceptibility=nothing,
+            cluster_sizes=np.empty((0, 0), int),
+            size_variances=np.empty((0, N_LARGEST)),
+            bandwidths=np.full(n_rows, np.nan),
+            density=None,
+            cores=np.empty((0, n_rows), int),
+            completion=None,
+            places=np.arange(n_rows),
         )
 
     @cached_property

@@ -9,11 +9,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
-from gpucluster_backends.arrays import Anywhere, fetch, namespace
+from gpucluster_backends.arrays import Anywhere, Host, fetch, namespace
 from gpucluster_backends.protocol import (
     DECAY_BITS,
     SPIN_BITS,
-    Array,
     Backend,
     Chains,
     Sampler,
@@ -48,10 +47,10 @@ class SpinSystem:
     """A graph renumbered so that neighbours lie near each other in memory."""
 
     graph: SpinGraph
-    couplings: Array
-    items: Array
+    couplings: Anywhere
+    items: Host
     """The system's number for each item."""
-    edges: Array
+    edges: Host
     """The system's number for each edge."""
 
     @classmethod
@@ -107,7 +106,7 @@ def start_chains(backend: Backend, system: SpinSystem, model: Model, chains: tup
 
 def _sample(
     backend: Backend, system: SpinSystem, model: Model, chains: tuple[Chain, ...]
-) -> tuple[Array, Array]:
+) -> tuple[Host, Host]:
     graph = SpinGraph(*map(backend.resident, system.graph))
     sweeps = Sweeps(model.sampler, model.n_states, 0, model.n_sweeps // 2, model.n_sweeps)
     counts, sizes = [], []
@@ -127,7 +126,7 @@ class Tally(NamedTuple):
     """What one chain measured in the second half of its sweeps."""
 
     together: Anywhere  # (edges,), in the system's order
-    largest: Array  # (measured sweeps, N_LARGEST)
+    largest: Host  # (measured sweeps, N_LARGEST)
 
 
 def sample_chains(run: Run, system: SpinSystem, model: Model, chains: list[Chain]) -> list[Tally]:
@@ -145,9 +144,9 @@ def sample_chains(run: Run, system: SpinSystem, model: Model, chains: list[Chain
     return [Tally(*chain) for at in range(len(tasks)) for chain in zip(*batches[at], strict=True)]
 
 
-def same_spin_probability(system: SpinSystem, model: Model, tallies: list[Tally]) -> Array:
+def same_spin_probability(system: SpinSystem, model: Model, tallies: list[Tally]) -> Host:
     """Estimate P(same spin) on each edge, in the caller's order of edges."""
-    counts: Array = np.sum([fetch(tally.together) for tally in tallies], axis=0, dtype=np.int64)
+    counts = np.stack([fetch(tally.together) for tally in tallies]).sum(axis=0, dtype=np.int64)
     share = counts[system.edges] / (len(tallies) * len(tallies[0].largest))
     if model.sampler == Sampler.PENALIZED_WOLFF:
         return share

@@ -9,7 +9,7 @@ from gpucluster.graph.edges import Edges
 from gpucluster.graph.partitions import without_small
 from gpucluster.potts.sampling import Chain, Model, SpinSystem, Tally, same_spin_probability, sample_chains
 from gpucluster_backends.arrays import Device, Host
-from gpucluster_backends.protocol import Array, Backend, Sampler
+from gpucluster_backends.protocol import Backend, Sampler
 
 N_TEMPERATURES = 26
 _COARSE_SHARE = 0.55
@@ -22,25 +22,25 @@ class Scan(NamedTuple):
 
     system: SpinSystem
     model: Model
-    temperatures: Array
+    temperatures: Host
     tallies: list[list[Tally]]
-    cores: Array
+    cores: Host
     """(temperatures, items): the clusters of items that agree more than half the time; −1 in small ones."""
 
-    def correlations(self, level: int) -> Array:
+    def correlations(self, level: int) -> Host:
         return same_spin_probability(self.system, self.model, self.tallies[level])
 
-    def cluster_sizes(self) -> Array:
+    def cluster_sizes(self) -> Host:
         """Return the sizes of the twenty largest clusters, by temperature."""
         return np.array([np.bincount(labels + 1, minlength=21)[1:21] for labels in self.cores])
 
-    def size_variances(self) -> Array:
+    def size_variances(self) -> Host:
         """Return the variance of the size of each of the largest clusters, by temperature."""
         return np.array(
             [np.concatenate([tally.largest for tally in chains]).var(axis=0) for chains in self.tallies]
         )
 
-    def susceptibility(self) -> Array:
+    def susceptibility(self) -> Host:
         return self.size_variances()[:, 0] / (len(self.system.items) * self.temperatures)
 
 
@@ -78,7 +78,7 @@ def linked_roots(
 
 
 def _measure(
-    run: Run, system: SpinSystem, model: Model, temperatures: Array, n_chains: int, smallest: int
+    run: Run, system: SpinSystem, model: Model, temperatures: Host, n_chains: int, smallest: int
 ) -> Scan:
     chains = [
         Chain(float(temperature), replicate) for temperature in temperatures for replicate in range(n_chains)
@@ -90,7 +90,7 @@ def _measure(
     return Scan(system, model, temperatures, tallies, cores)
 
 
-def _refined(scan: Scan, count: int) -> Array:
+def _refined(scan: Scan, count: int) -> Host:
     """Share `count` new temperatures among the intervals, by how many items change sides in each."""
     sizes = scan.cluster_sizes()
     change, extra = np.abs(np.diff(sizes, axis=0)).sum(axis=1) + 1, np.zeros(len(sizes) - 1, int)
@@ -101,7 +101,7 @@ def _refined(scan: Scan, count: int) -> Array:
 
 
 def scan_temperatures(
-    run: Run, edges: Edges, model: Model, wanted: Array | int, n_chains: int, smallest: int
+    run: Run, edges: Edges, model: Model, wanted: Host | int, n_chains: int, smallest: int
 ) -> Scan:
     """Sample at the given temperatures, or at that many of our own choosing."""
     with run.on_host("graph"):

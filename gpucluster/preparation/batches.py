@@ -6,7 +6,10 @@ from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 
 HARMONY_FROM = 150
-"""Harmony aligns groups of some 30 items each. With fewer than five of those, centring is all that can be done."""
+"""Harmony aligns groups of some 30 items each.
+
+With fewer than five of those, centring is all that can be done.
+"""
 
 
 def centred_by_batch(backend: Backend, values: Device, batches: Host) -> Device:
@@ -18,7 +21,10 @@ def centred_by_batch(backend: Backend, values: Device, batches: Host) -> Device:
 
 
 def harmonised(scores: Host, batches: Host, threads: int) -> Host:
-    """Align the batches within each of many soft clusters, by Harmony (Korsunsky and others 2019). It runs on the host."""
+    """Align the batches within each of many soft clusters, by Harmony (Korsunsky and others 2019).
+
+    It runs on the host.
+    """
     if len(scores) < HARMONY_FROM or scores.shape[1] < 2:
         return scores
     import harmonypy

@@ -53,7 +53,10 @@ def _item_totals(backend: Backend, values: Anywhere, counted: Host) -> Host:
 def _moments(
     backend: Backend, values: Anywhere, missing: Host, factors: Host | None, floor: float | None
 ) -> Moments:
-    """Measure the features after the logarithm, or as they are if `floor` is None. A gap counts as the mean."""
+    """Measure the features after the logarithm, or as they are if `floor` is None.
+
+    A gap counts as the mean.
+    """
     xp, gaps, n_items = backend.xp, bool(missing.any()), values.shape[0]
     # A large sample tells the moments well enough, unless gaps must be counted against them.
     seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_items if gaps else _MOST_ROWS])
@@ -135,7 +138,8 @@ def _sentences(steps: Steps, wanted: WantedSteps, missing: Host) -> list[str]:
         said.append("Scaled each feature to unit variance.")
     if steps.standardize:
         said.append(
-            f"Standardised each item, so that distance measures {'correlation' if steps.dense else 'the cosine'}."
+            "Standardised each item, so that distance measures "
+            f"{'correlation' if steps.dense else 'the cosine'}."
         )
     return said
 

@@ -10,7 +10,10 @@ from gpucluster_backends.arrays import Anywhere, Device
 from gpucluster_backends.protocol import Backend
 
 _MOST_ROWS = 30_000
-"""The axes are learnt from this many items. A direction too faint to show in them is not among the leading ones."""
+"""The axes are learnt from this many items.
+
+A direction too faint to show in them is not among the leading ones.
+"""
 
 
 def learn_projection(backend: Backend, values: Anywhere, steps: Steps, count: int) -> Projection:

@@ -74,10 +74,9 @@ class Steps:
 
     @classmethod
     def of_arrays(cls, arrays: dict[str, Any]) -> "Steps":
-        fields = {name: arrays.get(name) for name in cls.__dataclass_fields__}
-        fields = {
-            name: value.item() if getattr(value, "ndim", 1) == 0 else value for name, value in fields.items()
-        }
+        fields: dict[str, Any] = dict.fromkeys(cls.__dataclass_fields__)
+        for name in fields.keys() & arrays.keys():
+            fields[name] = arrays[name].item() if arrays[name].ndim == 0 else arrays[name]
         if "depth_knots" in arrays:
             fields["depth"] = DepthCurves(arrays["depth_knots"], arrays["depth_values"])
         return cls(**fields)

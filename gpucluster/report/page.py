@@ -147,7 +147,8 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
         else "1 cluster, that is, no structure"
     )
     sentences = [
-        f"Among the {n_items:,} items, the {method} method finds {count}{f', and leaves {rest:,} in none' if rest else ''}."
+        f"Among the {n_items:,} items, the {method} method finds "
+        f"{count}{f', and leaves {rest:,} in none' if rest else ''}."
     ]
     if len(sizes) == 1:
         sentences.append("Any finer level below only shows how one cloud could be cut.")
@@ -157,7 +158,8 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
         sentences.append("Every split between them is a real gap in the data.")
     elif n_gaps:
         sentences.append(
-            f"Real gaps account for {n_gaps} of the {len(made)} splits between them; the others only divide a continuum."
+            f"Real gaps account for {n_gaps} of the {len(made)} splits between them; "
+            "the others only divide a continuum."
         )
     else:
         sentences.append(
@@ -166,12 +168,14 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
     best = next(iter(record["annotations"]), None)
     if best and best["strength"] >= _NOTABLE:
         sentences.append(
-            f"Of what is known about the items, they follow “{best['annotation']}” most closely, and explain {best['strength']:.0%} of its variation."
+            f"Of what is known about the items, they follow “{best['annotation']}” most closely, "
+            f"and explain {best['strength']:.0%} of its variation."
         )
     elif run["agreement"]:
         agreement = [pair["ari"] for pair in run["agreement"]]
         sentences.append(
-            f"The methods agree at {min(agreement):.2f} or more, where 1 is the same clusters and 0 is chance."
+            f"The methods agree at {min(agreement):.2f} or more, "
+            "where 1 is the same clusters and 0 is chance."
         )
     elif best:
         sentences.append("They follow nothing else that is known about the items.")

@@ -35,7 +35,7 @@ def tree_rows(found: Clusters, numbers: list[Host]) -> list[dict[str, Any]]:
     rows = []
     for level, own in enumerate(paths.T):
         clusters = [
-            box(own == cluster) | {"number": cluster, "color": color_code(numbers[level][cluster])}
+            box(own == cluster) | {"number": cluster, "color": color_code(int(numbers[level][cluster]))}
             for cluster in np.unique(own)
         ]
         splits = [

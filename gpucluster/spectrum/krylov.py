@@ -31,9 +31,11 @@ def _orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Devi
 
 
 def leading_eigenpairs(backend: Backend, operator: Operator, count: int) -> tuple[Host, Device]:
-    """Return `count` eigenvalues of a positive semi-definite operator, descending, and their vectors as columns."""
+    """Return `count` eigenvalues of a positive semi-definite operator, descending, and
+    their vectors as columns.
+    """
     start = np.random.default_rng(0).standard_normal((operator.size, min(operator.size, count + _SPARE)))
-    blocks, images = [_orthonormal(backend, backend.to_device(start), [])], []
+    blocks, images = [_orthonormal(backend, backend.to_device(start), [])], list[Device]()
     while len(images) < len(blocks):
         images.append(operator.apply(blocks[-1]))
         if len(blocks) < _STEPS and (block := _orthonormal(backend, images[-1], blocks)).shape[1]:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from gpucluster_backends.arrays import Anywhere, Device, Host
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array, Backend, LanczosStep
+from gpucluster_backends.protocol import Backend, LanczosStep
 
 _NOISE = 3e-14
 _FLOOR = 1e-12
@@ -31,14 +32,14 @@ class Operator(NamedTuple):
     """A symmetric operator. `apply` takes a vector, or vectors as columns, on the backend."""
 
     size: int
-    apply: Callable[[Array], Array]
-    known: Array = None
+    apply: Callable[[Anywhere], Anywhere]
+    known: Host | None = None
     """Orthonormal eigenvectors to leave out, as the rows of a host array."""
 
 
 class Eigenpairs(NamedTuple):
-    values: Array  # host, descending
-    vectors: Array  # backend, one to a row
+    values: Host  # host, descending
+    vectors: Anywhere  # backend, one to a row
     residual: float
     """The largest residual relative to the last eigenvalue; 0 when all met the tolerance."""
 
@@ -82,7 +83,7 @@ def largest_eigenpairs(
     return found
 
 
-def _diagonalise(backend: Backend, operator: Operator, known: Array, count: int) -> Eigenpairs:
+def _diagonalise(backend: Backend, operator: Operator, known: Host, count: int) -> Eigenpairs:
     require_memory(40 * operator.size**2, f"Finding {count} eigenvectors", "Ask for fewer clusters.")
     basis = np.linalg.qr(known.T, mode="complete")[0][:, len(known) :]
     projected = basis.T @ backend.to_host(operator.apply(backend.to_device(basis)))
@@ -93,7 +94,7 @@ def _diagonalise(backend: Backend, operator: Operator, known: Array, count: int)
 def _converge(
     backend: Backend,
     operator: Operator,
-    locked: Array,
+    locked: Device,
     rng: np.random.Generator,
     count: int,
     limits: tuple[float, int],

@@ -10,7 +10,7 @@ from gpucluster.spectrum.shift_invert import graph_extent, inverse_operator
 from gpucluster_backends.arrays import Host, HostMatrix, densified
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.host import memory_limit, require_memory
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _PLAIN_RESTARTS = 40
 _DENSE = 300
@@ -25,25 +25,25 @@ class Chain(NamedTuple):
     The rate matrix is Γ = diag(masses)⁻¹ (diag(flows · 1) − flows).
     """
 
-    flows: Array  # symmetric, dense or CSR, with an empty diagonal
-    masses: Array
+    flows: HostMatrix  # symmetric, dense or CSR, with an empty diagonal
+    masses: Host
 
     def __len__(self) -> int:
         return len(self.masses)
 
-    def subset(self, states: Array) -> "Chain":
+    def subset(self, states: Host) -> "Chain":
         return self if len(states) == len(self) else Chain(self.flows[states][:, states], self.masses[states])
 
 
 class Modes(NamedTuple):
     """Γ's lowest eigenvalues, and eigenvectors orthonormal under the equilibrium distribution."""
 
-    rates: Array
-    vectors: Array  # (states, modes); the first is constant
+    rates: Host
+    vectors: Host  # (states, modes); the first is constant
 
 
 def slow_modes(
-    backend: Backend, chain: Chain, components: Array, count: int, tolerance: float = 1e-8
+    backend: Backend, chain: Chain, components: Host, count: int, tolerance: float = 1e-8
 ) -> Modes:
     """Find `count` modes. Those that are constant on the numbered `components` are known, at rate 0."""
     shares = chain.masses / chain.masses.sum()
@@ -65,7 +65,7 @@ def slow_modes(
     return Modes(rates, np.ascontiguousarray((vectors / roots).T))
 
 
-def _laplacian(chain: Chain) -> Array:
+def _laplacian(chain: Chain) -> HostMatrix:
     """Return the symmetric matrix that is similar to Γ."""
     scale, leaving = chain.masses**-0.5, chain.flows.sum(axis=1) / chain.masses
     if sparse.issparse(chain.flows):
@@ -88,7 +88,7 @@ def _diagonalised(laplacian: HostMatrix, known: Host, count: int) -> Eigenpairs:
 
 
 def _lowest(
-    backend: Backend, laplacian: Array, known: Array, start: int, count: int, tolerance: float
+    backend: Backend, laplacian: HostMatrix, known: Host, start: int, count: int, tolerance: float
 ) -> Eigenpairs:
     """Return ascending eigenpairs on the host, from the solver that should need fewer operations."""
     n_items, diagonal = laplacian.shape[0], laplacian.diagonal()

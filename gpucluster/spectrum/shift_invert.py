@@ -6,13 +6,14 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from gpucluster.spectrum.lanczos import Operator
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Host, HostMatrix
+from gpucluster_backends.protocol import Backend
 
 _SHIFT = 1e-10
 """Below zero by this share of the fastest rate: the factors exist, whatever the data's scale."""
 
 
-def inverse_operator(backend: Backend, laplacian: Array, known: Array) -> tuple[Operator, float]:
+def inverse_operator(backend: Backend, laplacian: HostMatrix, known: Host) -> tuple[Operator, float]:
     """Return (L + shift)⁻¹ and the shift. `known` holds L's null vectors, which are projected out."""
     n_items, shift = laplacian.shape[0], _SHIFT * laplacian.diagonal().max()
     with backend.on_host("factorisation"):
@@ -25,17 +26,17 @@ def inverse_operator(backend: Backend, laplacian: Array, known: Array) -> tuple[
             shifted[np.diag_indices(n_items)] += shift
             factor = linalg.cho_factor(shifted.T, overwrite_a=True, check_finite=False)
 
-            def solve(vectors: Array) -> Array:
+            def solve(vectors: Host) -> Host:
                 return linalg.cho_solve(factor, vectors, check_finite=False)
 
-    def apply(vectors: Array) -> Array:
+    def apply(vectors: Host) -> Host:
         solved = solve(vectors - known.T @ (known @ vectors))
         return solved - known.T @ (known @ solved)
 
     return Operator(n_items, apply, known), shift
 
 
-def graph_extent(laplacian: Array, start: int) -> tuple[int, int]:
+def graph_extent(laplacian: HostMatrix, start: int) -> tuple[int, int]:
     """Return the depth of a breadth-first search, and its widest level: the size of a separator."""
     if not sparse.issparse(laplacian):
         return 1, laplacian.shape[0]

@@ -1,4 +1,4 @@
-"""Stochastic clustering by the thesis's steps: consensus, scaling, the Perron cluster, and power iteration."""
+"""The thesis's steps: consensus, scaling, the Perron cluster, and power iteration."""
 
 import numpy as np
 
@@ -28,7 +28,9 @@ from gpucluster_backends.arrays import Host, fetch_all
 
 _SHARED_NEIGHBORS = 20
 _MANY_K = 9
-"""With runs at this many k, the first eigenvalues stand apart whatever the data, and the largest gap misleads."""
+"""With runs at this many k, the first eigenvalues stand apart whatever the data, and the
+largest gap misleads.
+"""
 
 
 def _ensemble_runs(run: Run, sample: Sample, settings: StochasticSettings) -> Host:

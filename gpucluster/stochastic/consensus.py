@@ -16,15 +16,15 @@ from sklearn.exceptions import ConvergenceWarning
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.search import Neighbors
-from gpucluster_backends.arrays import Host
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Device, Host, HostMatrix
+from gpucluster_backends.protocol import Backend
 
 _BALANCED = 1e-12
 _STEPS_PER_CHECK = 6
 _MOST_STEPS = 3000
 
 
-def indicator_of_runs(labelings: Array, sizes: Array = None) -> Array:
+def indicator_of_runs(labelings: Host, sizes: Host | None = None) -> HostMatrix:
     """Return H for (runs, items) labels."""
     sizes = labelings.max(axis=1).astype(int) + 1 if sizes is None else sizes.astype(int)
     index = np.int32 if labelings.size < 2**31 else np.int64
@@ -37,7 +37,7 @@ def indicator_of_runs(labelings: Array, sizes: Array = None) -> Array:
     )
 
 
-def indicator_of_neighbors(neighbors: Neighbors) -> Array:
+def indicator_of_neighbors(neighbors: Neighbors) -> HostMatrix:
     """Return the H whose product counts shared neighbours, each item being one of its own.
 
     Section 6.2 writes the union of the two sets, and means their intersection.
@@ -53,9 +53,9 @@ def indicator_of_neighbors(neighbors: Neighbors) -> Array:
 class Consensus:
     """S, as H when `factored` and as itself otherwise, with D once it is balanced."""
 
-    matrix: Array
+    matrix: HostMatrix
     factored: bool
-    scale: Array = None
+    scale: Host | None = None
 
     def __len__(self) -> int:
         return int(self.matrix.shape[0])
@@ -64,29 +64,29 @@ class Consensus:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     @cached_property
-    def _transposed(self) -> Array:
+    def _transposed(self) -> HostMatrix:
         return sparse.csr_array(self.matrix.T)
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Host:
         return np.diff(self.matrix.indptr).astype(float) if self.factored else self.matrix.diagonal()
 
-    def subset(self, items: Array) -> "Consensus":
+    def subset(self, items: Host) -> "Consensus":
         if len(items) == len(self):
             return self
         return Consensus(self.matrix[items] if self.factored else self.matrix[items][:, items], self.factored)
 
-    def balanced_by(self, scale: Array) -> "Consensus":
+    def balanced_by(self, scale: Host) -> "Consensus":
         balanced = replace(self, scale=scale)
         vars(balanced).update({name: value for name, value in vars(self).items() if name == "_transposed"})
         return balanced
 
-    def times(self, backend: Backend, vectors: Array) -> Array:
+    def times(self, backend: Backend, vectors: Device) -> Device:
         """Return S @ vectors."""
         if self.factored:
             vectors = backend.product(backend.resident(self._transposed), vectors)
         return backend.product(backend.resident(self.matrix), vectors)
 
-    def step(self, backend: Backend, vectors: Array) -> Array:
+    def step(self, backend: Backend, vectors: Device) -> Device:
         """Return P @ vectors."""
         scale, matrix = backend.resident(self.scale), backend.resident(self.matrix)
         if not self.factored:
@@ -94,7 +94,7 @@ class Consensus:
         in_clusters = backend.scaled_product(backend.resident(self._transposed), vectors, before=scale)
         return backend.scaled_product(matrix, in_clusters, after=scale)
 
-    def block(self, rows: Array, columns: Array, *, scaled: bool) -> Array:
+    def block(self, rows: Host, columns: Host, *, scaled: bool) -> Host:
         """Return a dense block of S, or of P."""
         block = (
             self.matrix[rows].astype(float) @ self.matrix[columns].T
@@ -102,14 +102,16 @@ class Consensus:
             else self.matrix[rows][:, columns]
         )
         block = block.toarray() if sparse.issparse(block) else block
-        return block * self.scale[rows, None] * self.scale[columns] if scaled else block
+        if scaled and self.scale is not None:
+            return block * self.scale[rows, None] * self.scale[columns]
+        return block
 
 
-def _row_sums(backend: Backend, consensus: Consensus) -> Array:
+def _row_sums(backend: Backend, consensus: Consensus) -> Host:
     return backend.to_host(consensus.times(backend, backend.xp.full(len(consensus), 1.0)))
 
 
-def linked_items(run: Run, consensus: Consensus, needed: int) -> Array:
+def linked_items(run: Run, consensus: Consensus, needed: int) -> Host:
     """List the items that S joins to some other; if they are too few, all that it holds."""
     diagonal = consensus.diagonal()
     linked = np.flatnonzero(run.stage("links", _row_sums, consensus) > diagonal * (1 + 1e-12))
@@ -131,7 +133,7 @@ def separate_parts(consensus: Consensus, eigenvalues: Host) -> Host:
     return renumbered(connected_components(links, directed=False)[1][: len(consensus)])
 
 
-def balance(backend: Backend, consensus: Consensus) -> tuple[Array]:
+def balance(backend: Backend, consensus: Consensus) -> tuple[Host]:
     """Find D. Unlike the alternating Sinkhorn-Knopp steps, this one stays quick when S is reducible."""
     xp = backend.xp
     scale = xp.full(len(consensus), 1.0)

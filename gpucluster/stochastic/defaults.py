@@ -1,4 +1,6 @@
-"""The default: the consensus of k-means runs and of graph partitions at many penalties, none of which crosses a gap."""
+"""The default: the consensus of k-means runs and of graph partitions at many penalties,
+none of which crosses a gap.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -43,7 +45,10 @@ def _condensed_runs(backend: Backend, graph: PenalizedGraph, factor: float, seed
 
 
 def _graph_runs(run: Run, grouped: GroupedGraph, factor: float, seed: int) -> Host:
-    """Partition every group that can be divided, at each penalty. Without such a group, a few runs say all."""
+    """Partition every group that can be divided, at each penalty.
+
+    Without such a group, a few runs say all.
+    """
     graph, groups = grouped.graph, grouped.groups.labels
     members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
     divisible = [states for states in members if factor > 1 or is_divisible(run, graph, states)]
@@ -89,7 +94,9 @@ def _ensemble(
 
 
 def by_default_rule(run: Run, sample: Sample, settings: StochasticSettings, wishes: Wishes) -> Clustering:
-    """Run the ensemble, let the walk on its consensus propose clusters, and read memberships from one step of it."""
+    """Run the ensemble, let the walk on its consensus propose clusters, and read
+    memberships from one step of it.
+    """
     grouped = sample.grouped(run, settings.n_neighbors, settings.neighbor_search, None)
     graph, of_item = grouped.graph, grouped.graph.states.of_item
     runs = _ensemble(run, sample, grouped, settings, wishes)

@@ -6,17 +6,15 @@ import numpy as np
 
 from gpucluster.graph.partitions import dense_indicator, indicator
 from gpucluster.stochastic.consensus import Consensus
-from gpucluster_backends.arrays import (
-    Host,
-)
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 
 class Agreement(NamedTuple):
-    arrivals: Array
+    arrivals: Host
     """(items, clusters): the probability that one step of P leads into each cluster."""
-    by_item: Array
+    by_item: Host
     """Mean of S_ij / √(S_ii S_jj) over the others in the item's cluster: the share of runs that join them."""
 
 
@@ -38,9 +36,9 @@ def agreement(backend: Backend, consensus: Consensus, labels: Host) -> Agreement
     return Agreement(arrivals, np.where(others > 0, with_own / np.maximum(others, 1), 1))
 
 
-def uncoupling(backend: Backend, consensus: Consensus, labels: Array, scaled: bool) -> float:
+def uncoupling(backend: Backend, consensus: Consensus, labels: Host, scaled: bool) -> float:
     """Return the share of S, or of P, that lies outside the partition's diagonal blocks (section 3.2.3)."""
-    weights = consensus.scale if scaled else np.ones(len(consensus))
+    weights = consensus.scale if scaled and consensus.scale is not None else np.ones(len(consensus))
     members = indicator(labels).multiply(weights[:, None]).tocsr()
     if consensus.factored:
         within = np.square((members.T @ consensus.matrix).data).sum()
@@ -51,7 +49,7 @@ def uncoupling(backend: Backend, consensus: Consensus, labels: Array, scaled: bo
     )
 
 
-def stochastic_complement(consensus: Consensus, inside: Array) -> Array:
+def stochastic_complement(consensus: Consensus, inside: Host) -> Host:
     """Return P_ii + P_i* (I − P_i)⁻¹ P_*i for the items marked `inside` (equation 2.1)."""
     require_memory(
         40 * len(consensus) ** 2,

@@ -20,10 +20,11 @@ from gpucluster.structure.evidence import Candidate
 from gpucluster_backends.arrays import (
     Anywhere,
     Host,
+    HostMatrix,
     fetch,
 )
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _FEW_ITEMS = 300
 """Below this, runs cost next to nothing and differ most, so there are three times as many."""
@@ -51,7 +52,8 @@ class Ensemble(NamedTuple):
         if self.kind == "nmf" and (lowest := fetch(values).min()) < 0:
             raise ValueError(
                 f"Negative values in data: NMF needs non-negative data, and the lowest value is {lowest:g}. "
-                "Give raw or log(1 + x) values without centring, subtract the minimum, or use ensemble='kmeans'."
+                "Give raw or log(1 + x) values without centring, "
+                "subtract the minimum, or use ensemble='kmeans'."
             )
 
 
@@ -71,7 +73,7 @@ def _members(k_values: Sequence[int], n_runs: int | None, total: int) -> list[Me
 
 def _collected(
     run: Run, name: str, function: Callable[..., Any], shared: tuple[Any, ...], groups: list[list[Member]]
-) -> Array:
+) -> Host:
     batches = dict(run.batches(name, function, shared, [(tuple(group),) for group in groups]))
     return np.concatenate([batches[at][0] for at in range(len(groups))])
 
@@ -89,7 +91,7 @@ def _coordinates(run: Run, sample: Sample) -> DenseSpace:
     return sample.space
 
 
-def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws, usual_runs: int = 95) -> Array:
+def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws, usual_runs: int = 95) -> Host:
     """Run the ensemble on a sample. Unless told otherwise, k-means makes about `usual_runs`."""
     if not isinstance(ensemble.kind, str):
         return _by_clusterers(run, fetch(sample.values)[sample.rows].astype(float), ensemble, draws)
@@ -124,7 +126,7 @@ def _kmeans_in(
     return kmeans_labelings(backend, space.single, lloyd, draws, members)
 
 
-def graph_labelings(ranked: list[Candidate], count: int) -> Array:
+def graph_labelings(ranked: list[Candidate], count: int) -> Host:
     """Share `count` runs among the neighbour graph's best partitions, by their squared evidence.
 
     k-means cuts only along planes; these runs follow clusters of any shape.
@@ -137,14 +139,14 @@ def graph_labelings(ranked: list[Candidate], count: int) -> Array:
     )
 
 
-def within_parts(labelings: Array, parts: Array) -> Array:
+def within_parts(labelings: Host, parts: Host) -> Host:
     """Split the runs' clusters where they span separate parts of the neighbour graph."""
     if not parts.any():
         return labelings
     return np.array([intersection(labels, parts) for labels in labelings])
 
 
-def _by_clusterers(run: Run, values: Array, ensemble: Ensemble, draws: Draws) -> Array:
+def _by_clusterers(run: Run, values: HostMatrix, ensemble: Ensemble, draws: Draws) -> Host:
     members = []
     for number, clusterer in enumerate(ensemble.kind):
         parameters = clusterer.get_params()
@@ -157,8 +159,8 @@ def _by_clusterers(run: Run, values: Array, ensemble: Ensemble, draws: Draws) ->
 
 
 def _fit_clusterers(
-    backend: Backend, values: Array, clusterers: list[Any], draws: Draws, members: tuple[Member, ...]
-) -> tuple[Array]:
+    backend: Backend, values: HostMatrix, clusterers: list[Any], draws: Draws, members: tuple[Member, ...]
+) -> tuple[Host]:
     labelings = np.full((len(members), values.shape[0]), -1, np.int32)
     masks = zip(
         labelings,

@@ -10,16 +10,16 @@ from gpucluster.estimator.base import Clusterer
 from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic import diagnostics, iteration, labelings
 from gpucluster.stochastic.consensus import Consensus
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import Array
 
 
 class Inspection(Clusterer):
     _consensus: Consensus
-    _places: Array
+    _places: Host
     """For each input row, its item in the consensus, or −1."""
 
-    def _in_walk(self, name: str, items: Any) -> Array:
+    def _in_walk(self, name: str, items: Any) -> Host:
         check_is_fitted(self, "labels_")
         numbers = np.arange(len(self._places)) if items is None else np.asarray(items)
         if numbers.dtype == bool and numbers.shape == self._places.shape:
@@ -30,7 +30,7 @@ class Inspection(Clusterer):
             raise ValueError(f"{name} must be row numbers from 0 to {len(self._places) - 1}.")
         return self._places[numbers]
 
-    def custom_cluster(self, item: int, min_size: int, max_size: int) -> Array:
+    def custom_cluster(self, item: int, min_size: int, max_size: int) -> Host:
         """Return the rows of a cluster around row `item`: itself first, then in order of closeness."""
         if self._in_walk("item", item) < 0:
             raise ValueError(f"Item {item} is an outlier or unusable, so it has no cluster.")
@@ -41,7 +41,7 @@ class Inspection(Clusterer):
             "custom cluster", iteration.custom_cluster, *arguments
         )
 
-    def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Array:
+    def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Host:
         """Return a dense block of S, or of P if `scaled`. `rows` defaults to all, and `columns` to `rows`."""
         first = self._in_walk("rows", rows).ravel()
         second = self._in_walk("columns", rows if columns is None else columns).ravel()
@@ -62,13 +62,13 @@ class Inspection(Clusterer):
             "uncoupling", diagnostics.uncoupling, self._consensus, renumbered(codes), scaled
         )
 
-    def stochastic_complement(self, cluster: int) -> Array:
+    def stochastic_complement(self, cluster: int) -> Host:
         """Return the walk as it is seen from one cluster's distinct items, a doubly stochastic matrix."""
         check_is_fitted(self, "labels_")
         settings.whole("cluster", cluster, 0, self.n_clusters_ - 1)
         return diagnostics.stochastic_complement(self._consensus, self._gathered(self.labels_) == cluster)
 
-    def _gathered(self, labels: Array) -> Array:
+    def _gathered(self, labels: Host) -> Host:
         gathered = np.full(len(self._consensus) + 1, -1)
         gathered[self._places] = labels
         return gathered[:-1]

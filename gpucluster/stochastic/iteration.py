@@ -12,7 +12,7 @@ from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster.structure.evidence import mode_partition
 from gpucluster_backends.arrays import Host
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 SPARE_VECTORS = 6
 _MOST_STEPS = 1000
@@ -22,12 +22,12 @@ _AT_ONCE = 5
 
 
 class Settled(NamedTuple):
-    labels: Array
-    trajectory: Array
+    labels: Host
+    trajectory: Host
     """For a single vector, x at every step; otherwise empty."""
 
 
-def gap_cut(levels: Array, count: int) -> Array:
+def gap_cut(levels: Host, count: int) -> Host:
     """Sort the entries and cut them at the `count` − 1 widest gaps."""
     order = np.argsort(levels, kind="stable")
     starts = np.zeros(len(levels), int)
@@ -38,8 +38,8 @@ def gap_cut(levels: Array, count: int) -> Array:
 
 
 def _deviations(
-    backend: Backend, consensus: Consensus, start: Array, at_once: int
-) -> Iterator[tuple[Array, float]]:
+    backend: Backend, consensus: Consensus, start: Host, at_once: int
+) -> Iterator[tuple[Host, float]]:
     """Yield x − mean(x) at unit length, and its true length: unscaled, it would sink below rounding."""
     xp, vector, length = backend.xp, backend.to_device(start - start.mean()), 1.0
     while True:
@@ -62,9 +62,7 @@ def _warn_unsettled(moved: int) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
-def follow_vector(
-    backend: Backend, consensus: Consensus, start: Array, count: int, n_repeats: int
-) -> Settled:
+def follow_vector(backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int) -> Settled:
     """The thesis's algorithm: cut after every step, until the same cut comes `n_repeats` times running."""
     labels, repeats, trajectory = gap_cut(start, count), 0, [start]
     for deviation, length in islice(
@@ -108,7 +106,7 @@ def slowest_combinations(
         )
 
 
-def follow_block(backend: Backend, consensus: Consensus, start: Array, count: int, n_repeats: int) -> Settled:
+def follow_block(backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int) -> Settled:
     """Iterate the columns of `start` together, and split the items by the levels of all of them.
 
     One vector can put two clusters at one level. The block's `count` − 1 slowest combinations
@@ -126,8 +124,8 @@ def follow_block(backend: Backend, consensus: Consensus, start: Array, count: in
 
 
 def custom_cluster(
-    backend: Backend, consensus: Consensus, item: int, count: int, sizes: tuple[int, int], places: Array
-) -> Array:
+    backend: Backend, consensus: Consensus, item: int, count: int, sizes: tuple[int, int], places: Host
+) -> Host:
     """Start with all probability on the input row `item`, and return its first cluster of a fitting size.
 
     If no cut ever fits, the first step's order is cut at its widest gap within `sizes`.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.stochastic.members import Draws, Member
-from gpucluster_backends.arrays import Device, squared_lengths
-from gpucluster_backends.protocol import FIXED_POINT, Array, Backend, Clusterings
+from gpucluster_backends.arrays import Anywhere, Device, Host, squared_lengths
+from gpucluster_backends.protocol import FIXED_POINT, Backend, Clusterings
 
 _SEEDING_ITEMS = 1024
 _STEPS_PER_CHECK = 4
@@ -54,8 +54,8 @@ def first_centres(backend: Backend, points: Device, members: tuple[Member, ...],
 
 
 def kmeans_labelings(
-    backend: Backend, points: Array, lloyd: Lloyd, draws: Draws, members: tuple[Member, ...]
-) -> tuple[Array]:
+    backend: Backend, points: Anywhere, lloyd: Lloyd, draws: Draws, members: tuple[Member, ...]
+) -> tuple[Host]:
     """Return (runs, items) labels for float32 `points` within [−1, 1]. Finished runs drop out."""
     xp, (n_items, n_features) = backend.xp, points.shape
     sizes, active = np.array([member.k for member in members]), np.arange(len(members))
@@ -99,5 +99,5 @@ def kmeans_labelings(
     return (labelings,)
 
 
-def _offsets(sizes: Array) -> Array:
+def _offsets(sizes: Host) -> Host:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)

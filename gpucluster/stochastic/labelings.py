@@ -9,9 +9,11 @@ from scipy import sparse
 from gpucluster.estimator.prediction import normalised
 from gpucluster.stochastic.consensus import indicator_of_runs
 from gpucluster_backends.arrays import (
+    Host,
+    HostMatrix,
     fetch,
 )
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -27,7 +29,7 @@ def codebooks(table: pd.DataFrame) -> list[pd.Index]:
     return [book[[label not in (-1, "") for label in book]] for book in books]
 
 
-def encoded(table: pd.DataFrame, books: list[pd.Index]) -> Array:
+def encoded(table: pd.DataFrame, books: list[pd.Index]) -> Host:
     """Return (items, runs) codes, −1 for a missing or unknown label."""
     if table.shape[1] != len(books):
         raise ValueError(f"X has {table.shape[1]} runs, but {len(books)} were fitted.")
@@ -40,9 +42,9 @@ def encoded(table: pd.DataFrame, books: list[pd.Index]) -> Array:
 class ByLabels(NamedTuple):
     """A new item takes the memberships of the fitted items with which it shares labels."""
 
-    codes: Array
+    codes: Host
 
-    def __call__(self, backend: Backend, values: Array, memberships: Array) -> Array:
+    def __call__(self, backend: Backend, values: HostMatrix, memberships: Host) -> Host:
         sizes = self.codes.max(axis=0) + 1
         return normalised(
             indicator_of_runs(values.T, sizes) @ (indicator_of_runs(self.codes.T, sizes).T @ memberships)

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.stochastic.members import Draws, Member
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.arrays import Anywhere, Device, Host
+from gpucluster_backends.protocol import Backend
 
 LOSSES = ("frobenius", "kullback_leibler")
 
@@ -28,15 +29,15 @@ class Updates(NamedTuple):
 class Table(NamedTuple):
     """X in float32 with a mean near 1, and its transpose."""
 
-    values: Array
-    transposed: Array
+    values: Anywhere
+    transposed: Anywhere
 
     @classmethod
-    def of(cls, values: Array) -> "Table":
+    def of(cls, values: Anywhere) -> "Table":
         scaled = (values / (values.sum() / values.size or 1.0)).astype(np.float32)
         return cls(scaled, sparse.csr_array(scaled.T) if sparse.issparse(scaled) else None)
 
-    def combine(self, backend: Backend, factors: Array, *, items: bool) -> Array:
+    def combine(self, backend: Backend, factors: Device, *, items: bool) -> Device:
         """Return factors @ X, which combines `items`, or factors @ Xᵀ."""
         flat = factors.reshape(-1, factors.shape[2])
         if self.transposed is None:
@@ -46,17 +47,17 @@ class Table(NamedTuple):
             product = (backend.resident(self.transposed if items else self.values) @ flat.T).T
         return product.reshape(*factors.shape[:2], -1)
 
-    def rows(self, backend: Backend, part: slice) -> Array:
+    def rows(self, backend: Backend, part: slice) -> Device:
         if self.transposed is None:
             return backend.resident(self.values)[part]
         return backend.to_device(self.values[part]).toarray()
 
 
-def _flipped(factors: Array) -> Array:
+def _flipped(factors: Device) -> Device:
     return factors.transpose(0, 2, 1)
 
 
-def frobenius_step(backend: Backend, table: Table, w: Array, h: Array, learnt: Array) -> None:
+def frobenius_step(backend: Backend, table: Table, w: Device, h: Device, learnt: Device) -> None:
     """Update H from the `learnt` items, then W for all."""
     seen = w * learnt
     for factor, other, items in ((h, seen, True), (w, h, False)):
@@ -65,11 +66,11 @@ def frobenius_step(backend: Backend, table: Table, w: Array, h: Array, learnt: A
         factor *= backend.xp.divide(table.combine(backend, other, items=items), below, out=below)
 
 
-def kullback_leibler_step(backend: Backend, table: Table, w: Array, h: Array, learnt: Array) -> None:
+def kullback_leibler_step(backend: Backend, table: Table, w: Device, h: Device, learnt: Device) -> None:
     """The same for the Kullback-Leibler loss, with X / (Wᵀ H) formed a few items at a time."""
     parts, seen = backend.tiles(w.shape[2], 64 * h.shape[0] * h.shape[2]), w * learnt
 
-    def ratios(part: slice) -> Array:
+    def ratios(part: slice) -> Device:
         model = _flipped(w[:, :, part]) @ h
         model += _FLOOR
         return backend.xp.divide(table.rows(backend, part), model, out=model)
@@ -82,7 +83,7 @@ def kullback_leibler_step(backend: Backend, table: Table, w: Array, h: Array, le
 
 def _factorise(
     backend: Backend, table: Table, updates: Updates, draws: Draws, members: tuple[Member, ...]
-) -> Array:
+) -> Host:
     xp, (n_items, n_features), k = backend.xp, table.values.shape, members[0].k
     start = np.array(
         [draws.generator(member).random((k, n_items + n_features), np.float32) for member in members]
@@ -118,7 +119,7 @@ def _factorise(
 
 def nmf_labelings(
     backend: Backend, table: Table, updates: Updates, draws: Draws, members: tuple[Member, ...]
-) -> tuple[Array]:
+) -> tuple[Host]:
     """Return (runs, items) labels for runs of one rank."""
     # Stacks are a small part of a tile, so that on a CPU they stay in cache.
     per_run = 128 * members[0].k * sum(table.values.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster_backends.arrays import Host
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _CLEAR = 3.0
 """The ratio of rates 1 − λ across a gap that splits a part. A ring or a chain has gaps, but none as wide."""
@@ -18,7 +18,7 @@ class Count(NamedTuple):
     explanation: str
 
 
-def leading_eigenvalues(backend: Backend, consensus: Consensus, count: int) -> tuple[Array]:
+def leading_eigenvalues(backend: Backend, consensus: Consensus, count: int) -> tuple[Host]:
     """Return `count` eigenvalues of P, descending from 1."""
     constant = np.full((1, len(consensus)), len(consensus) ** -0.5)
     # Adding the identity makes the tolerance absolute, as a rule about gaps needs it.

@@ -51,17 +51,21 @@ def _largest_scatter(backend: Backend, block: Device) -> float:
 
 
 def independent_edge(variances: Host, n_items: int) -> float:
-    """Return the largest eigenvalue that independent features give in the limit (Silverstein and Choi 1995)."""
+    """Return the largest eigenvalue that independent features give in the limit
+    (Silverstein and Choi 1995).
+    """
     points = (1 - np.geomspace(1e-3, 0.999, 60)) / variances.max()
     return float(np.min(1 / points + (variances / (1 - points[:, None] * variances)).sum(axis=1) / n_items))
 
 
-def features_covary(backend: Backend, space: DenseSpace | SparseSpace, items: Host) -> bool:
+def features_covary(
+    backend: Backend, space: DenseSpace | SparseSpace, items: Host, briefly: bool = False
+) -> bool:
     """Compare the items' first principal component with that of independent features."""
     if len(items) < _FEWEST_ITEMS:
         return False
     points, order = backend.resident(space.points), np.random.default_rng(0).permutation(items)
-    for size in _SAMPLES:
+    for size in _SAMPLES[:1] if briefly else _SAMPLES:
         size = min(size, max(_SAMPLES[0], _MOST_ENTRIES // points.shape[1]))
         block = points[backend.to_device(order[:size])]
         if isinstance(space, SparseSpace):

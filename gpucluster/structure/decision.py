@@ -13,7 +13,8 @@ from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host
 
 _FIRMER = (1.0, 1.7)
-"""Factors on the penalty. The second, which is modularity, is tried if the data stays whole although its features
+"""Factors on the penalty. The second, which is modularity, is tried if the data stays
+whole although its features
 covary, or has fewer clusters than a band of its slow modes shows."""
 
 
@@ -84,7 +85,8 @@ def _explained(groups: Groups, n_found: int) -> str:
                 reason += f" ({'weak ' if weakest < DECISIVE else ''}evidence {weakest:.0f} at the least)"
         if n_found > n_groups:
             reason += (
-                f", and where many features vary together, {'they are' if groups.gaps else 'it is'} divided into the "
+                ", and where many features vary together, "
+                f"{'they are' if groups.gaps else 'it is'} divided into the "
                 "parts that hold a random walk longest"
             )
         reason += "."

@@ -15,9 +15,14 @@ from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
 _FACTORISED = 800
+_CAREFUL_JOINS = 16
+"""After this many, the group is plainly a cloud in pieces, and further joins are judged on few items."""
 
 Proposer = Callable[[Backend, PenalizedGraph, Host], Iterable[Host]]
-"""A method's own partitions of a group, given its graph and the numbers of its states. It runs on the host."""
+"""A method's own partitions of a group, given its graph and the numbers of its states.
+
+It runs on the host.
+"""
 
 
 def by_condensing(backend: Backend, graph: PenalizedGraph, states: Host) -> list[Host]:
@@ -68,13 +73,13 @@ def _most_persistent(backend: Backend, graph: PenalizedGraph, states: Host, prop
 
 def _without_cut_clouds(run: Run, graph: ItemGraph, states: Host, labels: Host) -> Host:
     """Join each part to its closest neighbour if the two together are one round cloud."""
-    weights, part = graph.penalized.subset(states).weights, 0
+    weights, part, joins = graph.penalized.subset(states).weights, 0, 0
     while part <= labels.max() > 0:
         ties = np.bincount(labels, weights @ (labels == part).astype(float))
         ties[part] = 0
         union = (labels == part) | (labels == ties.argmax())
-        if ties.any() and not graph.covary(run, states[union]):
-            labels, part = renumbered(np.where(union, part, labels)), 0
+        if ties.any() and not graph.covary(run, states[union], briefly=joins >= _CAREFUL_JOINS):
+            labels, part, joins = renumbered(np.where(union, part, labels)), 0, joins + 1
         else:
             part += 1
     return labels

@@ -13,7 +13,6 @@ from scipy import linalg
 from gpucluster.graph.partitions import indicator
 from gpucluster.spectrum.modes import Modes
 from gpucluster_backends.arrays import Host, HostMatrix
-from gpucluster_backends.protocol import Array
 
 MOST_CLUSTERS = 40
 """Modes for one look at a graph. The default rule looks again, so for it this is no ceiling."""
@@ -39,12 +38,14 @@ class Candidate(NamedTuple):
     n_clusters: int
     gap: float
     evidence: float
-    labels: Array
+    labels: Host
     ends_a_band: bool
-    """Whether the gap is far wider than the spacing above it, as when overlapping clusters lie in many dimensions."""
+    """Whether the gap is far wider than the spacing above it, as when overlapping
+    clusters lie in many dimensions.
+    """
 
 
-def gap_ratios(rates: Array) -> Array:
+def gap_ratios(rates: Host) -> Host:
     """Return γ_m / γ_{m−1} at index m; infinite after the last zero, and 1 where it is undefined."""
     below = np.concatenate([[0.0], rates[:-1]])
     return np.divide(rates, below, out=np.where(rates > 0, np.inf, 1.0), where=below > 0)
@@ -62,7 +63,7 @@ def _members(labels: Host, count: int) -> HostMatrix:
     return (labels == np.arange(count)[:, None]).astype(float)
 
 
-def mode_partition(vectors: Array, shares: Array) -> Array:
+def mode_partition(vectors: Host, shares: Host) -> Host:
     """Split states by their direction in the space of the modes, starting from its corners."""
     count = vectors.shape[1]
     corners = linalg.qr(vectors.T, mode="r", pivoting=True)[1][:count]
@@ -85,7 +86,7 @@ def _ends_a_band(rates: Host, count: int) -> bool:
 
 
 def candidates(
-    modes: Modes, masses: Array, n_items: int, fewest: int = 2, narrowest: float = 0.0
+    modes: Modes, masses: Host, n_items: int, fewest: int = 2, narrowest: float = 0.0
 ) -> list[Candidate]:
     """Rank the numbers of clusters by their evidence, best first.
 

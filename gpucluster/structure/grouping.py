@@ -1,4 +1,6 @@
-"""What every default method starts from: the neighbour graph, its microstates, and the groups that gaps make."""
+"""What every default method starts from: the neighbour graph, its microstates, and the
+groups that gaps make.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -56,7 +58,7 @@ class ItemGraph:
     items: Items
     ties: Ties
     states: Microstates
-    _covarying: dict[bytes, bool] = field(default_factory=dict)
+    _covarying: dict[tuple[bytes, bool], bool] = field(default_factory=dict)
 
     @cached_property
     def sizes(self) -> Host:
@@ -73,13 +75,13 @@ class ItemGraph:
     def summary(self) -> GraphSummary:
         return GraphSummary(self.penalized, self.states.of_item)
 
-    def covary(self, run: Run, states: Host) -> bool:
+    def covary(self, run: Run, states: Host, *, briefly: bool = False) -> bool:
         """Tell whether many features vary together among the items of some ascending states."""
         if self.items.features is None:
             return False
-        if (key := states.tobytes()) not in self._covarying:
+        if (key := (states.tobytes(), briefly)) not in self._covarying:
             self._covarying[key] = run.stage(
-                "covariance", features_covary, self.items.features, self.states.items_in(states)
+                "covariance", features_covary, self.items.features, self.states.items_in(states), briefly
             )
         return self._covarying[key]
 
@@ -144,7 +146,10 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
 def settle_items(
     backend: Backend, ties: Ties, labels: Host, penalty: float, seed: int, heats: tuple[float, ...] = ()
 ) -> Host:
-    """Let single items move among the clusters. Outliers stay, and so do clusters smaller than a neighbourhood."""
+    """Let single items move among the clusters.
+
+    Outliers stay, and so do clusters smaller than a neighbourhood.
+    """
     weights = backend.resident(ties.flows if ties.overlaps is None else ties.overlaps)
     graph = PenalizedGraph(weights, row_sums(weights), 0.0 if ties.overlaps is None else penalty)
     frozen = np.bincount(labels + 1) <= ties.n_neighbors

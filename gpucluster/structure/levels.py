@@ -45,7 +45,9 @@ def _states_labels(of_item: Host, labels: Host, n_states: int) -> Host:
 
 
 def _divided(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Host) -> Host:
-    """Divide each cluster's states, and give every item the part of its own cluster that its state is in or nearest."""
+    """Divide each cluster's states, and give every item the part of its own cluster that
+    its state is in or nearest.
+    """
     of_states = _states_labels(of_item, labels, len(graph.masses))
     result, n_parts = np.full(len(labels), -1), 0
     for cluster in range(labels.max() + 1):
@@ -83,7 +85,10 @@ def _merge_order(run: Run, placed: PlacedItems, summary: GraphSummary, labels: H
 def levels_of(
     run: Run, placed: PlacedItems, summary: GraphSummary | None, labels: Host, memberships: Host
 ) -> Host:
-    """Return (levels, input rows). Without distances there are no finer levels, and memberships order the merges."""
+    """Return (levels, input rows).
+
+    Without distances there are no finer levels, and memberships order the merges.
+    """
     own, count, finer = labels[placed.rows], int(labels.max()) + 1, list[Host]()
     if placed.space is None or len(own) < 4 or len(np.unique(own[own >= 0])) < max(count, 1):
         order = merge_order(memberships.T @ memberships, np.arange(count), None) if count else []
@@ -98,7 +103,10 @@ def levels_of(
 
 
 def _on_rows(level: Host, own: Host, placed: PlacedItems, labels: Host) -> Host:
-    """Spread a finer level over the input. A row that was only predicted goes to its cluster's largest part."""
+    """Spread a finer level over the input.
+
+    A row that was only predicted goes to its cluster's largest part.
+    """
     largest = np.full(labels.max() + 2, -1)
     order = np.argsort(-level, kind="stable")
     largest[own[order]] = level[order]

@@ -22,7 +22,9 @@ def cluster_centres(backend: Backend, space: Space | None, labels: Host) -> Host
 
 
 def merge_order(weights: HostMatrix, labels: Host, centres: Host | None) -> list[tuple[int, int]]:
-    """List pairs (kept, absorbed), closest first: by the weight between them over the product of their masses."""
+    """List pairs (kept, absorbed), closest first: by the weight between them over the
+    product of their masses.
+    """
     members = indicator(labels)
     require_memory(
         32 * members.shape[1] ** 2, f"A tree of {members.shape[1]:,} clusters", "Raise min_cluster_size."
@@ -33,7 +35,7 @@ def merge_order(weights: HostMatrix, labels: Host, centres: Host | None) -> list
     if centres is not None and (squared := cdist(centres, centres, "sqeuclidean")).any():
         closeness += _FAINT * (1 - squared / squared.max())
     np.fill_diagonal(closeness, -np.inf)
-    merges, path = [], [0]
+    merges, path = list[tuple[float, int, int]](), [0]
     # Follow nearest neighbours until two are each other's. Averaging never brings a third closer.
     while len(merges) < len(masses) - 1:
         last = path[-1]

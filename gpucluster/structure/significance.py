@@ -64,7 +64,10 @@ def _leak(cut: Host, mass: Host, total: float) -> Host:
 
 
 def _slow_vectors(backend: Backend, weights: HostMatrix, cloud: Host, smallest: int) -> Host:
-    """Return a few slow modes as rows. The best large cuts are near planes, so for those the widest axes diffuse."""
+    """Return a few slow modes as rows.
+
+    The best large cuts are near planes, so for those the widest axes diffuse.
+    """
     masses = weights.sum(axis=1)
     if len(cloud) <= _SOLVED or smallest < len(cloud) / 20:
         parts = renumbered(matrix_components(backend, weights, 0.0))
@@ -78,7 +81,9 @@ def _slow_vectors(backend: Backend, weights: HostMatrix, cloud: Host, smallest: 
 
 
 def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
-    """Cut along each of the slowest modes at every place, and return the best cut with `smallest` on each side."""
+    """Cut along each of the slowest modes at every place, and return the best cut with
+    `smallest` on each side.
+    """
     weights, n_items, best = _weights(cloud), len(cloud), np.inf
     masses, rows = weights.sum(axis=1), entry_rows(weights)
     for vector in _slow_vectors(backend, weights, cloud, smallest):
@@ -93,7 +98,9 @@ def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
 
 
 def p_value(backend: Backend, points: Host, labels: Host) -> float:
-    """Test whether any of the labelled parts is further apart from the rest than a part of one Gaussian can be."""
+    """Test whether any of the labelled parts is further apart from the rest than a part
+    of one Gaussian can be.
+    """
     points = points - points.mean(axis=0)
     if len(points) < 4 or not points.any():
         return 1.0
@@ -154,7 +161,7 @@ def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.D
         for parent in np.unique(parents[own >= 0]):
             items = np.flatnonzero((parents == parent) & (own >= 0))
             if (children := renumbered(own[items])).any():
-                n_clusters = np.count_nonzero(np.bincount(chosen[items]))
+                n_clusters = len(np.unique(chosen[items]))
                 chance = _tested(run, placed.space, items, children, n_clusters)
                 rows.append((level, parent, np.count_nonzero((above == parent) & (below >= 0)), chance))
         above = below
@@ -185,6 +192,7 @@ def described_splits(splits: pd.DataFrame, levels: Host, labels: Host) -> list[s
     ][::-1]
     more = f"; and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
     return [
-        f"Gaps ({test}) account for {len(made) - len(weak)} of the {len(made)} splits between them. The others "
+        f"Gaps ({test}) account for {len(made) - len(weak)} of the "
+        f"{len(made)} splits between them. The others "
         f"only divide a continuum: those among {'; '.join(named[:_MOST_NAMED])}{more}."
     ]

@@ -14,11 +14,9 @@ from gpucluster.graph.weights import NeighborGraph, neighbor_graph
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
 from gpucluster.structure.evidence import MOST_CLUSTERS, STRUCTURELESS, Candidate, candidates, most_clusters
 from gpucluster.structure.microstates import LUMP_FROM, microstates
-from gpucluster_backends.arrays import (
-    Host,
-)
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.backend import CpuBackend
-from gpucluster_backends.protocol import Array, Backend
+from gpucluster_backends.protocol import Backend
 
 _MICROSTATES = 1500
 _SAMPLED = 3000
@@ -31,14 +29,14 @@ class SlowSpectrum(NamedTuple):
     rounds: list[Lumping]
     of_item: Host
     """Each item's state in `coarse`."""
-    components: Array
+    components: Host
     modes: Modes
     n_items: int
 
     def candidates(self) -> list[Candidate]:
         return candidates(self.modes, self.coarse.masses, self.n_items, self.components.max() + 1)
 
-    def on_items(self, labels: Array) -> Array:
+    def on_items(self, labels: Host) -> Host:
         """Give each item the label of its microstate."""
         return labels[self.of_item]
 
@@ -52,15 +50,15 @@ def walk_on(weights: Edges) -> Chain:
 
 
 def _modes(
-    backend: Backend, chain: Chain, components: Array, count: int, tolerance: float
-) -> tuple[Array, ...]:
+    backend: Backend, chain: Chain, components: Host, count: int, tolerance: float
+) -> tuple[Host, ...]:
     if len(chain) > LUMP_FROM or not sparse.issparse(chain.flows):
         return slow_modes(backend, chain, components, count, tolerance)
     with backend.on_host("small chain"):
         return slow_modes(CpuBackend(1), chain, components, count, tolerance)
 
 
-def survey(run: Run, chain: Chain, components: Array, count: int, *, rough: bool) -> SlowSpectrum:
+def survey(run: Run, chain: Chain, components: Host, count: int, *, rough: bool) -> SlowSpectrum:
     """Find `count` modes. A `rough` survey lumps a large chain first, and is content with 3 digits."""
     coarse, rounds, of_item = chain, list[Lumping](), np.arange(len(chain))
     if rough and len(chain) > LUMP_FROM and sparse.issparse(chain.flows):
@@ -117,7 +115,7 @@ class RankedPartitions(NamedTuple):
     ranked: list[Candidate]
     """With a label for every item; −1 in outlying specks."""
     structure: Verdict
-    parts: Array
+    parts: Host
     """The graph's separate parts."""
 
 

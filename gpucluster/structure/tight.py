@@ -13,7 +13,10 @@ _APART = 2.0
 _BARELY_APART, _PLENTY = 1.3, 40
 """A smaller ratio will do with this many coincidences: the widest of many groups is wide by chance."""
 COINCIDENCES = 16
-"""Each item beyond a group's first is close to it in every dimension. So many such coincidences are no chance."""
+"""Each item beyond a group's first is close to it in every dimension.
+
+So many such coincidences are no chance.
+"""
 COINCIDENCES_IF_COVARYING = 4
 
 

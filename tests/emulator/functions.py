@@ -136,7 +136,10 @@ UFUNCS = {
 
 
 class csr_matrix:
-    """cupyx.scipy.sparse.csr_matrix, as users hand it in. It has no products: the project must use its own."""
+    """cupyx.scipy.sparse.csr_matrix, as users hand it in.
+
+    It has no products: the project must use its own.
+    """
 
     __module__ = "cupyx.scipy.sparse"
 

@@ -1,4 +1,7 @@
-"""Any table in any dialect is read back as it was, or refused with a clear error. Never is it another table."""
+"""Any table in any dialect is read back as it was, or refused with a clear error.
+
+Never is it another table.
+"""
 
 import csv
 import gzip
@@ -99,7 +102,8 @@ def test_the_same_table_or_a_clear_error(tmp_path, shape, kind, styles, dialect,
 SAMPLES = [path.read_bytes() for path in sorted(Path(__file__).with_name("cases").rglob("*.*"))] + [
     b"#1.3\n2\t2\t1\t1\nid\tabout\tA\tB\nkind\tna\tx\ty\ng1\tone\t1\t2\ng2\ttwo\t3\t4\n",
     b"GID\tID\tNAME\tGWEIGHT\tA\tB\nAID\t\t\t\tA0\tA1\nEWEIGHT\t\t\t\t1\t1\nG0\tg1\tone\t1\t1\t2\nG1\tg2\ttwo\t1\t3\t4\n",
-    b'!Series_title\t"x"\n!Sample_characteristics_ch1\t"a: b"\t"a: c"\n!series_matrix_table_begin\nID_REF\tA\tB\ng1\t1\t2\n!series_matrix_table_end\n',
+    b'!Series_title\t"x"\n!Sample_characteristics_ch1\t"a: b"\t"a: c"\n!series_matrix_table_begin\n'
+    b"ID_REF\tA\tB\ng1\t1\t2\n!series_matrix_table_end\n",
     b"3 2 1\n# B A\n0 1 0\n",
 ]
 PIECES = st.sampled_from(

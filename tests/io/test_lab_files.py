@@ -173,7 +173,8 @@ def test_a_column_unlike_all_others_is_kept_with_a_warning(tmp_path, samples, rn
         (",A,B,gene_id\n0,5,7,g1\n1,50,70,g2\n2,0,2,g3\n", "AB", None),
         ("chr,gene,A,B\nchr1,g1,5,7\nchr1,g2,50,70\nchr2,g3,0,2\n", "AB", None),
         (
-            "Protein IDs\tIntensity\tIntensity A\tIntensity B\tReverse\ng1\t12\t5\t7\t\ng2\t120\t50\t70\t\nR\t2\t1\t1\t+\ng3\t2\t0\t2\t\n",
+            "Protein IDs\tIntensity\tIntensity A\tIntensity B\tReverse\ng1\t12\t5\t7\t\n"
+            "g2\t120\t50\t70\t\nR\t2\t1\t1\t+\ng3\t2\t0\t2\t\n",
             ["Intensity A", "Intensity B"],
             None,
         ),

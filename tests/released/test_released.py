@@ -14,9 +14,12 @@ import gpucluster
 HERE = Path(__file__).parent
 TRUTH = [0] * 10 + [1] * 8 + [2] * 6
 FLAGS = (
-    "--items rows --method potts --out flags --force --backend cpu --n-jobs 1 --quiet --n-clusters 3 --metric cosine "
-    "--affinity auto --n-neighbors 5 --set n_sweeps=20 --seed 1 --preset none --max-missing 0.4 --no-log --n-features 25 "
-    "--center --no-scale --no-standardize-items --n-components 5 --delimiter tab --decimal . --encoding utf-8 --header "
+    "--items rows --method potts --out flags --force --backend cpu --n-jobs "
+    "1 --quiet --n-clusters 3 --metric cosine "
+    "--affinity auto --n-neighbors 5 --set n_sweeps=20 --seed 1 --preset "
+    "none --max-missing 0.4 --no-log --n-features 25 "
+    "--center --no-scale --no-standardize-items --n-components 5 --delimiter tab --decimal . "
+    "--encoding utf-8 --header "
     "--ids --skip-rows 0 --drop-column g29 --export cls --no-report --resume"
 )
 

@@ -1,6 +1,7 @@
 """Levels, and the p-values of their splits."""
 
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ def test_levels_are_nested_and_hold_the_labels_and_the_families(make, rng, setti
     assert len(levels) <= 8
     assert any(np.array_equal(level, model.labels_) for level in levels)
     assert (levels[:, -1] == -1).all()
-    for coarse, fine in zip(levels, levels[1:], strict=False):
+    for coarse, fine in pairwise(levels):
         assert len(set(zip(coarse, fine, strict=True))) == len(set(fine)) > len(set(coarse))
     if "metric" not in settings:
         assert adjusted_rand_score(truth // 3, levels[0, :360]) == 1

@@ -9,13 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gpucluster_backends.arrays import csr_view
+from gpucluster_backends.arrays import HostMatrix, csr_view
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.host import memory_limit
 from gpucluster_backends.protocol import (
     N_LARGEST,
-    Array,
     Backend,
     Chains,
     Clusterings,
@@ -33,6 +32,8 @@ _SMALL = 200_000
 """Operations below which NumPy is done before a kernel is loaded or a thread wakes."""
 _TABLE = 150**2
 """Items × clusters up to which moves are chosen from a dense table, without a kernel."""
+_ALL_TABLES = 10_000_000
+"""Entries of such tables in all, which take as long as loading the kernel."""
 _STEPS_PER_CALL = 30_000_000
 """Edge visits in one call of the Potts kernel, so that Ctrl-C is heard between calls."""
 
@@ -58,6 +59,7 @@ class CpuBackend(Backend):
 
     def __init__(self, threads: int) -> None:
         super().__init__()
+        self._table_entries = 0
         self.threads = self.side_by_side = self.speed = threads
         self.tile_bytes = min(16 << 20, memory_limit() // (32 * threads))
         self._workers = Workers(threads)
@@ -65,10 +67,10 @@ class CpuBackend(Backend):
     def active(self) -> AbstractContextManager[Any]:
         return self._workers.running()
 
-    def to_device(self, host: Array) -> Array:
+    def to_device(self, host: HostMatrix) -> HostMatrix:
         return host
 
-    def to_host(self, device: Array) -> Array:
+    def to_host(self, device: HostMatrix) -> HostMatrix:
         return np.asarray(device)
 
     def each(self, function: Callable[[T], R], parts: Iterable[T]) -> list[R]:
@@ -77,7 +79,7 @@ class CpuBackend(Backend):
     def _shares(self, length: int) -> list[slice]:
         return _cut(0, length, max(1, -(-length // self.threads)))
 
-    def product(self, matrix: Array, vectors: Array) -> Array:
+    def product(self, matrix: HostMatrix, vectors: HostMatrix) -> HostMatrix:
         width = vectors.size // max(1, len(vectors))
         if matrix.size * width < _SMALL * (1 if sparse.issparse(matrix) else 10):
             return matrix @ vectors
@@ -102,10 +104,12 @@ class CpuBackend(Backend):
         )
         return out
 
-    def assemble(self, rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Array:
+    def assemble(
+        self, rows: HostMatrix, columns: HostMatrix, values: HostMatrix, shape: tuple[int, int]
+    ) -> HostMatrix:
         return sparse.csr_array((values, (rows, columns)), shape=shape)
 
-    def contract(self, graph: Array, labels: Array, count: int) -> Array:
+    def contract(self, graph: HostMatrix, labels: HostMatrix, count: int) -> HostMatrix:
         n_items = len(labels)
         renamed = sparse.csr_array((graph.data, labels[graph.indices], graph.indptr), (n_items, count))
         members = sparse.csc_array(
@@ -113,20 +117,20 @@ class CpuBackend(Backend):
         )
         return members.tocsr() @ renamed
 
-    def totals(self, labels: Array, values: Array, count: int) -> Array:
+    def totals(self, labels: HostMatrix, values: HostMatrix, count: int) -> HostMatrix:
         return np.bincount(labels, values, count).astype(float, copy=False)
 
-    def sparse_columns(self, matrix: Array, columns: Array) -> Array:
+    def sparse_columns(self, matrix: HostMatrix, columns: HostMatrix) -> HostMatrix:
         if len(columns) == matrix.shape[1] or matrix.nnz < _SMALL // 4:
             return matrix[:, columns]
         from gpucluster_backends.cpu import graph
 
         places = np.full(matrix.shape[1], -1, np.int32)
         places[columns] = np.arange(len(columns))
-        kept = graph.keep_columns(matrix.indptr, matrix.indices, matrix.data, places)
-        return csr_view(*kept, (matrix.shape[0], len(columns)))
+        entries, kept, starts = graph.keep_columns(matrix.indptr, matrix.indices, matrix.data, places)
+        return csr_view(entries, kept, starts, (matrix.shape[0], len(columns)))
 
-    def strongest_entries(self, graph: Array, factors: Array) -> Array:
+    def strongest_entries(self, graph: HostMatrix, factors: HostMatrix) -> HostMatrix:
         from gpucluster_backends.cpu import moves
 
         chosen = np.empty(graph.shape[0], np.int64)
@@ -137,8 +141,11 @@ class CpuBackend(Backend):
         )
         return chosen
 
-    def best_moves(self, graph: Array, labels: Array, masses: Array, volumes: Array, moves: Moves) -> Array:
-        if len(labels) * len(volumes) <= _TABLE:
+    def best_moves(
+        self, graph: HostMatrix, labels: HostMatrix, masses: HostMatrix, volumes: HostMatrix, moves: Moves
+    ) -> HostMatrix:
+        self._table_entries += len(labels) * len(volumes)
+        if len(labels) * len(volumes) <= _TABLE and self._table_entries <= _ALL_TABLES:
             return best_moves_by_table(graph, labels, masses, volumes, moves)
         from gpucluster_backends.cpu.moves import best_moves
 
@@ -150,7 +157,9 @@ class CpuBackend(Backend):
         )
         return moved
 
-    def extend_basis(self, basis: Array, vector: Array, step: LanczosStep, column: Array) -> None:
+    def extend_basis(
+        self, basis: HostMatrix, vector: HostMatrix, step: LanczosStep, column: HostMatrix
+    ) -> None:
         step.reach[0] = max(step.reach[0], np.sqrt(vector @ vector))
         vector += (step.noise_share * step.reach[0]) * step.noise
         for span in (slice(step.near, step.last + 1), slice(step.last + 1)):
@@ -160,13 +169,17 @@ class CpuBackend(Backend):
         column[step.last + 1] = length = np.sqrt(vector @ vector)
         np.divide(vector, length, out=basis[step.last + 1])
 
-    def shortlist(self, points: Array, rows: slice, columns: slice, width: int) -> tuple[Array, Array]:
+    def shortlist(
+        self, points: HostMatrix, rows: slice, columns: slice, width: int
+    ) -> tuple[HostMatrix, HostMatrix]:
         n_rows = rows.stop - rows.start
         column_shift = columns.start - (0 if rows == columns else n_rows)
         rounds = _rounds(_cut(rows.start, rows.stop, _BLOCK), _cut(columns.start, columns.stop, _BLOCK))
         return self._select(points, rounds, (rows.start, column_shift), (columns.stop - column_shift, width))
 
-    def shortlist_cells(self, points: Array, bounds: Array, probed: Array, width: int) -> tuple[Array, Array]:
+    def shortlist_cells(
+        self, points: HostMatrix, bounds: HostMatrix, probed: HostMatrix, width: int
+    ) -> tuple[HostMatrix, HostMatrix]:
         cells = [_cut(start, stop, 3 * _BLOCK // 2) for start, stop in pairwise(bounds.tolist())]
         blocks = [block for cell in cells for block in cell]
         owners = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
@@ -182,17 +195,19 @@ class CpuBackend(Backend):
 
     def _select(
         self,
-        points: Array,
+        points: HostMatrix,
         rounds: Iterable[list[tuple[slice, slice]]],
         shifts: tuple[int, int],
         shape: tuple[int, int],
-    ) -> tuple[Array, Array]:
-        """Fill lists of this `shape` from tiles; an item's list lies `shifts` before it, as a row and as a column."""
+    ) -> tuple[HostMatrix, HostMatrix]:
+        """Fill lists of this `shape` from tiles; an item's list lies `shifts` before it,
+        as a row and as a column.
+        """
         from gpucluster_backends.cpu import graph
 
         lists, norms = np.full(shape, np.inf), np.einsum("ij,ij->i", points, points)
 
-        def side(block: slice, shift: int) -> tuple[Array, Array]:
+        def side(block: slice, shift: int) -> tuple[HostMatrix, HostMatrix]:
             return norms[block], lists[block.start - shift : block.stop - shift]
 
         def select(tile: tuple[slice, slice]) -> None:
@@ -206,7 +221,9 @@ class CpuBackend(Backend):
         distances = (bits & ~graph.INDEX_BITS).view(float)
         return distances.astype(np.float32), (bits & graph.INDEX_BITS).astype(np.int32)
 
-    def pair_distances(self, left: Array, right: Array, first: Array, second: Array) -> Array:
+    def pair_distances(
+        self, left: HostMatrix, right: HostMatrix, first: HostMatrix, second: HostMatrix
+    ) -> HostMatrix:
         if len(first) * max(left.shape[1], 200) < 10 * _SMALL:
             return np.square(left[first] - right[second]).sum(axis=1)
         from gpucluster_backends.cpu import graph
@@ -218,7 +235,7 @@ class CpuBackend(Backend):
         )
         return out
 
-    def neighbor_overlap(self, neighbors: Array) -> tuple[Array, Array]:
+    def neighbor_overlap(self, neighbors: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
         items = np.arange(len(neighbors))[:, None]
         if len(neighbors) ** 2 * 5 < _SMALL:
             listed = np.eye(len(neighbors), dtype=np.float32)
@@ -233,7 +250,7 @@ class CpuBackend(Backend):
         )
         return shared, mutual
 
-    def components(self, n_items: int, first: Array, second: Array) -> Array:
+    def components(self, n_items: int, first: HostMatrix, second: HostMatrix) -> HostMatrix:
         if len(first) > _SMALL // 10:
             from gpucluster_backends.cpu.union_find import unite
 
@@ -248,7 +265,7 @@ class CpuBackend(Backend):
         np.minimum.at(smallest, labels, np.arange(n_items, dtype=np.int32))
         return smallest[labels]
 
-    def potts_sweeps(self, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[Array, Array]:
+    def potts_sweeps(self, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[HostMatrix, HostMatrix]:
         from gpucluster_backends.cpu import potts
 
         together = np.zeros(chains.thresholds.shape, np.uint32)
@@ -266,7 +283,7 @@ class CpuBackend(Backend):
             self.each(advance, [(chain, span) for chain in range(len(together))])
         return together, largest
 
-    def lloyd_step(self, points: Array, centres: Array, runs: Clusterings) -> Array:
+    def lloyd_step(self, points: HostMatrix, centres: HostMatrix, runs: Clusterings) -> HostMatrix:
         from gpucluster_backends.cpu import kmeans
 
         half_norms = np.einsum("ij,ij->i", centres, centres) / np.float32(2)

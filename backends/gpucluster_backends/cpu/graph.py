@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel, summing_kernel
-from gpucluster_backends.protocol import Array
 
 INDEX_BITS = (1 << 29) - 1
 """A list entry is a float32 distance, widened, with the item's number in the bits that this leaves empty."""
 
 
 @kernel
-def _insert(lists: Array, row: int, distance: float, index: int) -> np.float32:
+def _insert(lists: Host, row: int, distance: float, index: int) -> np.float32:
     """Put an entry in its place in a sorted row, without a branch, and return the row's new last distance."""
     entry = np.int64(np.float64(distance).view(np.int64) | index).view(np.float64)
     above = -np.inf
@@ -29,7 +29,7 @@ def _insert(lists: Array, row: int, distance: float, index: int) -> np.float32:
 
 @kernel
 def select_from_tile(
-    dots: Array, row_side: tuple[Array, ...], column_side: tuple[Array, ...], corner: tuple[int, int]
+    dots: Host, row_side: tuple[Host, ...], column_side: tuple[Host, ...], corner: tuple[int, int]
 ) -> None:
     """Offer each pair of a tile to the lists of both its items; on the diagonal, the upper half only.
 
@@ -74,7 +74,7 @@ def select_from_tile(
 
 
 @summing_kernel
-def pair_distances(left: Array, right: Array, first: Array, second: Array, out: Array) -> None:
+def pair_distances(left: Host, right: Host, first: Host, second: Host, out: Host) -> None:
     for pair in range(len(out)):
         a, b = left[first[pair]], right[second[pair]]
         total = 0.0
@@ -85,7 +85,7 @@ def pair_distances(left: Array, right: Array, first: Array, second: Array, out: 
 
 
 @kernel
-def neighbor_overlap(neighbors: Array, start: int, stop: int, shared: Array, mutual: Array) -> None:
+def neighbor_overlap(neighbors: Host, start: int, stop: int, shared: Host, mutual: Host) -> None:
     n_items, width = neighbors.shape
     listed = np.zeros(n_items, np.uint8)
     for item in range(start, stop):
@@ -107,8 +107,10 @@ def neighbor_overlap(neighbors: Array, start: int, stop: int, shared: Array, mut
 
 
 @kernel
-def keep_columns(starts: Array, columns: Array, values: Array, places: Array) -> tuple[Array, Array, Array]:
-    """Move CSR entries to the columns `places`, and drop those whose place is −1: (values, columns, starts)."""
+def keep_columns(starts: Host, columns: Host, values: Host, places: Host) -> tuple[Host, Host, Host]:
+    """Move CSR entries to the columns `places`, and drop those whose place is −1:
+    (values, columns, starts).
+    """
     new_values, new_columns, new_starts = np.empty_like(values), np.empty_like(columns), np.zeros_like(starts)
     count = np.uint64(0)
     for row in range(len(starts) - 1):
@@ -121,7 +123,7 @@ def keep_columns(starts: Array, columns: Array, values: Array, places: Array) ->
 
 
 @kernel
-def sparse_product(starts: Array, columns: Array, values: Any, vector: Array, out: Array) -> None:
+def sparse_product(starts: Host, columns: Host, values: Any, vector: Host, out: Host) -> None:
     """Multiply the CSR rows that `starts` covers by one vector; `values` is None for a matrix of ones."""
     one, two = np.uint64(1), np.uint64(2)
     for row in range(len(out)):
@@ -139,7 +141,7 @@ def sparse_product(starts: Array, columns: Array, values: Any, vector: Array, ou
 
 
 @kernel
-def sparse_block_product(starts: Array, columns: Array, values: Any, vectors: Array, out: Array) -> None:
+def sparse_block_product(starts: Host, columns: Host, values: Any, vectors: Host, out: Host) -> None:
     """The same for several vectors, as columns. Four entries at a time share each pass over a row of sums."""
     width = vectors.shape[1]
     for row in range(len(out)):

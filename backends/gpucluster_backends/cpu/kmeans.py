@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel
-from gpucluster_backends.protocol import FIXED_POINT, Array
+from gpucluster_backends.protocol import FIXED_POINT
 
 
 @kernel
-def nearest_centres(dots: Array, half_norms: Array, offsets: Array, start: int, nearest: Array) -> None:
+def nearest_centres(dots: Host, half_norms: Host, offsets: Host, start: int, nearest: Host) -> None:
     """From a centres × items tile, write each run's nearest centre; ties go to the first."""
     n_items = dots.shape[1]
     best = np.empty(n_items, np.float32)
@@ -25,7 +26,7 @@ def nearest_centres(dots: Array, half_norms: Array, offsets: Array, start: int, 
 
 
 @kernel
-def move_items(points: Array, nearest: Array, run: tuple[Array, Array], sums: Array, counts: Array) -> int:
+def move_items(points: Host, nearest: Host, run: tuple[Host, Host], sums: Host, counts: Host) -> int:
     """Update one run's (labels, sampled) and its centres' sums by the items that changed centre."""
     labels, sampled = run
     scale = np.float32(FIXED_POINT)

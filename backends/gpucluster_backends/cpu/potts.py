@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel
 from gpucluster_backends.cpu.lanes import LANES, draw, draw_bonds
 from gpucluster_backends.cpu.moves import split_mix
 from gpucluster_backends.cpu.union_find import unite
-from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Array, Sampler
+from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Sampler
 
 _SPIN = (1 << SPIN_BITS) - 1
 _BONDS, _SPINS, _SEEDS = 0, 1, 2
@@ -14,20 +15,20 @@ _PLAIN, _PENALIZED = int(Sampler.SWENDSEN_WANG), int(Sampler.PENALIZED_WOLFF)
 
 
 @kernel
-def _stream(key: Array, sweep: int, purpose: int) -> Array:
+def _stream(key: Host, sweep: int, purpose: int) -> Host:
     """SplitMix64 at a place fixed by the sweep and by what the numbers are for."""
     return split_mix(key, 3 * sweep + purpose)
 
 
 @kernel
-def _fill(stream: Array, out: Array) -> None:
+def _fill(stream: Host, out: Host) -> None:
     low, high = np.uint32(stream), np.uint32(stream >> np.uint64(32))
     for counter in range(len(out)):
         out[counter] = draw(np.uint32(counter), low, high)
 
 
 @kernel
-def _draw_bonds(arrays: tuple[Array, ...], stream: Array, compared: int) -> int:
+def _draw_bonds(arrays: tuple[Host, ...], stream: Host, compared: int) -> int:
     """Run `draw_bonds`, and do the same for the edges after its last whole block."""
     first, second, thresholds, states, together, bond_first, bond_second = arrays
     low, high = np.uint32(stream), np.uint32(stream >> np.uint64(32))
@@ -41,7 +42,7 @@ def _draw_bonds(arrays: tuple[Array, ...], stream: Array, compared: int) -> int:
 
 
 @kernel
-def _record_largest(roots: Array, sizes: Array, largest: Array) -> None:
+def _record_largest(roots: Host, sizes: Host, largest: Host) -> None:
     for item in range(len(roots)):
         sizes[item] = 0
     for item in range(len(roots)):
@@ -57,7 +58,7 @@ def _record_largest(roots: Array, sizes: Array, largest: Array) -> None:
 
 @kernel
 def _respin_with_penalty(
-    graph: tuple[Array, ...], clusters: tuple[Array, Array, Array], decay: Array, n_states: int, states: Array
+    graph: tuple[Host, ...], clusters: tuple[Host, Host, Host], decay: Host, n_states: int, states: Host
 ) -> None:
     """Give each seeded cluster in turn a spin, weighted against the non-neighbour pairs it would make."""
     starts, adjacent = graph[2], graph[3]
@@ -111,7 +112,7 @@ def _respin_with_penalty(
 
 @kernel
 def sweep_chain(
-    graph: tuple[Array, ...], chain: tuple[Array, ...], plan: tuple[int, ...], together: Array, largest: Array
+    graph: tuple[Host, ...], chain: tuple[Host, ...], plan: tuple[int, ...], together: Host, largest: Host
 ) -> None:
     """Run one chain; the tuples hold the fields of SpinGraph, one row of Chains, and Sweeps."""
     first, second = graph[0], graph[1]

@@ -1,4 +1,7 @@
-"""Single moves in a graph so small that NumPy is done before a kernel is loaded. They equal cpu/moves.py's."""
+"""Single moves in a graph so small that NumPy is done before a kernel is loaded.
+
+They equal cpu/moves.py's.
+"""
 
 from typing import Any
 

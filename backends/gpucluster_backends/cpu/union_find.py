@@ -1,20 +1,20 @@
 """Connected components of a list of edges."""
 
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel
 from gpucluster_backends.cpu.lanes import LANES, contract
-from gpucluster_backends.protocol import Array
 
 _ROUNDS = 4
 
 
 @kernel
-def _flatten(parent: Array) -> None:
+def _flatten(parent: Host) -> None:
     for item in range(len(parent)):
         parent[item] = parent[parent[item]]
 
 
 @kernel
-def unite(first: Array, second: Array, parent: Array) -> None:
+def unite(first: Host, second: Host, parent: Host) -> None:
     """Point each item at the smallest of its component, using up the edges. All arrays are uint32.
 
     Each edge must have `first` <= `second`.

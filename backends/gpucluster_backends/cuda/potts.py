@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster_backends.arrays import Device
 from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.launch import Kernels
-from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Array, Chains, Sampler, SpinGraph, Sweeps
+from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Chains, Sampler, SpinGraph, Sweeps
 
 
 def run_sweeps(
     xp: Any, kernels: Kernels, graph: SpinGraph, chains: Chains, sweeps: Sweeps
-) -> tuple[Array, Array]:
+) -> tuple[Device, Device]:
     """Implement `Backend.potts_sweeps`."""
     (n_chains, n_items), n_edges = chains.states.shape, len(graph.first)
     penalized = sweeps.sampler == Sampler.PENALIZED_WOLFF
