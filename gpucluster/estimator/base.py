@@ -150,6 +150,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
             sample = self._sample(run, values, weights)
             found = heaps_of_copies(sample, self.n_clusters) or self._cluster(run, sample, seed, **given)
             self._publish(run, sample, found, weights)
+        del sample, found  # so that their device memory is given back too
         self.backend_, self.stages_ = run.backend.name, run.stages
         run.backend.release()
         return self

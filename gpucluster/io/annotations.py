@@ -29,6 +29,7 @@ def _in_order(labels: pd.DataFrame, ids: list[str]) -> pd.DataFrame:
 
 def _spellings(ids: list[str]) -> list[list[str]]:
     """List the ids as typed, and without the measure that they all start or end with."""
+    start = re.match(r"(?:.*[ ._-])?", common_start(ids))
     end = re.match(r"(?:.*[ ._-])?", common_start([name[::-1] for name in ids]))
     assert start and end
     return [ids, [name[start.end() :] for name in ids], [name[: len(name) - end.end()] for name in ids]]

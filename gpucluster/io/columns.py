@@ -184,7 +184,8 @@ def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
     words, seen = list(map(_words, names)), values[:: max(1, len(values) // _ROWS_SEEN)]
     kept = np.ones(len(names), bool)
     doubted = np.array([_DOUBTFUL.fullmatch(name) is not None for name in words], bool)
-    if (~doubted).sum() < 2 or (len(names) > len(seen) and not doubted.any()):
+    kept[_coordinates(words, seen)] = False
+    if (~doubted).sum() < 2 or (len(names) > len(seen) and not doubted.any() and kept.all()):
         return kept
     # A sample of the columns is enough to know what they look like.
     plain = np.flatnonzero(~doubted)
@@ -192,7 +193,6 @@ def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
         np.flatnonzero(doubted), [*plain[:8], *plain[:: max(1, len(plain) // 50)], *plain[-8:]]
     )
     looks, samples = _looks(seen[:, shown], ~doubted[shown]), ~doubted[shown]
-    kept[_coordinates(words, seen)] = False
     for place in np.flatnonzero(~samples).tolist():
         at = shown[place]
         if _is_unlike(place, looks, samples, len(seen), _UNLIKE) or (

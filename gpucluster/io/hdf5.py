@@ -157,7 +157,7 @@ def read_hdf5(source: Any, options: ReadOptions) -> Table:
     except ReadError:
         raise
     except (OSError, KeyError, ValueError) as error:
-        if "lock" in str(error):
+        if "unable to lock" in str(error).lower():
             raise ReadError(
                 "Another program has this HDF5 file open for writing. Close it there first."
             ) from error

@@ -60,11 +60,23 @@ def _names(file: Path, encoding: str | None, notes: list[str]) -> list[str]:
     return [row[0] for row in rows]
 
 
+def _checked(content: bytes) -> bytes:
+    """Guard SciPy's parser, which crashes on a NUL or an unfinished last line, and cuts 5.5 or 5x to 5."""
+    head = re.match(rb"(?:[ \t]*(?:%[^\n\0]*)?\n)*", content)
+    assert head
+    rest = content[head.end() :].translate(None, b"0123456789 \t\n+-")
+    if stray := re.sub(rb"(?i)nan|infinity|inf", b"", rest.translate(None, b".eE")):
+        raise ValueError(f"its entries hold {stray[:10].decode(errors='replace')!r}, which is no number.")
+    if rest:
+        content = re.sub(rb"(?i)\A([^\n]*)\binteger\b", rb"\1real", content)
+    return content if content.endswith(b"\n") else content + b"\n"
+
+
 def read_matrix_market(path: Path, encoding: str | None) -> Table:
     matrix, *lists = matrix_market_files(path)
     notes: list[str] = []
-    content = as_utf8(unpacked(matrix), None, notes)
     try:
+        content = _checked(as_utf8(unpacked(matrix), None, notes))
         n_rows, n_columns, n_entries = scipy_io.mminfo(io.BytesIO(content))[:3]
         require_size(16 * max(n_rows, n_columns, n_entries), "The matrix")
         values = scipy_io.mmread(io.BytesIO(content))

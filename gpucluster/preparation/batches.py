@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.arrays import Device, Host, squared_lengths
 from gpucluster_backends.protocol import Backend
 
 HARMONY_FROM = 150
@@ -18,6 +18,14 @@ def centred_by_batch(backend: Backend, values: Device, batches: Host) -> Device:
     members = (own[:, None] == backend.xp.arange(batches.max() + 1)).astype(values.dtype)
     means = (members.T @ values) / members.sum(axis=0)[:, None]
     return values - (means - values.mean(axis=0))[own]
+
+
+def of_equal_length(backend: Backend, values: Device) -> Device:
+    """Put standardised items back at one distance from the mean, which centring their batches has undone."""
+    mean = values.mean(axis=0)
+    values = values - mean
+    lengths = backend.xp.sqrt(squared_lengths(values))
+    return mean + values * (lengths.mean() / (lengths + 1e-300))[:, None]
 
 
 def harmonised(scores: Host, batches: Host, threads: int) -> Host:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.preparation.batches import HARMONY_FROM, centred_by_batch, harmonised
+from gpucluster.preparation.batches import HARMONY_FROM, centred_by_batch, harmonised, of_equal_length
 from gpucluster.preparation.learning import WantedSteps, learn_steps
 from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, principal_components
 from gpucluster.preparation.scores import learn_projection, scores_of
@@ -34,10 +34,12 @@ def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | No
     return run.stage("preparation", steps.applied, values)
 
 
-def _without_batches(backend: Backend, prepared: Anywhere, batches: Host) -> Device:
+def _without_batches(backend: Backend, prepared: Anywhere, batches: Host, standardized: bool) -> Device:
     """Centre each batch, and then move the items within their leading components as Harmony asks."""
     require_memory(24 * prepared.shape[0] * prepared.shape[1], "Correcting for batches", "Give n_components.")
     values = centred_by_batch(backend, densified(backend.resident(prepared)).astype(np.float64), batches)
+    if standardized:
+        values = of_equal_length(backend, values)
     if len(batches) < HARMONY_FROM:
         return values
     projection = principal_components(backend, DenseSpace(values), MOST_COMPONENTS)
@@ -58,7 +60,7 @@ def corrected(run: Run, prepared: Prepared, batches: Host) -> Prepared:
         f"Corrected for {batches.max() + 1} batches by {how}. This also removes any real difference that "
         "coincides with the batches."
     )
-    values = run.stage("batches", _without_batches, prepared.values, batches)
+    values = run.stage("batches", _without_batches, prepared.values, batches, prepared.steps.standardize)
     return prepared._replace(values=values, sentences=[*prepared.sentences, sentence])
 
 

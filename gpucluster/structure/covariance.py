@@ -27,12 +27,10 @@ def _levelled(backend: Backend, block: Device) -> Device:
     """Even out the features' scales and the items' lengths, so that no noisier one stands out."""
     xp, n_items = backend.xp, len(block)
     block -= block.mean(axis=0)
-    variances = xp.square(block).mean(axis=0)
+    variances = squared_lengths(block.T) / n_items
     shrunk = (n_items * variances + _PRIOR_ITEMS * variances.mean()) / (n_items + _PRIOR_ITEMS)
     block /= xp.sqrt(shrunk + 1e-300)
-    block = block.astype(np.float32)
-    xp.minimum(block, np.float32(_CLIP), out=block)
-    xp.maximum(block, np.float32(-_CLIP), out=block)
+    block = xp.minimum(xp.maximum(block.astype(np.float32), -_CLIP), _CLIP)
     block /= xp.sqrt(squared_lengths(block) + _NOTHING)[:, None]
     block -= block.mean(axis=0)
     return block

@@ -23,8 +23,6 @@ DECISIVE = 70.0
 """Evidence that lines, rings and pieces cut from a cloud do not reach. They reach 50."""
 _BEYOND_DOUBT = 3 * DECISIVE
 """Below this, the best of many large counts may owe its lead to chance."""
-_BEYOND_A_LINE = 2.0
-"""Less evidence will do if the gap is this many times that of a line."""
 _NARROWEST = 1.2
 """A gap that is not even this many times a line's is not worth a partition."""
 _MAIN_PART = 0.9
@@ -68,6 +66,8 @@ class GapRules(NamedTuple):
     """The evidence that will do for the first split of the whole data."""
     wide_bar: float
     """The evidence that will do for a gap that is wider than a line's."""
+    wide_gap: float
+    """How many times a line's such a gap must be."""
 
 
 def _within(chain: Chain, states: Host) -> Chain:
@@ -87,7 +87,7 @@ def _ranked(run: Run, chain: Chain, n_items: int, most: int, bar: float) -> list
     return candidates(modes, chain.masses, n_items, narrowest=_NARROWEST if bar >= DECISIVE else 0.0)
 
 
-def _best_split(run: Run, chain: Chain, n_items: int, bar: float, wide_bar: float) -> tuple[Candidate, bool]:
+def _best_split(run: Run, chain: Chain, n_items: int, bar: float, rules: GapRules) -> tuple[Candidate, bool]:
     """Return the best split of a connected chain, and whether it stands."""
     ranked = _ranked(run, chain, n_items, most_clusters(len(chain)), bar)
     if ranked[0].evidence < DECISIVE and n_items > _CROWDED and len(chain) > 8 * MOST_CLUSTERS:
@@ -95,8 +95,8 @@ def _best_split(run: Run, chain: Chain, n_items: int, bar: float, wide_bar: floa
         many = _ranked(run, coarse.chain, n_items, min(len(coarse.chain) // 4, n_items // 20), DECISIVE)[0]
         if many.n_clusters > MOST_CLUSTERS and many.evidence >= _BEYOND_DOUBT:
             return many._replace(labels=many.labels[coarse.of_item]), True
-    wide = [rival for rival in ranked if beyond_a_line(rival.gap, rival.n_clusters) >= _BEYOND_A_LINE]
-    if ranked[0].evidence < DECISIVE and wide and wide[0].evidence >= wide_bar:
+    wide = [rival for rival in ranked if beyond_a_line(rival.gap, rival.n_clusters) >= rules.wide_gap]
+    if ranked[0].evidence < DECISIVE and wide and wide[0].evidence >= rules.wide_bar:
         return wide[0], True
     best = ranked[0]
     if best.evidence < _BEYOND_DOUBT:
@@ -118,7 +118,7 @@ def _split(
         return labels, Gap(int(labels.max()) + 1, np.inf), True
     if len(states) < 4:
         return parts, None, False
-    best, stands = _best_split(run, inner, int(rules.sizes[states].sum()), bar, rules.wide_bar)
+    best, stands = _best_split(run, inner, int(rules.sizes[states].sum()), bar, rules)
     return best.labels, Gap(best.n_clusters, best.evidence, best.ends_a_band), stands
 
 

@@ -33,6 +33,8 @@ from gpucluster_backends.protocol import Backend
 PENALTY = 0.6
 """γ, the weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
 
+_SHAPE_DIMENSIONS = 3
+
 
 class Items(NamedTuple):
     """The items to be grouped."""
@@ -127,6 +129,17 @@ def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     return tight_groups(pdist(densified(part.points)), part.n_features, needed)
 
 
+def _wide_gap(items: Items) -> float:
+    """Return how many times a line's a gap must be to stand on less than decisive evidence.
+
+    A ring reaches 1.8. Rings are drawn in a few dimensions, and in many the division finds what gaps miss.
+    Between the two, as in cytometry, only gaps can tell overlapping groups apart, and a line is all to beat.
+    """
+    if items.features is not None or not isinstance(items.space, DenseSpace | SparseSpace):
+        return 2.0
+    return 1.3 if items.space.n_features > _SHAPE_DIMENSIONS else 2.0
+
+
 def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
     """Split a graph at its gaps. `smallest` is the size from which a separate group is a cluster."""
     # A curve has weak evidence by chance. Where features covary, the division does better than it would.
@@ -136,6 +149,7 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
         smallest,
         DECISIVE if graph.covary(run, np.arange(len(graph.sizes))) else weakest,
         min(weakest, 2 * STRUCTURELESS),
+        _wide_gap(graph.items),
     )
     with run.on_host("gaps"):
         return GroupedGraph(

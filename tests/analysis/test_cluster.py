@@ -171,7 +171,9 @@ def test_batches_are_corrected_when_asked_and_never_silently(backend, rng, size)
     frame += 3 * rng.normal(size=(2, 60))[batch]
     assert gpucluster.cluster(frame, backend=backend).labels.max() == 5
     with pytest.warns(UserWarning, match="batches coincide with the clusters"):
-        result = gpucluster.cluster(frame.assign(run=batch), batch="run", backend=backend)
+        gpucluster.cluster(frame, batch=truth, backend=backend)
+    result = gpucluster.cluster(frame.assign(run=batch), batch="run", backend=backend)
+    assert not result.run["warnings"]  # these batches cut across the kinds
     assert result.labels.tolist() == truth.tolist()
     assert "Corrected for 2 batches" in result.run["preparation"][-1]
     assert (result.predict(frame + 0.01)["cluster"] == truth).mean() > 0.9
@@ -207,7 +209,7 @@ def test_new_samples_are_matched_by_id_and_strangers_get_no_cluster(command, bac
     new.write_h5ad("new.h5ad")
     output = command("predict", "r", "new.h5ad", "--backend", backend)
     assert "21 of the 400 features" in output.stderr
-    found = pd.read_csv(io.StringIO(output.stdout), sep="\t", index_col="id")
+    found = pd.read_csv(io.StringIO(output.stdout), sep="\t", index_col="id", dtype={"certainty": float})
     assert found["cluster"].to_dict() == dict(
         zip(new.obs_names, np.where(truth == 3, -1, truth), strict=True)
     )

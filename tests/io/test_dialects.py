@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 from gpucluster import read
@@ -89,6 +89,8 @@ def read_or_refused(path, content):
 def test_the_same_table_or_a_clear_error(tmp_path, shape, kind, styles, dialect, seed):
     rng = np.random.default_rng(seed)
     values = NUMBERS[kind](rng, shape)
+    # If every count has one thousands mark, the same bytes are a table with three decimals.
+    assume(not (dialect["grouped"] and kind == "counts" and values.min() >= 1000))
     if dialect["missing"] is not None:
         values[rng.integers(shape[0]), rng.integers(shape[1])] = np.nan
     ids, names = (

@@ -333,3 +333,24 @@ def test_files_bring_their_own_annotations(tmp_path):
     )
     (tmp_path / "x.soft").write_text(subsets.join(["^DATABASE = Geo\n", (CASES / "gds.soft").read_text()]))
     assert read_table(tmp_path / "x.soft", ReadOptions()).about_columns["agent"].tolist() == ["none", "drug"]
+
+
+@pytest.mark.parametrize(
+    ("entries", "first"),
+    [
+        (b"1 1 5\n2 2 3 ", 5),
+        (b"1 1 5.5\n2 2 3\n", 5.5),
+        (b"1 1 5\n2 2 3x", None),
+        (b"1 1 5\0\n2 2 3\n", None),
+    ],
+)
+def test_matrix_market_entries_neither_crash_nor_are_cut_short(tmp_path, entries, first):
+    (path := tmp_path / "x.mtx").write_bytes(
+        b"%%MatrixMarket matrix coordinate integer general\n3 2 2\n" + entries
+    )
+    if first is None:
+        with pytest.raises(ValueError, match="which is no number"):
+            read(path)
+    else:
+        with pytest.warns(UserWarning, match="numbered"):
+            assert read(path).iloc[0, 0] == first
