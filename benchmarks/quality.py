@@ -34,16 +34,16 @@ VARIANTS = {
 }
 
 
+def stored_matrix(stored):
+    if "X" in stored:
+        return stored["X"]
+    return sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), tuple(stored["shape"]))
+
+
 def loaded(path, suite):
     if path.suffix == ".npz":
         stored = np.load(path)
-        values = (
-            stored["X"]
-            if "X" in stored
-            else sparse.csr_array(
-                (stored["data"], stored["indices"], stored["indptr"]), tuple(stored["shape"])
-            )
-        )
+        values = stored_matrix(stored)
         labels = pd.Series(stored["y"])
     else:
         values = pd.read_csv(path, sep="\t", index_col=0).to_numpy(float)

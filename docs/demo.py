@@ -1,10 +1,11 @@
-"""Write an invented expression matrix, and the subtypes hidden in it, to a folder."""
+"""Write the manual's invented data to a folder: tumours, a time course, and single cells."""
 
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import io, sparse
 
 N_GENES = 3000
 SUBTYPES = {"A": 45, "B": 35, "C": 25, "D": 15}
@@ -27,9 +28,37 @@ def tumours():
     return matrix, pd.Series(np.array(list(SUBTYPES))[subtype], samples, name="label")
 
 
+def time_course():
+    """Return log ratios of genes that peak in one of four phases of a cycle, genes × hours."""
+    rng, hours = np.random.default_rng(0), np.arange(0, 48, 2)
+    phases, heights = rng.integers(4, size=(800, 1)) / 4, rng.uniform(0.7, 2.5, (800, 1))
+    ratios = heights * np.cos(2 * np.pi * (hours / 24 - phases)) + rng.normal(0, 0.4, (800, len(hours)))
+    return pd.DataFrame(ratios, [f"gene_{number:04}" for number in range(1, 801)], hours)
+
+
+def write_cells(folder):
+    """Write counts of four cell types from two donors as a 10x folder, and the donors beside it."""
+    rng, n_cells, n_genes = np.random.default_rng(0), 1200, 1000
+    kind, donor = rng.choice(4, n_cells, p=[0.45, 0.3, 0.15, 0.1]), rng.integers(2, size=n_cells)
+    by_kind = rng.normal(0, 1.5, (4, n_genes)) * (rng.random((4, n_genes)) < 0.1)
+    by_donor = rng.normal(0, 0.3, (2, n_genes))
+    logs = rng.normal(-1, 1.2, n_genes) + by_kind[kind] + by_donor[donor] + rng.normal(0, 0.3, (n_cells, 1))
+    barcodes = [f"cell_{number:04}" for number in range(1, n_cells + 1)]
+    (folder / "cells").mkdir(exist_ok=True)
+    io.mmwrite(folder / "cells" / "matrix.mtx", sparse.coo_array(rng.poisson(np.exp(logs)).T))
+    (folder / "cells" / "barcodes.tsv").write_text("\n".join(barcodes))
+    (folder / "cells" / "features.tsv").write_text(
+        "\n".join(f"gene_{number:04}" for number in range(n_genes))
+    )
+    donors = pd.Series(np.array(["first", "second"])[donor], barcodes, name="donor")
+    donors.to_csv(folder / "donors.tsv", sep="\t", index_label="barcode")
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
     matrix, subtypes = tumours()
     matrix.to_csv(folder / "tumours.tsv", sep="\t", float_format="%.1f", index_label="gene")
     subtypes.to_csv(folder / "subtypes.tsv", sep="\t", index_label="id")
+    time_course().to_csv(folder / "cycle.csv", float_format="%.2f", index_label="gene")
+    write_cells(folder)

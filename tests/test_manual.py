@@ -28,8 +28,9 @@ def test_examples(page, command, monkeypatch):
             Path("example.yaml").write_text(code)
             assert "4 clusters" in command("run", "example.yaml").stdout
         else:
-            for line in re.findall(r"^(?:\S*/)?gpucluster ((?:cluster|run) .*)", code, re.MULTILINE):
-                assert "4 clusters" in command(*shlex.split(line.replace("demo/", ""))).stdout
+            for line in re.findall(r"^(?:\S*/)?gpucluster ((?:cluster|run|predict) .*)", code, re.MULTILINE):
+                expected = "certainty" if line.startswith("predict") else "4 clusters"
+                assert expected in command(*shlex.split(line.replace("demo/", ""))).stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -53,7 +53,7 @@ def page():
 def test_in_a_browser(command, page):
     frame, truth = hostile_frame()
     frame.to_csv("<i>.csv")
-    pd.Series(np.array(HOSTILE)[truth], frame.index, name=HOSTILE[4]).to_csv("known.csv")
+    pd.Series(np.array(HOSTILE)[truth], frame.index, name=HOSTILE[4] + "!").to_csv("known.csv")
     flags = ("--method", "all", "--set", "n_sweeps=100", "--labels", "known.csv", "--out", "r")
     assert "Warning" not in command("cluster", "<i>.csv", *flags).stderr
     requests, errors = [], []
@@ -62,7 +62,7 @@ def test_in_a_browser(command, page):
     page.on("pageerror", errors.append)
     page.goto(Path("r/report.html").resolve().as_uri())
     page.wait_for_selector("body[data-ready]")
-    page.select_option("#coloring", label=HOSTILE[4])
+    page.select_option("#coloring", label=HOSTILE[4] + "!")
     assert page.locator("#legend li").all_inner_texts() == sorted(HOSTILE[:3])
     assert page.title() == "Clusters in <i>.csv"
     assert (page.locator("b, i").count(), page.locator("script").count()) == (0, 1)

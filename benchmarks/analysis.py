@@ -1,0 +1,92 @@
+"""Score levels, significance, batch correction and prediction: python benchmarks/analysis.py DATA
+
+DATA is laid out as for quality.py.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from planted import obvious
+from quality import loaded, stored_matrix
+
+import gpucluster
+from gpucluster.graph.partitions import adjusted_rand
+
+
+def fitted(values):
+    warnings.simplefilter("ignore")
+    return gpucluster.MacrostateClustering(n_jobs=1).fit(values)
+
+
+def agreement(truth, labels):
+    return adjusted_rand(truth[truth >= 0], labels[truth >= 0])
+
+
+def best_level(path):
+    values, truth = loaded(path, path.parent.name)
+    return max(agreement(truth, level) for level in fitted(values).levels_)
+
+
+def is_false_alarm(seed):
+    """Fit one Gaussian, of any size and with any decay of its spectrum, and test its first split."""
+    rng = np.random.default_rng(seed)
+    n_items, n_features = int(np.exp(rng.uniform(np.log(30), np.log(2000)))), rng.choice([2, 5, 20, 100, 500])
+    spreads = np.arange(1, n_features + 1) ** -rng.uniform(0.2, 1.5)
+    rotation = np.linalg.qr(rng.normal(size=(n_features, n_features)))[0]
+    p_values = fitted(rng.normal(size=(n_items, n_features)) * spreads @ rotation).splits_["p_value"]
+    return len(p_values) > 0 and p_values[0] < 0.05
+
+
+def true_splits(values):
+    model = fitted(values)
+    chosen = [level.max() + 1 for level in model.levels_].index(model.n_clusters_)
+    return model.splits_.query(f"level <= {chosen}")["p_value"].to_numpy()
+
+
+def with_and_without_batches(path):
+    stored, preparation = np.load(path), gpucluster.Preparation(preset="expression")
+    truth = loaded(path, "cells")[1]
+    return [
+        agreement(truth, fitted(preparation.fit_transform(stored_matrix(stored), batch=batch)).labels_)
+        for batch in (stored["batch"], None)
+    ]
+
+
+def held_out(path):
+    warnings.simplefilter("ignore")
+    values = stored_matrix(np.load(path))
+    held = np.random.default_rng(0).permutation(values.shape[0]) % 5 == 0
+    whole, part = (gpucluster.cluster(given, preset="expression") for given in (values, values[~held]))
+    meaning = pd.crosstab(part.labels.to_numpy(), whole.labels.to_numpy()[~held]).idxmax(axis=1)
+    predicted = part.predict(values[held])["cluster"].map(meaning.drop(-1, errors="ignore"))
+    return (predicted.to_numpy() == whole.labels.to_numpy()[held]).mean()
+
+
+def each(function, cases):
+    return Parallel(-1)(map(delayed(function), cases))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    data = parser.parse_args().data
+    for suite, ending in (("cells", "*.npz"), ("expression", "*.tsv.gz")):
+        print(f"Best level, {suite}: {np.mean(each(best_level, (data / suite).glob(ending))):.3f}")
+    print(f"Gaussians with p < 0.05: {np.mean(each(is_false_alarm, range(200))):.1%}")
+    plain = [values for name, values, _ in obvious(0) if "replicate" not in name]
+    p_values = np.concatenate(each(true_splits, plain))
+    print(f"True splits with p < 0.05: {np.mean(p_values < 0.05):.1%} of {len(p_values)}")
+    batched = [data / "cells" / f"{name}.npz" for name in ("tian_3lines", "tian_rnamix", "kang_ifnb")]
+    print("With and without correction:", np.mean(each(with_and_without_batches, batched), axis=0).round(3))
+    print(
+        "Held out, pbmc3k and gtex:",
+        np.round(each(held_out, [data / "cells/pbmc3k.npz", data / "bulk/gtex.npz"]), 3),
+    )
+
+
+if __name__ == "__main__":
+    main()
