@@ -77,7 +77,10 @@ def main():
     for suite, ending in (("cells", "*.npz"), ("expression", "*.tsv.gz")):
         print(f"Best level, {suite}: {np.mean(each(best_level, (data / suite).glob(ending))):.3f}")
     print(f"Gaussians with p < 0.05: {np.mean(each(is_false_alarm, range(200))):.1%}")
-    plain = [values for name, values, _ in obvious(0) if "replicate" not in name]
+    prepare = gpucluster.Preparation(preset="expression").fit_transform
+    plain = [
+        prepare(values) if raw else values for name, values, _, raw in obvious() if "replicate" not in name
+    ]
     p_values = np.concatenate(each(true_splits, plain))
     print(f"True splits with p < 0.05: {np.mean(p_values < 0.05):.1%} of {len(p_values)}")
     batched = [data / "cells" / f"{name}.npz" for name in ("tian_3lines", "tian_rnamix", "kang_ifnb")]

@@ -14,6 +14,7 @@ from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.moves import PenalizedGraph, condensed, settled
 from gpucluster.graph.partitions import intersection
+from gpucluster.graph.spaces import GivenSpace
 from gpucluster.stochastic import diagnostics, iteration
 from gpucluster.stochastic.clustering import spectrum
 from gpucluster.stochastic.consensus import Consensus, balance, indicator_of_runs
@@ -23,7 +24,7 @@ from gpucluster.structure.decision import Wishes, decide
 from gpucluster.structure.division import counts_to_try, is_divisible
 from gpucluster.structure.evidence import mode_partition, most_clusters
 from gpucluster.structure.grouping import GroupedGraph, settle_items
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Host, is_sparse
 from gpucluster_backends.protocol import Backend
 
 _KMEANS_RUNS = 19
@@ -86,10 +87,10 @@ def _ensemble(
         else groups
         for turn in range(_BORDERS)
     ]
-    runs = [
-        *labelings_of(run, sample, settings.ensemble, settings.draws(sample), _KMEANS_RUNS),
-        *_graph_runs(run, grouped, max(1.0, wishes.resolution or 1.0), settings.seed),
-    ]
+    runs = list(_graph_runs(run, grouped, max(1.0, wishes.resolution or 1.0), settings.seed))
+    # Distances between neighbours alone give k-means no coordinates.
+    if not (isinstance(sample.space, GivenSpace) and is_sparse(sample.space.points)):
+        runs = [*labelings_of(run, sample, settings.ensemble, settings.draws(sample), _KMEANS_RUNS), *runs]
     return np.array([intersection(labels, borders[at % _BORDERS]) for at, labels in enumerate(runs)])
 
 

@@ -36,19 +36,27 @@ def first_centres(backend: Backend, points: Device, members: tuple[Member, ...],
     def squared(items: Device) -> Device:
         return norms + norms[items][:, None] - 2 * (grid[items] @ grid.T) if table is None else table[items]
 
-    uniforms = backend.to_device(
-        np.array([draws.generator(member).random((most, n_trials)) for member in members])
+    def choose(some: tuple[Member, ...]) -> Device:
+        uniforms = backend.to_device(
+            np.array([draws.generator(member).random((most, n_trials)) for member in some])
+        )
+        runs, chosen = xp.arange(len(some)), xp.zeros((len(some), most), np.int64)
+        chosen[:, 0] = (uniforms[:, 0, 0] * len(pool)).astype(np.int64)
+        nearest = squared(chosen[:, 0])
+        for place in range(1, most):
+            running = xp.cumsum(nearest, axis=1)
+            targets = uniforms[:, place] * running[:, -1:]
+            trials = (running[:, None, :] < targets[:, :, None]).sum(axis=2)
+            options = xp.minimum(
+                squared(trials.ravel()).reshape(len(some), n_trials, -1), nearest[:, None, :]
+            )
+            best = options.sum(axis=2).argmin(axis=1)
+            chosen[:, place], nearest = trials[runs, best], options[runs, best]
+        return chosen
+
+    chosen = xp.concatenate(
+        [choose(members[part]) for part in backend.tiles(len(members), 32 * n_trials * len(pool))]
     )
-    runs, chosen = xp.arange(len(members)), xp.zeros((len(members), most), np.int64)
-    chosen[:, 0] = (uniforms[:, 0, 0] * len(pool)).astype(np.int64)
-    nearest = squared(chosen[:, 0])
-    for place in range(1, most):
-        running = xp.cumsum(nearest, axis=1)
-        targets = uniforms[:, place] * running[:, -1:]
-        trials = (running[:, None, :] < targets[:, :, None]).sum(axis=2)
-        options = xp.minimum(squared(trials.ravel()).reshape(len(members), n_trials, -1), nearest[:, None, :])
-        best = options.sum(axis=2).argmin(axis=1)
-        chosen[:, place], nearest = trials[runs, best], options[runs, best]
     wanted = np.flatnonzero(np.arange(most) < np.array([member.k for member in members])[:, None])
     return pool[chosen.ravel()[backend.to_device(wanted)]]
 

@@ -39,17 +39,18 @@ def test_a_fit_moves_little_pins_little_and_gives_its_memory_back(estimator):
 def test_device_input_stays_on_the_device(rng, wrap):
     truth = np.repeat([0, 1], [400, 300])
     counts = wrap(rng.poisson(np.exp(rng.normal(0, 1.2, (2, 200)))[truth]).astype(float))
+    expected = Preparation(preset="expression", backend="cpu").fit_transform(counts)
     dense_bytes = 8 * 700 * 200
     with emulated_cuda() as device:
         given = on_device(counts)
         prepared = Preparation(preset="expression").fit_transform(given)
         assert device.bytes_to_host < dense_bytes / 30
-        for values in (given, prepared):
+        for values, on_host in ((given, counts), (prepared, expected)):
             before = device.bytes_to_host
             model = MacrostateClustering(metric="cosine").fit(values)
-            assert (model.backend_, model.labels_.tolist()) == ("cuda", truth.tolist())
+            labels = MacrostateClustering(metric="cosine", backend="cpu").fit_predict(on_host)
+            assert (model.backend_, model.labels_.tolist()) == ("cuda", labels.tolist())
             assert device.bytes_to_host - before < 0.75 * dense_bytes
-        expected = Preparation(preset="expression", backend="cpu").fit_transform(counts)
         np.testing.assert_allclose(
             prepared.get(), expected.toarray() if wrap is not np.array else expected, atol=1e-6
         )

@@ -9,7 +9,7 @@ import pytest
 from gpucluster import MacrostateClustering
 from gpucluster_backends import host
 from gpucluster_backends.cuda.probe import GpuUnavailableError
-from gpucluster_backends.selection import GPU_PAYS_FROM, select_backend
+from gpucluster_backends.selection import FIRST_COMPILES, GPU_PAYS_FROM, select_backend
 from tests.data import blobs
 from tests.emulator import emulated_cuda
 
@@ -41,8 +41,12 @@ def test_without_cupy(monkeypatch):
         select_backend("cuda")
 
 
-def test_auto_takes_a_gpu_only_for_large_work():
+def test_auto_takes_a_gpu_only_for_large_work(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
     with emulated_cuda():
+        assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM * 2).name == "cpu"
+        assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM + FIRST_COMPILES).name == "cuda"
+        (tmp_path / "kernel.cubin").touch()
         assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM / 2).name == "cpu"
         assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM * 2).name == "cuda"
         assert select_backend("cpu", cpu_seconds=1e9).name == "cpu"

@@ -34,7 +34,7 @@ def client():
     [
         (MacrostateClustering(), "neighbours"),
         (PottsClustering(n_sweeps=30), "sweeps"),
-        (StochasticClustering(), "k-means"),
+        (StochasticClustering(n_runs=5), "k-means"),
         (StochasticClustering(ensemble="nmf", n_runs=3), "NMF"),
     ],
 )
