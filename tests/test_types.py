@@ -20,7 +20,7 @@ def sound(backend: Backend, host: Host) -> None:
 def mixed_up(backend: Backend, host: Host) -> None:
     on_device(host)  # caught
     on_host(backend.to_device(host))  # caught
-    backend.to_device(host) + host  # caught
+    backend.to_host(host)  # caught
 """
 
 

@@ -17,7 +17,7 @@ from gpucluster_backends.arrays import Host
 
 STRONG = 0.5
 """The share of an annotation's variation from which the clusters are said to follow it."""
-_COINCIDING = 0.25
+_COINCIDING = 0.15
 _SIGNIFICANT = 0.01
 _MOST_CLASSES = 300
 _FEW_NUMBERS = 12
@@ -42,8 +42,9 @@ def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
     in_order = isinstance(frame.index, pd.RangeIndex) or not named_rows
     if list(map(str, frame.index)) == table.rows:
         return frame.reset_index(drop=True)
-    has_ids = any(
-        column.dtype.kind == "O" and column.isin(table.rows).mean() > 0.5 for _, column in frame.items()
+    has_ids = frame.shape[1] > 1 and any(
+        column.dtype.kind == "O" and column.drop_duplicates().isin(table.rows).sum() > len(column) / 2
+        for _, column in frame.items()
     )
     if has_ids or not in_order:
         return by_id(frame if in_order else frame.reset_index(names="\0id"), table.rows, table.notes)

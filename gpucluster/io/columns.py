@@ -179,13 +179,24 @@ def _coordinates(words: list[str], values: Host) -> list[int]:
     return pair + [at for at, name in enumerate(words) if name in ("length", "width", "size")]
 
 
+def _say_set_aside(names: list[str], kept: Host, notes: list[str]) -> None:
+    if aside := [names[at] for at in np.flatnonzero(~kept)]:
+        notes.append(
+            Guess(
+                f"Set aside {listing(aside, 12)}: by name and values, no samples. "
+                "To keep any, give --columns."
+            )
+        )
+
+
 def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
     """Mark the columns of `values` that hold samples, or features."""
     words, seen = list(map(_words, names)), values[:: max(1, len(values) // _ROWS_SEEN)]
     kept = np.ones(len(names), bool)
     doubted = np.array([_DOUBTFUL.fullmatch(name) is not None for name in words], bool)
     kept[_coordinates(words, seen)] = False
-    if (~doubted).sum() < 2 or (len(names) > len(seen) and not doubted.any() and kept.all()):
+    if (~doubted).sum() < 2 or (len(names) > len(seen) and not doubted.any()):
+        _say_set_aside(names, kept, notes)
         return kept
     # A sample of the columns is enough to know what they look like.
     plain = np.flatnonzero(~doubted)
@@ -199,13 +210,7 @@ def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
             len(words[at]) > 1 and _is_summary(seen[:, at], seen[:, plain])
         ):
             kept[at] = False
-    if aside := [names[at] for at in np.flatnonzero(~kept)]:
-        notes.append(
-            Guess(
-                f"Set aside {listing(aside, 12)}: by name and values, "
-                "no samples. To keep any, give --columns."
-            )
-        )
+    _say_set_aside(names, kept, notes)
     odd = [
         names[at]
         for at in np.flatnonzero(doubted & kept)

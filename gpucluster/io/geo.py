@@ -58,7 +58,8 @@ def _table(block: bytes, what: str) -> pd.DataFrame | None:
         return None
     except ValueError as error:
         raise ReadError(f"The table of {what} cannot be parsed: {error}") from error
-    return frame.set_index(frame.columns[0]) if len(frame) else None
+    frame.columns = frame.columns.str.strip()
+    return frame.iloc[:, 1:].set_axis(frame.iloc[:, 0].str.strip()) if len(frame) else None
 
 
 def _column(frame: pd.DataFrame, name: str, what: str) -> pd.Series:
@@ -73,7 +74,10 @@ def _column(frame: pd.DataFrame, name: str, what: str) -> pd.Series:
 
 def read_soft(text: bytes, notes: list[str]) -> Table:
     """Read a data set (GDS), which has one table, or a family, which has one for each sample."""
-    entities = list(_ENTITY.finditer(text))
+    if not (entities := list(_ENTITY.finditer(text))):
+        raise ReadError(
+            "This SOFT file is damaged: no line starts a sample or a data set, as ^SAMPLE = does."
+        )
     samples: dict[str, pd.Series] = {}
     about: dict[str, dict[str, str]] = defaultdict(dict)
     for entity, end in zip(entities, [*(later.start() for later in entities[1:]), len(text)], strict=True):

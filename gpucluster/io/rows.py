@@ -41,7 +41,7 @@ def _summary_rows(values: Host, ids: Host, real: Host) -> list[int]:
 
 def feature_rows(values: Host, ids: Host, about: pd.DataFrame, real: Host, notes: list[str]) -> Host:
     """Narrow the `real` rows down to the features."""
-    real = real.copy()
+    real, with_tallies = real.copy(), _summary_rows(values, ids, real)
     if tallies := [row for row, name in enumerate(ids) if TALLY.fullmatch(name)]:
         real[tallies] = False
         notes.append(
@@ -50,7 +50,7 @@ def feature_rows(values: Host, ids: Host, about: pd.DataFrame, real: Host, notes
                 f"{listing(list(ids[tallies]), 5)}."
             )
         )
-    for row in _summary_rows(values, ids, real):
+    for row in sorted({*with_tallies, *_summary_rows(values, ids, real)}):
         real[row] = False
         notes.append(Guess(f"Set aside the row {ids[row]!r}, which sums up the others."))
     flags = about.loc[:, about.columns.isin(_MAXQUANT_FLAGS)]

@@ -7,6 +7,7 @@ import csv
 import gzip
 import io
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -89,10 +90,11 @@ def read_or_refused(path, content):
 def test_the_same_table_or_a_clear_error(tmp_path, shape, kind, styles, dialect, seed):
     rng = np.random.default_rng(seed)
     values = NUMBERS[kind](rng, shape)
-    # If every count has one thousands mark, the same bytes are a table with three decimals.
-    assume(not (dialect["grouped"] and kind == "counts" and values.min() >= 1000))
     if dialect["missing"] is not None:
         values[rng.integers(shape[0]), rng.integers(shape[1])] = np.nan
+    # If every cell is like 1.234, the same bytes are both counts with a thousands mark and fractions.
+    cells = [spelled(value, dialect) for value in values[~np.isnan(values)]]
+    assume(not all(re.fullmatch(r"\d{1,3}[.,]\d{3}", cell) for cell in cells))
     ids, names = (
         [style.format(at + 1) for at in range(size)] for style, size in zip(styles, shape, strict=True)
     )

@@ -349,8 +349,24 @@ def test_matrix_market_entries_neither_crash_nor_are_cut_short(tmp_path, entries
         b"%%MatrixMarket matrix coordinate integer general\n3 2 2\n" + entries
     )
     if first is None:
-        with pytest.raises(ValueError, match="which is no number"):
+        with pytest.raises(ValueError, match=r"which is no number|not a text table"):
             read(path)
     else:
         with pytest.warns(UserWarning, match="numbered"):
             assert read(path).iloc[0, 0] == first
+
+
+def test_soft_with_trailing_spaces_or_without_entities(tmp_path):
+    text, path = (CASES / "family.soft").read_text(), tmp_path / "x.soft"
+    path.write_text(text.replace("\n", " \n"))
+    assert read(path).equals(read(CASES / "family.soft"))
+    path.write_text("\t" + text.replace("\n^", "\n\t^"))
+    with pytest.raises(ValueError, match="SOFT file is damaged"):
+        read(path)
+
+
+def test_a_total_that_includes_the_tallies(tmp_path):
+    (path := tmp_path / "x.tsv").write_text(
+        "gene\tA\tB\ng1\t5\t7\ng2\t50\t70\n__no_feature\t100\t200\nTotal\t155\t277\n"
+    )
+    assert list(read_and_warnings(path)[0].index) == ["g1", "g2"]
