@@ -18,6 +18,9 @@ from tests.data import blobs
 
 VALUES, TRUTH = blobs()
 
+# Short scans of tiny inputs are expected to say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
 
 def test_duplicates_share_a_label(make):
     rows = np.r_[:120, :20, [7] * 60]

@@ -20,6 +20,9 @@ from tests.data import blobs, expression_frame
 
 ESTIMATORS = [MacrostateClustering, PottsClustering, StochasticClustering]
 
+# Short scans of tiny inputs are expected to say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
 
 def expected_failures(estimator):
     if not hasattr(estimator, "predict_proba"):

@@ -34,8 +34,14 @@ def leading_eigenpairs(backend: Backend, operator: Operator, count: int) -> tupl
     """Return `count` eigenvalues of a positive semi-definite operator, descending, and
     their vectors as columns.
     """
-    start = np.random.default_rng(0).standard_normal((operator.size, min(operator.size, count + _SPARE)))
-    blocks, images = [_orthonormal(backend, backend.to_device(start), [])], list[Device]()
+    width = count + _SPARE
+    if operator.size <= _STEPS * width:  # the blocks would fill the space, so any basis will do
+        whole = np.eye(operator.size)
+        blocks = [backend.to_device(whole[:, at : at + width].copy()) for at in range(0, len(whole), width)]
+        images = [operator.apply(block) for block in blocks]
+    else:
+        start = np.random.default_rng(0).standard_normal((operator.size, width))
+        blocks, images = [_orthonormal(backend, backend.to_device(start), [])], []
     while len(images) < len(blocks):
         images.append(operator.apply(blocks[-1]))
         if len(blocks) < _STEPS and (block := _orthonormal(backend, images[-1], blocks)).shape[1]:

@@ -12,6 +12,9 @@ from tests.data import blobs, correlation_space, public
 
 QUICK = {"n_sweeps": 40, "temperatures": 12}
 
+# Short scans of tiny inputs are expected to say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
 
 @pytest.mark.parametrize(
     "name", ["shapes/fcps-hepta", "shapes/fcps-chainlink", "shapes/fcps-atom", "papers/ruspini"]

@@ -26,6 +26,9 @@ SMALL = Edges(
 )
 PENALTY, TEMPERATURE, STATES = 0.3, 0.8, 3
 
+# Short scans of tiny inputs are expected to say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
 
 def enumerated(penalty):
     spins = np.array(list(itertools.product(range(STATES), repeat=SMALL.n_items)))

@@ -14,6 +14,9 @@ from gpucluster import MacrostateClustering
 from gpucluster.structure.merging import merge_order, merged
 from tests.data import blobs
 
+# Short scans of tiny inputs are expected to say so.
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
 
 def families(rng):
     truth = np.arange(360) % 6
