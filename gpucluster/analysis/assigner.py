@@ -12,10 +12,11 @@ from scipy import sparse
 from gpucluster.analysis.intake import PreparedItems
 from gpucluster.execution.run import Run
 from gpucluster.graph.metrics import Metric, fit_metric
-from gpucluster.graph.partitions import dense_indicator, renumbered, sample_with_every_cluster
+from gpucluster.graph.partitions import indicator, renumbered, sample_with_every_cluster
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.io.table import Table, listing
+from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.kinds import value_kind
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
@@ -87,8 +88,20 @@ class Assigner:
 
 
 def _centres(backend: Backend, points: Device, labels: Host) -> Device:
-    members = dense_indicator(backend, backend.to_device(labels))
-    return (members.T @ points) / members.sum(axis=0)[:, None]
+    members = backend.to_device(sparse.csr_array(indicator(labels).T))
+    return (members @ points) / backend.to_device(np.bincount(labels))[:, None]
+
+
+def _embedded(backend: Backend, metric: Metric, rows: Device) -> Device:
+    """Return `rows`, which are used up, in the metric's space."""
+    if metric.factor is not None:
+        return metric.embed(rows).points
+
+    def embed(part: slice) -> None:
+        rows[part] = metric.embed(rows[part]).points
+
+    backend.each(embed, row_blocks(backend, rows))
+    return rows
 
 
 def _centre_limits(squared: Host, labels: Host) -> Host:
@@ -116,24 +129,23 @@ def learn_assigner(
     assert items.steps is not None
     inside, size = np.flatnonzero(labels >= 0), min(_MOST_REFERENCES, _MOST_ENTRIES // len(items.features))
     chosen = inside[sample_with_every_cluster(labels[inside], size, _PER_CLUSTER)]
-    rows = backend.xp.concatenate(
-        backend.each(
-            lambda part: items.profiles(backend, chosen[part]),
-            backend.tiles(len(chosen), 16 * len(items.features)),
-        )
-    )
+    rows = backend.xp.empty((len(chosen), len(items.features)), np.float64)
+
+    def fill(part: slice) -> None:
+        rows[part] = items.profiles(backend, chosen[part])
+
+    backend.each(fill, row_blocks(backend, rows))
     name, parameters = metric
     if name == "mahalanobis" and items.prepared and items.prepared.projection is not None:
         name, parameters = "euclidean", None  # its tensor was for the components
     fitted = fit_metric(rows, name, parameters)
-    points, own = fitted.embed(rows).points, labels[chosen]
+    points, own = _embedded(backend, fitted, rows), labels[chosen]
     centres, axes = _centres(backend, points, own), np.empty((points.shape[1], 0))
     if points.shape[1] >= WIDE:
-        limits = _centre_limits(
-            backend.to_host(squared_lengths(points - centres[backend.to_device(own)])), own
-        )
+        pairs = (backend.to_device(side.astype(np.int32)) for side in (np.arange(len(own)), own))
+        limits = _centre_limits(backend.to_host(backend.pair_distances(points, centres, *pairs)), own)
         axes = np.linalg.qr(backend.to_host(_centres(backend, points, renumbered(finest[chosen]))).T)[0]
-        points = points @ backend.to_device(axes)
+        points = backend.product(points, backend.to_device(axes))
     elif len(own) > 1:
         space = DenseSpace(points)
         radii = nearest_items(

@@ -1,11 +1,9 @@
 """From a job's input to prepared items."""
 
-import hashlib
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,15 +13,18 @@ from gpucluster.analysis.options import Job
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
+from gpucluster.io.digest import Digest
 from gpucluster.io.memory import table_in_memory
-from gpucluster.io.reading import files_of, read_table
+from gpucluster.io.reading import files_of, naming, read_table
 from gpucluster.io.table import ReadOptions, Table, listing
-from gpucluster.preparation.blocks import entries_of, row_blocks, rows_of
+from gpucluster.preparation.blocks import is_finite, row_major
+from gpucluster.preparation.facts import ItemFacts, item_facts, missing_counts, without_infinity
 from gpucluster.preparation.kinds import value_kind
-from gpucluster.preparation.learning import missing_counts
+from gpucluster.preparation.learning import item_totals
 from gpucluster.preparation.pipeline import Prepared, prepare
 from gpucluster.preparation.principal import MOST_COMPONENTS, WIDE
-from gpucluster.preparation.steps import Steps, row_totals
+from gpucluster.preparation.scores import Source
+from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,
@@ -32,9 +33,7 @@ from gpucluster_backends.arrays import (
     fetch,
     is_on_device,
     is_sparse,
-    row_sums,
     take_rows,
-    with_entries,
 )
 from gpucluster_backends.protocol import Backend
 
@@ -43,16 +42,6 @@ _GENOME_WIDE = 5000
 """A table with more features than this is taken for expression, whatever its values look like."""
 _STREAMED_FROM = 5000
 """From this many items on, the methods get components, and the prepared matrix is never held."""
-
-
-def input_digest(source: Any) -> str:
-    """Return the SHA-256 of the input file; of a folder, that of its files in a row."""
-    total = hashlib.sha256()
-    for part in files_of(source):
-        with part.open("rb") as file:
-            while chunk := file.read(1 << 22):
-                total.update(chunk)
-    return total.hexdigest()
 
 
 def read_options(job: Job) -> ReadOptions:
@@ -83,19 +72,29 @@ class Input(NamedTuple):
     statement: str
 
 
-def read_input(run: Run, job: Job) -> Input:
+def _read_and_hashed(source: Path, options: ReadOptions, begun: Digest | None) -> tuple[Table, str]:
+    with naming(source):
+        files = files_of(source)
+    hashing = begun if begun is not None and begun.files == files else Digest(files)
+    try:
+        return read_table(source, options), hashing.result()
+    finally:
+        hashing.abandon()
+
+
+def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
+    """Read a job's input. `begun` is its digest, if that is under way."""
     source, side = job["input"], job["items"]
+    fingerprint: str | None
     if isinstance(source, Path):
-        with ThreadPoolExecutor(1) as pool:
-            sha256 = pool.submit(input_digest, source)  # beside the reading, on another core
-            name, table = source.name, read_table(source, read_options(job))
-        fingerprint: str | None = sha256.result()
+        name, (table, fingerprint) = source.name, _read_and_hashed(source, read_options(job), begun)
     else:
         name, table = "the data", table_in_memory(source, read_options(job))
         fingerprint = digest(table.values) if job["out"] else None
         if is_on_device(table.values):
             table = replace(table, values=run.stage("reading", _adopted, table.values))
     table, other = with_items_as_rows(table, side), "columns" if side == "rows" else "rows"
+    table = replace(table, values=run.stage("reading", row_major, table.values))
     statement = (
         f"The items are the {len(table.rows):,} {side} of {name} ({listing(table.rows)}), each described by "
         f"{len(table.columns):,} {other} ({listing(table.columns)})."
@@ -111,57 +110,6 @@ def read_input(run: Run, job: Job) -> Input:
 def _adopted(backend: Backend, values: Anywhere) -> Device:
     own = backend.adopt(values)
     return own if own.dtype.kind == "f" else own.astype(np.float64)
-
-
-class ItemFacts(NamedTuple):
-    totals: Host
-    missing: Host
-    """The share of each item's values that are missing, among the features that will be used."""
-    constant: Host
-
-
-def _has_infinity(backend: Backend, values: Anywhere) -> bool:
-    def of_block(rows: slice) -> bool:
-        return bool(backend.xp.isinf(entries_of(rows_of(backend, values, rows))).any())
-
-    return any(backend.each(of_block, row_blocks(backend, values)))
-
-
-def without_infinity(run: Run, values: Anywhere, sentences: list[str]) -> Anywhere:
-    if not run.stage("preparation", _has_infinity, values):
-        return values
-    values = fetch(values).copy()
-    entries = entries_of(values)
-    sentences.append(f"Took {np.isinf(entries).sum():,} infinite value(s) as missing.")
-    entries[np.isinf(entries)] = np.nan
-    return values
-
-
-def _item_facts(backend: Backend, values: Anywhere, max_missing: float) -> ItemFacts:
-    xp, missing = backend.xp, missing_counts(backend, values)
-    # An item is not blamed for gaps in features that are about to be dropped.
-    counted = (missing / values.shape[0] <= max_missing).astype(float)
-    counted = counted if counted.any() else np.ones(len(counted))
-
-    def of_block(rows: slice) -> Device:
-        block, facts = rows_of(backend, values, rows), xp.zeros((3, rows.stop - rows.start))
-        facts[0], entries = row_totals(backend, block, counted), entries_of(block)
-        low = high = entries
-        if missing.any():
-            gaps = xp.isnan(entries)
-            marks = gaps.astype(np.float64)
-            facts[1] = (with_entries(block, marks) if is_sparse(block) else marks) @ backend.resident(counted)
-            low, high = xp.where(gaps, np.inf, entries), xp.where(gaps, -np.inf, entries)
-        if is_sparse(block):
-            facts[2] = row_sums(with_entries(block, abs(entries))) == 0
-        else:
-            facts[2] = low.min(axis=1) == high.max(axis=1)
-        return facts
-
-    totals, gaps, constant = backend.to_host(
-        xp.concatenate(backend.each(of_block, row_blocks(backend, values)), axis=1)
-    )
-    return ItemFacts(totals, gaps / counted.sum(), constant > 0)
 
 
 class PreparedItems(NamedTuple):
@@ -192,7 +140,7 @@ class PreparedItems(NamedTuple):
             return backend.to_device(
                 np.nan_to_num(densified(fetch(take_rows(self.raw, items)))).astype(float)
             )
-        return self.prepared.steps.dense_rows(backend, self.raw, items)
+        return Source(self.raw, self.prepared.steps, self.prepared.held).dense_rows(backend, items)
 
 
 def items_as_given(job: Job, table: Table) -> PreparedItems:
@@ -265,14 +213,18 @@ def prepared_items(run: Run, job: Job, table: Table, *, signed: bool, on_compone
     start from components.
     """
     sentences: list[str] = []
-    values = without_infinity(run, table.values, sentences)
-    facts = run.stage("preparation", _item_facts, values, job["max_missing"])
+    values, missing = table.values, np.zeros(len(table.columns))
+    if not run.stage("preparation", is_finite, values):
+        values = without_infinity(run, values, sentences)
+        missing = run.stage("preparation", missing_counts, values)
+    facts = run.stage("preparation", item_facts, values, missing, job["max_missing"])
     preset = _preset(run, job, values, sentences) if signed or job["preset"] != "auto" else None
     wanted = Preparation(preset=preset, **{name: job[name] for name in _STEPS}).wanted_steps()
     correlating = job["metric"] == "correlation" or wanted.standardize_items
     rows = _usable_rows(facts, table.rows, job["max_missing"], sentences, correlating=correlating)
     if len(rows) < len(table.rows):
         values = take_rows(values, rows)
+        missing = run.stage("preparation", missing_counts, values)
     n_components = job["n_components"]
     if (
         n_components is None
@@ -281,8 +233,9 @@ def prepared_items(run: Run, job: Job, table: Table, *, signed: bool, on_compone
         and values.shape[1] > 4 * MOST_COMPONENTS
     ):
         n_components = MOST_COMPONENTS
-    prepared = prepare(run, values, wanted, n_components)
-    technical = {"sequencing depth": facts.totals[rows]} if prepared.steps.total or is_sparse(values) else {}
+    prepared, technical = prepare(run, values, missing, wanted, n_components), {}
+    if prepared.steps.total or is_sparse(values):
+        technical["sequencing depth"] = run.stage("preparation", item_totals, values, prepared.steps.counted)
     if facts.missing[rows].any():
         technical["missing values"] = facts.missing[rows]
     features = [table.columns[at] for at in prepared.steps.features]

@@ -23,6 +23,7 @@ from gpucluster.estimator.base import fit_together, placed_items
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
+from gpucluster.io.digest import Digest
 from gpucluster.io.folder import check_destination
 from gpucluster.io.reading import warn_of_guesses
 from gpucluster.io.results import Clusters
@@ -176,10 +177,10 @@ def _check_room(job: Job, source: Input, n_methods: int) -> None:
     check_destination(job["out"], force=job["force"], n_bytes=n_bytes + (1_000_000 if job["report"] else 0))
 
 
-def execute(job: Job, say: Say, *, guesses_warn: bool = False) -> Result:
+def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | None = None) -> Result:
     """Return a job's result, having written it if the job has an `out`.
 
-    `say` gets the notes as they arise.
+    `say` gets the notes as they arise. `digest` is that of the input, if it is already under way.
     """
     if job["out"]:
         check_destination(job["out"], force=job["force"])
@@ -196,7 +197,7 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False) -> Result:
             select_backend(backend, job["n_jobs"], resources.cpu_seconds(job["input"])), setting=backend
         )
         with run.on_host("reading"):
-            source = read_input(run, job)
+            source = read_input(run, job, digest)
             say(
                 f"{source.statement} To cluster the "
                 f"{'columns' if job['items'] == 'rows' else 'rows'} instead, change --items."

@@ -12,7 +12,7 @@ from zipfile import BadZipFile
 import pandas as pd
 
 from gpucluster.analysis.assigner import Assigner, assign
-from gpucluster.analysis.intake import read_options, with_items_as_rows, without_infinity
+from gpucluster.analysis.intake import read_options, with_items_as_rows
 from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
 from gpucluster.analysis.options import Job, job_of_options
 from gpucluster.execution.run import Run
@@ -23,6 +23,7 @@ from gpucluster.io.memory import table_in_memory
 from gpucluster.io.reading import read_table, warn_of_guesses
 from gpucluster.io.results import Clusters
 from gpucluster.io.table import Table
+from gpucluster.preparation.facts import without_infinity
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.selection import select_backend
 

@@ -14,6 +14,7 @@ from gpucluster.analysis.job_file import read_job
 from gpucluster.analysis.options import CONTROL, READING, SETTINGS, completed, with_default_out
 from gpucluster.cli.startup import quick_imports
 from gpucluster.cli.supervision import supervised
+from gpucluster.io.digest import Digest
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -35,6 +36,7 @@ def _plain_warnings() -> Iterator[None]:
 
 def _execute(job: dict[str, Any]) -> None:
     """Results go to standard output, and everything else to standard error."""
+    digest = Digest([job["input"]]) if job["input"].is_file() else None
     with quick_imports():
         from gpucluster.analysis.pipeline import execute
         from gpucluster.analysis.summary import as_text
@@ -44,7 +46,7 @@ def _execute(job: dict[str, Any]) -> None:
             click.echo(note, err=True)
 
     with _plain_warnings():
-        result = execute(job, say, guesses_warn=job["quiet"])
+        result = execute(job, say, guesses_warn=job["quiet"], digest=digest)
     click.echo(as_text(result.run))
     say(f"Wrote {job['out']}" + ("; open report.html there." if job["report"] else "."))
 

@@ -10,6 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from gpucluster.estimator import settings
 from gpucluster.estimator.items import checked_items, stored_entries
 from gpucluster.execution.run import Run
+from gpucluster.preparation.blocks import row_major
+from gpucluster.preparation.facts import missing_counts
 from gpucluster.preparation.learning import WantedSteps
 from gpucluster.preparation.pipeline import Prepared, corrected, prepare, repeat
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse
@@ -136,7 +138,10 @@ class Preparation(TransformerMixin, BaseEstimator):
         batches = None if batch is None else settings.batch_codes(fetch(batch), values.shape[0])
         run = self._run(values)
         with run.backend.active():
-            prepared = prepare(run, _own(run, values), wanted, self.n_components)
+            own = _own(run, values)
+            prepared = prepare(
+                run, own, run.stage("preparation", missing_counts, own), wanted, self.n_components
+            )
             if batches is not None:
                 prepared = corrected(run, prepared, batches)
         self._steps, self._projection, self._sparse = (
@@ -162,9 +167,9 @@ class Preparation(TransformerMixin, BaseEstimator):
 
 
 def _own(run: Run, values: Anywhere) -> Anywhere:
-    """Return device input in the backend's own form, and host input as it is."""
+    """Return device input in the backend's own form, and host input stored by rows."""
     if not is_on_device(values):
-        return values
+        return run.stage("preparation", row_major, values)
     return run.stage("preparation", lambda backend: backend.adopt(values))
 
 

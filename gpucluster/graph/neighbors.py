@@ -63,6 +63,15 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
     return run.stage("ranking", _prove, space, listed, rough[:, -1], count)
 
 
+def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbors:
+    """Search a few thousand items exactly, within the caller's stage."""
+    every = slice(0, len(space))
+    if len(space) <= max(_FEW, 2 * (count + _SPARE)):
+        return _by_tiles(backend, space, count, every)
+    rough, listed = _shortlist(backend, space, count + _SPARE, every, every)
+    return _prove(backend, space, listed, rough[:, -1], count)
+
+
 def _groups(n_items: int, size: int, most: int, n_workers: int) -> list[slice]:
     count = min(most, n_items // 2, max(-(-n_items // size), n_workers + (n_workers > 1)))
     return [slice(a, b) for a, b in pairwise(np.linspace(0, n_items, count + 1).astype(int).tolist())]

@@ -33,7 +33,8 @@ def _on_items(backend: Backend, graph: ItemGraph, memberships: Host) -> tuple[Ho
 
 def fuzzy_clusters(run: Run, graph: ItemGraph, decision: Decision) -> tuple[Host, Host, int]:
     """Return each item's label and memberships, and the number of linear programs solved."""
-    memberships, n_programs = run.host_stage("refinement", sharpened, graph.states.chain, decision.labels)
+    stage = run.stage if graph.states.rounds else run.host_stage  # few items are not worth the transfers
+    memberships, n_programs = stage("refinement", sharpened, graph.states.chain, decision.labels)
     best, labels = memberships.argmax(axis=1), decision.labels[graph.states.of_item]
     if graph.states.rounds:
         memberships, best = run.stage("memberships", _on_items, graph, memberships)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from gpucluster.graph.partitions import indicator
+from gpucluster.graph.partitions import dense_indicator, indicator
 from gpucluster.macrostate.refinement import Refined, refine_mixture
 from gpucluster.spectrum.modes import Chain
-from gpucluster_backends.arrays import Host, densified
+from gpucluster_backends.arrays import Host, densified, row_sums
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -25,21 +25,19 @@ _PURE = 0.99
 
 def _diffused(backend: Backend, chain: Chain, labels: Host) -> Host:
     """Let the indicators of the clusters diffuse. Rows stay non-negative and keep their sums."""
-    members = indicator(labels)
-    leaving = chain.flows.sum(axis=1)
+    flows, masses = backend.to_device(chain.flows), backend.to_device(chain.masses)
+    leaving = row_sums(flows)[:, None]
     # Steps this short keep every weight positive, whatever the masses are.
-    shares = (1 / np.maximum(1.25 * leaving, chain.masses))[:, None]
-    memberships, inside = members.toarray(), np.flatnonzero(labels >= 0)
-    volumes = np.bincount(labels[inside], chain.masses[inside])
+    shares = 1 / backend.xp.maximum(1.25 * leaving, masses[:, None])
+    memberships = dense_indicator(backend, backend.to_device(labels))
+    weights = memberships * masses[:, None]
+    weights /= weights.sum(axis=0)
     for step in range(_MOST_STEPS):
-        moved = memberships + shares * (
-            backend.product(chain.flows, memberships) - leaving[:, None] * memberships
-        )
-        kept = np.bincount(labels[inside], chain.masses[inside] * moved[inside, labels[inside]]) / volumes
-        if step and kept.min() < _HALF_GONE:
+        moved = memberships + shares * (backend.product(flows, memberships) - leaving * memberships)
+        if step and float((weights * moved).sum(axis=0).min()) < _HALF_GONE:
             break
-        memberships = np.maximum(moved, 0)
-    return memberships
+        memberships = backend.xp.maximum(moved, 0.0)
+    return backend.to_host(memberships)
 
 
 def _neighboring(chain: Chain, labels: Host) -> list[Host]:
@@ -56,9 +54,15 @@ def _neighboring(chain: Chain, labels: Host) -> list[Host]:
 def sharpened(backend: Backend, chain: Chain, labels: Host) -> Refined:
     """Return memberships for the states of a host chain, given their clusters."""
     require_memory(
-        40 * len(labels) * (labels.max() + 1), "The table of memberships", "Raise min_cluster_size."
+        48 * len(labels) * (labels.max() + 1), "The table of memberships", "Raise min_cluster_size."
     )
-    memberships, n_programs = _diffused(backend, chain, labels), 0
+    memberships = _diffused(backend, chain, labels)
+    with backend.on_host("linear programs"):
+        return _mixed(chain, labels, memberships)
+
+
+def _mixed(chain: Chain, labels: Host, memberships: Host) -> Refined:
+    n_programs = 0
     for clusters in _neighboring(chain, labels):
         place = np.ix_(np.flatnonzero(np.isin(labels, clusters)), clusters)
         totals = np.maximum(memberships[place].sum(axis=1, keepdims=True), 1e-300)

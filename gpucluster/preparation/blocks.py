@@ -5,7 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_on_device, is_sparse, take_rows
+from gpucluster_backends.host import memory_limit
 from gpucluster_backends.protocol import Backend
+
+_SQUARE = 256
+"""The side of a square of entries that stays in cache while it is transposed."""
 
 
 def row_blocks(backend: Backend, values: Anywhere, dense_width: int = 0) -> list[slice]:
@@ -24,6 +28,35 @@ def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
 
 def entries_of(block: Device) -> Device:
     return block.data if is_sparse(block) else block
+
+
+def row_major(backend: Backend, values: Anywhere) -> Anywhere:
+    """Copy a host matrix that is stored by columns, if there is room. Its rows are five times as slow."""
+    if not isinstance(values, np.ndarray) or values.strides[0] >= values.strides[1]:
+        return values
+    if 3 * values.nbytes > memory_limit():
+        return values
+    copy = np.empty(values.shape, values.dtype)
+
+    def fill(top: int) -> None:
+        for left in range(0, values.shape[1], _SQUARE):
+            square = slice(top, top + _SQUARE), slice(left, left + _SQUARE)
+            copy[square] = values[square]
+
+    with backend.on_host("transposing"):
+        backend.each(fill, range(0, len(values), _SQUARE))
+    return copy
+
+
+def is_finite(backend: Backend, values: Anywhere) -> bool:
+    """Tell, at the speed of memory, that no value is missing or infinite. Huge values also give False."""
+
+    def of_block(rows: slice) -> bool:
+        entries = entries_of(rows_of(backend, values, rows)).ravel()
+        with np.errstate(all="ignore"):
+            return bool(backend.xp.isfinite(entries @ entries))
+
+    return all(backend.each(of_block, row_blocks(backend, values)))
 
 
 def column_sums(backend: Backend, block: Device, entries: Device) -> Device:

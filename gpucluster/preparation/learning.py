@@ -31,19 +31,7 @@ class Moments(NamedTuple):
     raw_sums: Host
 
 
-def missing_counts(backend: Backend, values: Anywhere) -> Host:
-    """Count each feature's missing values."""
-
-    def of_block(rows: slice) -> Device:
-        block = rows_of(backend, values, rows)
-        if not bool(backend.xp.isnan(entries_of(block).sum())):
-            return backend.xp.zeros(block.shape[1])
-        return column_sums(backend, block, backend.xp.isnan(entries_of(block)))
-
-    return backend.to_host(summed(backend, of_block, row_blocks(backend, values)))
-
-
-def _item_totals(backend: Backend, values: Anywhere, counted: Host) -> Host:
+def item_totals(backend: Backend, values: Anywhere, counted: Host) -> Host:
     parts = backend.each(
         lambda rows: row_totals(backend, rows_of(backend, values, rows), counted), row_blocks(backend, values)
     )
@@ -144,9 +132,10 @@ def _sentences(steps: Steps, wanted: WantedSteps, missing: Host) -> list[str]:
     return said
 
 
-def learn_steps(backend: Backend, values: Anywhere, wanted: WantedSteps) -> tuple[Steps, list[str]]:
-    """Return the steps, and a sentence for each."""
-    missing = missing_counts(backend, values)
+def learn_steps(
+    backend: Backend, values: Anywhere, missing: Host, wanted: WantedSteps
+) -> tuple[Steps, list[str]]:
+    """Return the steps, and a sentence for each. `missing` counts each feature's gaps."""
     usable = (missing / values.shape[0] <= wanted.max_missing) & (missing < values.shape[0])
     if not usable.any():
         raise ValueError(
@@ -158,7 +147,7 @@ def learn_steps(backend: Backend, values: Anywhere, wanted: WantedSteps) -> tupl
     log = kind is not None and (kind.needs_log if wanted.log == "auto" else True)
     total, factors, floor, depth = 0.0, None, 0.0, None
     if kind and log and (kind.counts or (kind.many_zeros and kind.long_tail)):
-        totals = _item_totals(backend, values, counted)
+        totals = item_totals(backend, values, counted)
         total = float(np.median(totals[totals > 0]))
         factors = total / np.where(totals > 0, totals, total)
     if kind and log and not is_sparse(values):

@@ -9,10 +9,10 @@ from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.batches import HARMONY_FROM, centred_by_batch, harmonised, of_equal_length
 from gpucluster.preparation.learning import WantedSteps, learn_steps
 from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, principal_components
-from gpucluster.preparation.scores import learn_projection, scores_of
+from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified
-from gpucluster_backends.host import require_memory
+from gpucluster_backends.host import memory_limit, require_memory
 from gpucluster_backends.protocol import Backend
 
 
@@ -22,12 +22,14 @@ class Prepared(NamedTuple):
     steps: Steps
     projection: Projection | None
     sentences: list[str]
+    held: Anywhere = None
+    """The prepared features in float64, if `values` are scores and there was room for both."""
 
 
 def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | None) -> Anywhere:
     """Apply a preparation that has been learnt."""
     if projection is not None:
-        return run.stage("scores", scores_of, values, steps, projection)
+        return run.stage("scores", scores_of, Source(values, steps), projection)
     if steps.dense:
         size = values.shape[0] * len(steps.features) * (values.dtype.itemsize + 4)
         require_memory(size, "The prepared matrix", "Keep fewer features, or give n_components.")
@@ -64,15 +66,26 @@ def corrected(run: Run, prepared: Prepared, batches: Host) -> Prepared:
     return prepared._replace(values=values, sentences=[*prepared.sentences, sentence])
 
 
-def prepare(run: Run, values: Anywhere, wanted: WantedSteps, n_components: int | None) -> Prepared:
-    steps, sentences = run.stage("preparation", learn_steps, values, wanted)
-    projection = None
-    if n_components:
-        projection = Projection(
-            *run.saved_stage("principal components", learn_projection, values, steps, n_components)
-        )
-        share = projection.variances.sum() / max(projection.total_variance, 1e-300)
-        sentences.append(
-            f"Kept {len(projection.variances)} principal components, with {share:.0%} of the variance."
-        )
-    return Prepared(repeat(run, values, steps, projection), steps, projection, sentences)
+def _is_worth_holding(values: Anywhere, steps: Steps) -> bool:
+    """Tell whether the prepared matrix is small beside the input. Else it is made again for every use."""
+    size, input_size = 8 * values.shape[0] * len(steps.features), values.size * values.dtype.itemsize
+    return steps.dense and 2 * size <= input_size and 2 * input_size < memory_limit()
+
+
+def prepare(
+    run: Run, values: Anywhere, missing: Host, wanted: WantedSteps, n_components: int | None
+) -> Prepared:
+    """Learn the preparation and apply it. `missing` counts each feature's gaps."""
+    steps, sentences = run.stage("preparation", learn_steps, values, missing, wanted)
+    if not n_components:
+        return Prepared(repeat(run, values, steps, None), steps, None, sentences)
+    held = None
+    if _is_worth_holding(values, steps):
+        held = run.stage("preparation", steps.applied, values, np.float64)
+    source = Source(values, steps, held)
+    projection = Projection(*run.saved_stage("principal components", learn_projection, source, n_components))
+    share = projection.variances.sum() / max(projection.total_variance, 1e-300)
+    sentences.append(
+        f"Kept {len(projection.variances)} principal components, with {share:.0%} of the variance."
+    )
+    return Prepared(run.stage("scores", scores_of, source, projection), steps, projection, sentences, held)

@@ -1,13 +1,13 @@
 """Principal components, and how many of them stand above noise. Sparse input stays sparse."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
-from gpucluster.preparation.blocks import summed
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
 from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, row_sums, squared_lengths
@@ -23,6 +23,7 @@ _FEWEST_COMPONENTS = 5
 """In fewer dimensions, chance gaps between items begin to look like clusters."""
 _SPARE_COMPONENTS = 10
 _DIAGONALISED = 600
+_STRIP = 256
 _MARGIN = 1.05
 """Covers the Tracy-Widom fluctuation of the largest eigenvalue of noise."""
 
@@ -67,23 +68,41 @@ def _eigenpairs(backend: Backend, gram: Device, count: int) -> tuple[Host, Devic
     return values[::-1][:count], backend.to_device(vectors[:, ::-1][:, :count])
 
 
+def _add_scatter(backend: Backend, rows: Device, scatter: Device) -> None:
+    """Add rowsᵀ rows to the upper half of `scatter`, a strip at a time."""
+
+    def add(start: int) -> None:
+        strip = slice(start, start + _STRIP)
+        scatter[strip, start:] += rows[:, strip].T @ rows[:, start:]
+
+    backend.each(add, range(0, len(scatter), _STRIP))
+
+
 def components_of_blocks(
     backend: Backend, block: Callable[[slice], Device], shape: tuple[int, int], count: int
 ) -> Projection:
     """Find components from the features' Gram matrix, which is summed over blocks of rows."""
     xp, (n_items, n_features) = backend.xp, shape
     origin = block(slice(0, 64)).mean(axis=0)  # near the mean, so that taking that out later loses no digits
+    batches = backend.tiles(n_items, 4 * n_features)
+    shifted, gram = xp.empty((batches[0].stop, n_features), np.float64), xp.zeros((n_features, n_features))
 
-    def scatter(rows: slice) -> Device:
-        shifted = xp.full((rows.stop - rows.start, n_features + 1), 1.0)  # the ones give the sums
-        shifted[:, :-1] = block(rows)
-        shifted[:, :-1] -= origin
-        return shifted.T @ shifted
+    def shift(first: int, rows: slice) -> Device:
+        xp.subtract(block(slice(first + rows.start, first + rows.stop)), origin, out=shifted[rows])
+        return shifted[rows].sum(axis=0)
 
-    moments = summed(backend, scatter, backend.tiles(n_items, 4 * n_features)) / n_items
-    offset, diagonal = moments[-1, :-1], xp.arange(n_features)
-    gram = moments[:-1, :-1] - offset[:, None] * offset
+    offset = xp.zeros(n_features)
+    for batch in batches:
+        n_rows = batch.stop - batch.start
+        offset += sum(backend.each(partial(shift, batch.start), backend.tiles(n_rows, 96 * n_features)))
+        _add_scatter(backend, shifted[:n_rows], gram)
+    offset /= n_items
+    for start in range(0, n_features, _STRIP):
+        strip = slice(start, start + _STRIP)
+        gram[strip, start:] = gram[strip, start:] / n_items - offset[strip, None] * offset[start:]
+        gram[strip.stop :, strip] = gram[strip, strip.stop :].T
     variances, axes = _eigenpairs(backend, gram, count)
+    diagonal = xp.arange(n_features)
     return _projection(backend, axes, origin + offset, variances, float(gram[diagonal, diagonal].sum()))
 
 

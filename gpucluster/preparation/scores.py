@@ -1,4 +1,6 @@
-"""Principal components of prepared items, without holding the prepared matrix."""
+"""Principal components of prepared items, without need to hold the prepared matrix."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,7 +8,7 @@ from gpucluster.graph.spaces import DenseSpace, SparseSpace
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.principal import GRAM_SIDE, Projection, components_of_blocks, principal_components
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Device
+from gpucluster_backends.arrays import Anywhere, Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 
 _MOST_ROWS = 30_000
@@ -16,25 +18,43 @@ A direction too faint to show in them is not among the leading ones.
 """
 
 
-def learn_projection(backend: Backend, values: Anywhere, steps: Steps, count: int) -> Projection:
-    n_items, n_features = values.shape[0], len(steps.features)
+class Source(NamedTuple):
+    """Where prepared rows come from: the input and its steps, or the prepared matrix if that is `held`."""
+
+    values: Anywhere
+    steps: Steps
+    held: Anywhere = None
+
+    def dense_rows(self, backend: Backend, rows: slice | Host) -> Device:
+        """Return some rows in float64. They must not be changed."""
+        if self.held is None:
+            return self.steps.dense_rows(backend, self.values, rows)
+        return take_rows(backend.resident(self.held), rows)
+
+
+def _whole_space(backend: Backend, source: Source) -> DenseSpace | SparseSpace:
+    values, steps, held = source
+    if not steps.dense:
+        return SparseSpace(steps.sparse_rows(backend, values, slice(None)))
+    return DenseSpace(steps.applied(backend, values, np.float64) if held is None else held)
+
+
+def learn_projection(backend: Backend, source: Source, count: int) -> Projection:
+    n_items, n_features = source.values.shape[0], len(source.steps.features)
     if n_features > min(n_items, GRAM_SIDE):
-        prepared = steps.applied(backend, values).astype(np.float64, copy=False) if steps.dense else None
-        space = (
-            SparseSpace(steps.sparse_rows(backend, values, slice(None)))
-            if prepared is None
-            else DenseSpace(prepared)
-        )
-        return principal_components(backend, space, count)
+        return principal_components(backend, _whole_space(backend, source), count)
     rows = np.sort(np.random.default_rng(0).permutation(n_items)[:_MOST_ROWS])
 
     def block(part: slice) -> Device:
-        return steps.dense_rows(backend, values, part if len(rows) == n_items else rows[part])
+        return source.dense_rows(backend, part if len(rows) == n_items else rows[part])
 
     return components_of_blocks(backend, block, (len(rows), n_features), min(count, n_features, n_items - 1))
 
 
-def scores_of(backend: Backend, values: Anywhere, steps: Steps, projection: Projection) -> Device:
+def scores_of(backend: Backend, source: Source, projection: Projection) -> Device:
+    values, steps, held = source
+    if held is not None:
+        return projection.scores(backend, backend.resident(held))
     scores = backend.xp.empty((values.shape[0], len(projection.variances)), np.float64)
     prepared = steps.dense_rows if steps.dense else steps.sparse_rows
 

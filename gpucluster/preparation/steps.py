@@ -28,7 +28,7 @@ def without_gaps(backend: Backend, block: Device) -> Device:
 
 def row_totals(backend: Backend, block: Device, counted: Host) -> Device:
     """Sum the columns at which `counted` is 1, leaving out missing values."""
-    totals = block @ backend.resident(counted)
+    totals = backend.product(block, backend.resident(counted))
     if bool(backend.xp.isnan(totals).any()):
         return without_gaps(backend, block) @ backend.resident(counted)
     return totals
@@ -106,7 +106,7 @@ class Steps:
             block = backend.sparse_columns(block, self.features)
             block = block.toarray() if self.floor else block
         elif len(self.features) < block.shape[1]:
-            block = block[:, backend.resident(self.features)]
+            block = block.take(backend.resident(self.features), axis=1)
         block = logged(backend, block, factors, self.floor) if self.log else block.astype(np.float64)
         block = xp.ascontiguousarray(densified(block))
         block = self._imputed(backend, block)
@@ -137,9 +137,10 @@ class Steps:
             entries /= xp.where(lengths > 0, lengths, 1.0)[entry_rows(block)]
         return with_entries(block, entries)
 
-    def applied(self, backend: Backend, values: Anywhere) -> Device:
-        """Return all rows, prepared. float32 stays float32."""
-        dtype = np.float32 if values.dtype == np.float32 else np.float64
+    def applied(self, backend: Backend, values: Anywhere, dtype: Any = None) -> Device:
+        """Return all rows, prepared. By default float32 stays float32."""
+        if dtype is None:
+            dtype = np.float32 if values.dtype == np.float32 else np.float64
         if not self.dense:
             return self.sparse_rows(backend, values, slice(None)).astype(dtype)
         prepared = backend.xp.empty((values.shape[0], len(self.features)), dtype)

@@ -13,7 +13,7 @@ from gpucluster_backends.host import memory_limit, require_memory
 from gpucluster_backends.protocol import Backend
 
 _PLAIN_RESTARTS = 40
-_DENSE = 300
+DENSE_STATES = 300
 """Up to this many states, LAPACK is done before Lanczos has restarted once."""
 _SPARSE_OPERATION = 10
 """How many dense operations of a factorisation cost as much as one of a Lanczos step."""
@@ -57,12 +57,18 @@ def slow_modes(
     if min(count, len(chain)) > n_components:
         start = int(np.argmax(components == np.bincount(components).argmax()))
         with backend.on_host("set-up"):
-            laplacian = _laplacian(chain)
+            small = len(chain) <= DENSE_STATES
+            laplacian = _laplacian(Chain(densified(chain.flows), chain.masses) if small else chain)
         pairs = _lowest(backend, laplacian, known, start, count - n_components, tolerance)
         warn_unconverged(pairs)
         rates = np.concatenate([rates, np.maximum(pairs.values, 0)])
         vectors = np.vstack([known, pairs.vectors])
     return Modes(rates, np.ascontiguousarray((vectors / roots).T))
+
+
+def all_rates(chain: Chain) -> Host:
+    """Return a small chain's eigenvalues, ascending. They cost half as much as its modes."""
+    return np.maximum(np.linalg.eigvalsh(_laplacian(Chain(densified(chain.flows), chain.masses))), 0)
 
 
 def _laplacian(chain: Chain) -> HostMatrix:
@@ -92,7 +98,7 @@ def _lowest(
 ) -> Eigenpairs:
     """Return ascending eigenpairs on the host, from the solver that should need fewer operations."""
     n_items, diagonal = laplacian.shape[0], laplacian.diagonal()
-    if n_items <= max(_DENSE, 8 * count):
+    if n_items <= max(DENSE_STATES, 8 * count):
         with backend.on_host("dense solver"):
             return _diagonalised(laplacian, known, count)
     with backend.on_host("set-up"):

@@ -85,6 +85,17 @@ def _ends_a_band(rates: Host, count: int) -> bool:
     return bool(len(above) > _BAND and rates[count] - rates[count - 1] > 2 * np.ptp(above))
 
 
+def _strengths(rates: Host, counts: Host, n_items: int) -> Host:
+    floored = np.log(rates + _ONE_LINK / n_items)
+    # By Weyl's law a cloud without clusters keeps (m − 1) log(γ_m / γ_{m−1}) near 2 / dimension.
+    return (counts - 1) * (floored[counts] - floored[counts - 1]) / (1 + _SMALL * counts / n_items) ** 2
+
+
+def most_evidence(rates: Host, n_items: int) -> float:
+    """Bound the evidence for any number of clusters by the rates alone, as if the modes fitted exactly."""
+    return float(_strengths(rates, np.arange(2, len(rates)), n_items).max() / _SLACK)
+
+
 def candidates(
     modes: Modes, masses: Host, n_items: int, fewest: int = 2, narrowest: float = 0.0
 ) -> list[Candidate]:
@@ -94,9 +105,7 @@ def candidates(
     """
     shares, gaps = masses / masses.sum(), gap_ratios(modes.rates)
     counts = np.arange(max(2, fewest), len(modes.rates))
-    floored = np.log(modes.rates + _ONE_LINK / n_items)
-    # By Weyl's law a cloud without clusters keeps (m − 1) log(γ_m / γ_{m−1}) near 2 / dimension.
-    strengths = (counts - 1) * (floored[counts] - floored[counts - 1]) / (1 + _SMALL * counts / n_items) ** 2
+    strengths = _strengths(modes.rates, counts, n_items)
     found: list[Candidate] = []
     for tried, at in enumerate(np.argsort(-strengths, kind="stable")):
         if len(found) > 1 and strengths[at] / _SLACK < found[0].evidence / RIVAL:

@@ -7,7 +7,7 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import attach_strays, renumbered, without_small
-from gpucluster.spectrum.modes import Chain, slow_modes
+from gpucluster.spectrum.modes import DENSE_STATES, Chain, all_rates, slow_modes
 from gpucluster.structure.evidence import (
     MOST_CLUSTERS,
     RIVAL,
@@ -15,9 +15,10 @@ from gpucluster.structure.evidence import (
     beyond_a_line,
     candidates,
     most_clusters,
+    most_evidence,
 )
 from gpucluster.structure.microstates import LUMP_FROM, graph_of, microstates
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Host, row_sums
 
 DECISIVE = 70.0
 """Evidence that lines, rings and pieces cut from a cloud do not reach. They reach 50."""
@@ -54,7 +55,7 @@ class Groups(NamedTuple):
     gaps: list[Gap]
     """In the order found."""
     refused: Gap | None
-    """The best split of a group that was not made."""
+    """The best split that was weighed and not made."""
 
 
 class GapRules(NamedTuple):
@@ -68,16 +69,18 @@ class GapRules(NamedTuple):
     """The evidence that will do for a gap that is wider than a line's."""
     wide_gap: float
     """How many times a line's such a gap must be."""
+    screen: bool = False
+    """Whether to look at a group's rates before its modes. In many dimensions they rule most gaps out."""
 
 
 def _within(chain: Chain, states: Host) -> Chain:
     """Return the walk that never leaves some states."""
-    inner = chain.subset(states)
-    if inner is chain:
+    if len(states) == len(chain):
         return chain
-    kept = inner.flows.sum(axis=1)
-    staying = inner.masses - chain.flows[states].sum(axis=1)
-    return Chain(inner.flows, np.maximum(kept + np.maximum(staying, 0), 1e-300))
+    rows = chain.flows[states]
+    flows = rows[:, states]
+    kept, staying = row_sums(flows), chain.masses[states] - row_sums(rows)
+    return Chain(flows, np.maximum(kept + np.maximum(staying, 0), 1e-300))
 
 
 def _ranked(run: Run, chain: Chain, n_items: int, most: int, bar: float) -> list[Candidate]:
@@ -106,11 +109,17 @@ def _best_split(run: Run, chain: Chain, n_items: int, bar: float, rules: GapRule
     return best, ranked[0].evidence >= bar
 
 
+def _is_plainly_whole(chain: Chain, n_items: int, bar: float) -> bool:
+    if len(chain) > DENSE_STATES:
+        return False
+    return most_evidence(all_rates(chain)[: most_clusters(len(chain)) + 1], n_items) < bar
+
+
 def _split(
     run: Run, chain: Chain, states: Host, rules: GapRules, tight: TightSearch, bar: float
 ) -> tuple[Host, Gap | None, bool]:
     """Return labels for a group's states, the gap between them, and whether it stands."""
-    inner = _within(chain, states)
+    inner, n_items = _within(chain, states), int(rules.sizes[states].sum())
     parts = renumbered(run.host_stage("gaps", matrix_components, inner.flows, 0.0))
     if parts.any():
         return parts, Gap(int(parts.max()) + 1, np.inf), True
@@ -118,7 +127,9 @@ def _split(
         return labels, Gap(int(labels.max()) + 1, np.inf), True
     if len(states) < 4:
         return parts, None, False
-    best, stands = _best_split(run, inner, int(rules.sizes[states].sum()), bar, rules)
+    if rules.screen and _is_plainly_whole(inner, n_items, min(bar, rules.wide_bar)):
+        return parts, None, False
+    best, stands = _best_split(run, inner, n_items, bar, rules)
     return best.labels, Gap(best.n_clusters, best.evidence, best.ends_a_band), stands
 
 
@@ -130,8 +141,10 @@ def split_at_gaps(run: Run, chain: Chain, rules: GapRules, tight: TightSearch) -
     while waiting:
         states, trims = waiting.pop(0)
         is_main = rules.sizes[states].sum() >= _MAIN_PART * rules.sizes.sum()
+        # Until there is a runner-up to name, every group is looked at in full.
+        own_rules = rules if refusals else rules._replace(screen=False)
         parts, gap, stands = _split(
-            run, chain, states, rules, tight, rules.first_bar if is_main else DECISIVE
+            run, chain, states, own_rules, tight, rules.first_bar if is_main else DECISIVE
         )
         parts = without_small(parts, rules.smallest, rules.sizes[states])
         n_parts = int(parts.max()) + 1

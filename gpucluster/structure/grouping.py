@@ -150,6 +150,7 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
         DECISIVE if graph.covary(run, np.arange(len(graph.sizes))) else weakest,
         min(weakest, 2 * STRUCTURELESS),
         _wide_gap(graph.items),
+        screen=bool(graph.states.rounds) and graph.items.features is not None,
     )
     with run.on_host("gaps"):
         return GroupedGraph(

@@ -12,12 +12,15 @@ from scipy.special import stdtr
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
-from gpucluster.graph.partitions import indicator, renumbered, sample_with_every_cluster
+from gpucluster.graph.neighbors import neighbors_of_few
+from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
 from gpucluster.graph.radius import distance_matrix
+from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
-from gpucluster_backends.arrays import Host, HostMatrix, entry_rows
+from gpucluster_backends.arrays import Host, HostMatrix, entry_rows, fetch_all, row_sums, with_entries
+from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
 SIGNIFICANT = 0.05
@@ -30,6 +33,8 @@ _MOST_SAMPLED = 2000
 _DIMENSIONS = 50
 _NEIGHBORS = 8
 _SOLVED = 120
+_WORTH_A_DEVICE = 300
+"""Items from which a cloud's neighbours take the host longer than their launches take a device."""
 _AXES, _DIFFUSIONS = 10, 20
 _CLOUDS = (3, 12)
 """A few clouds are simulated first, and the rest only if those leave the answer in doubt."""
@@ -39,15 +44,15 @@ _LEAST_SPREAD = 0.15
 _MOST_NAMED = 3
 
 
-def _weights(points: Host) -> HostMatrix:
+def _nearest(backend: Backend, points: Host) -> Neighbors:
+    count = min(_NEIGHBORS, max(2, len(points) // 3))
+    return fetch_all(neighbors_of_few(backend, DenseSpace(backend.to_device(points)), count))
+
+
+def _weights(neighbors: Neighbors) -> HostMatrix:
     """Link neighbours as the clustering does: by a Gaussian at their own scales, times the density."""
-    n_items = len(points)
-    count, items = min(_NEIGHBORS, max(2, n_items // 3)), np.arange(n_items)
-    norms = np.einsum("ij,ij->i", points, points)
-    squared = norms - 2 * (points @ points.T)
-    squared[items, items] = np.inf
-    near = np.argpartition(squared, count - 1, axis=1)[:, :count]
-    lengths = np.sqrt(np.maximum(squared[items[:, None], near] + norms[:, None], 0))
+    near, lengths = neighbors
+    n_items, count = near.shape
     scales = np.maximum(lengths.mean(axis=1), 1e-9 * lengths.mean() + 1e-150)
     spacing = np.exp((np.log(scales)[near].sum(axis=1) + np.log(scales)) / (count + 1)) / np.median(scales)
     weights = np.exp(-np.minimum(2 * lengths**2 / (scales[:, None] * scales[near]), 60))
@@ -63,64 +68,90 @@ def _leak(cut: Host, mass: Host, total: float) -> Host:
     return np.log(np.maximum(cut, 0) / np.maximum(np.minimum(mass, total - mass), 1e-300) + 1e-9)
 
 
+def _diffused(backend: Backend, weights: HostMatrix, vectors: Host) -> Host:
+    with backend.on_host("clouds"):
+        steps = with_entries(weights, 0.8 * weights.data / row_sums(weights)[entry_rows(weights)])
+    walk, moving = backend.to_device(steps), backend.to_device(np.ascontiguousarray(vectors))
+    for _ in range(_DIFFUSIONS):
+        moving = 0.2 * moving + backend.product(walk, moving)
+    return backend.to_host(moving)
+
+
 def _slow_vectors(backend: Backend, weights: HostMatrix, cloud: Host, smallest: int) -> Host:
     """Return a few slow modes as rows.
 
     The best large cuts are near planes, so for those the widest axes diffuse.
     """
-    masses = weights.sum(axis=1)
+    masses = row_sums(weights)
     if len(cloud) <= _SOLVED or smallest < len(cloud) / 20:
-        parts = renumbered(matrix_components(backend, weights, 0.0))
-        return slow_modes(backend, Chain(weights, masses), parts, parts.max() + 4, 1e-2).vectors.T[1:]
-    vectors = cloud[:, :_AXES]
-    for _ in range(_DIFFUSIONS):
-        vectors = 0.2 * vectors + 0.8 * (weights @ vectors) / masses[:, None]
-    roots = np.sqrt(masses)[:, None]
-    basis = np.linalg.qr(roots * np.column_stack([np.ones(len(cloud)), vectors]))[0][:, 1:] / roots
-    return (basis @ np.linalg.eigh(basis.T @ (weights @ basis))[1][:, -3:]).T
+        with backend.on_host("clouds"):
+            host = CpuBackend(1)
+            parts = renumbered(matrix_components(host, weights, 0.0))
+            return slow_modes(host, Chain(weights, masses), parts, parts.max() + 4, 1e-2).vectors.T[1:]
+    vectors = _diffused(backend, weights, cloud[:, :_AXES])
+    with backend.on_host("clouds"):
+        roots = np.sqrt(masses)[:, None]
+        basis = np.linalg.qr(roots * np.column_stack([np.ones(len(cloud)), vectors]))[0][:, 1:] / roots
+        return (basis @ np.linalg.eigh(basis.T @ (weights @ basis))[1][:, -3:]).T
 
 
-def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
-    """Cut along each of the slowest modes at every place, and return the best cut with
-    `smallest` on each side.
-    """
-    weights, n_items, best = _weights(cloud), len(cloud), np.inf
-    masses, rows = weights.sum(axis=1), entry_rows(weights)
-    for vector in _slow_vectors(backend, weights, cloud, smallest):
+def _best_cut(weights: HostMatrix, vectors: Host, smallest: int) -> float:
+    """Cut along each vector at every place, and return the least leak with `smallest` on each side."""
+    masses, rows, best = row_sums(weights), entry_rows(weights), np.inf
+    for vector in vectors:
         order = np.argsort(vector, kind="stable")
         ranks = np.argsort(order)
-        opened = np.bincount(
-            ranks[rows], weights.data * np.sign(ranks[weights.indices] - ranks[rows]), n_items
-        )
-        leaks = _leak(np.cumsum(opened), np.cumsum(masses[order]), masses.sum())
-        best = min(best, leaks[smallest - 1 : n_items - smallest].min())
+        opened = np.bincount(rows, weights.data * np.sign(ranks[weights.indices] - ranks[rows]), len(masses))
+        leaks = _leak(np.cumsum(opened[order]), np.cumsum(masses[order]), masses.sum())
+        best = min(best, leaks[smallest - 1 : len(masses) - smallest].min())
     return float(best)
 
 
+def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
+    neighbors = _nearest(backend, cloud)
+    with backend.on_host("clouds"):
+        weights = _weights(neighbors)
+    vectors = _slow_vectors(backend, weights, cloud, smallest)
+    with backend.on_host("clouds"):
+        return _best_cut(weights, vectors, smallest)
+
+
+def _on_principal_axes(points: Host) -> tuple[Host, Host]:
+    """Return centred points on their leading axes, and each axis's spread."""
+    points = points / abs(points).max()
+    tall = len(points) >= points.shape[1]
+    squares, axes = np.linalg.eigh(points.T @ points if tall else points @ points.T)
+    spreads, axes = np.sqrt(np.maximum(squares[::-1][:_DIMENSIONS], 0)), axes[:, ::-1][:, :_DIMENSIONS]
+    return points @ axes if tall else axes * spreads, spreads
+
+
+def _tightest_part(weights: HostMatrix, labels: Host) -> tuple[float, int]:
+    """Return the least leak of any labelled part, and the size from which a cloud's part is its rival."""
+    own, masses = labels[entry_rows(weights)], np.bincount(labels, row_sums(weights))
+    cuts = np.bincount(own, np.where(own == labels[weights.indices], 0, weights.data))
+    leaks = _leak(cuts, masses, masses.sum())
+    size = np.count_nonzero(labels == leaks.argmin())
+    return float(leaks.min()), max(1, min(size, len(labels) - size) // 2)
+
+
 def p_value(backend: Backend, points: Host, labels: Host) -> float:
-    """Test whether any of the labelled parts is further apart from the rest than a part
-    of one Gaussian can be.
-    """
+    """Test whether any labelled part is further from the rest than a part of one Gaussian can be."""
     points = points - points.mean(axis=0)
     if len(points) < 4 or not points.any():
         return 1.0
-    points /= abs(points).max()
-    tall = len(points) >= points.shape[1]
-    squares, axes = np.linalg.eigh(points.T @ points if tall else points @ points.T)
-    lengths, axes = np.sqrt(np.maximum(squares[::-1][:_DIMENSIONS], 0)), axes[:, ::-1][:, :_DIMENSIONS]
-    weights, members = _weights(points @ axes if tall else axes * lengths), indicator(labels)
-    between = (members.T @ weights @ members).toarray()
-    volumes, sizes = between.sum(axis=1), np.bincount(labels)
-    leaks = _leak(volumes - between.diagonal(), volumes, volumes.sum())
-    tested = int(leaks.argmin())
-    smallest = max(1, min(sizes[tested], len(labels) - sizes[tested]) // 2)
+    with backend.on_host("clouds"):
+        points, spreads = _on_principal_axes(points)
+    neighbors = _nearest(backend, points)
+    with backend.on_host("clouds"):
+        leak, smallest = _tightest_part(_weights(neighbors), labels)
     rng, clouds = np.random.default_rng(0), list[float]()
     for count in _CLOUDS:
         while len(clouds) < count:
-            cloud = rng.standard_normal((len(points), len(lengths))) * lengths
+            with backend.on_host("clouds"):
+                cloud = rng.standard_normal(points.shape) * spreads
             clouds.append(_least_leak(backend, cloud, smallest))
         spread = max(float(np.std(clouds, ddof=1)), _LEAST_SPREAD) * np.sqrt(1 + 1 / count)
-        chance = float(stdtr(count - 1, (leaks[tested] - np.mean(clouds)) / spread))
+        chance = float(stdtr(count - 1, (leak - np.mean(clouds)) / spread))
         if not _IN_DOUBT[0] < chance < _IN_DOUBT[1]:
             break
     return chance
@@ -146,11 +177,10 @@ def _tested(run: Run, space: Space | None, items: Host, children: Host, n_cluste
         children, min(max(_SAMPLED, _PER_CLUSTER * n_clusters), _MOST_SAMPLED), _PER_CLUSTER
     )
     points = run.stage("significance", _coordinates, space, items[chosen])
-    return (
-        np.nan
-        if points is None
-        else run.host_stage("significance", p_value, points, renumbered(children[chosen]))
-    )
+    if points is None:
+        return np.nan
+    test = run.stage if len(points) >= _WORTH_A_DEVICE else run.host_stage
+    return test("significance", p_value, points, renumbered(children[chosen]))
 
 
 def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.DataFrame:

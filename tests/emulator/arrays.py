@@ -118,6 +118,9 @@ class ndarray:
         launched("put", self)
         self.values[self._index(key)] = unwrap(value)
 
+    def take(self, indices, axis):
+        return result(self.values.take(unwrap(indices), axis, mode="wrap"), "take", self)
+
     def reshape(self, *shape):
         return self._view(self.values.reshape(*shape))
 

@@ -120,6 +120,7 @@ UFUNCS = {
     for name in (
         "sqrt",
         "divide",
+        "subtract",
         "maximum",
         "minimum",
         "matmul",

@@ -224,7 +224,7 @@ class CpuBackend(Backend):
     def pair_distances(
         self, left: HostMatrix, right: HostMatrix, first: HostMatrix, second: HostMatrix
     ) -> HostMatrix:
-        if len(first) * max(left.shape[1], 200) < 10 * _SMALL:
+        if len(first) * max(left.shape[1], 20) < _SMALL:
             return np.square(left[first] - right[second]).sum(axis=1)
         from gpucluster_backends.cpu import graph
 
