@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 from workloads import cells, compendium
 
@@ -70,6 +71,8 @@ def write_input(path):
 def scanpy_labels(path, items, search):
     import scanpy
 
+    # scanpy 1.11 calls this on what pynndescent returns, which is an array in its later versions.
+    sparse.csr_array.getnnz = lambda matrix, axis=None: sparse.csr_matrix(matrix).getnnz(axis)
     if path.suffix == ".h5ad":
         data = scanpy.read_h5ad(path)
         scanpy.pp.normalize_total(data)

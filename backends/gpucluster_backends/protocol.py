@@ -204,6 +204,16 @@ class Backend(ABC):
             product *= after.reshape(shape)
         return product
 
+    def column_moments(self, rows: Device, origin: Device) -> tuple[Device, Device]:
+        """Sum in float64, by column, the dense rows' differences from `origin`, and their squares."""
+        sums, squares = self.xp.zeros(len(origin)), self.xp.zeros(len(origin))
+        for part in self.tiles(len(rows), 48 * len(origin)):
+            differences = rows[part] - origin
+            sums += differences.sum(axis=0)
+            differences *= differences
+            squares += differences.sum(axis=0)
+        return sums, squares
+
     @abstractmethod
     def assemble(self, rows: Device, columns: Device, values: Device, shape: tuple[int, int]) -> Device:
         """Return the CSR matrix of float64 entries given in any order; those at one place are summed."""

@@ -94,7 +94,7 @@ def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
         if is_on_device(table.values):
             table = replace(table, values=run.stage("reading", _adopted, table.values))
     table, other = with_items_as_rows(table, side), "columns" if side == "rows" else "rows"
-    table = replace(table, values=run.stage("reading", row_major, table.values))
+    table = replace(table, values=run.host_stage("reading", row_major, table.values))
     statement = (
         f"The items are the {len(table.rows):,} {side} of {name} ({listing(table.rows)}), each described by "
         f"{len(table.columns):,} {other} ({listing(table.columns)})."

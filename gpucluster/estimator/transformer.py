@@ -169,7 +169,7 @@ class Preparation(TransformerMixin, BaseEstimator):
 def _own(run: Run, values: Anywhere) -> Anywhere:
     """Return device input in the backend's own form, and host input stored by rows."""
     if not is_on_device(values):
-        return run.stage("preparation", row_major, values)
+        return run.host_stage("preparation", row_major, values)
     return run.stage("preparation", lambda backend: backend.adopt(values))
 
 

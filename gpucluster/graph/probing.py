@@ -78,7 +78,7 @@ def _probed(centres: Host, own_cells: Host, wanted_cells: Host) -> Host:
 
 def probed_shortlists(backend: Backend, space: DenseSpace, count: int, width: int) -> tuple[Device, Device]:
     """For each item, list `width` others among which nearly all of its `count` nearest lie."""
-    xp, points = backend.xp, backend.resident(space.single)
+    xp, points = backend.xp, backend.resident(space.in_float32())
     cells, centres = _cells(backend, points)
     trial = np.sort(np.random.default_rng(1).permutation(len(space))[:_TRIALS])
     wanted = search_tiles(backend, space, space.queries(trial), count, trial).indices

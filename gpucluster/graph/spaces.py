@@ -66,10 +66,14 @@ class DenseSpace(_Rows):
         """A power of two above every coordinate, so that dividing by it rounds nothing."""
         return float(2.0 ** np.frexp(max(float(self.points.max()), -float(self.points.min())))[1])
 
+    def in_float32(self) -> Anywhere:
+        """Return the points in float32, in units of `unit`."""
+        return (self.points * (1 / self.unit)).astype(np.float32)
+
     @cached_property
     def single(self) -> Anywhere:
-        """The points in float32, in units of `unit`."""
-        return (self.points * (1 / self.unit)).astype(np.float32)
+        """`in_float32`, kept for work that comes in several batches."""
+        return self.in_float32()
 
     def tile(self, backend: Backend, queries: Any, rows: slice) -> Device:
         """Return the squared distances from some queries to all items, to within `rounding`."""

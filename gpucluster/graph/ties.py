@@ -8,7 +8,7 @@ from gpucluster.graph.edges import NEGLIGIBLE, Edges
 from gpucluster.graph.lone import far_from_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.weights import linked
-from gpucluster_backends.arrays import Anywhere, Host, median, with_entries
+from gpucluster_backends.arrays import Anywhere, Device, Host, median, with_entries
 from gpucluster_backends.protocol import Backend
 
 _OVERLAP_STEPS = 1024
@@ -38,8 +38,8 @@ def _along_curves(backend: Backend, neighbors: Neighbors) -> bool:
     return float(median(half / backend.xp.maximum(whole, 1e-300))) < (count // 2 / count) ** (1 / _LINE)
 
 
-def tie_items(backend: Backend, neighbors: Neighbors, weights: Host, with_overlaps: bool) -> Ties:
-    """Weigh the neighbour graph. An item of weight w stands for w copies; lone items get no ties."""
+def _weighed(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Edges, Device]:
+    """Return the edges that matter with their flows, and their overlaps."""
     xp, graph = backend.xp, linked(backend, neighbors)
     n_items, first, second, flows = graph.local_weights()
     overlaps = _OVERLAP_STEPS * graph.jaccard()
@@ -49,13 +49,28 @@ def tie_items(backend: Backend, neighbors: Neighbors, weights: Host, with_overla
     degrees = backend.totals(first, flows, n_items) + backend.totals(second, flows, n_items)
     floors = xp.where(far_from_neighbors(graph.neighbors), np.inf, xp.sqrt(NEGLIGIBLE * degrees))
     (kept,) = xp.nonzero(flows > floors[first] * floors[second])
-    edges = Edges(n_items, first[kept], second[kept], kept.astype(np.float64))
-    rows, columns = xp.concatenate([edges.first, edges.second]), xp.concatenate([edges.second, edges.first])
-    pattern = backend.assemble(rows, columns, xp.concatenate([edges.values] * 2), (n_items, n_items))
-    edge_of_entry = pattern.data.astype(np.int64)
+    del graph
+    return Edges(n_items, first, second, flows).where(kept), xp.maximum(xp.rint(overlaps[kept]), 1.0)
+
+
+def _pattern(backend: Backend, edges: Edges) -> Device:
+    """Return the symmetric CSR matrix whose entries are the numbers of their edges."""
+    xp, (n_items, first, second, _) = backend.xp, edges
+    rows, columns = xp.concatenate([first, second]), xp.concatenate([second, first])
+    numbers = xp.concatenate([xp.arange(len(first), dtype=np.float64)] * 2)
+    pattern = backend.assemble(rows, columns, numbers, (n_items, n_items))
+    del rows, columns, numbers
+    return with_entries(pattern, pattern.data.astype(np.int64))
+
+
+def tie_items(backend: Backend, neighbors: Neighbors, weights: Host, with_overlaps: bool) -> Ties:
+    """Weigh the neighbour graph. An item of weight w stands for w copies; lone items get no ties."""
+    neighbors = Neighbors(*map(backend.resident, neighbors))
+    edges, overlaps = _weighed(backend, neighbors, weights)
+    pattern = _pattern(backend, edges)
     return Ties(
-        with_entries(pattern, flows[edge_of_entry]),
-        with_entries(pattern, xp.maximum(xp.rint(overlaps), 1.0)[edge_of_entry]) if with_overlaps else None,
-        graph.neighbors.indices.shape[1],
-        _along_curves(backend, graph.neighbors),
+        with_entries(pattern, edges.values[pattern.data]),
+        with_entries(pattern, overlaps[pattern.data]) if with_overlaps else None,
+        neighbors.indices.shape[1],
+        _along_curves(backend, neighbors),
     )

@@ -141,8 +141,9 @@ def _looks(values: Host, samples: Host) -> _Looks:
     frame = pd.DataFrame(values)
     sizes = np.log(frame.abs().where(frame != 0).median().fillna(1e-300).to_numpy())
     ranks = frame.rank()
+    typical = ranks.loc[:, samples].median(axis=1)
     with np.errstate(all="ignore"):
-        return _Looks(sizes, ranks.corrwith(ranks.loc[:, samples].median(axis=1)).fillna(0).to_numpy())
+        return _Looks(sizes, np.nan_to_num([own.corr(typical, min_periods=2) for _, own in ranks.items()]))
 
 
 def _is_summary(column: Host, samples: Host) -> bool:

@@ -68,7 +68,9 @@ def coupling(backend: Backend, flows: Anywhere, masses: Host | None, memberships
     leaving = row_sums(graph)[:, None]
     weights = leaving if masses is None else backend.to_device(masses[:, None])
     total = max(float(weights.sum()), 1e-300)
-    moved = backend.product(graph, shares) - leaving * shares
-    return Coupling(
-        backend.to_host(shares.T @ (weights * shares)) / total, backend.to_host(shares.T @ moved) / total
-    )
+    overlaps = backend.to_host(shares.T @ (weights * shares))
+    moved = backend.product(graph, shares)
+    for rows in backend.tiles(len(shares), 8 * shares.shape[1]):
+        some = moved[rows]
+        some -= leaving[rows] * shares[rows]
+    return Coupling(overlaps / total, backend.to_host(shares.T @ moved) / total)

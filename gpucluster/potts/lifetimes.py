@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpucluster.graph.partitions import without_small
+from gpucluster.graph.partitions import intersection, without_small
 from gpucluster_backends.arrays import Host
 
 _NONE = -np.inf
@@ -44,13 +44,7 @@ def grow(parts: Host, cores: Host, temperatures: Host, smallest: int) -> Tree:
     root = Branch(0, 0, children=living) if len(living) > 1 else living[0]
     for labels, step in zip(cores, steps, strict=True):
         # Sampling noise can rejoin what had split; a branch never takes items back.
-        inside = (labels >= 0) & (nested[-1] >= 0)
-        pairs = np.unique(
-            labels[inside].astype(np.int64) * len(living) + nested[-1][inside], return_inverse=True
-        )[1]
-        labels = np.full(len(labels), -1, np.int32)
-        labels[inside] = pairs
-        labels = without_small(labels, smallest).astype(np.int32)
+        labels = without_small(intersection(labels, nested[-1]), smallest).astype(np.int32)
         if labels.max() < 0:
             break
         sizes, parents = np.bincount(labels + 1)[1:], np.empty(labels.max() + 1, int)

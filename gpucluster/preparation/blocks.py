@@ -43,8 +43,7 @@ def row_major(backend: Backend, values: Anywhere) -> Anywhere:
             square = slice(top, top + _SQUARE), slice(left, left + _SQUARE)
             copy[square] = values[square]
 
-    with backend.on_host("transposing"):
-        backend.each(fill, range(0, len(values), _SQUARE))
+    backend.each(fill, range(0, len(values), _SQUARE))
     return copy
 
 

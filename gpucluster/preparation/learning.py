@@ -53,39 +53,31 @@ def _moments(
         items = rows if len(seen) == n_items else seen[rows]
         block = rows_of(backend, values, items)
         if floor is None:
-            return block, entries_of(block).astype(np.float64)
-        return block, entries_of(
-            logged(
-                backend,
-                block,
-                None if factors is None else take_rows(backend.resident(factors), items),
-                floor,
-            )
-        )
+            return block, entries_of(block)
+        own_factors = None if factors is None else take_rows(backend.resident(factors), items)
+        return block, entries_of(logged(backend, block, own_factors, floor))
 
     # Squares about a typical row lose no digits to a large mean. Sparse rows have no such mean.
-    origin = (
-        xp.zeros(values.shape[1]) if is_sparse(values) else without_gaps(backend, measured(slice(0, 1))[1])[0]
-    )
+    origin = xp.zeros(values.shape[1])
+    if not is_sparse(values):
+        origin += without_gaps(backend, measured(slice(0, 1))[1])[0]
 
     def of_block(rows: slice) -> Device:
         (block, entries), sums = measured(rows), xp.zeros((3, values.shape[1]))
-        if not is_sparse(block):
-            entries -= origin
-        if gaps:
-            block, entries = without_gaps(backend, block), without_gaps(backend, entries)
-        sums[0] = column_sums(backend, block, entries)
-        entries *= entries
-        sums[1] = column_sums(backend, block, entries)
+        if is_sparse(block):
+            entries = (without_gaps(backend, entries) if gaps else entries).astype(np.float64, copy=False)
+            sums[0] = column_sums(backend, block, entries)
+            sums[1] = column_sums(backend, block, entries * entries)
+        else:
+            filled = xp.where(xp.isnan(entries), origin, entries) if gaps else entries
+            sums[0], sums[1] = backend.column_moments(filled, origin)
         if factors is not None:
-            sums[2] = column_sums(backend, block, entries_of(block))
+            sums[2] = column_sums(backend, block, entries_of(without_gaps(backend, block) if gaps else block))
         return sums
 
-    parts = [
-        slice(part.start, min(part.stop, len(seen)))
-        for part in row_blocks(backend, values)
-        if part.start < len(seen)
-    ]
+    is_copied = gaps or floor is not None or is_sparse(values)
+    blocks = row_blocks(backend, values) if is_copied else backend.tiles(n_items, 4 * values.shape[1])
+    parts = [slice(part.start, min(part.stop, len(seen))) for part in blocks if part.start < len(seen)]
     first, second, raw = backend.to_host(summed(backend, of_block, parts))
     offsets = first / np.maximum(len(seen) - missing, 1)
     return Moments(

@@ -68,14 +68,33 @@ def _eigenpairs(backend: Backend, gram: Device, count: int) -> tuple[Host, Devic
     return values[::-1][:count], backend.to_device(vectors[:, ::-1][:, :count])
 
 
-def _add_scatter(backend: Backend, rows: Device, scatter: Device) -> None:
-    """Add rowsᵀ rows to the upper half of `scatter`, a strip at a time."""
+def _scatter(backend: Backend, block: Callable[[slice], Device], n_items: int, origin: Device) -> Device:
+    """Return Xᵀ X, where X is the rows less `origin`, and a last column of ones, which gives their sums."""
+    xp, width = backend.xp, len(origin) + 1
+    batches = backend.tiles(n_items, 4 * width)
+    shifted = xp.full((batches[0].stop, width), 1.0)
 
-    def add(start: int) -> None:
-        strip = slice(start, start + _STRIP)
-        scatter[strip, start:] += rows[:, strip].T @ rows[:, start:]
+    def shift(first: int, rows: slice) -> None:
+        xp.subtract(block(slice(first + rows.start, first + rows.stop)), origin, out=shifted[rows, :-1])
 
-    backend.each(add, range(0, len(scatter), _STRIP))
+    def strip(n_rows: int, start: int) -> Device:
+        return shifted[:n_rows, start : start + _STRIP].T @ shifted[:n_rows, start:]
+
+    starts, strips = range(0, width, _STRIP), list[Device]()  # strips of the upper half
+    for batch in batches:
+        n_rows = batch.stop - batch.start
+        backend.each(partial(shift, batch.start), backend.tiles(n_rows, 96 * width))
+        terms = backend.each(partial(strip, n_rows), starts)
+        for total, term in zip(strips, terms, strict=False):
+            total += term
+        strips = strips or terms
+    if len(strips) == 1:
+        return strips[0]
+    scatter = xp.empty((width, width), np.float64)
+    for start, total in zip(starts, strips, strict=True):
+        scatter[start:, start : start + _STRIP] = total.T
+        scatter[start : start + _STRIP, start:] = total
+    return scatter
 
 
 def components_of_blocks(
@@ -84,25 +103,11 @@ def components_of_blocks(
     """Find components from the features' Gram matrix, which is summed over blocks of rows."""
     xp, (n_items, n_features) = backend.xp, shape
     origin = block(slice(0, 64)).mean(axis=0)  # near the mean, so that taking that out later loses no digits
-    batches = backend.tiles(n_items, 4 * n_features)
-    shifted, gram = xp.empty((batches[0].stop, n_features), np.float64), xp.zeros((n_features, n_features))
-
-    def shift(first: int, rows: slice) -> Device:
-        xp.subtract(block(slice(first + rows.start, first + rows.stop)), origin, out=shifted[rows])
-        return shifted[rows].sum(axis=0)
-
-    offset = xp.zeros(n_features)
-    for batch in batches:
-        n_rows = batch.stop - batch.start
-        offset += sum(backend.each(partial(shift, batch.start), backend.tiles(n_rows, 96 * n_features)))
-        _add_scatter(backend, shifted[:n_rows], gram)
-    offset /= n_items
-    for start in range(0, n_features, _STRIP):
-        strip = slice(start, start + _STRIP)
-        gram[strip, start:] = gram[strip, start:] / n_items - offset[strip, None] * offset[start:]
-        gram[strip.stop :, strip] = gram[strip, strip.stop :].T
+    moments = _scatter(backend, block, n_items, origin)
+    moments /= n_items
+    offset, diagonal = moments[-1, :-1], xp.arange(n_features)
+    gram = moments[:-1, :-1] - offset[:, None] * offset
     variances, axes = _eigenpairs(backend, gram, count)
-    diagonal = xp.arange(n_features)
     return _projection(backend, axes, origin + offset, variances, float(gram[diagonal, diagonal].sum()))
 
 

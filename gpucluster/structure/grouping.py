@@ -99,6 +99,7 @@ def graph_of_neighbors(run: Run, items: Items, n_neighbors: int | None, search: 
         run, items.space, n_neighbors or default_neighbor_count(items.space), search
     )
     ties = run.stage("graph", tie_items, neighbors, items.weights, items.features is not None)
+    del neighbors
     return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, ties.overlaps))
 
 

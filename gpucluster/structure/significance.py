@@ -130,7 +130,7 @@ def _tightest_part(weights: HostMatrix, labels: Host) -> tuple[float, int]:
     own, masses = labels[entry_rows(weights)], np.bincount(labels, row_sums(weights))
     cuts = np.bincount(own, np.where(own == labels[weights.indices], 0, weights.data))
     leaks = _leak(cuts, masses, masses.sum())
-    size = np.count_nonzero(labels == leaks.argmin())
+    size = int(np.count_nonzero(labels == leaks.argmin()))
     return float(leaks.min()), max(1, min(size, len(labels) - size) // 2)
 
 

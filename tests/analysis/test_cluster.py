@@ -95,6 +95,7 @@ def test_many_items_are_streamed_to_components(backend, monkeypatch):
     assert {places[name] for name in ("preparation", "principal components", "markers")} == {backend}
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:scanpy")
 def test_layers_obsm_and_scanpys_conventions(tmp_path):
     import matplotlib
     import scanpy

@@ -36,6 +36,7 @@ def test_a_fit_moves_little_pins_little_and_gives_its_memory_back(estimator):
 
 
 @pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
+@pytest.mark.filterwarnings("ignore:The clusters follow sequencing depth")
 def test_device_input_stays_on_the_device(rng, wrap):
     truth = np.repeat([0, 1], [400, 300])
     counts = wrap(rng.poisson(np.exp(rng.normal(0, 1.2, (2, 200)))[truth]).astype(float))
@@ -66,6 +67,7 @@ def test_very_sparse_rows_need_no_product_of_two_sparse_matrices(rng):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_numpy_integers_serve_as_settings(make):
     values, truth = blobs(n_features=12)
     np.testing.assert_array_equal(

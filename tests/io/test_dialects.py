@@ -12,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
@@ -128,6 +129,7 @@ PIECES = st.sampled_from(
     st.sampled_from(SAMPLES),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), PIECES), min_size=1, max_size=5),
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_damaged_file_gives_a_table_or_a_clear_error(tmp_path, content, edits):
     for place, length, piece in edits:
         at = int(place * len(content))

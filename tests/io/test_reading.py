@@ -29,6 +29,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.filterwarnings("ignore:Kept 0, which may be no sample")
 def test_real_files(name):
     frame = read(public_file(f"formats/{name}"))
     assert (*frame.shape, np.isnan(frame.to_numpy()).sum()) == SHAPES[name]
@@ -114,12 +115,14 @@ def assert_expected(frame):
 
 @pytest.mark.parametrize("how", SAVED)
 @pytest.mark.filterwarnings("ignore:Line . is not UTF-8")
+@pytest.mark.filterwarnings("ignore:Set aside (the row .Total|EntrezID)")
 def test_files_as_people_save_them(saved, how):
     assert_expected(read(saved(SAVED[how])))
 
 
 @pytest.mark.parametrize("header", [False, True])
 @pytest.mark.parametrize("ids", [False, True])
+@pytest.mark.filterwarnings("ignore:The first row holds measurements")
 def test_without_header_or_ids(saved, header, ids):
     frame = read(saved(EXPECTED.to_csv(header=header, index=ids)))
     np.testing.assert_array_equal(frame, EXPECTED)

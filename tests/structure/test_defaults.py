@@ -75,6 +75,7 @@ def test_sparse_and_dense_counts_give_the_same_labels(rng):
         assert adjusted_rand_score(truth, dense.labels_) > 0.97
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_separate_rings_of_a_given_graph_are_clusters(make):
     rings = [np.roll(np.eye(size), 1, axis=0) + np.roll(np.eye(size), -1, axis=0) for size in (8, 6)]
     assert make(affinity="precomputed").fit_predict(sparse.block_diag(rings)).tolist() == [0] * 8 + [1] * 6

@@ -12,6 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from gpucluster import MacrostateClustering
 from gpucluster.structure.merging import merge_order, merged
+from gpucluster.structure.significance import p_value
+from gpucluster_backends.cpu.backend import CpuBackend
 from tests.data import blobs
 
 # Short scans of tiny inputs are expected to say so.
@@ -79,3 +81,12 @@ def test_merging_equal_masses_is_average_linkage(seed):
         assert (
             adjusted_rand_score(fcluster(tree, count, "maxclust"), merged(np.arange(12), order, count)) == 1
         )
+
+
+def test_p_values_are_the_same_on_a_device(run, rng):
+    points = rng.normal(size=(400, 6)) * [3, 2, 1, 1, 1, 1]
+    points[:150, 1] += 5
+    labels = (np.arange(400) >= 150).astype(int)
+    found = run.stage("significance", p_value, points, labels)
+    assert 0 < found < 1
+    assert found == pytest.approx(p_value(CpuBackend(1), points, labels))

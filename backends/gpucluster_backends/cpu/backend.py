@@ -104,6 +104,13 @@ class CpuBackend(Backend):
         )
         return out
 
+    def column_moments(self, rows: HostMatrix, origin: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
+        if rows.size < 15 * _SMALL:
+            return super().column_moments(rows, origin)
+        from gpucluster_backends.cpu import graph
+
+        return graph.column_moments(rows, origin)
+
     def assemble(
         self, rows: HostMatrix, columns: HostMatrix, values: HostMatrix, shape: tuple[int, int]
     ) -> HostMatrix:
@@ -251,7 +258,7 @@ class CpuBackend(Backend):
         return shared, mutual
 
     def components(self, n_items: int, first: HostMatrix, second: HostMatrix) -> HostMatrix:
-        if len(first) > _SMALL // 10:
+        if len(first) + 3 * n_items > _SMALL // 10:
             from gpucluster_backends.cpu.union_find import unite
 
             roots = np.empty(n_items, np.uint32)

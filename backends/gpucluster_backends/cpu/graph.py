@@ -1,4 +1,4 @@
-"""Kernels for neighbour search and sparse products.
+"""Kernels for neighbour search, and for passes over sparse and dense matrices.
 
 Indices are unsigned in the inner loops: Numba then drops its check for negative ones.
 """
@@ -120,6 +120,17 @@ def keep_columns(starts: Host, columns: Host, values: Host, places: Host) -> tup
             count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
         new_starts[row + 1] = count
     return new_values[:count], new_columns[:count], new_starts
+
+
+@kernel
+def column_moments(rows: Host, origin: Host) -> tuple[Host, Host]:
+    sums, squares = np.zeros(len(origin)), np.zeros(len(origin))
+    for row in range(len(rows)):
+        for column in range(len(origin)):
+            difference = rows[row, column] - origin[column]
+            sums[column] += difference
+            squares[column] += difference * difference
+    return sums, squares
 
 
 @kernel

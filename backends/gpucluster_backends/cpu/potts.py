@@ -10,6 +10,8 @@ from gpucluster_backends.cpu.union_find import unite
 from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Sampler
 
 _SPIN = (1 << SPIN_BITS) - 1
+_GLANCE = 256
+"""Sizes whose largest is found in vector lanes, to see whether any of them ranks."""
 _BONDS, _SPINS, _SEEDS = 0, 1, 2
 _PLAIN, _PENALIZED = int(Sampler.SWENDSEN_WANG), int(Sampler.PENALIZED_WOLFF)
 
@@ -48,12 +50,17 @@ def _record_largest(roots: Host, sizes: Host, largest: Host) -> None:
     for item in range(len(roots)):
         sizes[roots[item]] += 1
     least = 0
-    for item in range(len(roots)):
-        size = sizes[item]
-        if size > least:
-            for rank in range(N_LARGEST):
-                size, largest[rank] = min(size, largest[rank]), max(size, largest[rank])
-            least = largest[N_LARGEST - 1]
+    for start in range(0, len(sizes), _GLANCE):
+        some, most = sizes[start : start + _GLANCE], np.int32(0)
+        for item in range(len(some)):
+            most = max(most, some[item])
+        if most <= least:
+            continue
+        for size in some:
+            if size > least:
+                for rank in range(N_LARGEST):
+                    size, largest[rank] = min(size, largest[rank]), max(size, largest[rank])
+                least = largest[N_LARGEST - 1]
 
 
 @kernel

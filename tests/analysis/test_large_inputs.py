@@ -1,0 +1,113 @@
+"""The ways in which large input is read and prepared must not show in the result."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from sklearn.decomposition import PCA
+
+import gpucluster
+from gpucluster.io.digest import Digest
+from gpucluster.io.spreadsheet import write_tsv
+from gpucluster.preparation import pipeline
+from gpucluster.preparation.blocks import is_finite, row_major
+from gpucluster.preparation.facts import item_facts, missing_counts
+from gpucluster.preparation.principal import components_of_blocks
+from gpucluster_backends.cpu.backend import CpuBackend
+from tests.data import blobs
+
+
+def test_a_held_matrix_gives_what_streaming_gives(backend, monkeypatch):
+    values = blobs((70, 50, 30), 600, 14)[0].astype(np.float32)
+    options = {"preset": "expression", "n_features": 100, "n_components": 10, "backend": backend}
+    verdicts, is_worth_holding = [], pipeline._is_worth_holding
+
+    def first_only(*arguments):
+        verdicts.append(is_worth_holding(*arguments) and not verdicts)
+        return verdicts[-1]
+
+    monkeypatch.setattr(pipeline, "_is_worth_holding", first_only)
+    held, streamed = (gpucluster.cluster(given, **options) for given in (np.asfortranarray(values), values))
+    assert verdicts == [True, False]
+    assert held.labels.nunique() == 3
+    pd.testing.assert_frame_equal(held.memberships, streamed.memberships)
+    pd.testing.assert_frame_equal(held.markers, streamed.markers)
+    pd.testing.assert_frame_equal(held.predict(values[::7]), streamed.predict(values[::7]))
+
+
+def test_a_matrix_stored_by_columns_is_copied_whole(run, rng):
+    values = rng.random((700, 300)).T
+    copy = run.stage("copy", row_major, values)
+    assert copy.flags.c_contiguous
+    np.testing.assert_array_equal(copy, values)
+    assert run.stage("copy", row_major, copy) is copy
+
+
+@pytest.mark.parametrize("n_features", [255, 256, 530])
+def test_components_from_several_strips_and_batches(run, rng, n_features):
+    values = 1e4 + rng.normal(size=(900, 4)) * [9, 7, 5, 3] @ rng.normal(size=(4, n_features))
+    values += rng.normal(size=values.shape)
+    run.backend.tile_bytes = 1 << 19
+    with run.backend.active():
+        found = components_of_blocks(run.backend, run.backend.to_device(values).__getitem__, values.shape, 4)
+    expected = PCA(4, svd_solver="full").fit(values)
+    np.testing.assert_allclose(found.variances, expected.explained_variance_ * 899 / 900)
+    np.testing.assert_allclose(abs(expected.components_ @ found.axes), np.eye(4), atol=1e-7)
+
+
+@pytest.mark.parametrize("n_rows", [30, 3100])
+def test_column_moments_with_and_without_the_kernel(rng, n_rows):
+    rows, origin = rng.normal(50, 1, (n_rows, 1000)).astype(np.float32), rng.normal(50, 1, 1000)
+    sums, squares = CpuBackend(1).column_moments(rows, origin)
+    np.testing.assert_allclose(sums, (rows - origin).sum(axis=0))
+    np.testing.assert_allclose(squares, np.square(rows - origin).sum(axis=0))
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("odd", [np.nan, np.inf, -np.inf])
+def test_one_odd_value_is_seen(run, rng, wrap, odd):
+    values = rng.normal(size=(50, 200))
+    run.backend.tile_bytes = 1 << 16
+    assert run.stage("look", is_finite, wrap(values.copy()))
+    values[-1, -1] = odd
+    assert not run.stage("look", is_finite, wrap(values))
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
+def test_items_that_a_glance_cannot_judge(run, rng, wrap):
+    values = rng.normal(size=(6, 200))
+    values[1], values[2, :150], values[3, :100], values[5] = 0, 0, np.nan, 0
+    given = wrap(values)
+    if sparse.issparse(given):
+        given.data[given.indptr[4]] = 0  # a stored zero
+    facts = run.stage("look", item_facts, given, run.stage("look", missing_counts, given), 0.5)
+    assert np.flatnonzero(facts.constant).tolist() == [1, 5]
+    assert facts.missing.tolist() == [0, 0, 0, 0.5, 0, 0]
+
+
+def test_the_digest_is_that_of_the_files_in_a_row(tmp_path, rng):
+    contents = {"a": rng.bytes(40_000_000), "b": b"", "c": b"end"}
+    for name, content in contents.items():
+        (tmp_path / name).write_bytes(content)
+    expected = hashlib.sha256(b"".join(contents.values())).hexdigest()
+    assert Digest([tmp_path / name for name in contents]).result() == expected
+    with pytest.raises(FileNotFoundError):
+        Digest([tmp_path / "absent"]).result()
+
+
+def test_tables_are_written_as_pandas_writes_them(tmp_path):
+    table = pd.DataFrame(
+        {
+            "id": ["a", 'say "b"', "c\td", "", "Å\nz"],
+            "count": [1, -1, 0, 10**12, 1],
+            "share": [0.5, np.nan, 1e-12, 1 / 3, np.inf],
+            "kind": ["x", None, "x\ty", "x", "z"],
+            "flag": [True, False, True, True, False],
+        }
+    )
+    for rows in (table, table[:0]):
+        write_tsv(rows, tmp_path / "table.tsv", ["id"])
+        expected = rows.to_csv(sep="\t", index=False, float_format="%.9g", lineterminator="\n")
+        assert (tmp_path / "table.tsv").read_bytes() == expected.encode()
