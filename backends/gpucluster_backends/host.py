@@ -40,12 +40,17 @@ def memory_limit() -> int:
     return int(min(limits))
 
 
+def fits_in_memory(n_bytes: float) -> bool:
+    """The limit takes a millisecond to read, so small sizes pass without it."""
+    return n_bytes <= 1 << 24 or n_bytes <= memory_limit()
+
+
 def require_memory(n_bytes: float, what: str, cure: str) -> None:
     """Refuse at once a job that cannot fit."""
-    if n_bytes > 1 << 24 and n_bytes > (limit := memory_limit()):
+    if not fits_in_memory(n_bytes):
         raise JobTooLargeError(
             f"{what} needs about {n_bytes / 1e9:.3g} GB of memory, and the limit here is "
-            f"{limit / 1e9:.3g} GB. {cure}"
+            f"{memory_limit() / 1e9:.3g} GB. {cure}"
         )
 
 

@@ -19,7 +19,7 @@ from gpucluster.analysis.intake import Input, PreparedItems, items_as_given, pre
 from gpucluster.analysis.options import METHODS, Job, job_of_options, unknown_name
 from gpucluster.analysis.result import Result, Sources
 from gpucluster.estimator import settings
-from gpucluster.estimator.base import fit_together, placed_items
+from gpucluster.estimator.base import fit_together, levels_and_splits, placed_items
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
@@ -120,10 +120,9 @@ def _batch_corrected(
 
 def _clusters(run: Run, models: dict[str, Any], items: PreparedItems, ids: list[str]) -> dict[str, Clusters]:
     """Describe every level of every method. One pass over the prepared items serves all their markers."""
-    with run.on_host("levels"):
-        levels = {method: model.levels_ for method, model in models.items()}
-    with run.on_host("significance"):
-        splits = {method: model.splits_ for method, model in models.items()}
+    levels, splits = {}, {}
+    for method, model in models.items():
+        levels[method], splits[method] = levels_and_splits(run, model)
     groups = np.zeros(len(items.rows), int)
     for own in levels.values():
         groups = intersection(groups, own[-1] + 1)

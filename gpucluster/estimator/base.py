@@ -246,6 +246,15 @@ def fit_together(models: Iterable[Clusterer], X: Any) -> None:
             del model._shared
 
 
+def levels_and_splits(run: Run, model: Clusterer) -> tuple[Host, pd.DataFrame]:
+    """Find a fitted estimator's `levels_` and `splits_` as stages of `run`."""
+    with run.on_host("levels"):
+        levels = model._levels.get(lambda: run)
+    with run.on_host("significance"):
+        model._splits = splits_of(run, model._placed, levels, model.labels_)
+    return levels, model._splits
+
+
 def placed_items(model: Clusterer) -> PlacedItems:
     """Return the items in the space where a fitted estimator clustered them."""
     return model._placed

@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 from tqdm import tqdm
@@ -51,6 +52,10 @@ class Run:
         """Tell whether batches are saved or shown as progress, so that several beat one large one."""
         return self.store is not None or self._verbose
 
+    @cached_property
+    def _host(self) -> CpuBackend:
+        return CpuBackend(self.backend.threads)
+
     def _record(self, name: str, place: str, started: float) -> None:
         self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
 
@@ -75,9 +80,8 @@ class Run:
         """Run a stage that is too small to be worth a device."""
         if self.backend.name == "cpu":
             return self._attempt(name, function, arguments)
-        host = CpuBackend(self.backend.threads)
-        with self.on_host(name), host.active():
-            return function(host, *arguments)
+        with self.on_host(name), self._host.active():
+            return function(self._host, *arguments)
 
     def stage(self, name: str, function: Callable[..., R], *arguments: Any) -> R:
         """Return `function(backend, *arguments)`."""

@@ -17,7 +17,7 @@ from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.decision import Wishes, decide
 from gpucluster.structure.evidence import gap_ratios, most_clusters
 from gpucluster.structure.grouping import GroupedGraph, Items, graph_as_given, grouped
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Host, fetch
 
 
 class SlowRates(NamedTuple):
@@ -65,7 +65,7 @@ def by_default_rule(run: Run, sample: Sample, settings: MacrostateSettings, wish
     spectrum = Deferred(_slow_rates, graph.states.chain.subset(inside), memberships.shape[1])
     return Clustering(
         labels,
-        memberships,
+        fetch(memberships),
         decision.explanation,
         Macrostates(coupled, n_programs, [labels], spectrum, None),
         graph,

@@ -13,7 +13,7 @@ from gpucluster.structure.decision import Decision
 from gpucluster.structure.division import counts_to_try, modes_of, rate_limit
 from gpucluster.structure.evidence import mode_partition, most_clusters
 from gpucluster.structure.grouping import ItemGraph, settle_items
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Anywhere, Device, Host
 from gpucluster_backends.protocol import Backend
 
 
@@ -26,19 +26,24 @@ def by_slow_modes(backend: Backend, graph: PenalizedGraph, states: Host) -> Iter
         yield backend.to_host(condensed(backend, graph, backend.to_device(labels), np.random.default_rng(0)))
 
 
-def _on_items(backend: Backend, graph: ItemGraph, memberships: Host) -> tuple[Host, Host]:
+def _on_items(backend: Backend, graph: ItemGraph, memberships: Host) -> tuple[Device, Host]:
     spread = spread_back(backend, graph.states.rounds, memberships, relax=True)
-    return backend.to_host(spread), backend.to_host(spread.argmax(axis=1))
+    return spread, backend.to_host(spread.argmax(axis=1))
 
 
-def fuzzy_clusters(run: Run, graph: ItemGraph, decision: Decision) -> tuple[Host, Host, int]:
+def _led(backend: Backend, memberships: Anywhere, labels: Host) -> Device:
+    return led_by(backend.resident(memberships).copy(), backend.to_device(labels))
+
+
+def fuzzy_clusters(run: Run, graph: ItemGraph, decision: Decision) -> tuple[Host, Anywhere, int]:
     """Return each item's label and memberships, and the number of linear programs solved."""
-    stage = run.stage if graph.states.rounds else run.host_stage  # few items are not worth the transfers
-    memberships, n_programs = stage("refinement", sharpened, graph.states.chain, decision.labels)
-    best, labels = memberships.argmax(axis=1), decision.labels[graph.states.of_item]
-    if graph.states.rounds:
-        memberships, best = run.stage("memberships", _on_items, graph, memberships)
-    labels = redrawn(labels, best, decision.is_cut)
-    if graph.states.rounds and graph.ties.overlaps is not None:
+    if not graph.states.rounds:  # few items are not worth the transfers
+        memberships, n_programs = run.host_stage("refinement", sharpened, graph.states.chain, decision.labels)
+        labels = redrawn(decision.labels, memberships.argmax(axis=1), decision.is_cut)
+        return labels, led_by(memberships, labels), n_programs
+    of_states, n_programs = run.stage("refinement", sharpened, graph.states.chain, decision.labels)
+    of_items, best = run.stage("memberships", _on_items, graph, of_states)
+    labels = redrawn(decision.labels[graph.states.of_item], best, decision.is_cut)
+    if graph.ties.overlaps is not None:
         labels = run.stage("settling", settle_items, graph.ties, labels, decision.penalty, 0)
-    return labels, led_by(memberships, labels), n_programs
+    return labels, run.stage("memberships", _led, of_items, labels), n_programs

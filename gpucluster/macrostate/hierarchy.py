@@ -62,9 +62,9 @@ class Coupling(NamedTuple):
         return overlaps.diagonal() / np.maximum(overlaps.sum(axis=1), 1e-300)
 
 
-def coupling(backend: Backend, flows: Anywhere, masses: Host | None, memberships: Host) -> Coupling:
+def coupling(backend: Backend, flows: Anywhere, masses: Host | None, memberships: Anywhere) -> Coupling:
     """Without `masses`, an item's mass is the flow that leaves it."""
-    graph, shares = backend.resident(flows), backend.to_device(memberships)
+    graph, shares = backend.resident(flows), backend.resident(memberships)
     leaving = row_sums(graph)[:, None]
     weights = leaving if masses is None else backend.to_device(masses[:, None])
     total = max(float(weights.sum()), 1e-300)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_on_device, is_sparse, take_rows
-from gpucluster_backends.host import memory_limit
+from gpucluster_backends.host import fits_in_memory
 from gpucluster_backends.protocol import Backend
 
 _SQUARE = 256
@@ -34,7 +34,7 @@ def row_major(backend: Backend, values: Anywhere) -> Anywhere:
     """Copy a host matrix that is stored by columns, if there is room. Its rows are five times as slow."""
     if not isinstance(values, np.ndarray) or values.strides[0] >= values.strides[1]:
         return values
-    if 3 * values.nbytes > memory_limit():
+    if not fits_in_memory(3 * values.nbytes):
         return values
     copy = np.empty(values.shape, values.dtype)
 

@@ -12,7 +12,7 @@ from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, princi
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified
-from gpucluster_backends.host import memory_limit, require_memory
+from gpucluster_backends.host import fits_in_memory, require_memory
 from gpucluster_backends.protocol import Backend
 
 
@@ -69,7 +69,7 @@ def corrected(run: Run, prepared: Prepared, batches: Host) -> Prepared:
 def _is_worth_holding(values: Anywhere, steps: Steps) -> bool:
     """Tell whether the prepared matrix is small beside the input. Else it is made again for every use."""
     size, input_size = 8 * values.shape[0] * len(steps.features), values.size * values.dtype.itemsize
-    return steps.dense and 2 * size <= input_size and 2 * input_size < memory_limit()
+    return steps.dense and 2 * size <= input_size and fits_in_memory(2 * input_size)
 
 
 def prepare(

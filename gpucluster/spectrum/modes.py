@@ -9,7 +9,7 @@ from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs
 from gpucluster.spectrum.shift_invert import graph_extent, inverse_operator
 from gpucluster_backends.arrays import Host, HostMatrix, densified
 from gpucluster_backends.cpu.backend import CpuBackend
-from gpucluster_backends.host import memory_limit, require_memory
+from gpucluster_backends.host import fits_in_memory, require_memory
 from gpucluster_backends.protocol import Backend
 
 _PLAIN_RESTARTS = 40
@@ -108,7 +108,7 @@ def _lowest(
     stiffness = np.sqrt(diagonal.max() / np.quantile(diagonal[diagonal > 0], 0.05))
     steps = 8 * max(0, depth * stiffness - 12)
     fill = min(n_items**2, 8 * width**2 + 2 * laplacian.size)
-    factor_fits = 24 * fill < memory_limit() / 2
+    factor_fits = fits_in_memory(2 * 24 * fill)
     stiff = (
         factor_fits
         and steps * (laplacian.size + 4 * count * n_items) * _SPARSE_OPERATION

@@ -89,10 +89,11 @@ def is_divisible(run: Run, graph: ItemGraph, states: Host, factor: float = 1.0) 
     """Tell whether some states may hold several clusters, at `factor` times the usual penalty."""
     if graph.items.features is None:
         return False
-    part = graph.penalized.subset(states)
-    return run.host_stage(
-        "division", can_gain, part._replace(penalty=factor * part.penalty)
-    ) and graph.covary(run, states)
+    if (key := (states.tobytes(), factor)) not in graph.divisible:
+        part = graph.penalized.subset(states)
+        gains = run.host_stage("division", can_gain, part._replace(penalty=factor * part.penalty))
+        graph.divisible[key] = gains and graph.covary(run, states)
+    return graph.divisible[key]
 
 
 def partition_of(run: Run, graph: ItemGraph, states: Host, propose: Proposer, factor: float) -> Host:

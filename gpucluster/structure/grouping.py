@@ -60,6 +60,8 @@ class ItemGraph:
     items: Items
     ties: Ties
     states: Microstates
+    divisible: dict[tuple[bytes, float], bool] = field(default_factory=dict)
+    """What `is_divisible` has found so far."""
     _covarying: dict[tuple[bytes, bool], bool] = field(default_factory=dict)
 
     @cached_property
