@@ -35,6 +35,8 @@ _WHOLE_SPECTRUM = 700
 _WORTH_A_DEVICE = 30_000
 """Entries from which a Lanczos step takes the host longer than its launches take a device."""
 _MOST_TRIMS = 3
+_LARGE, _LUMPED, _EXACT_LOOKS = 2500, 1000, 2
+"""Long tails shed one small group after another. After two looks at so many states, they are lumped."""
 
 
 class TightSearch(Protocol):
@@ -71,6 +73,8 @@ class GapRules(NamedTuple):
     """How many times a line's such a gap must be."""
     screen: bool = False
     """Whether to look at a group's rates before its modes. In many dimensions they rule most gaps out."""
+    lump: bool = False
+    """Whether a large group is lumped before it is looked at."""
 
 
 def _within(chain: Chain, states: Host) -> Chain:
@@ -129,20 +133,25 @@ def _split(
         return parts, None, False
     if rules.screen and _is_plainly_whole(inner, n_items, min(bar, rules.wide_bar)):
         return parts, None, False
+    of_state = np.arange(len(inner))
+    if rules.lump and len(inner) > _LARGE:
+        inner, _, of_state, _ = run.host_stage("gaps", microstates, graph_of(inner), None, _LUMPED)
     best, stands = _best_split(run, inner, n_items, bar, rules)
-    return best.labels, Gap(best.n_clusters, best.evidence, best.ends_a_band), stands
+    return best.labels[of_state], Gap(best.n_clusters, best.evidence, best.ends_a_band), stands
 
 
 def split_at_gaps(run: Run, chain: Chain, rules: GapRules, tight: TightSearch) -> Groups:
     """Return the finest groups that gaps set apart. Pieces too small to be clusters join their neighbours."""
     labels, n_groups = np.full(len(chain), -1), 0
     gaps, refusals = list[Gap](), list[Gap]()
-    waiting = [(np.arange(len(chain)), 0)]
+    waiting, large_looks = [(np.arange(len(chain)), 0)], 0
     while waiting:
         states, trims = waiting.pop(0)
         is_main = rules.sizes[states].sum() >= _MAIN_PART * rules.sizes.sum()
         # Until there is a runner-up to name, every group is looked at in full.
-        own_rules = rules if refusals else rules._replace(screen=False)
+        own_rules = rules._replace(screen=rules.screen and bool(refusals), lump=large_looks >= _EXACT_LOOKS)
+        if len(states) > _LARGE:
+            large_looks += 1
         parts, gap, stands = _split(
             run, chain, states, own_rules, tight, rules.first_bar if is_main else DECISIVE
         )
