@@ -59,9 +59,7 @@ def fetch(value: Any) -> Any:
 
 
 def fetch_all(value: Any) -> Any:
-    """Fetch the device arrays in tuples and lists, at any depth, and in records that have
-    a `fetched` method.
-    """
+    """Fetch the device arrays in nested tuples and lists, and in records with a `fetched` method."""
     if hasattr(value, "fetched"):
         return value.fetched()
     if not isinstance(value, tuple | list):

@@ -235,8 +235,7 @@ class Backend(ABC):
 
     @abstractmethod
     def strongest_entries(self, graph: Device, factors: Device) -> Device:
-        """Name each row's largest positive entry off the diagonal, after multiplying the
-        columns by `factors`.
+        """Name each row's largest positive entry off the diagonal, with columns scaled by `factors`.
 
         Ties go to the smaller column, and a row without such an entry gets −1.
         """
@@ -245,8 +244,7 @@ class Backend(ABC):
     def best_moves(
         self, graph: Device, labels: Device, masses: Device, volumes: Device, moves: Moves
     ) -> Device:
-        """Return int32 labels after half the items have chosen among their own and their
-        neighbours' clusters.
+        """Return int32 labels after half the items have chosen among their own and adjacent clusters.
 
         `volumes` is each cluster's mass. At a tie an item stays, or else takes the smaller label.
         """
@@ -275,8 +273,7 @@ class Backend(ABC):
     def shortlist_cells(
         self, points: Device, bounds: Host, probed: Host, width: int
     ) -> tuple[Device, Device]:
-        """The same for all items, where cell a (items `bounds[a]` to `bounds[a + 1]`)
-        meets b if `probed[a, b]`.
+        """The same for all items. Cell a runs from `bounds[a]`, and meets cell b if `probed[a, b]`.
 
         `probed` is symmetric.
         """

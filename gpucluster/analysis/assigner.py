@@ -29,19 +29,14 @@ _PER_CLUSTER = 30
 _VOTERS = 9
 _MOST_ABSENT = 0.5
 _FAR = 3.0
-"""In few dimensions, an item is unlike the rest at this many times the radius of the nearest neighbourhood.
-"""
+"""In few dimensions, an item is unlike the rest at this many radii of the nearest neighbourhood."""
 _SPREADS = 4.0
-"""In many, it is so beyond this many robust deviations of the members' distances from
-every cluster's centre.
-"""
+"""In many, it is so beyond this many robust deviations of the members' distances from each centre."""
 
 
 @dataclass(frozen=True, eq=False)
 class Assigner:
-    """The nearest of some fitted items vote, in the span of the clusters' centres if
-    there are many features.
-    """
+    """The nearest of some fitted items vote; with many features, in the span of the clusters' centres."""
 
     feature_ids: Host
     steps: Steps
@@ -123,9 +118,7 @@ def learn_assigner(
     finest: Host,
     metric: tuple[str, Any],
 ) -> Assigner:
-    """Keep a sample of the items as they were before any batch correction, since new ones
-    will have had none.
-    """
+    """Keep a sample of the items as they were before batch correction, since new ones will have none."""
     assert items.steps is not None
     inside, size = np.flatnonzero(labels >= 0), min(_MOST_REFERENCES, _MOST_ENTRIES // len(items.features))
     chosen = inside[sample_with_every_cluster(labels[inside], size, _PER_CLUSTER)]

@@ -168,9 +168,7 @@ def technical_warnings(found: list[dict[str, Any]], technical: list[str], *, cor
 def batch_warnings(
     batches: pd.Series, uncorrected: Host, sampled: Host, annotations: dict[str, pd.Series]
 ) -> list[str]:
-    """State the risk where batches coincide with the `uncorrected` clusters of some
-    items, or with an annotation.
-    """
+    """State the risk where batches coincide with the `uncorrected` clusters, or with an annotation."""
     codes, said = pd.factorize(batches)[0], []
     strength, p_value = association(pd.Series(pd.Categorical(uncorrected)), codes[sampled])
     if strength >= _COINCIDING and p_value < _SIGNIFICANT:

@@ -133,9 +133,7 @@ class PreparedItems(NamedTuple):
         return None if self.prepared is None else self.prepared.steps
 
     def profiles(self, backend: Backend, items: Host) -> Device:
-        """Return some items' prepared features, before components and batches, so that
-        the columns have names.
-        """
+        """Return some items' prepared features: before components and batches, so they have names."""
         if self.prepared is None:
             return backend.to_device(
                 np.nan_to_num(densified(fetch(take_rows(self.raw, items)))).astype(float)

@@ -33,9 +33,7 @@ SharedSamples = dict[SampleSettings, Sample]
 
 
 class Clusterer(ClusterMixin, BaseEstimator):
-    """A method adds to `check_settings`, and supplies `_sample_settings`, `_cluster` and
-    `_publish_details`.
-    """
+    """A method extends `check_settings`, and supplies `_sample_settings`, `_cluster`, `_publish_details`."""
 
     n_clusters: int | None
     affinity: str

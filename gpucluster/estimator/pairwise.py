@@ -61,9 +61,7 @@ def _first_asymmetry(matrix: HostMatrix) -> tuple[int, int] | None:
 
 
 def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool = False) -> HostMatrix:
-    """Refuse a matrix that is not square, negative, or not symmetric, beyond what
-    rounding or kNN lists explain.
-    """
+    """Refuse a matrix that is not square, negative or asymmetric, beyond rounding and kNN lists."""
     if square and not _is_square(matrix):
         raise ValueError(
             f"A precomputed matrix must be square, but this one is not square: {matrix.shape[0]} × "

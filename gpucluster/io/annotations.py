@@ -123,9 +123,7 @@ def column_named(frame: pd.DataFrame, name: str, flag: str) -> pd.Series:
 
 
 def chosen_labels(frame: pd.DataFrame, name: str | None, notes: list[str]) -> list[str | None]:
-    """Take the column of classes: the one named, or one with a name such as 'class', or
-    the first that is no id.
-    """
+    """Take the classes: the column named, or one with a name such as 'class', or the first that is no id."""
     names = [str(own) for own, column in frame.items() if column.notna().any()]
     if name is None and not names:
         raise ReadError("It gives no label to any item.")

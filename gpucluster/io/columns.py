@@ -71,9 +71,7 @@ def _words(name: str) -> str:
 
 
 def matching(names: list[str], pattern: str) -> Host:
-    """Mark the names that a pattern with * and ? matches whole, or else in which a
-    regular expression is found.
-    """
+    """Mark the names that a pattern with * and ? matches whole, or else a regular expression in part."""
     found = np.array([fnmatch.fnmatchcase(name, pattern) for name in names], bool)
     if not found.any():
         try:

@@ -76,9 +76,7 @@ def recognise(text: bytes, options: ReadOptions) -> tuple[bytes, Layout]:
 
 
 def _res(rows: list[list[str]], delimiter: str, options: ReadOptions) -> Layout | None:
-    """GenePattern's RES: names, descriptions, the number of rows, and then a value and a
-    call for each sample.
-    """
+    """GenePattern's RES: names, descriptions, the row count, then a value and a call for each sample."""
     filled = [at for at, row in enumerate(rows) if any(row)]
     if not filled or [name.lower() for name in rows[filled[0]][:2]] != ["description", "accession"]:
         return None

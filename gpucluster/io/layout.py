@@ -127,9 +127,7 @@ def _digits(cells: list[str]) -> float:
 
 
 def _names_numeric_columns(corner: str, ids: list[str], above: list[str], columns: list[list[str]]) -> bool:
-    """Tell whether a first row of numbers holds times or doses: they rise, are rounder,
-    or follow an odd id.
-    """
+    """Tell whether a first row of numbers is times or doses: rising, rounder, or after an odd id."""
     if _AXIS_NAME.fullmatch(corner):
         return True
     odd_id = len(ids) > 1 and all(re.search(r"\d", name) for name in ids) and not re.search(r"\d", corner)
@@ -142,9 +140,7 @@ def _names_numeric_columns(corner: str, ids: list[str], above: list[str], column
 
 
 def _subheaders(body: list[list[str]]) -> int:
-    """Count the rows under the header that have words, or a design's codes, where the
-    later rows have numbers.
-    """
+    """Count the rows under the header that have words, or a design's codes, above columns of numbers."""
     later = body[len(body) // 2 :]
     numeric = [
         at for at in range(1, min(_COLUMNS_SEEN, max(map(len, later), default=0)))

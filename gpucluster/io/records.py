@@ -87,9 +87,7 @@ def line_of(text: bytes, layout: Layout, row: int) -> tuple[int, str]:
 
 
 def doubt_thousands(text: bytes, layout: Layout) -> None:
-    """Refuse numbers such as 1.500 among whole ones, unless some other number shows the
-    point to be decimal.
-    """
+    """Refuse numbers such as 1.500 among whole ones, unless another shows the point to be decimal."""
     edge = rb'[\s";,|]' if layout.delimiter != "\t" else rb'[\t\n "]'
     start = max(0, _offset(text, layout.start) - 1)
 

@@ -53,9 +53,7 @@ def write_tsv(table: pd.DataFrame, path: Path | TextIO, text_columns: Collection
 
 
 def _share_lines(shares: Host) -> list[bytes]:
-    """Spell numbers from 0 to 1 with up to nine decimals, a tab before each. pandas takes
-    thirty times as long.
-    """
+    """Spell rows of numbers from 0 to 1, to nine decimals. pandas takes thirty times as long."""
     whole = np.rint(shares.clip(0, 1) * 1e9).astype(np.uint32)
     characters, kept = np.empty((*whole.shape, 12), np.uint8), np.ones((*whole.shape, 12), bool)
     needed = np.zeros(whole.shape, bool)

@@ -47,9 +47,7 @@ def subdivide(top: Solution, max_depth: int | None, split: Callable[[Host], Solu
 
 
 class Coupling(NamedTuple):
-    """The sums over the items from which certainties and transitions follow, for these
-    clusters or unions of them.
-    """
+    """The sums from which certainties and transitions follow, for these clusters or unions of them."""
 
     overlaps: Host
     """⟨w_α|w_β⟩."""

@@ -170,9 +170,7 @@ def by_papers(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance)
 
 
 def by_evidence(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance) -> Choice:
-    """Take the number of clusters with the most evidence; those with at least half as
-    much are acceptable too.
-    """
+    """Take the number of clusters with the most evidence; any with half as much is acceptable too."""
     n_components = int(components.max()) + 1
     with run.on_host("choice"):
         ranked = [candidate for candidate in found.candidates() if candidate.gap > rule.min_gap]

@@ -13,9 +13,7 @@ _SQUARE = 256
 
 
 def row_blocks(backend: Backend, values: Anywhere, dense_width: int = 0) -> list[slice]:
-    """Cut the rows so that a few float64 copies of a block fit in a tile, as it is and at
-    `dense_width` columns.
-    """
+    """Cut the rows so that a few float64 copies of a block fit in a tile, also at `dense_width` columns."""
     return backend.tiles(values.shape[0], 48 * max(values.size // values.shape[0], dense_width, 1))
 
 

@@ -17,8 +17,7 @@ WIDE = 16
 """From this many features on, noise directions are worth removing."""
 MOST_COMPONENTS = 50
 GRAM_SIDE = 2048
-"""Up to this many features, or items, forming their Gram matrix costs less than the products that avoid it.
-"""
+"""Up to this many features, or items, their Gram matrix costs less than the products that avoid it."""
 _FEWEST_COMPONENTS = 5
 """In fewer dimensions, chance gaps between items begin to look like clusters."""
 _SPARE_COMPONENTS = 10

@@ -31,9 +31,7 @@ def color_code(number: int) -> str:
 
 
 def matched_numbers(labels: Host, reference: Host) -> Host:
-    """Give each cluster the number of the reference cluster that it matches, or else one
-    that no reference has.
-    """
+    """Give each cluster the number of the reference cluster that it matches, or else an unused one."""
     shared = (indicator(labels).T @ indicator(reference)).toarray()
     own, theirs = linear_sum_assignment(shared, maximize=True)
     overlapping = shared[own, theirs] > 0

@@ -31,9 +31,7 @@ def _orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Devi
 
 
 def leading_eigenpairs(backend: Backend, operator: Operator, count: int) -> tuple[Host, Device]:
-    """Return `count` eigenvalues of a positive semi-definite operator, descending, and
-    their vectors as columns.
-    """
+    """Return a semi-definite operator's `count` largest eigenvalues, and their vectors as columns."""
     width = count + _SPARE
     if operator.size <= _STEPS * width:  # the blocks would fill the space, so any basis will do
         whole = np.eye(operator.size)

@@ -28,9 +28,7 @@ from gpucluster_backends.arrays import Host, fetch_all
 
 _SHARED_NEIGHBORS = 20
 _MANY_K = 9
-"""With runs at this many k, the first eigenvalues stand apart whatever the data, and the
-largest gap misleads.
-"""
+"""With runs at this many k, the first eigenvalues always stand apart, and the largest gap misleads."""
 
 
 def _ensemble_runs(run: Run, sample: Sample, settings: StochasticSettings) -> Host:

@@ -1,6 +1,4 @@
-"""The default: the consensus of k-means runs and of graph partitions at many penalties,
-none of which crosses a gap.
-"""
+"""The default: the consensus of k-means runs and graph partitions, none of which crosses a gap."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -95,9 +93,7 @@ def _ensemble(
 
 
 def by_default_rule(run: Run, sample: Sample, settings: StochasticSettings, wishes: Wishes) -> Clustering:
-    """Run the ensemble, let the walk on its consensus propose clusters, and read
-    memberships from one step of it.
-    """
+    """Run the ensemble, let its walk propose clusters, and read memberships from one step of the walk."""
     grouped = sample.grouped(run, settings.n_neighbors, settings.neighbor_search, None)
     graph, of_item = grouped.graph, grouped.graph.states.of_item
     runs = _ensemble(run, sample, grouped, settings, wishes)

@@ -49,9 +49,7 @@ def _largest_scatter(backend: Backend, block: Device) -> float:
 
 
 def independent_edge(variances: Host, n_items: int) -> float:
-    """Return the largest eigenvalue that independent features give in the limit
-    (Silverstein and Choi 1995).
-    """
+    """Return the limit of independent features' largest eigenvalue (Silverstein and Choi 1995)."""
     points = (1 - np.geomspace(1e-3, 0.999, 60)) / variances.max()
     return float(np.min(1 / points + (variances / (1 - points[:, None] * variances)).sum(axis=1) / n_items))
 

@@ -13,9 +13,11 @@ from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host
 
 _FIRMER = (1.0, 1.7)
-"""Factors on the penalty. The second, which is modularity, is tried if the data stays
-whole although its features
-covary, or has fewer clusters than a band of its slow modes shows."""
+"""Factors on the penalty.
+
+The second, which is modularity, is tried if the data stays whole although its features covary, or has
+fewer clusters than a band of its slow modes shows.
+"""
 
 
 class Wishes(NamedTuple):

@@ -40,9 +40,7 @@ class Candidate(NamedTuple):
     evidence: float
     labels: Host
     ends_a_band: bool
-    """Whether the gap is far wider than the spacing above it, as when overlapping
-    clusters lie in many dimensions.
-    """
+    """Whether the gap is far wider than the spacing above it, as when clusters overlap in many dimensions."""
 
 
 def gap_ratios(rates: Host) -> Host:

@@ -1,6 +1,4 @@
-"""What every default method starts from: the neighbour graph, its microstates, and the
-groups that gaps make.
-"""
+"""What every default starts from: the neighbour graph, its microstates, and the groups that gaps make."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial

@@ -45,9 +45,7 @@ def _states_labels(of_item: Host, labels: Host, n_states: int) -> Host:
 
 
 def _divided(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Host) -> Host:
-    """Divide each cluster's states, and give every item the part of its own cluster that
-    its state is in or nearest.
-    """
+    """Divide each cluster's states. An item takes the part of its cluster that its state is in or nearest."""
     of_states = _states_labels(of_item, labels, len(graph.masses))
     result, n_parts = np.full(len(labels), -1), 0
     for cluster in range(labels.max() + 1):

@@ -22,9 +22,7 @@ def cluster_centres(backend: Backend, space: Space | None, labels: Host) -> Host
 
 
 def merge_order(weights: HostMatrix, labels: Host, centres: Host | None) -> list[tuple[int, int]]:
-    """List pairs (kept, absorbed), closest first: by the weight between them over the
-    product of their masses.
-    """
+    """List pairs (kept, absorbed), closest first: by the weight between them over both their masses."""
     members = indicator(labels)
     require_memory(
         32 * members.shape[1] ** 2, f"A tree of {members.shape[1]:,} clusters", "Raise min_cluster_size."

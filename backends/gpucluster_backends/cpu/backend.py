@@ -207,9 +207,7 @@ class CpuBackend(Backend):
         shifts: tuple[int, int],
         shape: tuple[int, int],
     ) -> tuple[HostMatrix, HostMatrix]:
-        """Fill lists of this `shape` from tiles; an item's list lies `shifts` before it,
-        as a row and as a column.
-        """
+        """Fill lists from tiles. An item's list lies `shifts` before it, as a row and as a column."""
         from gpucluster_backends.cpu import graph
 
         lists, norms = np.full(shape, np.inf), np.einsum("ij,ij->i", points, points)

@@ -108,9 +108,7 @@ def neighbor_overlap(neighbors: Host, start: int, stop: int, shared: Host, mutua
 
 @kernel
 def keep_columns(starts: Host, columns: Host, values: Host, places: Host) -> tuple[Host, Host, Host]:
-    """Move CSR entries to the columns `places`, and drop those whose place is −1:
-    (values, columns, starts).
-    """
+    """Move CSR entries to the columns `places`, or drop them at −1: (values, columns, starts)."""
     new_values, new_columns, new_starts = np.empty_like(values), np.empty_like(columns), np.zeros_like(starts)
     count = np.uint64(0)
     for row in range(len(starts) - 1):

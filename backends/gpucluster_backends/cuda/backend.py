@@ -189,9 +189,7 @@ class CudaBackend(Backend):
     def _select(
         self, points: Device, directions: list[tuple[slice, list[slice]]], width: int
     ) -> tuple[Device, Device]:
-        """List, one stretch of items after another, the nearest among the stretches that
-        each is paired with.
-        """
+        """For each stretch of items in turn, list the nearest in the stretches paired with it."""
         n_lists = sum(own.stop - own.start for own, _ in directions)
         distances = self.xp.full((n_lists, width), np.inf, np.float32)
         indices = self.xp.zeros((n_lists, width), np.int32)
