@@ -25,7 +25,11 @@ class StandIn(CpuBackend):
 
 
 def fit(method, values):
-    return getattr(gpucluster, f"{method}Clustering")(backend="cpu", n_jobs=1).fit(values).stages_
+    """The stages of three fits, since the host's part of one is too short to time well."""
+    model = getattr(gpucluster, f"{method}Clustering")(backend="cpu", n_jobs=1)
+    return [
+        stage | {"seconds": stage["seconds"] / 3} for _ in range(3) for stage in model.fit(values).stages_
+    ]
 
 
 def whole_job(values):

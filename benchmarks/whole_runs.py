@@ -135,10 +135,24 @@ def contend(row, path, out, search):
     return facts
 
 
+def medians(row, path, out, repeats):
+    """Let the contenders take turns, and keep each one's run of middle length."""
+    searches = {"gpucluster": None} | {f"scanpy, {search}": search for search in row.searches}
+    turns = [
+        {who: contend(row, path, out, search) for who, search in searches.items()} for _ in range(repeats)
+    ]
+    found = {}
+    for who in searches:
+        runs = sorted((turn[who] for turn in turns if turn[who]), key=lambda facts: facts["seconds"])
+        found[who] = runs[len(runs) // 2] if runs else None
+    return found
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--folder", type=Path, default=Path(__file__).with_name("results"))
+    parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--write", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--scanpy", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -153,8 +167,7 @@ def main():
         contend(Row(""), written(folder / "cells-6000.h5ad"), folder / "warm-up", search)
     for name in arguments.rows or ROWS:
         row, path = ROWS[name], written(folder / ROWS[name].file)
-        found = results[name] = {"gpucluster": contend(row, path, folder / name, None)}
-        found |= {f"scanpy, {search}": contend(row, path, folder / name, search) for search in row.searches}
+        found = results[name] = medians(row, path, folder / name, arguments.repeats)
         if peers := [facts["seconds"] for who, facts in found.items() if facts and who != "gpucluster"]:
             found |= {"ratio": round(min(peers) / found["gpucluster"]["seconds"], 2), "target": row.target}
         print(name, json.dumps(found), flush=True)

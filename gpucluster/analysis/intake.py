@@ -1,9 +1,10 @@
 """From a job's input to prepared items."""
 
 import warnings
+from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,30 +68,32 @@ class Input(NamedTuple):
     table: Table
     """With items as rows."""
     name: str
-    sha256: str | None
+    sha256: Future[Any]
     """None for data in memory that no checkpoint needs to recognise."""
     statement: str
 
 
-def _read_and_hashed(source: Path, options: ReadOptions, begun: Digest | None) -> tuple[Table, str]:
+def _read_while_hashing(source: Path, options: ReadOptions, begun: Digest | None) -> tuple[Table, Digest]:
     with naming(source):
         files = files_of(source)
     hashing = begun if begun is not None and begun.files == files else Digest(files)
     try:
-        return read_table(source, options), hashing.result()
-    finally:
+        return read_table(source, options), hashing
+    except BaseException:
         hashing.abandon()
+        raise
 
 
 def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
     """Read a job's input. `begun` is its digest, if that is under way."""
     source, side = job["input"], job["items"]
-    fingerprint: str | None
+    sha256: Future[Any] = Future()
     if isinstance(source, Path):
-        name, (table, fingerprint) = source.name, _read_and_hashed(source, read_options(job), begun)
+        table, hashing = _read_while_hashing(source, read_options(job), begun)
+        name, sha256 = source.name, hashing.found
     else:
         name, table = "the data", table_in_memory(source, read_options(job))
-        fingerprint = digest(table.values) if job["out"] else None
+        sha256.set_result(digest(table.values) if job["out"] else None)
         if is_on_device(table.values):
             table = replace(table, values=run.stage("reading", _adopted, table.values))
     table, other = with_items_as_rows(table, side), "columns" if side == "rows" else "rows"
@@ -104,7 +107,7 @@ def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
             f" In this format the {side} are "
             f"{'samples or cells' if table.samples == side else 'genes or probes'}."
         )
-    return Input(table, name, fingerprint, statement)
+    return Input(table, name, sha256, statement)
 
 
 def _adopted(backend: Backend, values: Anywhere) -> Device:

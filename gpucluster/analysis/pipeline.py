@@ -164,7 +164,7 @@ def _report(methods: dict[str, Clusters], record: dict[str, Any], data: ReportDa
 
 
 def _check_unchanged(job: Job, source: Input) -> None:
-    if job.get("input_sha256", source.sha256) != source.sha256:
+    if "input_sha256" in job and job["input_sha256"] != source.sha256.result():
         raise ValueError(
             f"{job['input']} has changed since this job was written. "
             "Delete the job's input_sha256 line to run it anyway."
@@ -223,6 +223,7 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
                 items = _batch_corrected(run, items, known, annotations, backend)
             for sentence in items.sentences:
                 say(sentence)
+            run.open_store()  # the job's manifest comes before those of its fits
             fit_together(models.values(), items.values)
             found = _clusters(run, models, items, table.rows)
             assigner = _assigner(run, items, table.columns, next(iter(models.values())))

@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def checkpoint_folder(job: Job) -> Path:
 
 
 @contextmanager
-def saving(job: Job, input_digest: str | None, run: Run) -> Iterator[None]:
+def saving(job: Job, input_digest: Future[Any], run: Run) -> Iterator[None]:
     """Keep a checkpoint, for the estimators and for `run`, until a job with an `out` has ended well."""
     if not job["out"]:
         yield
@@ -56,13 +57,20 @@ def saving(job: Job, input_digest: str | None, run: Run) -> Iterator[None]:
     if not job["resume"]:
         shutil.rmtree(folder, ignore_errors=True)
     decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
+
+    def opened() -> Store:
+        store = Store(folder, "job", {"input": input_digest.result(), "settings": decisive}, job["seed"])
+        if store.found_version < FORMAT_VERSION:
+            # Those fits were of input that was prepared by the rules of their release.
+            for manifest in folder.glob("*Clustering.json"):
+                manifest.unlink()
+        return store
+
     try:
         with checkpoint(folder):
-            run.store = Store.open("job", input_digest, decisive, job["seed"])
-            if run.store and run.store.found_version < FORMAT_VERSION:
-                # Those fits were of input that was prepared by the rules of their release.
-                for manifest in folder.glob("*Clustering.json"):
-                    manifest.unlink()
+            run.store_opener = opened  # a new run need not wait for the digest until it has something to save
+            if job["resume"]:
+                run.open_store()
             yield
     except BaseException:
         if not any(folder.glob("*.npz")):

@@ -85,7 +85,7 @@ def run_record(
         "versions": versions(),
         "input": {
             "name": source.name,
-            "sha256": source.sha256,
+            "sha256": source.sha256.result(),
             "n_items": len(table.rows),
             "n_features": len(table.columns),
             "statement": source.statement,

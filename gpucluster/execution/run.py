@@ -30,6 +30,7 @@ class Run:
     ) -> None:
         self.backend = backend
         self._setting, self.store, self._verbose = setting, store, verbose
+        self.store_opener: Callable[[], Store] | None = None
         self._client = workers.active_client()
         self._seconds: dict[tuple[str, str], float] = {}
         self._fell_back = False
@@ -50,7 +51,13 @@ class Run:
     @property
     def in_steps(self) -> bool:
         """Tell whether batches are saved or shown as progress, so that several beat one large one."""
-        return self.store is not None or self._verbose
+        return bool(self.store or self.store_opener or self._verbose)
+
+    def open_store(self) -> None:
+        """Open the checkpoint now, if that was left until it is needed."""
+        if self.store_opener is not None:
+            with self.on_host("checkpoint"):
+                self.store, self.store_opener = self.store_opener(), None
 
     @cached_property
     def _host(self) -> CpuBackend:
@@ -146,7 +153,9 @@ class Run:
                 advance()
                 yield number, found
             for number, result in self._compute(name, function, shared, {at: tasks[at] for at in waiting}):
+                self.open_store()
                 if self.store:
+                    keys = keys or self.store.keys(name, tasks)
                     self.store.save(keys[number], fetch_all(result))
                 advance()
                 yield number, result

@@ -66,7 +66,8 @@ def matrix_components(backend: Backend, matrix: HostMatrix, threshold: float) ->
     if sparse.issparse(matrix):
         first = np.repeat(np.arange(n_items, dtype=np.int32), np.diff(matrix.indptr))
         edges = Edges(n_items, first, matrix.indices.astype(np.int32, copy=False), matrix.data)
-        return components(backend, edges.where((edges.values > threshold) & (first < edges.second)))
+        linked = (edges.values > threshold) & (first < edges.second)
+        return components(backend, edges.where(np.flatnonzero(linked)))
     xp = backend.xp
     items = roots = xp.arange(n_items, dtype=np.int32)
     for rows in backend.tiles(n_items, 32 * n_items):

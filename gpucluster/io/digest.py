@@ -14,7 +14,7 @@ class Digest:
 
     def __init__(self, files: list[Path]) -> None:
         self.files = files
-        self._found: Future[str] = Future()
+        self.found: Future[str] = Future()
         self._abandoned = False
         threading.Thread(target=self._hash, daemon=True).start()
 
@@ -27,12 +27,9 @@ class Digest:
                     while not self._abandoned and (length := file.readinto(chunk)):
                         total.update(chunk[:length])
         except (OSError, MemoryError) as error:
-            self._found.set_exception(error)
+            self.found.set_exception(error)
         else:
-            self._found.set_result(total.hexdigest())
-
-    def result(self) -> str:
-        return self._found.result()
+            self.found.set_result(total.hexdigest())
 
     def abandon(self) -> None:
         self._abandoned = True

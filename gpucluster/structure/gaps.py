@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import matrix_components
+from gpucluster.graph.edges import NEGLIGIBLE, matrix_components
 from gpucluster.graph.partitions import attach_strays, renumbered, without_small
 from gpucluster.spectrum.modes import DENSE_STATES, Chain, all_rates, slow_modes
 from gpucluster.structure.evidence import (
@@ -114,9 +114,11 @@ def _best_split(run: Run, chain: Chain, n_items: int, bar: float, rules: GapRule
 
 
 def _is_plainly_whole(chain: Chain, n_items: int, bar: float) -> bool:
-    if len(chain) > DENSE_STATES:
+    """Tell from its rates that a small chain is connected, and that no split of it can reach the bar."""
+    if not 4 <= len(chain) <= DENSE_STATES:
         return False
-    return most_evidence(all_rates(chain)[: most_clusters(len(chain)) + 1], n_items) < bar
+    rates = all_rates(chain)[: most_clusters(len(chain)) + 1]
+    return bool(rates[1] > NEGLIGIBLE) and most_evidence(rates, n_items) < bar
 
 
 def _split(
@@ -124,14 +126,14 @@ def _split(
 ) -> tuple[Host, Gap | None, bool]:
     """Return labels for a group's states, the gap between them, and whether it stands."""
     inner, n_items = _within(chain, states), int(rules.sizes[states].sum())
+    if rules.screen and _is_plainly_whole(inner, n_items, min(bar, rules.wide_bar)):
+        return np.zeros(len(states), int), None, False
     parts = renumbered(run.host_stage("gaps", matrix_components, inner.flows, 0.0))
     if parts.any():
         return parts, Gap(int(parts.max()) + 1, np.inf), True
     if (labels := tight(states)) is not None:
         return labels, Gap(int(labels.max()) + 1, np.inf), True
     if len(states) < 4:
-        return parts, None, False
-    if rules.screen and _is_plainly_whole(inner, n_items, min(bar, rules.wide_bar)):
         return parts, None, False
     of_state = np.arange(len(inner))
     if rules.lump and len(inner) > _LARGE:

@@ -146,10 +146,9 @@ def p_value(backend: Backend, points: Host, labels: Host) -> float:
         leak, smallest = _tightest_part(_weights(neighbors), labels)
     rng, clouds = np.random.default_rng(0), list[float]()
     for count in _CLOUDS:
-        while len(clouds) < count:
-            with backend.on_host("clouds"):
-                cloud = rng.standard_normal(points.shape) * spreads
-            clouds.append(_least_leak(backend, cloud, smallest))
+        with backend.on_host("clouds"):
+            more = rng.standard_normal((count - len(clouds), *points.shape)) * spreads
+        clouds += backend.each(lambda cloud: _least_leak(backend, cloud, smallest), more)
         spread = max(float(np.std(clouds, ddof=1)), _LEAST_SPREAD) * np.sqrt(1 + 1 / count)
         chance = float(stdtr(count - 1, (leak - np.mean(clouds)) / spread))
         if not _IN_DOUBT[0] < chance < _IN_DOUBT[1]:

@@ -92,9 +92,9 @@ def test_the_digest_is_that_of_the_files_in_a_row(tmp_path, rng):
     for name, content in contents.items():
         (tmp_path / name).write_bytes(content)
     expected = hashlib.sha256(b"".join(contents.values())).hexdigest()
-    assert Digest([tmp_path / name for name in contents]).result() == expected
+    assert Digest([tmp_path / name for name in contents]).found.result() == expected
     with pytest.raises(FileNotFoundError):
-        Digest([tmp_path / "absent"]).result()
+        Digest([tmp_path / "absent"]).found.result()
 
 
 def test_tables_are_written_as_pandas_writes_them(tmp_path):
@@ -111,3 +111,15 @@ def test_tables_are_written_as_pandas_writes_them(tmp_path):
         write_tsv(rows, tmp_path / "table.tsv", ["id"])
         expected = rows.to_csv(sep="\t", index=False, float_format="%.9g", lineterminator="\n")
         assert (tmp_path / "table.tsv").read_bytes() == expected.encode()
+
+
+def test_components_saved_by_a_new_run_serve_its_resumption(tmp_path, monkeypatch):
+    np.save(tmp_path / "x.npy", blobs((70, 50, 30), 60, 14)[0])
+    options = {"out": tmp_path / "result", "n_components": 10, "report": False}
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(pipeline, "scores_of", lambda *_: 1 / 0)
+        gpucluster.cluster(tmp_path / "x.npy", **options)
+    stages = gpucluster.cluster(tmp_path / "x.npy", resume=True, **options).run["stages"]
+    assert [stage["backend"] for stage in stages if stage["stage"] == "principal components"] == [
+        "checkpoint"
+    ]
