@@ -1,6 +1,6 @@
 """Time whole commands, from file to result, beside scanpy: python benchmarks/whole_runs.py [ROW ...]
 
-Each contender is a new process on all cores, run after a small warm-up that fills its compiler's cache.
+Each contender is a new process on all cores, run after a warm-up that fills its compiler's cache.
 Ours writes its result folder without the report; scanpy stops at Leiden's labels. The inputs are
 written once, to benchmarks/results/ or to --folder.
 """
@@ -164,7 +164,7 @@ def main():
     folder, results = arguments.folder, {}
     folder.mkdir(exist_ok=True)
     for search in {None}.union(*(ROWS[name].searches for name in arguments.rows or ROWS)):
-        contend(Row(""), written(folder / "cells-6000.h5ad"), folder / "warm-up", search)
+        contend(Row(""), written(folder / "cells-33000.h5ad"), folder / "warm-up", search)
     for name in arguments.rows or ROWS:
         row, path = ROWS[name], written(folder / ROWS[name].file)
         found = results[name] = medians(row, path, folder / name, arguments.repeats)

@@ -143,3 +143,23 @@ def median(values: Anywhere) -> Anywhere:
     """Return the median of a vector without waiting for its device."""
     ordered = namespace(values).sort(values)
     return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
+def logged_entries(matrix: Anywhere, factors: Anywhere, floor: float = 0.0) -> Anywhere:
+    """Return log2(1 + factor × value) in float64 for the stored values, raised first to `floor`."""
+    xp, has_pattern = namespace(matrix), is_sparse(matrix)
+    entries = (matrix.data if has_pattern else matrix).astype(np.float64, order="C")
+    if factors is not None:
+        entries *= factors[entry_rows(matrix)] if has_pattern else factors[:, None]
+    xp.maximum(entries, floor, out=entries)
+    entries += 1
+    xp.log2(entries, out=entries)
+    return entries
+
+
+def standardize_rows(rows: Anywhere) -> None:
+    """Give each dense row mean 0 and, unless it is constant, length 1."""
+    xp = namespace(rows)
+    rows -= rows.mean(axis=1, keepdims=True)
+    lengths = xp.sqrt(squared_lengths(rows))
+    rows *= (1 / xp.where(lengths > 0, lengths, 1.0))[:, None]

@@ -8,7 +8,17 @@ from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
-from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, is_on_device
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Device,
+    Host,
+    HostMatrix,
+    fetch,
+    is_on_device,
+    logged_entries,
+    standardize_rows,
+    with_entries,
+)
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -213,6 +223,22 @@ class Backend(ABC):
             differences *= differences
             squares += differences.sum(axis=0)
         return sums, squares
+
+    def logged_moments(self, counts: Device, factors: Device) -> tuple[Device, ...]:
+        """Sum by column a CSR matrix's `logged_entries`, their squares, and its entries as they are."""
+        logs = logged_entries(counts, factors)
+        terms = (logs, logs * logs, counts.data.astype("float64"))
+        return tuple(self.totals(counts.indices, term, counts.shape[1]) for term in terms)
+
+    def logged_columns(self, counts: Device, factors: Device, columns: Host) -> Device:
+        """Return the `logged_entries` of some ascending columns of a CSR matrix, as a dense block."""
+        kept = self.sparse_columns(counts, columns)
+        return with_entries(kept, logged_entries(kept, factors)).toarray()
+
+    def standardize_residuals(self, rows: Device, weights: Device, curves: Device) -> None:
+        """Take `weights @ curves` from dense rows, and standardise them. Most weights are zero."""
+        rows -= weights @ curves
+        standardize_rows(rows)
 
     @abstractmethod
     def assemble(self, rows: Device, columns: Device, values: Device, shape: tuple[int, int]) -> Device:

@@ -47,9 +47,10 @@ class DepthCurves(NamedTuple):
         )
         return cls(knots, values - weights @ values / len(logs))
 
-    def at(self, backend: Backend, factors: Device) -> Device:
+    def weights(self, backend: Backend, factors: Device) -> Device:
+        """Return the (items, knots) weights that interpolate `values`. Each row sums to 1."""
         xp, first, last = backend.xp, float(self.knots[0]), float(self.knots[-1])
         places = (xp.minimum(xp.maximum(xp.log(factors), first), last) - first) * (
             (_GRID - 1) / (last - first)
         )
-        return xp.maximum(1 - abs(places[:, None] - xp.arange(_GRID)), 0.0) @ backend.resident(self.values)
+        return xp.maximum(1 - abs(places[:, None] - xp.arange(_GRID)), 0.0)

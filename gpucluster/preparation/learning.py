@@ -1,14 +1,14 @@
 """Learn the preparation's steps from a matrix, in a few passes over it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
 from gpucluster.preparation.depth import DepthCurves
 from gpucluster.preparation.kinds import value_kind
-from gpucluster.preparation.steps import Steps, logged, row_totals, without_gaps
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
+from gpucluster.preparation.steps import Steps, row_totals, without_gaps
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, logged_entries, take_rows
 from gpucluster_backends.protocol import Backend
 
 _MOST_ROWS = 50_000
@@ -49,13 +49,15 @@ def _moments(
     # A large sample tells the moments well enough, unless gaps must be counted against them.
     seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_items if gaps else _MOST_ROWS])
 
-    def measured(rows: slice) -> tuple[Device, Device]:
+    def taken(rows: slice) -> tuple[Device, Any]:
+        """Return some rows, and their factors if there are any."""
         items = rows if len(seen) == n_items else seen[rows]
-        block = rows_of(backend, values, items)
-        if floor is None:
-            return block, entries_of(block)
         own_factors = None if factors is None else take_rows(backend.resident(factors), items)
-        return block, entries_of(logged(backend, block, own_factors, floor))
+        return rows_of(backend, values, items), own_factors
+
+    def measured(rows: slice) -> tuple[Device, Device]:
+        block, own_factors = taken(rows)
+        return block, entries_of(block) if floor is None else logged_entries(block, own_factors, floor)
 
     # Squares about a typical row lose no digits to a large mean. Sparse rows have no such mean.
     origin = xp.zeros(values.shape[1])
@@ -63,7 +65,11 @@ def _moments(
         origin += without_gaps(backend, measured(slice(0, 1))[1])[0]
 
     def of_block(rows: slice) -> Device:
-        (block, entries), sums = measured(rows), xp.zeros((3, values.shape[1]))
+        sums = xp.zeros((3, values.shape[1]))
+        if is_sparse(values) and factors is not None and not gaps:
+            sums[0], sums[1], sums[2] = backend.logged_moments(*taken(rows))
+            return sums
+        block, entries = measured(rows)
         if is_sparse(block):
             entries = (without_gaps(backend, entries) if gaps else entries).astype(np.float64, copy=False)
             sums[0] = column_sums(backend, block, entries)

@@ -1,13 +1,13 @@
 """Principal components, and how many of them stand above noise. Sparse input stays sparse."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
+from gpucluster.preparation.gram import gram_matrix
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
 from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, row_sums, squared_lengths
@@ -22,7 +22,6 @@ _FEWEST_COMPONENTS = 5
 """In fewer dimensions, chance gaps between items begin to look like clusters."""
 _SPARE_COMPONENTS = 10
 _DIAGONALISED = 600
-_STRIP = 256
 _MARGIN = 1.05
 """Covers the Tracy-Widom fluctuation of the largest eigenvalue of noise."""
 
@@ -67,42 +66,13 @@ def _eigenpairs(backend: Backend, gram: Device, count: int) -> tuple[Host, Devic
     return values[::-1][:count], backend.to_device(vectors[:, ::-1][:, :count])
 
 
-def _scatter(backend: Backend, block: Callable[[slice], Device], n_items: int, origin: Device) -> Device:
-    """Return Xᵀ X, where X is the rows less `origin`, and a last column of ones, which gives their sums."""
-    xp, width = backend.xp, len(origin) + 1
-    batches = backend.tiles(n_items, 4 * width)
-    shifted = xp.full((batches[0].stop, width), 1.0)
-
-    def shift(first: int, rows: slice) -> None:
-        xp.subtract(block(slice(first + rows.start, first + rows.stop)), origin, out=shifted[rows, :-1])
-
-    def strip(n_rows: int, start: int) -> Device:
-        return shifted[:n_rows, start : start + _STRIP].T @ shifted[:n_rows, start:]
-
-    starts, strips = range(0, width, _STRIP), list[Device]()  # strips of the upper half
-    for batch in batches:
-        n_rows = batch.stop - batch.start
-        backend.each(partial(shift, batch.start), backend.tiles(n_rows, 96 * width))
-        terms = backend.each(partial(strip, n_rows), starts)
-        for total, term in zip(strips, terms, strict=False):
-            total += term
-        strips = strips or terms
-    if len(strips) == 1:
-        return strips[0]
-    scatter = xp.empty((width, width), np.float64)
-    for start, total in zip(starts, strips, strict=True):
-        scatter[start:, start : start + _STRIP] = total.T
-        scatter[start : start + _STRIP, start:] = total
-    return scatter
-
-
 def components_of_blocks(
     backend: Backend, block: Callable[[slice], Device], shape: tuple[int, int], count: int
 ) -> Projection:
     """Find components from the features' Gram matrix, which is summed over blocks of rows."""
     xp, (n_items, n_features) = backend.xp, shape
     origin = block(slice(0, 64)).mean(axis=0)  # near the mean, so that taking that out later loses no digits
-    moments = _scatter(backend, block, n_items, origin)
+    moments = gram_matrix(backend, block, n_items, origin)
     moments /= n_items
     offset, diagonal = moments[-1, :-1], xp.arange(n_features)
     gram = moments[:-1, :-1] - offset[:, None] * offset

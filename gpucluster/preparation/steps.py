@@ -1,6 +1,7 @@
 """The steps that were learnt from some items, and their application to any."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from gpucluster_backends.arrays import (
     densified,
     entry_rows,
     is_sparse,
+    logged_entries,
     squared_lengths,
+    standardize_rows,
     with_entries,
 )
 from gpucluster_backends.protocol import Backend
@@ -32,17 +35,6 @@ def row_totals(backend: Backend, block: Device, counted: Host) -> Device:
     if bool(backend.xp.isnan(totals).any()):
         return without_gaps(backend, block) @ backend.resident(counted)
     return totals
-
-
-def logged(backend: Backend, block: Device, factors: Device | None, floor: float) -> Device:
-    """Return log2(1 + factor × value) in float64; values below `floor` are raised to it."""
-    entries = entries_of(block).astype(np.float64, order="C")
-    if factors is not None:
-        entries *= factors[entry_rows(block)] if is_sparse(block) else factors[:, None]
-    backend.xp.maximum(entries, floor, out=entries)
-    entries += 1
-    backend.xp.log2(entries, out=entries)
-    return with_entries(block, entries) if is_sparse(block) else entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +59,8 @@ class Steps:
     """False if sparse input can keep its zeros, because no distance would notice the centring."""
 
     def as_arrays(self) -> dict[str, Any]:
-        arrays = {name: value for name, value in vars(self).items() if value is not None and name != "depth"}
+        arrays = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "depth"}
+        arrays = {name: value for name, value in arrays.items() if value is not None}
         return arrays | (
             {"depth_knots": self.depth.knots, "depth_values": self.depth.values} if self.depth else {}
         )
@@ -87,6 +80,12 @@ class Steps:
         totals = row_totals(backend, block, self.counted)
         return self.total / backend.xp.where(totals > 0, totals, self.total)
 
+    @cached_property
+    def _depth_means(self) -> Host:
+        """Each feature's mean at each knot of `depth`, which implies `center` and `standardize`."""
+        assert self.depth is not None
+        return self.means + self.depth.values
+
     def _imputed(self, backend: Backend, values: Device) -> Device:
         """Fill each gap with its feature's mean, plus its item's mean offset from those."""
         xp = backend.xp
@@ -102,33 +101,34 @@ class Steps:
             return densified(self.sparse_rows(backend, values, rows))
         xp, block = backend.xp, rows_of(backend, values, rows)
         factors = self.factors(backend, block)
-        if is_sparse(block):
-            block = backend.sparse_columns(block, self.features)
-            block = block.toarray() if self.floor else block
-        elif len(self.features) < block.shape[1]:
-            block = block.take(backend.resident(self.features), axis=1)
-        block = logged(backend, block, factors, self.floor) if self.log else block.astype(np.float64)
-        block = xp.ascontiguousarray(densified(block))
-        block = self._imputed(backend, block)
-        if self.center:
-            block -= backend.resident(self.means)
+        if is_sparse(block) and factors is not None and not self.floor:
+            block = backend.logged_columns(block, factors, self.features)
+        else:
+            if is_sparse(block):
+                block = backend.sparse_columns(block, self.features).toarray()
+            elif len(self.features) < block.shape[1]:
+                block = block.take(backend.resident(self.features), axis=1)
+            block = logged_entries(block, factors, self.floor) if self.log else block.astype(np.float64)
+        block = self._imputed(backend, xp.ascontiguousarray(block))
         if self.depth is not None and factors is not None:
-            block -= self.depth.at(backend, factors)
+            weights, curves = self.depth.weights(backend, factors), backend.resident(self._depth_means)
+            if is_sparse(values) and self.scales is None:  # single cells, where these steps are the slow ones
+                backend.standardize_residuals(block, weights, curves)
+                return block
+            block -= weights @ curves
+        elif self.center:
+            block -= backend.resident(self.means)
         if self.scales is not None:
             block /= backend.resident(self.scales)
         if self.standardize:
-            block -= block.mean(axis=1, keepdims=True)
-            lengths = xp.sqrt(squared_lengths(block))
-            block *= (1 / xp.where(lengths > 0, lengths, 1.0))[:, None]
+            standardize_rows(block)
         return block
 
     def sparse_rows(self, backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
         """Return some rows of a CSR matrix, prepared but not centred."""
         xp, block = backend.xp, rows_of(backend, values, rows)
         factors, block = self.factors(backend, block), backend.sparse_columns(block, self.features)
-        entries = (
-            entries_of(logged(backend, block, factors, 0.0)) if self.log else block.data.astype(np.float64)
-        )
+        entries = logged_entries(block, factors) if self.log else block.data.astype(np.float64)
         entries = xp.where(xp.isnan(entries), backend.resident(self.means)[block.indices], entries)
         if self.scales is not None:
             entries /= backend.resident(self.scales)[block.indices]

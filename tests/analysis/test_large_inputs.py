@@ -11,7 +11,7 @@ from sklearn.decomposition import PCA
 import gpucluster
 from gpucluster.io.digest import Digest
 from gpucluster.io.spreadsheet import write_tsv
-from gpucluster.preparation import pipeline
+from gpucluster.preparation import gram, pipeline
 from gpucluster.preparation.blocks import is_finite, row_major
 from gpucluster.preparation.facts import item_facts, missing_counts
 from gpucluster.preparation.principal import components_of_blocks
@@ -123,3 +123,32 @@ def test_components_saved_by_a_new_run_serve_its_resumption(tmp_path, monkeypatc
     assert [stage["backend"] for stage in stages if stage["stage"] == "principal components"] == [
         "checkpoint"
     ]
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_the_kernels_for_sparse_counts_give_what_dense_counts_give(rng, gaps):
+    counts = rng.poisson(rng.lognormal(0, 0.4, (400, 1)) * rng.lognormal(-1, 2, 900)).astype(np.float64)
+    if gaps:
+        counts[rng.random(counts.shape) < 0.001] = np.nan
+    sparse_way, dense_way = (
+        gpucluster.Preparation(preset="expression", n_features=600).fit_transform(given)
+        for given in (sparse.csr_array(counts), counts)
+    )
+    np.testing.assert_allclose(sparse_way.toarray(), dense_way, atol=1e-12)
+
+
+def test_a_gram_matrix_on_a_grid_is_close_and_free_of_the_order_of_sums(run, rng, monkeypatch):
+    monkeypatch.setattr(gram, "_ROUNDED_FROM", 0)
+    values = rng.standard_t(3, (2048, 300)) * np.geomspace(1e-6, 1e6, 300)
+    values[:, 7] = 0
+
+    def found(rows):
+        with run.backend.active():
+            block, origin = run.backend.to_device(rows).__getitem__, run.backend.to_device(np.zeros(300))
+            sums = run.backend.to_host(gram.gram_matrix(run.backend, block, len(rows), origin))
+        assert sums[-1, -1] == len(rows)
+        return sums[:-1, :-1]
+
+    sizes = np.maximum(np.linalg.norm(values, axis=0), 1e-50)
+    assert abs((found(values) - values.T @ values) / np.outer(sizes, sizes)).max() < 1e-3
+    np.testing.assert_allclose(found(rng.permutation(values)), found(values), rtol=1e-12)

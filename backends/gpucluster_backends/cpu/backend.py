@@ -42,6 +42,13 @@ def _cut(start: int, stop: int, step: int) -> list[slice]:
     return [slice(at, min(at + step, stop)) for at in range(start, stop, step)]
 
 
+def _places(columns: HostMatrix, width: int) -> HostMatrix:
+    """Give each of `width` columns its place among `columns`, or −1."""
+    places = np.full(width, -1, np.int32)
+    places[columns] = np.arange(len(columns))
+    return places
+
+
 def _rounds(rows: list[slice], columns: list[slice]) -> Iterator[list[tuple[slice, slice]]]:
     """Order all tiles in rounds within which no two share a block, so that threads need no locks."""
     count = max(len(rows), len(columns))
@@ -111,6 +118,32 @@ class CpuBackend(Backend):
 
         return graph.column_moments(rows, origin)
 
+    def logged_moments(self, counts: HostMatrix, factors: HostMatrix) -> tuple[HostMatrix, ...]:
+        if counts.nnz < _SMALL // 4:
+            return super().logged_moments(counts, factors)
+        from gpucluster_backends.cpu.counts import logged_moments
+
+        sums = np.zeros((counts.shape[1], 3))
+        logged_moments((counts.indptr, counts.indices, counts.data), factors, sums)
+        return tuple(sums.T)
+
+    def logged_columns(self, counts: HostMatrix, factors: HostMatrix, columns: HostMatrix) -> HostMatrix:
+        if counts.nnz < _SMALL // 4:
+            return super().logged_columns(counts, factors, columns)
+        from gpucluster_backends.cpu.counts import logged_columns
+
+        out, places = np.empty((counts.shape[0], len(columns))), _places(columns, counts.shape[1])
+        logged_columns((counts.indptr, counts.indices, counts.data), factors, places, out)
+        return out
+
+    def standardize_residuals(self, rows: HostMatrix, weights: HostMatrix, curves: HostMatrix) -> None:
+        if rows.size < _SMALL // 2:
+            super().standardize_residuals(rows, weights, curves)
+            return
+        from gpucluster_backends.cpu.counts import standardize_residuals
+
+        standardize_residuals(rows, weights, curves)
+
     def assemble(
         self, rows: HostMatrix, columns: HostMatrix, values: HostMatrix, shape: tuple[int, int]
     ) -> HostMatrix:
@@ -132,8 +165,7 @@ class CpuBackend(Backend):
             return matrix[:, columns]
         from gpucluster_backends.cpu import graph
 
-        places = np.full(matrix.shape[1], -1, np.int32)
-        places[columns] = np.arange(len(columns))
+        places = _places(columns, matrix.shape[1])
         entries, kept, starts = graph.keep_columns(matrix.indptr, matrix.indices, matrix.data, places)
         return csr_view(entries, kept, starts, (matrix.shape[0], len(columns)))
 
