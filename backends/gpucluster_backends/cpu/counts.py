@@ -10,48 +10,52 @@ _TABULATED = 16
 
 
 @kernel
-def _tabulate(factor: float, table: Host) -> None:
+def _take_logs(values: Host, factor: float, table: Host, logs: Host) -> None:
+    """Put log2(1 + factor × value) in `logs`. `table` is room to work in."""
     for count in range(_TABULATED):
         table[count] = np.log2(1 + factor * count)
-
-
-@kernel
-def _logged(value: float, factor: float, table: Host) -> float:
-    if 0 <= value < _TABULATED and value == np.floor(value):
-        return table[np.uint32(value)]
-    return 0.0 if value < 0 else np.log2(1 + factor * value)
+    for at in range(len(values)):
+        if 0 <= values[at] < _TABULATED and np.int32(values[at]) == values[at]:
+            logs[at] = table[np.uint32(values[at])]
+        elif values[at] < 0:
+            logs[at] = 0.0
+        else:
+            logs[at] = np.log2(1 + factor * values[at])
 
 
 @kernel
 def logged_columns(rows: tuple[Host, Host, Host], factors: Host, places: Host, out: Host) -> None:
     """`rows` is CSR's (starts, columns, values). Column j goes to `places[j]`, unless that is −1."""
     starts, columns, values = rows
-    table, kept = np.empty(_TABULATED), np.empty(len(places) + 1, np.uint64)
+    room = np.diff(starts).max() + 1
+    kept, targets = np.empty(room, values.dtype), np.empty(room, np.int32)
+    table, logs = np.empty(_TABULATED), np.empty(room)
     for row in range(len(out)):
-        _tabulate(factors[row], table)
         count = np.uint64(0)
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            kept[count] = entry
-            count += np.uint64(places[np.uint32(columns[entry])] >= 0)  # a branch would often be mispredicted
-        out[row] = 0.0
-        for entry in kept[:count]:
-            out[row, np.uint32(places[np.uint32(columns[entry])])] = _logged(
-                values[entry], factors[row], table
-            )
+            place = places[np.uint32(columns[entry])]
+            kept[count], targets[count] = values[entry], place
+            count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
+        _take_logs(kept[:count], factors[row], table, logs)
+        for column in range(out.shape[1]):
+            out[row, column] = 0.0
+        for at in range(count):
+            out[row, np.uint32(targets[at])] = logs[at]
 
 
 @kernel
 def logged_moments(rows: tuple[Host, Host, Host], factors: Host, sums: Host) -> None:
     """Add to the (columns, 3) `sums` each entry's logarithm, its square, and the entry itself."""
     starts, columns, values = rows
-    table = np.empty(_TABULATED)
+    table, logs = np.empty(_TABULATED), np.empty(np.diff(starts).max())
     for row in range(len(factors)):
-        _tabulate(factors[row], table)
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            column, log = np.uint32(columns[entry]), _logged(values[entry], factors[row], table)
-            sums[column, 0] += log
-            sums[column, 1] += log * log
-            sums[column, 2] += values[entry]
+        own, places = values[starts[row] : starts[row + 1]], columns[starts[row] : starts[row + 1]]
+        _take_logs(own, factors[row], table, logs)
+        for at in range(len(own)):
+            column = np.uint32(places[at])
+            sums[column, 0] += logs[at]
+            sums[column, 1] += logs[at] * logs[at]
+            sums[column, 2] += own[at]
 
 
 @summing_kernel
