@@ -182,17 +182,31 @@ def _tested(run: Run, space: Space | None, items: Host, children: Host, n_cluste
     return test("significance", p_value, points, renumbered(children[chosen]))
 
 
+def _members(labels: Host) -> list[Host]:
+    """List the items of each label from −1 on."""
+    narrow = (labels + 1).astype(np.min_scalar_type(labels.max() + 1))  # NumPy sorts these by radix
+    return np.split(np.argsort(narrow, kind="stable"), np.cumsum(np.bincount(narrow))[:-1])
+
+
 def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.DataFrame:
-    """List every cluster that the next level splits; the whole data is the parent −1 of level 0."""
-    rows, above, chosen = [], np.where(labels >= 0, -1, -2), labels[placed.rows]
+    """List every cluster that the next level splits; the whole data is the parent −1 of level 0.
+
+    Testing stops where a level finer than `labels` cuts a continuum: its pieces' splits take its p-value.
+    """
+    rows, above, chosen = [], np.full(len(labels), -1), labels[placed.rows]
+    inherited = np.full(len(chosen), np.nan)
     for level, below in enumerate(levels):
-        parents, own = above[placed.rows], below[placed.rows]
-        for parent in np.unique(parents[own >= 0]):
-            items = np.flatnonzero((parents == parent) & (own >= 0))
-            if (children := renumbered(own[items])).any():
-                n_clusters = len(np.unique(chosen[items]))
-                chance = _tested(run, placed.space, items, children, n_clusters)
-                rows.append((level, parent, np.count_nonzero((above == parent) & (below >= 0)), chance))
+        own, sizes = below[placed.rows], np.bincount(above + 1, below >= 0)
+        is_finer = below.max() > labels.max()
+        for parent, members in enumerate(_members(above[placed.rows]), -1):
+            items = members[own[members] >= 0]
+            if not (children := renumbered(own[items])).any():
+                continue
+            if np.isnan(chance := inherited[items[0]]):
+                chance = _tested(run, placed.space, items, children, len(np.unique(chosen[items])))
+            if chance >= SIGNIFICANT and is_finer:
+                inherited[items] = chance
+            rows.append((level, parent, sizes[parent + 1], chance))
         above = below
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
 

@@ -11,8 +11,11 @@ from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
 from gpucluster import MacrostateClustering
+from gpucluster.execution.run import Run
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster.structure.levels import PlacedItems
 from gpucluster.structure.merging import merge_order, merged
-from gpucluster.structure.significance import p_value
+from gpucluster.structure.significance import p_value, splits_of
 from gpucluster_backends.cpu.backend import CpuBackend
 from tests.data import blobs
 
@@ -90,3 +93,17 @@ def test_p_values_are_the_same_on_a_device(run, rng):
     found = run.stage("significance", p_value, points, labels)
     assert 0 < found < 1
     assert found == pytest.approx(p_value(CpuBackend(1), points, labels))
+
+
+def test_testing_stops_below_a_finer_split_that_cuts_a_continuum(rng):
+    points = rng.normal(size=(600, 3))
+    points[300:, 2] += 30
+    labels = np.arange(600) // 300
+    halves = 2 * labels + (points[:, 0] > 0)
+    levels = np.array([labels, halves, 2 * halves + (points[:, 1] > 0)])
+    placed = PlacedItems(DenseSpace(points), np.arange(600), np.arange(600))
+    splits = splits_of(Run(CpuBackend(1)), placed, levels, labels)
+    assert splits["n_items"].tolist() == [600, 300, 300, *np.bincount(halves)]
+    top, first, second, *pieces = splits["p_value"]
+    assert top < 0.05 <= min(first, second)
+    assert pieces == [first, first, second, second]
