@@ -20,7 +20,7 @@ from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.kinds import value_kind
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, squared_lengths
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, squared_lengths, transposed
 from gpucluster_backends.protocol import Backend
 
 _MOST_REFERENCES = 20_000
@@ -83,7 +83,7 @@ class Assigner:
 
 
 def _centres(backend: Backend, points: Device, labels: Host) -> Device:
-    members = backend.to_device(sparse.csr_array(indicator(labels).T))
+    members = backend.to_device(transposed(indicator(labels)))
     return (members @ points) / backend.to_device(np.bincount(labels))[:, None]
 
 

@@ -76,7 +76,10 @@ class Input(NamedTuple):
 def _read_while_hashing(source: Path, options: ReadOptions, begun: Digest | None) -> tuple[Table, Digest]:
     with naming(source):
         files = files_of(source)
-    hashing = begun if begun is not None and begun.files == files else Digest(files)
+    if begun is not None and begun.files != files:  # as with a matrix whose ids lie beside it
+        begun.abandon()
+        begun = None
+    hashing = begun or Digest(files)
     try:
         return read_table(source, options), hashing
     except BaseException:
@@ -225,7 +228,8 @@ def prepared_items(run: Run, job: Job, table: Table, *, signed: bool, on_compone
     rows = _usable_rows(facts, table.rows, job["max_missing"], sentences, correlating=correlating)
     if len(rows) < len(table.rows):
         values = take_rows(values, rows)
-        missing = run.stage("preparation", missing_counts, values)
+        if missing.any():
+            missing = run.stage("preparation", missing_counts, values)
     n_components = job["n_components"]
     if (
         n_components is None

@@ -50,7 +50,7 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
             return Neighbors(*run.saved_stage("neighbours", _directly, space, count))
     if suits_tree(space):
         return Neighbors(*run.saved_stage("neighbours", _by_tree, space, count))
-    if not isinstance(space, DenseSpace) or n_items <= max(_FEW, 2 * (count + _SPARE)):
+    if not isinstance(space, DenseSpace) or _too_few_to_shortlist(n_items, count):
         groups = _groups(n_items, _GROUP // 8, 64, run.n_workers)
         parts = dict(run.batches("neighbours", _by_tiles, (space, count), [(rows,) for rows in groups]))
         return Neighbors(
@@ -66,10 +66,14 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
 def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbors:
     """Search a few thousand items exactly, within the caller's stage."""
     every = slice(0, len(space))
-    if len(space) <= max(_FEW, 2 * (count + _SPARE)):
+    if _too_few_to_shortlist(len(space), count):
         return _by_tiles(backend, space, count, every)
     rough, listed = _shortlist(backend, space, count + _SPARE, every, every)
     return _prove(backend, space, listed, rough[:, -1], count)
+
+
+def _too_few_to_shortlist(n_items: int, count: int) -> bool:
+    return n_items <= max(_FEW, 2 * (count + _SPARE))
 
 
 def _groups(n_items: int, size: int, most: int, n_workers: int) -> list[slice]:

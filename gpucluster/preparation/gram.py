@@ -23,7 +23,7 @@ def _strips(backend: Backend, rows: Device) -> list[Device]:
 
 
 def _strips_on_grid(backend: Backend, rows: Device) -> list[Device]:
-    """The same in float32, which is twice as fast on a CPU, and far more on most GPUs.
+    """The same in float32, which is twice as fast on a CPU.
 
     Each column is rounded to whole steps, so few that no sum of products passes 2²⁴. The sums are then
     exact in any order, so all backends agree. A value moves by at most 0.6% of its column's typical size.
