@@ -1,0 +1,16 @@
+# Repeat with: gpucluster run job.yaml --out NEW_FOLDER
+format_version: 1
+input: ../samples.tsv
+input_sha256: 2609ca77ef8d1b9532dad832a87c5c59413910ec2a2c69050c5483f9db502582
+items: rows
+method: all
+metric: euclidean
+set:
+  n_sweeps: 20
+seed: 0
+preset: auto
+max_missing: 0.5
+export:
+- cls
+report: false
+backend: auto
