@@ -10,9 +10,9 @@ from scipy.special import chdtrc
 from gpucluster.analysis.options import Job
 from gpucluster.estimator import settings
 from gpucluster.io.annotations import by_id, chosen_labels, column_named, read_annotations
-from gpucluster.io.cells import is_missing
 from gpucluster.io.reading import naming
 from gpucluster.io.table import Table
+from gpucluster.io.text.cells import is_missing
 from gpucluster_backends.arrays import Host
 
 STRONG = 0.5

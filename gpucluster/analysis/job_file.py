@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 def read_job(path: Path) -> Job:
     """Return what a job file says; its paths are relative to its own folder."""
-    from gpucluster.io.text import as_utf8, unpacked
+    from gpucluster.io.text.encodings import as_utf8, unpacked
 
     guesses: list[str] = []
     try:

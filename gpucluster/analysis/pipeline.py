@@ -24,10 +24,10 @@ from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
 from gpucluster.io.digest import Digest
-from gpucluster.io.folder import check_destination
 from gpucluster.io.reading import warn_of_guesses
-from gpucluster.io.results import Clusters
-from gpucluster.io.text import optional
+from gpucluster.io.results.folder import check_destination
+from gpucluster.io.results.tables import Clusters
+from gpucluster.io.text.encodings import optional
 from gpucluster.preparation.pipeline import corrected
 from gpucluster.report.data import ReportData
 from gpucluster.structure.markers import group_sums, marker_table

@@ -15,7 +15,7 @@ from gpucluster.analysis.options import Job, settings_of
 from gpucluster.estimator.items import stored_entries
 from gpucluster.execution.checkpoints import FORMAT_VERSION, Store, checkpoint
 from gpucluster.execution.run import Run
-from gpucluster.io.folder import beside
+from gpucluster.io.results.folder import beside
 from gpucluster_backends.arrays import is_on_device
 from gpucluster_backends.cuda.probe import require_device
 from gpucluster_backends.selection import REQUIRE_GPU, gpu_required, parse_backend

@@ -16,12 +16,12 @@ from gpucluster.analysis.intake import read_options, with_items_as_rows
 from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
 from gpucluster.analysis.options import Job, job_of_options
 from gpucluster.execution.run import Run
-from gpucluster.io import results
-from gpucluster.io.exports import EXPORTS, annotate
-from gpucluster.io.folder import check_destination, whole_folder
 from gpucluster.io.memory import table_in_memory
 from gpucluster.io.reading import read_table, warn_of_guesses
-from gpucluster.io.results import Clusters
+from gpucluster.io.results import tables
+from gpucluster.io.results.exports import EXPORTS, annotate
+from gpucluster.io.results.folder import check_destination, whole_folder
+from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.preparation.facts import without_infinity
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -130,7 +130,7 @@ class Result:
         check_destination(folder, force=force)
         with whole_folder(folder, force=force) as unfinished:
             with clock.on_host("writing"):
-                results.write_tables(self.methods, self.run, unfinished)
+                tables.write_tables(self.methods, self.run, unfinished)
                 if self.sources.assigner is not None:
                     self._assigner.save(unfinished / _MODEL)
                 if job is not None and can_be_repeated(job):
@@ -143,7 +143,7 @@ class Result:
                     if self._report is not None:
                         (unfinished / "report.html").write_text(self._report, encoding="utf-8")
             earlier = [stage for stage in self.run["stages"] if stage["stage"] not in ("writing", "report")]
-            results.write_run(self.run | {"stages": earlier + clock.stages}, unfinished)
+            tables.write_run(self.run | {"stages": earlier + clock.stages}, unfinished)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{found.labels.max() + 1} by {method}" for method, found in self.methods.items())
@@ -176,7 +176,7 @@ def _saved_assigner(path: Path) -> Assigner:
 def load(folder: str | os.PathLike[str]) -> Result:
     """Open a result folder that the command or `Result.write` wrote."""
     folder = Path(folder).expanduser().resolve()
-    methods, run = results.read_folder(folder)
+    methods, run = tables.read_folder(folder)
     assigner = partial(_saved_assigner, folder / _MODEL) if _MODEL in run["files"] else None
     page = folder / "report.html"
     report = partial(page.read_text, encoding="utf-8") if page.exists() else None

@@ -13,7 +13,7 @@ from gpucluster.analysis.associations import associations
 from gpucluster.analysis.intake import Input, PreparedItems
 from gpucluster.analysis.options import Job, settings_of
 from gpucluster.graph.partitions import adjusted_rand
-from gpucluster.io.results import FORMAT_VERSION, Clusters
+from gpucluster.io.results.tables import FORMAT_VERSION, Clusters
 from gpucluster.io.table import listing
 from gpucluster_backends.arrays import Host
 

@@ -90,7 +90,7 @@ def predict(result: str, file: str, out: Path | None, force: bool, backend: str,
     def work() -> None:
         with quick_imports():
             from gpucluster.analysis.result import load
-            from gpucluster.io.spreadsheet import write_tsv
+            from gpucluster.io.results.spreadsheet import write_tsv
 
         if out is not None and out.exists() and not force:
             raise ValueError(f"{out} exists. Give another --out, or --force to replace it.")

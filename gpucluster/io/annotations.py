@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpucluster.io.cells import is_missing
-from gpucluster.io.classes import is_cls, parse_cls
-from gpucluster.io.layout import is_id_name, split, trimmed
+from gpucluster.io.formats.classes import is_cls, parse_cls
+from gpucluster.io.formats.workbook import workbook_text
 from gpucluster.io.table import common_start, listing
-from gpucluster.io.text import Guess, ReadError, as_utf8, unpacked
-from gpucluster.io.workbook import workbook_text
+from gpucluster.io.text.cells import is_missing
+from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, unpacked
+from gpucluster.io.text.layout import is_id_name, split, trimmed
 
 _LABEL_NAME = re.compile(r"labels?|class(?:es)?|clusters?|groups?|types?", re.IGNORECASE)
 _LIKELY_NAME = re.compile(

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.columns import matching
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
-from gpucluster.io.text import ReadError
+from gpucluster.io.text.columns import matching
+from gpucluster.io.text.encodings import ReadError
 from gpucluster_backends.arrays import Host, is_on_device
 
 

@@ -10,16 +10,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpucluster.io import archives, geo, hdf5, matrix_market, samples
-from gpucluster.io.arrays import read_npy, read_parquet
-from gpucluster.io.classes import is_cls, parse_cls
-from gpucluster.io.delimited import read_delimited
-from gpucluster.io.formats import head_lines, is_series_matrix
-from gpucluster.io.layout import guess_delimiter
+from gpucluster.io.formats import archives, geo, hdf5, matrix_market, samples
+from gpucluster.io.formats.arrays import read_npy, read_parquet
+from gpucluster.io.formats.classes import is_cls, parse_cls
+from gpucluster.io.formats.workbook import workbook_text
 from gpucluster.io.memory import with_wanted_columns
 from gpucluster.io.table import ReadOptions, Table, listing
-from gpucluster.io.text import Guess, ReadError, as_utf8, first_bytes, unpacked
-from gpucluster.io.workbook import workbook_text
+from gpucluster.io.text.delimited import read_delimited
+from gpucluster.io.text.dialects import head_lines, is_series_matrix
+from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, unpacked
+from gpucluster.io.text.layout import guess_delimiter
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.text import ReadError
+from gpucluster.io.text.encodings import ReadError
 from gpucluster_backends.arrays import Anywhere, is_on_device, transposed
 
 

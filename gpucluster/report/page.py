@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import sample_with_every_cluster
-from gpucluster.io.results import Clusters
+from gpucluster.io.results.tables import Clusters
 from gpucluster.report import plots
 from gpucluster.report.colors import color_code, matched_numbers
 from gpucluster.report.data import ReportData

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import sample_with_every_cluster
-from gpucluster.io.results import Clusters
+from gpucluster.io.results.tables import Clusters
 from gpucluster.report.colors import color_code
 from gpucluster.report.data import ReportData
 from gpucluster.report.embedding import neighbor_map

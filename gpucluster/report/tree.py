@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.io.results import Clusters
+from gpucluster.io.results.tables import Clusters
 from gpucluster.report.colors import color_code
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Host

@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 
 import gpucluster
 from gpucluster.io.digest import Digest
-from gpucluster.io.spreadsheet import write_tsv
+from gpucluster.io.results.spreadsheet import write_tsv
 from gpucluster.preparation import gram, pipeline
 from gpucluster.preparation.blocks import is_finite, row_major
 from gpucluster.preparation.facts import item_facts, missing_counts

@@ -13,7 +13,7 @@ import pytest
 import gpucluster
 from gpucluster.analysis.options import CONTROL, SETTINGS
 from gpucluster.cli import parity
-from gpucluster.io import results
+from gpucluster.io.results import tables
 from gpucluster_backends.cuda.backend import CudaBackend
 from tests.data import expression_frame, public_file
 from tests.emulator import emulated_cuda
@@ -201,7 +201,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(command, monkeypatch):
         patch.setattr(gpucluster.MacrostateClustering, "fit", None)
         assert "too full" in command(*QUICK, "--force", code=1).stderr
     with monkeypatch.context() as patch:
-        patch.setattr(results, "write_run", full)
+        patch.setattr(tables, "write_run", full)
         assert "disk is full" in command(*QUICK, "--force", code=1).stderr
     assert contents("r") == before
     assert sorted(os.listdir()) == ["r", "r.checkpoint", "x.tsv"]

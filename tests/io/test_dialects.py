@@ -17,7 +17,7 @@ from hypothesis import HealthCheck, assume, given, settings
 from hypothesis import strategies as st
 
 from gpucluster import read
-from gpucluster.io.text import ReadError
+from gpucluster.io.text.encodings import ReadError
 
 SEEDED = settings(
     max_examples=int(os.environ.get("GPUCLUSTER_EXAMPLES", 300)),

@@ -14,10 +14,10 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from gpucluster import read
-from gpucluster.io import text
 from gpucluster.io.annotations import read_classes
 from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions
+from gpucluster.io.text import encodings
 from tests.data import public_file
 
 CASES = Path(__file__).with_name("cases")
@@ -242,7 +242,7 @@ def test_archives_hold_one_data_set_within_the_limit(tmp_path, monkeypatch):
         read(zipped(one=table, two=table))
     with pytest.raises(ValueError, match="points outside"):
         read(zipped(**{"../x.csv": table}))
-    monkeypatch.setattr(text, "memory_limit", lambda: 300_000)
+    monkeypatch.setattr(encodings, "memory_limit", lambda: 300_000)
     with pytest.raises(ValueError, match="unpacked archive is larger than the limit"):
         read(zipped(big="1,2\n" * 10**6))
 

@@ -9,8 +9,8 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from gpucluster import read
-from gpucluster.io import text
 from gpucluster.io.annotations import read_classes
+from gpucluster.io.text import encodings
 from tests.data import public_file
 
 SHAPES = {
@@ -193,7 +193,7 @@ def test_a_stray_word_far_down_a_long_file(saved):
 
 
 def test_a_small_file_that_unpacks_past_the_limit_is_refused(saved, monkeypatch):
-    monkeypatch.setattr(text, "memory_limit", lambda: 300_000)
+    monkeypatch.setattr(encodings, "memory_limit", lambda: 300_000)
     with pytest.raises(ValueError, match="unpacked file is larger than the limit"):
         read(saved(gzip.compress(b"1,2\n" * 10**6)))
     with pytest.raises(ValueError, match="The file is larger than the limit"):

@@ -8,9 +8,9 @@ from itertools import islice
 
 import pandas as pd
 
-from gpucluster.io.cells import MISSING_AS_TYPED
-from gpucluster.io.layout import WHITESPACE, Layout, split
-from gpucluster.io.text import ReadError
+from gpucluster.io.text.cells import MISSING_AS_TYPED
+from gpucluster.io.text.encodings import ReadError
+from gpucluster.io.text.layout import WHITESPACE, Layout, split
 from gpucluster_backends.arrays import Host
 
 _SPARE_COLUMNS = 1

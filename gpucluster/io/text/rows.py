@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.io.table import listing
-from gpucluster.io.text import Guess
+from gpucluster.io.text.encodings import Guess
 from gpucluster_backends.arrays import Host
 
 TALLY = re.compile(

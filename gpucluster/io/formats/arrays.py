@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.columns import is_never_a_sample, sample_columns, signal_columns
-from gpucluster.io.layout import is_id_name
 from gpucluster.io.memory import table_of_frame, wanted_columns
-from gpucluster.io.rows import feature_rows
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
-from gpucluster.io.text import Guess, ReadError, optional, require_room, require_size
+from gpucluster.io.text.columns import is_never_a_sample, sample_columns, signal_columns
+from gpucluster.io.text.encodings import Guess, ReadError, optional, require_room, require_size
+from gpucluster.io.text.layout import is_id_name
+from gpucluster.io.text.rows import feature_rows
 
 
 def read_npy(source: Path | io.BytesIO) -> Table:

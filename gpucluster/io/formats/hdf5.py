@@ -9,7 +9,7 @@ from scipy import sparse
 
 from gpucluster.io.memory import annotated_table, chosen_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
-from gpucluster.io.text import ReadError, optional, require_room
+from gpucluster.io.text.encodings import ReadError, optional, require_room
 
 SIGNATURE = b"\x89HDF"
 

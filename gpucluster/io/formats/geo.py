@@ -6,11 +6,11 @@ from collections import defaultdict
 
 import pandas as pd
 
-from gpucluster.io.cells import numbers
-from gpucluster.io.layout import split
-from gpucluster.io.samples import joined
+from gpucluster.io.formats.samples import joined
 from gpucluster.io.table import Table
-from gpucluster.io.text import ReadError
+from gpucluster.io.text.cells import numbers
+from gpucluster.io.text.encodings import ReadError
+from gpucluster.io.text.layout import split
 
 _SOFT = re.compile(rb"\s*\^(?:DATABASE|DATASET|SERIES|PLATFORM|SAMPLE)\s*=", re.IGNORECASE)
 _ENTITY = re.compile(rb"(?m)^\^(\w+)[ \t]*=[ \t]*(.*?)[ \t]*$")

@@ -6,10 +6,10 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
-from gpucluster.io.cells import is_missing, is_number, is_word
-from gpucluster.io.columns import is_never_a_sample
 from gpucluster.io.table import ReadOptions
-from gpucluster.io.text import ReadError
+from gpucluster.io.text.cells import is_missing, is_number, is_word
+from gpucluster.io.text.columns import is_never_a_sample
+from gpucluster.io.text.encodings import ReadError
 
 WHITESPACE = " "
 _COLUMNS_SEEN = 100

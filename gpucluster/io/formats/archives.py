@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO
 
-from gpucluster.io.text import ReadError, require_size
+from gpucluster.io.text.encodings import ReadError, require_size
 
 _CHUNK = 1 << 22
 _MOST_MEMBERS = 100_000

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.io.table import listing
-from gpucluster.io.text import Guess, ReadError
+from gpucluster.io.text.encodings import Guess, ReadError
 from gpucluster_backends.arrays import Host
 
 # All patterns see a name as `_words` spells it: in lower case, with spaces between its words.

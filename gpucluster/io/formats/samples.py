@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.archives import is_clutter
-from gpucluster.io.cells import MISSING_AS_TYPED, is_number
-from gpucluster.io.layout import guess_delimiter, split, trimmed
-from gpucluster.io.rows import TALLY
+from gpucluster.io.formats.archives import is_clutter
 from gpucluster.io.table import Table, common_start, listing
-from gpucluster.io.text import Guess, ReadError, as_utf8, first_bytes, require_size, unpacked
+from gpucluster.io.text.cells import MISSING_AS_TYPED, is_number
+from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, require_size, unpacked
+from gpucluster.io.text.layout import guess_delimiter, split, trimmed
+from gpucluster.io.text.rows import TALLY
 
 _PLAIN = "a list of ids and values"
 _STRANDED = 0.8

@@ -7,9 +7,9 @@ from pathlib import Path
 from scipy import io as scipy_io
 from scipy import sparse
 
-from gpucluster.io.layout import split
 from gpucluster.io.table import Table, floats, listing, numbered
-from gpucluster.io.text import Guess, ReadError, as_utf8, require_size, unpacked
+from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, require_size, unpacked
+from gpucluster.io.text.layout import split
 
 SIGNATURE = b"%%MatrixMarket"
 

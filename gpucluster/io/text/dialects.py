@@ -2,7 +2,9 @@
 
 import re
 
-from gpucluster.io.layout import (
+from gpucluster.io.table import ReadOptions
+from gpucluster.io.text.encodings import ReadError
+from gpucluster.io.text.layout import (
     Layout,
     guess_decimal,
     guess_delimiter,
@@ -11,8 +13,6 @@ from gpucluster.io.layout import (
     table_start,
     trimmed,
 )
-from gpucluster.io.table import ReadOptions
-from gpucluster.io.text import ReadError
 
 _HEAD_LINES = 60
 _FEATURE_COUNTS = ["geneid", "chr", "start", "end", "strand", "length"]

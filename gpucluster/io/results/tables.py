@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.spreadsheet import read_tsv, write_shares, write_tsv
+from gpucluster.io.results.spreadsheet import read_tsv, write_shares, write_tsv
 from gpucluster_backends.arrays import Host
 
 FORMAT_VERSION = 2

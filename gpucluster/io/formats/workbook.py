@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 
 from gpucluster.io.table import listing
-from gpucluster.io.text import ReadError, optional, require_size
+from gpucluster.io.text.encodings import ReadError, optional, require_size
 
 
 def _cell_text(cell: Any) -> str:

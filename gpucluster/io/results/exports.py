@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.results import Clusters
-from gpucluster.io.spreadsheet import as_text
+from gpucluster.io.results.spreadsheet import as_text
+from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
-from gpucluster.io.text import optional
+from gpucluster.io.text.encodings import optional
 from gpucluster_backends.arrays import (
     densified,
     fetch,

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from gpucluster.io.table import numbered
-from gpucluster.io.text import ReadError
+from gpucluster.io.text.encodings import ReadError
 
 
 def is_cls(text: bytes) -> bool:

@@ -6,15 +6,15 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.cells import numbers
-from gpucluster.io.columns import is_never_a_sample, may_be_annotation, sample_columns, signal_columns
-from gpucluster.io.formats import recognise
-from gpucluster.io.layout import Layout, is_id_name, split
 from gpucluster.io.memory import wanted_columns
-from gpucluster.io.records import check_lengths, doubt_thousands, line_of, parsed, ragged
-from gpucluster.io.rows import feature_rows
 from gpucluster.io.table import ReadOptions, Table, listing, numbered
-from gpucluster.io.text import Guess, ReadError
+from gpucluster.io.text.cells import numbers
+from gpucluster.io.text.columns import is_never_a_sample, may_be_annotation, sample_columns, signal_columns
+from gpucluster.io.text.dialects import recognise
+from gpucluster.io.text.encodings import Guess, ReadError
+from gpucluster.io.text.layout import Layout, is_id_name, split
+from gpucluster.io.text.records import check_lengths, doubt_thousands, line_of, parsed, ragged
+from gpucluster.io.text.rows import feature_rows
 from gpucluster_backends.arrays import Host
 
 _LIST = re.compile(r"[-\d.]+(?:\s*(?:;|///|\|)\s*[-\d.]+)+")

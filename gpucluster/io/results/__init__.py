@@ -1,0 +1,1 @@
+"""The result folder: its lock, its tables and its exports."""

@@ -1,0 +1,1 @@
+"""Text tables: encodings, dialects, cells, layout, rows and columns."""
