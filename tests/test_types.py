@@ -25,7 +25,7 @@ def mixed_up(backend: Backend, host: Host) -> None:
 
 
 def test_a_planted_mix_up_is_caught(tmp_path):
-    pytest.importorskip("mypy")
+    pytest.importorskip("mypy", reason="no mypy: `make lint` installs it, as does pip install '.[lint]'")
     (path := tmp_path / "planted.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", path]
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False).stdout

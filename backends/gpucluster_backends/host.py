@@ -9,34 +9,48 @@ _CGROUP = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
+def _control_groups(controller: str) -> list[Path]:
+    """List the folders of this process's control group and of those above it (versions 2 and 1)."""
+    folders = [_CGROUP, _CGROUP / controller]
+    lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or controller in controllers.split(","):
+            root, own = _CGROUP / controller if controllers else _CGROUP, Path(path.lstrip("/"))
+            folders += [root / group for group in (own, *own.parents)]
+    return folders
+
+
+def _numbers_in(*files: Path) -> list[int]:
+    """Read limits; none if a file is absent or says "max"."""
+    try:
+        return [int(word) for file in files for word in file.read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def _usable_cores() -> int:
+    counts = [joblib.cpu_count()]  # which sees only the quota at the root
+    for group in _control_groups("cpu"):
+        quota = _numbers_in(group / "cpu.max") or _numbers_in(
+            group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
+        )
+        if len(quota) == 2 and min(quota) > 0:
+            counts.append(-(-quota[0] // quota[1]))
+    return min(counts)
+
+
 def thread_count(n_jobs: int | None) -> int:
     """Resolve `n_jobs`: None and -1 are all usable cores, -2 all but one."""
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
-    return max(1, joblib.cpu_count() + 1 + (n_jobs or -1))
-
-
-def _limit_files() -> list[Path]:
-    """List the limits of this process's control group and those above it (versions 2 and 1)."""
-    files = [_CGROUP / "memory.max", _CGROUP / "memory" / "memory.limit_in_bytes"]
-    lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
-    for _, controllers, path in (line.split(":", 2) for line in lines):
-        for group in (own := Path(path.lstrip("/")), *own.parents):
-            if not controllers:
-                files.append(_CGROUP / group / "memory.max")
-            elif controllers == "memory":
-                files.append(_CGROUP / "memory" / group / "memory.limit_in_bytes")
-    return files
+    return max(1, _usable_cores() + 1 + (n_jobs or -1))
 
 
 def memory_limit() -> int:
     """Return the bytes of memory that the machine, the container or the batch job allows."""
     limits = [psutil.virtual_memory().total]
-    for file in _limit_files():
-        try:
-            limits.append(int(file.read_text()))
-        except (OSError, ValueError):  # absent, or "max"
-            continue
+    for group in _control_groups("memory"):
+        limits += _numbers_in(group / "memory.max") + _numbers_in(group / "memory.limit_in_bytes")
     return int(min(limits))
 
 

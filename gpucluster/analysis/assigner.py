@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -68,8 +68,8 @@ class Assigner:
         )
 
     @classmethod
-    def load(cls, path: Path) -> "Assigner":
-        with np.load(path, allow_pickle=False) as file:
+    def load(cls, stored: IO[bytes]) -> "Assigner":
+        with np.load(stored, allow_pickle=False) as file:
             saved: dict[str, Any] = dict(file)
         steps = Steps.of_arrays(
             {

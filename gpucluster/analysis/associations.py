@@ -9,10 +9,18 @@ from scipy.special import chdtrc
 
 from gpucluster.analysis.options import Job
 from gpucluster.estimator import settings
-from gpucluster.io.annotations import by_id, chosen_labels, column_named, read_annotations
+from gpucluster.io.annotations import (
+    NUMBERS_TO_A_WORD,
+    chosen_labels,
+    cleaned,
+    column_named,
+    note_lookalikes,
+    read_annotations,
+)
+from gpucluster.io.joins import joined_frame
 from gpucluster.io.reading import naming
 from gpucluster.io.table import Table
-from gpucluster.io.text.cells import is_missing
+from gpucluster.io.text import cells
 from gpucluster_backends.arrays import Host
 
 STRONG = 0.5
@@ -37,22 +45,12 @@ def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
     if isinstance(value, Path):
         with naming(value):
             return read_annotations(value, table.rows, job["encoding"], table.notes)
+    if isinstance(value, dict) and not any(map(np.ndim, value.values())):
+        value = pd.Series(value)
     frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | dict) else pd.DataFrame({name: value})
-    named_rows = isinstance(job["input"], Path | pd.DataFrame) or hasattr(job["input"], "obs_names")
-    in_order = isinstance(frame.index, pd.RangeIndex) or not named_rows
-    if list(map(str, frame.index)) == table.rows:
-        return frame.reset_index(drop=True)
-    has_ids = frame.shape[1] > 1 and any(
-        column.dtype.kind == "O" and column.drop_duplicates().isin(table.rows).sum() > len(column) / 2
-        for _, column in frame.items()
-    )
-    if has_ids or not in_order:
-        return by_id(frame if in_order else frame.reset_index(names="\0id"), table.rows, table.notes)
-    if len(frame) != len(table.rows):
-        raise ValueError(
-            f"{name} has {len(frame)} entries for {len(table.rows)} items, and no ids to match them by."
-        )
-    return frame.reset_index(drop=True)
+    has_index = isinstance(value, pd.DataFrame | pd.Series | dict)
+    named = isinstance(job["input"], Path | pd.DataFrame) or hasattr(job["input"], "obs_names")
+    return joined_frame(frame, table.rows, table.notes, name, items_have_ids=has_index and named)
 
 
 def known_of(job: Job, table: Table) -> Known:
@@ -71,37 +69,39 @@ def known_of(job: Job, table: Table) -> Known:
     if labelled is not None or label_column:
         classes = chosen_labels(frame if label_column else labelled, label_column, table.notes)
     if job["batch"] is not None:
-        batches = _cleaned(
+        batches = cleaned(
             column_named(frame, job["batch"] if isinstance(job["batch"], str) else "batch", "--batch")
         )
+        note_lookalikes(batches, table.notes)
         settings.batch_codes(batches, len(batches))
     return Known(frame, classes, batches)
 
 
-def _cleaned(column: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(column.map(str, na_action="ignore") if column.dtype == object else column)
-    names = [None if isinstance(cell, str) and is_missing(cell) else cell for cell in distinct]
-    return pd.Series(np.array([*names, None], object)[codes], name=column.name)
+def _as_numbers(text: pd.Series) -> pd.Series:
+    readings = [cells.numbers(text, decimal)[0] for decimal in ".,"]
+    return pd.Series(max(readings, key=lambda values: np.isfinite(values).sum()))
 
 
 def typed(column: pd.Series) -> pd.Series | None:
-    """Return an annotation as floats or as categories; None if it is constant, or an id."""
-    if column.dtype.kind == "f":
+    """Return an annotation as floats or as categories; None if it is constant, or an id.
+
+    A few odd entries among many different numbers, such as ">89" among ages, are missing.
+    """
+    if column.dtype.kind in "fiu":
         numbers = column.astype(float)
     else:
-        cleaned = _cleaned(column)
-        numbers = pd.to_numeric(cleaned, errors="coerce").astype(float)
+        text = cleaned(column).map(str, na_action="ignore")
+        numbers = _as_numbers(text)
+        n_odd = text.count() - numbers.count()
+        are_codes = numbers.nunique() <= _FEW_NUMBERS and not (numbers.dropna() % 1).any()
         if (
             isinstance(column.dtype, pd.CategoricalDtype)
-            or column.dtype.kind in "bM"
-            or numbers.count() < cleaned.count()
+            or numbers.count() <= NUMBERS_TO_A_WORD * n_odd
+            or (n_odd and are_codes)
         ):
-            classes = cleaned.map(str, na_action="ignore").astype("category")
-            return (
-                classes
-                if 1 < len(classes.cat.categories) <= min(_MOST_CLASSES, classes.count() / 2)
-                else None
-            )
+            classes = text.astype("category")
+            count = len(classes.cat.categories)
+            return classes if 1 < count <= min(_MOST_CLASSES, classes.count() / 2) else None
     numbers = numbers.where(np.isfinite(numbers))
     if (count := numbers.nunique()) < 2:
         return None

@@ -19,7 +19,7 @@ from gpucluster.analysis.options import (
 FORMAT_VERSION = 1
 
 
-def read_job(path: Path) -> Job:
+def read_job(path: Path, overrides: Job | None = None) -> Job:
     """Return what a job file says; its paths are relative to its own folder."""
     from gpucluster.io.text.encodings import as_utf8, unpacked
 
@@ -39,7 +39,7 @@ def read_job(path: Path) -> Job:
             raise ValueError("The key 'input' is missing: name the file to cluster.")
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
-    return with_default_out(completed(given, path.parent))
+    return with_default_out(completed(given, path.parent) | (overrides or {}))
 
 
 def can_be_repeated(job: Job) -> bool:

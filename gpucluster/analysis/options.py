@@ -17,6 +17,12 @@ PATHS = ("input", "labels", "annotations", "out")
 _IN_MEMORY = ("labels", "annotations", "batch")
 """From Python, these may also be pandas objects or sequences."""
 _COUNT = click.IntRange(1)
+_ENDINGS = re.compile(
+    r"(?:\.(?:[ct]sv|txt|tab|gctx?|res|soft|pcl|cdt|h5ad|h5|hdf5|loom|zarr|parquet|npy|mtx|xlsx|rds|rda|rdata|fcs|"
+    r"zip|tar|tgz|gz|bz2|xz))+$",
+    re.IGNORECASE,
+)
+"""Only these are cut from a file's name, so that x.liver.tsv and x.lung.tsv get folders of their own."""
 
 
 def _flag(name: str, help: str, **more: Any) -> click.Option:
@@ -108,8 +114,10 @@ SETTINGS = [
     _flag("--header/--no-header", "Whether the first row holds names."),
     _flag("--ids/--no-ids", "Whether the first column holds ids."),
     _flag("--skip-rows", "Lines above the table.  [default: detect]", type=click.IntRange(0)),
-    _flag("--sheet", "The sheet of a workbook."),
-    _flag("--layer", "The layer of an h5ad or loom file.", metavar="NAME"),
+    _flag("--sheet", "The sheet of a workbook, or the object of an RData file."),
+    _flag(
+        "--layer", "The layer of an h5ad or loom file, raw for adata.raw, or an assay from R.", metavar="NAME"
+    ),
     _flag("--obsm", "The obsm entry of an h5ad file, such as X_pca.", metavar="NAME"),
     _flag(
         "--columns",
@@ -197,7 +205,22 @@ def completed(given: Job, base: Path) -> Job:
 
 
 def with_default_out(job: Job) -> Job:
-    return job | {"out": job["out"] or Path.cwd() / f"{job['input'].name.partition('.')[0]}-clusters"}
+    if job["out"]:
+        return job
+    name = job["input"].name
+    out = Path.cwd() / f"{_ENDINGS.sub('', name) or name}-clusters"
+    former = Path.cwd() / f"{name.partition('.')[0]}-clusters"  # as release 0.2 named it
+    if job["resume"] and Path(f"{former}.checkpoint").is_dir() and not Path(f"{out}.checkpoint").is_dir():
+        out = former
+    return job | {"out": out}
+
+
+def files_read(job: Job) -> list[Path]:
+    """List the files that a job names as its input, a backed AnnData object's among them."""
+    named = [job[name] for name in PATHS if name != "out"]
+    if getattr(job["input"], "isbacked", False) is True:
+        named.append(Path(job["input"].filename))
+    return [path for path in named if isinstance(path, Path)]
 
 
 def _converted(name: str, value: Any) -> Any:

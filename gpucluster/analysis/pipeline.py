@@ -25,7 +25,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
 from gpucluster.io.digest import Digest
 from gpucluster.io.reading import warn_of_guesses
-from gpucluster.io.results.folder import check_destination
+from gpucluster.io.results.folder import require_space
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.text.encodings import optional
 from gpucluster.preparation.pipeline import corrected
@@ -173,7 +173,7 @@ def _check_unchanged(job: Job, source: Input) -> None:
 
 def _check_room(job: Job, source: Input, n_methods: int) -> None:
     n_bytes = n_methods * 1000 * len(source.table.rows) + 10 * source.table.values.size * len(job["export"])
-    check_destination(job["out"], force=job["force"], n_bytes=n_bytes + (1_000_000 if job["report"] else 0))
+    require_space(job["out"], n_bytes + (1_000_000 if job["report"] else 0))
 
 
 def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | None = None) -> Result:
@@ -181,12 +181,10 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
 
     `say` gets the notes as they arise. `digest` is that of the input, if it is already under way.
     """
-    if job["out"]:
-        check_destination(job["out"], force=job["force"])
-        resources.checkpoint_folder(job)
     if "h5ad" in job["export"]:
         optional("anndata")
     with (
+        resources.destination(job),
         _noted_warnings() as cautions,
         resources.gpu_rule(job) as backend,
         resources.on_cluster(job["scheduler"]),

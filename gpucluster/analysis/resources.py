@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -11,11 +10,11 @@ from typing import Any
 
 import joblib
 
-from gpucluster.analysis.options import Job, settings_of
+from gpucluster.analysis.options import Job, files_read, settings_of
 from gpucluster.estimator.items import stored_entries
-from gpucluster.execution.checkpoints import FORMAT_VERSION, Store, checkpoint
+from gpucluster.execution.checkpoints import FORMAT_VERSION, Store, checkpoint, discard, own_files
 from gpucluster.execution.run import Run
-from gpucluster.io.results.folder import beside
+from gpucluster.io.results.folder import checkpoint_place, claimed
 from gpucluster_backends.arrays import is_on_device
 from gpucluster_backends.cuda.probe import require_device
 from gpucluster_backends.selection import REQUIRE_GPU, gpu_required, parse_backend
@@ -35,16 +34,30 @@ def cpu_seconds(source: Any) -> float:
     return 1e-7 * stored_entries(matrix) if hasattr(matrix, "size") else 0.0
 
 
-def checkpoint_folder(job: Job) -> Path:
-    """Return where the job saves its progress, refusing to discard an earlier run's unasked."""
-    folder = beside(job["out"], "checkpoint")
-    if folder.exists() and any(folder.iterdir()) and not (folder / "job.json").exists():
-        raise ValueError(f"{folder} is in the way of this run's checkpoint. Move it, or give another --out.")
-    if any(folder.glob("*.npz")) and not (job["resume"] or job["force"]):
-        raise ValueError(
-            f"{folder} holds an interrupted run. Add --resume to go on with it, or --force to start afresh."
-        )
-    return folder
+@contextmanager
+def destination(job: Job) -> Iterator[None]:
+    """Hold a job's `out`, if it has one, and refuse to discard an earlier run's checkpoint unasked."""
+    if not job["out"]:
+        yield
+        return
+    with claimed(job["out"], force=job["force"], reads=files_read(job)):
+        folder = checkpoint_place(job["out"])
+        own = own_files(folder)
+        is_foreign = folder.exists() and (not folder.is_dir() or (any(folder.iterdir()) and not own))
+        if is_foreign or ((folder / "job.json").exists() and folder / "job.json" not in own):
+            raise ValueError(
+                f"{folder} is in the way of this run's checkpoint. Move it, or give another --out."
+            )
+        if _has_batches(folder) and not (job["resume"] or job["force"]):
+            raise ValueError(
+                f"{folder} holds an interrupted run. Add --resume to go on with it, or --force to "
+                f"start afresh."
+            )
+        yield
+
+
+def _has_batches(folder: Path) -> bool:
+    return any(path.suffix == ".npz" for path in own_files(folder))
 
 
 @contextmanager
@@ -53,9 +66,9 @@ def saving(job: Job, input_digest: Future[Any], run: Run) -> Iterator[None]:
     if not job["out"]:
         yield
         return
-    folder = checkpoint_folder(job)
-    if not job["resume"]:
-        shutil.rmtree(folder, ignore_errors=True)
+    folder = checkpoint_place(job["out"])
+    if not (job["resume"] and _has_batches(folder)):
+        discard(folder)
     decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
 
     def opened() -> Store:
@@ -73,10 +86,10 @@ def saving(job: Job, input_digest: Future[Any], run: Run) -> Iterator[None]:
                 run.open_store()
             yield
     except BaseException:
-        if not any(folder.glob("*.npz")):
-            shutil.rmtree(folder, ignore_errors=True)
+        if not _has_batches(folder):
+            discard(folder)
         raise
-    shutil.rmtree(folder, ignore_errors=True)
+    discard(folder)
 
 
 @contextmanager

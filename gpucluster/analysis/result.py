@@ -1,7 +1,10 @@
 """What an analysis found, in memory or from a result folder."""
 
 import html
+import io
 import os
+import shutil
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -14,13 +17,15 @@ import pandas as pd
 from gpucluster.analysis.assigner import Assigner, assign
 from gpucluster.analysis.intake import read_options, with_items_as_rows
 from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
-from gpucluster.analysis.options import Job, job_of_options
+from gpucluster.analysis.options import Job, files_read, job_of_options
 from gpucluster.execution.run import Run
 from gpucluster.io.memory import table_in_memory
 from gpucluster.io.reading import read_table, warn_of_guesses
 from gpucluster.io.results import tables
-from gpucluster.io.results.exports import EXPORTS, annotate
-from gpucluster.io.results.folder import check_destination, whole_folder
+from gpucluster.io.results.exports import export
+from gpucluster.io.results.folder import whole_folder
+from gpucluster.io.results.h5ad import annotate
+from gpucluster.io.results.ownership import is_unchanged
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.preparation.facts import without_infinity
@@ -39,6 +44,8 @@ class Sources:
     report: Callable[[], str] | None = None
     table: Table | None = None
     """The input, if it is to be exported."""
+    exported: tuple[Path, ...] = ()
+    """The exports of a result that was loaded."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,14 +81,15 @@ class Result:
         """A row for each item and a column for each nested partition, from coarse to fine."""
         return self._first.levels
 
-    def annotate(self, adata: Any, key: str = "gpucluster") -> None:
+    def annotate(self, adata: Any, key: str = "gpucluster", *, parent: str | None = None) -> None:
         """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.
 
         That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_level_0"]` and so on,
         `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets
-        `key + "_" + method`.
+        `key + "_" + method`. `parent` names an obs column whose clusters these divide: labels then read
+        `3,0` and `3,1`, and the other items keep the parent's.
         """
-        annotate(adata, self.methods, self.run, key)
+        annotate(adata, self.methods, self.run, key, parent)
 
     @cached_property
     def _assigner(self) -> Assigner:
@@ -127,8 +135,7 @@ class Result:
     def write(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the result folder, whole or not at all. Only `force` replaces an earlier result."""
         folder, job, clock = Path(folder).expanduser().resolve(), self.sources.job, Run(CpuBackend(1))
-        check_destination(folder, force=force)
-        with whole_folder(folder, force=force) as unfinished:
+        with whole_folder(folder, force=force, reads=[] if job is None else files_read(job)) as unfinished:
             with clock.on_host("writing"):
                 tables.write_tables(self.methods, self.run, unfinished)
                 if self.sources.assigner is not None:
@@ -137,13 +144,23 @@ class Result:
                     write_job(job | {"out": folder}, self.run["input"]["sha256"], unfinished)
                 if job is not None and self.sources.table is not None:
                     for kind in job["export"]:
-                        EXPORTS[kind](self.methods, self.run, self.sources.table, unfinished)
+                        export(kind, self.methods, self.run, self.sources.table, job["input"], unfinished)
+                self._copy_exports(unfinished)
             if self.run["settings"]["report"]:
                 with clock.on_host("report"):
                     if self._report is not None:
                         (unfinished / "report.html").write_text(self._report, encoding="utf-8")
             earlier = [stage for stage in self.run["stages"] if stage["stage"] not in ("writing", "report")]
             tables.write_run(self.run | {"stages": earlier + clock.stages}, unfinished)
+
+    def _copy_exports(self, folder: Path) -> None:
+        for path in self.sources.exported:
+            if is_unchanged(path, self.run):
+                shutil.copyfile(path, folder / path.name)
+            else:
+                warnings.warn(
+                    f"{path} is no longer as this result wrote it, so it is not copied.", stacklevel=3
+                )
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{found.labels.max() + 1} by {method}" for method, found in self.methods.items())
@@ -166,9 +183,9 @@ def _saved_job(folder: Path) -> Job | None:
         return None
 
 
-def _saved_assigner(path: Path) -> Assigner:
+def _saved_assigner(path: Path, content: bytes) -> Assigner:
     try:
-        return Assigner.load(path)
+        return Assigner.load(io.BytesIO(content))
     except (BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}), so this result cannot predict.") from error
 
@@ -177,7 +194,11 @@ def load(folder: str | os.PathLike[str]) -> Result:
     """Open a result folder that the command or `Result.write` wrote."""
     folder = Path(folder).expanduser().resolve()
     methods, run = tables.read_folder(folder)
-    assigner = partial(_saved_assigner, folder / _MODEL) if _MODEL in run["files"] else None
-    page = folder / "report.html"
-    report = partial(page.read_text, encoding="utf-8") if page.exists() else None
-    return Result(methods, run, Sources(_saved_job(folder), assigner, report))
+    # Read now: by the time that they are needed, another run may have replaced the folder.
+    model, page, assigner, report = folder / _MODEL, folder / "report.html", None, None
+    if _MODEL in run["files"]:
+        assigner = partial(_saved_assigner, model, model.read_bytes() if model.exists() else b"")
+    if page.exists():
+        report = page.read_bytes().decode
+    exported = tuple(folder / name for name in run["files"] if name.startswith("clusters."))
+    return Result(methods, run, Sources(_saved_job(folder), assigner, report, exported=exported))

@@ -58,9 +58,12 @@ def cluster(file: str, **flags: Any) -> None:
     """Cluster the items in FILE and write a result folder.
 
     FILE is a text table or workbook, GCT, gctx, RES, GEO series matrix or SOFT, PCL, CDT, h5ad, loom, 10x h5,
-    Parquet or npy; a 10x folder; a folder with one file for each sample; or a zip or tar of one of these.
+    Parquet, npy, rds or RData; a 10x folder; a folder with one file for each sample;
+    or a zip or tar of one of these.
     """
-    supervised(lambda: _execute(with_default_out(completed({"input": file, **flags}, Path.cwd()))))
+    supervised(
+        lambda: _execute(with_default_out(completed({"input": file, **flags}, Path.cwd()))), resumable=True
+    )
 
 
 @main.command(
@@ -71,7 +74,18 @@ def run(job: Path, **flags: Any) -> None:
     given = {name: value for name, value in flags.items() if value}
     if "out" in given:
         given["out"] = Path(given["out"]).expanduser().resolve()
-    supervised(lambda: _execute(read_job(job) | given))
+    supervised(lambda: _execute(read_job(job, given)), resumable=True)
+
+
+def _refuse_to_replace(out: Path, result: Path, file: Path) -> None:
+    from gpucluster.io.reading import files_of
+    from gpucluster.io.results.ownership import read_record
+
+    own = ["run.json", *(read_record(result / "run.json") or {}).get("files", ())]
+    if any(
+        path.exists() and out.samefile(path) for path in [*files_of(file), *(result / name for name in own)]
+    ):
+        raise ValueError(f"This command reads {out}, so not even --force replaces it. Give another --out.")
 
 
 @main.command(params=[flag for flag in READING if flag.name != "items"])
@@ -92,6 +106,8 @@ def predict(result: str, file: str, out: Path | None, force: bool, backend: str,
             from gpucluster.analysis.result import load
             from gpucluster.io.results.spreadsheet import write_tsv
 
+        if out is not None and out.exists():
+            _refuse_to_replace(out, Path(result), Path(file))
         if out is not None and out.exists() and not force:
             raise ValueError(f"{out} exists. Give another --out, or --force to replace it.")
         with _plain_warnings():

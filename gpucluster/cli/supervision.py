@@ -12,12 +12,13 @@ import click
 _USERS_ERRORS = (ValueError, OSError, MemoryError, ImportError)
 
 
-def _described(error: BaseException) -> str | None:
+def _described(error: BaseException, resumable: bool) -> str | None:
     """Return the message for an error that the user can mend, or None for a fault of ours."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        advice = "add --resume" if resumable else "try again"
         return (
-            f"The disk is full ({error.strerror}). Earlier results are untouched; free some space and add "
-            "--resume."
+            f"The disk is full ({error.strerror}). Earlier results are untouched; free some "
+            f"space and {advice}."
         )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
@@ -26,7 +27,7 @@ def _described(error: BaseException) -> str | None:
     return None
 
 
-def supervised(work: Callable[[], None]) -> None:
+def supervised(work: Callable[[], None], *, resumable: bool = False) -> None:
     """Do `work` in a thread, because Python hears no signal during a long factorisation or product.
 
     A signal ends the process outright. That is safe, since every file appears whole or not at all.
@@ -40,7 +41,8 @@ def supervised(work: Callable[[], None]) -> None:
             errors.append(error)
 
     def stop(number: int, frame: object) -> None:
-        os.write(2, b"\nInterrupted. Finished work is saved: repeat the command with --resume.\n")
+        advice = b" Finished work is saved: repeat the command with --resume." if resumable else b""
+        os.write(2, b"\nInterrupted.%s\n" % advice)
         os._exit(128 + number)
 
     heard = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
@@ -53,7 +55,11 @@ def supervised(work: Callable[[], None]) -> None:
         signal.signal(number, handler)
     if errors and isinstance(errors[0], BrokenPipeError):
         sys.exit(0)  # the reader has left, as `head` does, and the result is written
-    if errors and (message := _described(errors[0])) and not os.environ.get("GPUCLUSTER_TRACEBACK"):
+    if (
+        errors
+        and (message := _described(errors[0], resumable))
+        and not os.environ.get("GPUCLUSTER_TRACEBACK")
+    ):
         raise click.ClickException(message) from errors[0]
     if errors:
         raise errors[0]

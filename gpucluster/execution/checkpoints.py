@@ -7,10 +7,11 @@ digests of the input and the settings, and the seed; each batch is one NAME-KEY.
 import hashlib
 import json
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
@@ -31,6 +32,8 @@ _SINCE_FORMAT_1 = {
 }
 """Settings that format 1 did not have, with the values at which they change nothing."""
 
+_OWN_NAME = re.compile(r"(?:job|\w+Clustering|KernelKMeans)(?P<key>-[0-9a-f]{24})?\.(?:json|npz|partial)")
+_MANIFEST = re.compile(rb'\{"format_version": \d+, "input": "')
 Arrays = tuple[Any, ...]
 
 _folder: ContextVar[Path | None] = ContextVar("checkpoint", default=None)
@@ -108,6 +111,35 @@ def _whole(path: Path) -> Iterator[IO[bytes]]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _is_manifest(path: Path) -> bool:
+    """Tell whether a file is a manifest, be it cut short."""
+    content = path.read_bytes()
+    return _MANIFEST.match(content) is not None or b'{"format_version": 0, "input": "'.startswith(
+        re.sub(rb"\d", b"0", content)
+    )
+
+
+def own_files(folder: Path) -> list[Path]:
+    """List the files of a checkpoint folder that runs have written."""
+    found = []
+    for path in folder.iterdir() if folder.is_dir() else ():
+        if (
+            (name := _OWN_NAME.fullmatch(path.name))
+            and path.is_file()
+            and (name["key"] or _is_manifest(path))
+        ):
+            found.append(path)
+    return found
+
+
+def discard(folder: Path) -> None:
+    """Delete a checkpoint. Whatever else its folder holds stays."""
+    for path in sorted(own_files(folder), key=lambda path: path.name == "job.json"):
+        path.unlink()
+    with suppress(OSError):
+        folder.rmdir()
 
 
 class Store:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix
 from gpucluster_backends.protocol import Backend
@@ -88,3 +89,20 @@ def off_diagonal(matrix: HostMatrix) -> HostMatrix:
     else:
         np.fill_diagonal(matrix, 0)
     return matrix
+
+
+def nearby_order(links: HostMatrix) -> Host:
+    """List the items of a CSR graph breadth first, a component at a time, so that neighbours lie close.
+
+    SciPy's Cuthill-McKee order breaks ties by an unstable sort, which differs from one processor to another.
+    """
+    n_items, parts = links.shape[0], connected_components(links, directed=False)[1]
+    starts = np.unique(parts, return_index=True)[1]
+    for _ in range(2):  # the second search starts where the first ended, at the rim
+        columns = np.concatenate([links.indices, starts]).astype(np.int32)
+        rows = np.append(links.indptr, len(columns)).astype(np.int32)
+        rooted = sparse.csr_array((np.ones(len(columns)), columns, rows), (n_items + 1,) * 2)
+        order = breadth_first_order(rooted, n_items, directed=False, return_predecessors=False)[1:]
+        order = order[np.argsort(parts[order], kind="stable")]
+        starts = order[np.cumsum(np.bincount(parts)) - 1]
+    return order

@@ -119,7 +119,7 @@ def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Anywhere, ...]
             lists = distances[part], indices[part]
             if group.start in merged:
                 both = [np.hstack(pair) for pair in zip(merged[group.start], lists, strict=True)]
-                order = np.argsort(both[0], axis=1)[:, :width]
+                order = np.argsort(both[0], axis=1, kind="stable")[:, :width]
                 lists = np.take_along_axis(both[0], order, axis=1), np.take_along_axis(both[1], order, axis=1)
             merged[group.start] = lists
     distances, indices = zip(*(merged[group.start] for group in groups), strict=True)

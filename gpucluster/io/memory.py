@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
+from gpucluster.io.formats.long_tables import long_table
+from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
 from gpucluster.io.text.columns import matching
 from gpucluster.io.text.encodings import ReadError
 from gpucluster_backends.arrays import Host, is_on_device
@@ -47,10 +48,15 @@ def table_of_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
     return Table(values, rows, np.array(names, object)[wanted].tolist(), notes, about_rows=about)
 
 
-def chosen_matrix(options: ReadOptions, layers: Any, obsm: Any) -> tuple[str, str | None]:
-    """Name the part of an AnnData object to cluster: X, or a key of layers or of obsm."""
+def chosen_matrix(options: ReadOptions, layers: Any, obsm: Any, *, has_raw: bool) -> tuple[str, str | None]:
+    """Name the part of an AnnData object to cluster: X, raw, or a key of layers or of obsm."""
     if options.layer and options.obsm:
         raise ReadError("Give a layer or an obsm entry, not both.")
+    layers = [name for name in layers if name is not None]  # from anndata 0.13 on, X is the layer None
+    if has_raw and "raw" not in layers:
+        if options.layer == "raw":
+            return "raw", None
+        layers.append("raw")
     for part, name, keys in (("layers", options.layer, layers), ("obsm", options.obsm, obsm)):
         if name and name not in keys:
             raise ReadError(
@@ -97,16 +103,19 @@ def with_wanted_columns(table: Table, options: ReadOptions) -> Table:
 
 def table_in_memory(data: Any, options: ReadOptions) -> Table:
     if isinstance(data, pd.DataFrame):
-        return table_of_frame(data, options)
+        refuse_flags(options, "a DataFrame", "ids")
+        flat = data.reset_index() if data.index.nlevels > 1 else data
+        return long_table(flat, options, []) or table_of_frame(data, options)
     if hasattr(data, "obs_names"):
+        refuse_flags(options, "an AnnData object", "layer", "obsm")
         data = data.to_memory() if data.isbacked else data
-        part, name = chosen_matrix(options, data.layers, data.obsm)
+        part, name = chosen_matrix(options, data.layers, data.obsm, has_raw=data.raw is not None)
+        own = data.raw if part == "raw" else data
         table = annotated_table(
-            data.X if name is None else getattr(data, part)[name], data.obs, data.var, options
+            own.X if name is None else getattr(data, part)[name], data.obs, own.var, options
         )
-    elif options.layer or options.obsm:
-        raise ReadError("layer and obsm name parts of an AnnData object, and this is none.")
     else:
+        refuse_flags(options, "an array")
         values = _matrix(data)
         table = Table(values, numbered(values.shape[0]), numbered(values.shape[1]))
     return with_wanted_columns(table, options)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,12 +11,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpucluster.io.formats import archives, geo, hdf5, matrix_market, samples
+from gpucluster.io.formats import archives, geo, hdf5, matrix_market, r_data, samples
 from gpucluster.io.formats.arrays import read_npy, read_parquet
 from gpucluster.io.formats.classes import is_cls, parse_cls
+from gpucluster.io.formats.unread import refuse_known
 from gpucluster.io.formats.workbook import workbook_text
 from gpucluster.io.memory import with_wanted_columns
-from gpucluster.io.table import ReadOptions, Table, listing
+from gpucluster.io.table import TEXT_FLAGS, ReadOptions, Table, listing, refuse_flags
 from gpucluster.io.text.delimited import read_delimited
 from gpucluster.io.text.dialects import head_lines, is_series_matrix
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, unpacked
@@ -52,6 +54,9 @@ def files_of(path: Path) -> list[Path]:
 def _folder(path: Path, options: ReadOptions) -> Table:
     if matrix_market.matrices_in(path):
         return matrix_market.read_matrix_market(path, options.encoding)
+    for file in sorted(path.rglob("*")):
+        if file.is_file() and re.search(r"\.(?:cel|rcc|idat|mztab)(?:\.gz)?$", file.name, re.IGNORECASE):
+            refuse_known(file)
     if found := samples.sample_files(path, options.encoding):
         return samples.read_samples(path, found, options.encoding)
     names = listing(sorted(str(file.relative_to(path)) for file in path.rglob("*") if file.is_file()), 6)
@@ -81,7 +86,9 @@ def _text(path: Path, options: ReadOptions) -> Table | pd.DataFrame:
 
 def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> Table | pd.DataFrame:
     if path.is_dir():
+        refuse_flags(options, "a folder")
         return with_wanted_columns(_folder(path, options), options)
+    refuse_known(path)
     start = first_bytes(path, 512)
     with path.open("rb") as file:
         source = path if file.read(len(start)) == start else None  # else it is compressed
@@ -93,21 +100,23 @@ def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> 
             return _contents(inner, options, in_archive=True)
     if start.startswith(hdf5.SIGNATURE):
         return with_wanted_columns(hdf5.read_hdf5(source or io.BytesIO(unpacked(path)), options), options)
-    if options.layer or options.obsm:
-        raise ReadError("--layer and --obsm name parts of an h5ad file, and this is none.")
+    if r_data.SIGNATURE.match(start):
+        return r_data.read_r_data(unpacked(path), options)
     if start.startswith(b"\x93NUMPY"):
+        refuse_flags(options, "an npy file")
         return with_wanted_columns(read_npy(source or io.BytesIO(unpacked(path))), options)
     if start.startswith(b"PAR1\x15"):
+        refuse_flags(options, "a Parquet file", "ids")
         return read_parquet(source or io.BytesIO(unpacked(path)), options)
     if ".mtx" in path.suffixes or start.startswith(matrix_market.SIGNATURE):
+        refuse_flags(options, "a Matrix Market file")
         return with_wanted_columns(matrix_market.read_matrix_market(path, options.encoding), options)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ReadError("This is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     if zipped:
+        refuse_flags(options, "a workbook", "sheet", "decimal", "header", "ids", "skip_rows")
         notes: list[str] = []
-        return read_delimited(
-            workbook_text(unpacked(path), options.sheet, notes), options._replace(delimiter="\t"), notes
-        )
+        text = workbook_text(unpacked(path), options.sheet, notes)
+        return read_delimited(text, options._replace(delimiter="\t"), notes)
+    refuse_flags(options, "a text file", *TEXT_FLAGS)
     return _text(path, options)
 
 

@@ -29,6 +29,16 @@ class ReadOptions(NamedTuple):
     """Columns that are no measurements if the table has them, such as the one that names the batches."""
 
 
+TEXT_FLAGS = ("delimiter", "decimal", "header", "ids", "skip_rows")
+
+
+def refuse_flags(options: ReadOptions, what: str, *applying: str) -> None:
+    """Refuse a flag that would be ignored. --encoding is never one, since it serves the annotations too."""
+    for name in (*TEXT_FLAGS, "sheet", "layer", "obsm"):
+        if getattr(options, name) is not None and name not in applying:
+            raise ReadError(f"--{name.replace('_', '-')} does not apply to {what}. Leave it out.")
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     values: Anywhere

@@ -39,6 +39,7 @@ class _Program:
         self._solver = solver = highspy.Highs()
         solver.setOptionValue("output_flag", False)
         solver.setOptionValue("presolve", "off")
+        solver.setOptionValue("threads", 1)  # else it starts a pool for the whole machine, whatever n_jobs is
         solver.setOptionValue("primal_feasibility_tolerance", 1e-9)
         size = self._count**2
         solver.addVars(size, np.full(size, -1.0), np.full(size, 1.0))
@@ -77,7 +78,9 @@ class _Program:
         answer = mixing
         for _ in range(min(_MOST_CUTS, _MOST_SOLVES - self.n_solves)):
             self._solver.setOptionValue("simplex_iteration_limit", max(0, self._pivots_left))
-            self._solver.run()
+            if self._solver.run() == highspy.HighsStatus.kError:  # the caller has made a pool of another size
+                self._solver.setOptionValue("threads", 0)
+                self._solver.run()
             self.n_solves += 1
             self._pivots_left -= self._solver.getInfo().simplex_iteration_count
             if self._solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:

@@ -6,8 +6,8 @@ slow modes is left in them, and the same program then mixes them a few neighbour
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from gpucluster.graph.edges import nearby_order
 from gpucluster.graph.partitions import dense_indicator, indicator
 from gpucluster.macrostate.refinement import Refined, refine_mixture
 from gpucluster.spectrum.modes import Chain
@@ -46,7 +46,7 @@ def _neighboring(chain: Chain, labels: Host) -> list[Host]:
     flows = densified(members.T @ chain.flows @ members)
     np.fill_diagonal(flows, 0)
     strong = sparse.csr_array(flows > 0.2 * flows.max(axis=1, keepdims=True))
-    order = reverse_cuthill_mckee(strong)
+    order = nearby_order(strong)
     order = order[flows.any(axis=1)[order]]
     return np.array_split(order, -(-len(order) // _AT_ONCE)) if len(order) else []
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import Edges
+from gpucluster.graph.edges import Edges, nearby_order
 from gpucluster_backends.arrays import Anywhere, Host, fetch, namespace
 from gpucluster_backends.protocol import (
     DECAY_BITS,
@@ -58,7 +57,7 @@ class SpinSystem:
         """Renumber `edges`; `by_item` adds the adjacency lists that the penalty needs."""
         links = sparse.csr_array((np.ones(len(edges.first), bool), edges[1:3]), shape=(edges.n_items,) * 2)
         items = np.empty(edges.n_items, np.int32)
-        items[reverse_cuthill_mckee(links)[::-1]] = np.arange(edges.n_items)
+        items[nearby_order(links)] = np.arange(edges.n_items)
         low, high = (pick(items[edges.first], items[edges.second]) for pick in (np.minimum, np.maximum))
         order = np.argsort(high.astype(np.int64) * edges.n_items + low, kind="stable")
         renamed = Edges(edges.n_items, low[order], high[order], edges.values[order])

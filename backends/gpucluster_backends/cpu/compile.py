@@ -3,13 +3,16 @@
 import getpass
 import logging
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 
 class _Announcer(event.Listener):
@@ -40,20 +43,38 @@ def _private_cache() -> str:
     return str(folder)
 
 
+class _OptionalCache(FunctionCache):
+    """A full disk or a damaged file costs the next run some time, and this one nothing."""
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(signature, compiled)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return super().load_overload(signature, context)
+        return None
+
+
+def _cache_for(function: Callable[..., Any]) -> _OptionalCache | None:
+    with suppress(RuntimeError):  # Numba found nowhere to write
+        return _OptionalCache(function)
+    before = numba.config.CACHE_DIR
+    try:
+        numba.config.CACHE_DIR = _private_cache()
+        return _OptionalCache(function)
+    except (OSError, RuntimeError):
+        return None
+    finally:
+        numba.config.CACHE_DIR = before
+
+
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. The cache is beside the source, else in the home or temporary folder."""
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # Numba found nowhere to write
-        before = numba.config.CACHE_DIR
-        try:
-            numba.config.CACHE_DIR = _private_cache()
-            return numba.njit(function, cache=True, **options)
-        except (OSError, RuntimeError):
-            return numba.njit(function, **options)
-        finally:
-            numba.config.CACHE_DIR = before
+    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
+    if (cache := _cache_for(function)) is not None:
+        compiled._cache = cache  # as cache=True does, with Numba's own class
+    return compiled
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gpucluster.io.formats.long_tables import long_table
 from gpucluster.io.memory import table_of_frame, wanted_columns
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
 from gpucluster.io.text.columns import is_never_a_sample, sample_columns, signal_columns
@@ -25,9 +26,9 @@ def read_npy(source: Path | io.BytesIO) -> Table:
     return Table(values, numbered(values.shape[0]), numbered(values.shape[1]))
 
 
-def _indexed(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def indexed(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Take the ids from a column, if the file stores no index."""
-    if not isinstance(frame.index, pd.RangeIndex):
+    if not frame.index.equals(pd.RangeIndex(len(frame))):
         return frame
     worded = [name for name, column in frame.items() if not pd.api.types.is_numeric_dtype(column)]
     named = [name for name in frame.columns if is_id_name(str(name)) and frame[name].dtype.kind != "f"]
@@ -48,11 +49,26 @@ def read_parquet(source: Path | io.BytesIO, options: ReadOptions) -> Table:
     try:
         stored = parquet.ParquetFile(source)
         require_size(8 * stored.metadata.num_rows * stored.metadata.num_columns, "The unpacked table")
-        frame = _indexed(stored.read().to_pandas(), options, notes)
+        if nested := [field.name for field in stored.schema_arrow if field.type.num_fields]:
+            if kept_nested := [name for name in nested if name not in options.drop_columns]:
+                raise ReadError(
+                    f"The column {kept_nested[0]!r} holds a list or a record in each cell. Give every "
+                    f"value a "
+                    "column of its own, or leave that one out with --drop-column."
+                )
+            options = options._replace(drop_columns=tuple(set(options.drop_columns) - set(nested)))
+        frame = stored.read().to_pandas().drop(columns=nested)
     except ReadError:
         raise
     except (OSError, ValueError) as error:
         raise ReadError(f"The Parquet file is truncated or damaged ({error}).") from error
+    if long := long_table(frame.reset_index() if frame.index.nlevels > 1 else frame, options, notes):
+        return long
+    return measured_frame(indexed(frame, options, notes), options, notes)
+
+
+def measured_frame(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> Table:
+    """Take the measurements of a stored data frame, by the rules for the columns and rows of a text table."""
     if not options.columns:
         names = [str(frame.index.name), *map(str, frame.columns)]
         wanted = wanted_columns(names, options) & [False, *(dtype.kind in "biuf" for dtype in frame.dtypes)]

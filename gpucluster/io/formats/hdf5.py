@@ -1,5 +1,7 @@
 """The formats built on HDF5: AnnData, 10x, loom and gctx."""
 
+import html
+import re
 import warnings
 from typing import Any
 
@@ -8,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.memory import annotated_table, chosen_matrix
-from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
+from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
 from gpucluster.io.text.encodings import ReadError, optional, require_room
 
 SIGNATURE = b"\x89HDF"
@@ -57,8 +59,12 @@ def _attributes(group: Any, length: int, skipped: str | None) -> pd.DataFrame:
 
 def _anndata(file: Any, options: ReadOptions) -> Table:
     anndata = optional("anndata")
-    part, name = chosen_matrix(options, file.get("layers", ()), file.get("obsm", ()) if options.obsm else ())
-    stored = file.get("X") if name is None else file[part][name]
+    refuse_flags(options, "an h5ad file", "layer", "obsm")
+    raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in file), None)
+    obsm = file.get("obsm", ()) if options.obsm else ()
+    part, name = chosen_matrix(options, file.get("layers", ()), obsm, has_raw=raw is not None)
+    prefix = raw if part == "raw" else ""
+    stored = file.get(f"{prefix}X") if name is None else file[part][name]
     kind = None if stored is None else stored.attrs.get("encoding-type", stored.attrs.get("h5sparse_format"))
     if kind in ("csr_matrix", "csc_matrix", "csr", "csc"):
         shape = stored.attrs.get("shape", stored.attrs.get("h5sparse_shape"))
@@ -70,10 +76,10 @@ def _anndata(file: Any, options: ReadOptions) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about old versions of the format, and repeated names
         if "encoding-type" in file["obs"].attrs:
-            obs, var = (anndata.io.read_elem(file[side]) for side in ("obs", "var"))
+            obs, var = (anndata.io.read_elem(file[side]) for side in ("obs", f"{prefix}var"))
         else:
             old = anndata.read_h5ad(file.filename, backed="r")
-            obs, var = old.obs, old.var
+            obs, var = old.obs, (old.raw if part == "raw" else old).var
             old.file.close()
     return annotated_table(matrix, obs, var, options)
 
@@ -94,6 +100,11 @@ def _cell_ranger(groups: list[Any]) -> Table:
     return Table(matrix, genes, _texts(group["barcodes"]), notes, "columns", about_rows=about)
 
 
+def _unescaped(text: str) -> str:
+    """loom stores what is not ASCII as XML character references. Any other & is the user's."""
+    return re.sub(r"&(?:#\d+|#x[0-9a-fA-F]+|amp|lt|gt|quot);", lambda found: html.unescape(found[0]), text)
+
+
 def _loom(file: Any, layer: str | None) -> Table:
     if layer and layer not in file.get("layers", ()):
         raise ReadError(
@@ -111,8 +122,11 @@ def _loom(file: Any, layer: str | None) -> Table:
         (file["row_attrs"], file["col_attrs"]), _LOOM_IDS, stored.shape, strict=True
     ):
         key = next((key for key in keys if key in group), None)
-        names.append(_texts(group[key]) if key else numbered(length))
-        about.append(_attributes(group, length, key))
+        names.append(list(map(_unescaped, _texts(group[key]))) if key else numbered(length))
+        attributes = _attributes(group, length, key)
+        for name in attributes.select_dtypes(exclude=["number", "bool"]):
+            attributes[name] = attributes[name].map(_unescaped)
+        about.append(attributes)
     values = matrix if matrix.nnz < stored.size / 2 else matrix.toarray()
     return Table(values, names[0], names[1], [], "columns", None, about[0], about[1])
 
@@ -134,12 +148,15 @@ def _by_layout(file: Any, options: ReadOptions) -> Table:
     if {"obs", "var"} <= set(file):
         return _anndata(file, options)
     if {"matrix", "row_attrs", "col_attrs"} <= set(file):
+        refuse_flags(options, "a loom file", "layer")
         return _loom(file, options.layer)
     if "0/DATA/0/matrix" in file:
+        refuse_flags(options, "a gctx file")
         return _gctx(file)
     if groups := [
         group for group in file.values() if hasattr(group, "keys") and {"barcodes", "indptr"} <= set(group)
     ]:
+        refuse_flags(options, "a 10x h5 file")
         return _cell_ranger(groups)
     if {"est_counts", "aux"} <= set(file):
         raise ReadError(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.io.formats.archives import is_clutter
+from gpucluster.io.results.ownership import read_record
 from gpucluster.io.table import Table, common_start, listing
 from gpucluster.io.text.cells import MISSING_AS_TYPED, is_number
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, require_size, unpacked
@@ -90,10 +91,11 @@ def sample_files(folder: Path, encoding: str | None = None) -> dict[Path, Sample
 
     Of results by gene and by transcript, take those by gene.
     """
+    results = {path.parent for path in folder.rglob("run.json") if read_record(path)}
     files = [
         path
         for path in sorted(folder.rglob("*"))
-        if path.is_file() and not is_clutter(path.relative_to(folder).parts)
+        if path.is_file() and not is_clutter(path.relative_to(folder).parts) and path.parent not in results
     ]
     found = {path: layout for path in files if (layout := _layout_of(path, encoding))}
     programs = {layout.program for layout in found.values()}

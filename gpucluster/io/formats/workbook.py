@@ -2,11 +2,35 @@
 
 import csv
 import io
+import re
 import zipfile
 from typing import Any
 
 from gpucluster.io.table import listing
 from gpucluster.io.text.encodings import ReadError, optional, require_size
+
+_UNCOMPUTED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
+"""A cell with a formula and no stored value."""
+
+
+def _sheet_markup(content: bytes, page: Any) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return archive.read(page._worksheet_path)
+
+
+def _refuse_formulas(content: bytes, title: str, rows: list[list[str]]) -> None:
+    page = optional("openpyxl").load_workbook(io.BytesIO(content), read_only=True)[title]
+    page.reset_dimensions()
+    cells = [
+        cell.coordinate
+        for row, shown in zip(page.iter_rows(), rows, strict=True)
+        for cell, text in zip(row, shown, strict=True)
+        if cell.data_type == "f" and not text
+    ]
+    raise ReadError(
+        f"{len(cells)} cell(s) hold a formula whose value was never computed ({listing(cells)}). Open the "
+        "workbook in a spreadsheet program and save it again."
+    )
 
 
 def _cell_text(cell: Any) -> str:
@@ -24,11 +48,19 @@ def workbook_text(content: bytes, sheet: str | None, notes: list[str]) -> bytes:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             require_size(sum(entry.file_size for entry in archive.infolist()), "The unpacked workbook")
         book = optional("openpyxl").load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except AttributeError as error:  # openpyxl's answer to a chart sheet without a drawing
+        raise ReadError(
+            "A chart sheet of this workbook cannot be opened. Delete it, or save the data as CSV."
+        ) from error
     except (zipfile.BadZipFile, KeyError, OSError) as error:
         raise ReadError(f"This is a damaged workbook or zip archive ({error}).") from error
     if sheet is not None and sheet not in book.sheetnames:
         raise ReadError(
             f"The workbook has no sheet {sheet!r}. Give --sheet one of: {listing(book.sheetnames, 10)}."
+        )
+    if sheet is not None and sheet not in [page.title for page in book.worksheets]:
+        raise ReadError(
+            f"The sheet {sheet!r} is a chart, not a table. Give --sheet the one that holds the data."
         )
     tables = {}
     for page in book.worksheets if sheet is None else [book[sheet]]:
@@ -44,6 +76,8 @@ def workbook_text(content: bytes, sheet: str | None, notes: list[str]) -> bytes:
             f"{listing(book.sheetnames, 10)}."
         )
     ((title, rows),) = tables.items()
+    if _UNCOMPUTED.search(_sheet_markup(content, book[title])):
+        _refuse_formulas(content, title, rows)
     if len(book.sheetnames) > 1:
         notes.append(f"Read the sheet {title!r}.")
     text, width = io.StringIO(), max(map(len, rows), default=0)

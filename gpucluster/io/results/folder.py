@@ -1,85 +1,134 @@
-"""Make a result folder appear whole or not at all, and never at the cost of what was there."""
+"""Make a result appear whole or not at all, and never at the cost of what was there.
 
-import json
-import os
+A new folder is written beside its place and renamed. An existing one stays where it is, with its
+permissions: the result is written into a hidden folder inside it, marked as complete, and moved up with
+run.json last. Whoever next finds a complete one finishes that move.
+"""
+
 import shutil
-from collections.abc import Iterator
+import uuid
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from gpucluster.io.results.lock import LOCK_NAME, is_confined, locked
+from gpucluster.io.results.ownership import is_unchanged, read_record
 
-def beside(folder: Path, suffix: str) -> Path:
-    return folder.with_name(f"{folder.name}.{suffix}")
-
-
-def _own_files(folder: Path) -> set[str] | None:
-    """Return the names that a result folder's run.json lists as its own; None for any other folder."""
-    try:
-        return {"run.json", *json.loads((folder / "run.json").read_bytes())["files"]}
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+_STAGE = ".gpucluster-writing-"
+_TAG = "[0-9a-f]" * 32
+_INNER_CHECKPOINT = ".gpucluster.checkpoint"
 
 
-def _recover(folder: Path) -> None:
-    """Finish a replacement that was cut off between its steps."""
-    if not (old := beside(folder, "replaced")).is_dir() or (own := _own_files(old)) is None:
+def checkpoint_place(folder: Path) -> Path:
+    if is_confined(folder) or (folder / _INNER_CHECKPOINT).is_dir():
+        return folder / _INNER_CHECKPOINT
+    return folder.with_name(f"{folder.name}.checkpoint")
+
+
+def _stages(place: Path, prefix: str = "") -> list[Path]:
+    """List the hidden folders that runs have written in. Their random names are the proof."""
+    return [stage for stage in place.glob(f"*{_STAGE}{_TAG}") if stage.name[:-32] == prefix + _STAGE]
+
+
+def _set_aside(path: Path) -> None:
+    """Rename a file of the user's whose name the result needs."""
+    target = path.with_name(f"earlier-{path.name}")
+    while target.exists():
+        target = target.with_name(f"earlier-{target.name}")
+    path.rename(target)
+
+
+def _move_up(stage: Path, folder: Path) -> None:
+    """Put a complete stage's files in place of the earlier result's. Every step can be repeated."""
+    new, earlier, cleared = stage / "complete", stage / "earlier.json", stage / "cleared"
+    if not cleared.exists():
+        if read_record(folder / "run.json"):
+            (folder / "run.json").replace(earlier)
+        record = read_record(earlier)
+        for path in list(folder.iterdir()):
+            if record and is_unchanged(path, record):
+                path.unlink()
+        cleared.touch()
+    for path in sorted(new.iterdir(), key=lambda path: path.name == "run.json"):
+        target = folder / path.name
+        if target.exists() or target.is_symlink():
+            _set_aside(target)
+        path.rename(target)
+    new.rmdir()
+
+
+def recover(folder: Path) -> None:
+    """Finish a replacement that was cut off, if there is one."""
+    if any((stage / "complete").is_dir() for stage in _stages(folder)):
+        with locked(folder):
+            _clear_stages(folder)
+
+
+def _clear_stages(folder: Path) -> None:
+    for stage in _stages(folder):
+        if (stage / "complete").is_dir():
+            _move_up(stage, folder)
+        shutil.rmtree(stage)
+    for stage in _stages(folder.parent, f".{folder.name}"):
+        shutil.rmtree(stage)
+
+
+def _check_contents(folder: Path, *, force: bool, reads: Collection[Path]) -> None:
+    working = (LOCK_NAME, _INNER_CHECKPOINT, _STAGE, "lost+found")
+    if all(entry.name.startswith(working) for entry in folder.iterdir()):
         return
-    if not folder.exists():
-        old.rename(folder)
-        return
-    for entry in old.iterdir():  # whatever the user added moves to the new folder
-        if entry.name not in own:
-            target = folder / entry.name
-            entry.rename(target.with_name(f"earlier-{entry.name}") if target.exists() else target)
-    shutil.rmtree(old)
+    if (record := read_record(folder / "run.json")) is None:
+        raise ValueError(
+            f"--out {folder} exists and is not a gpucluster result, so not even --force replaces it. "
+            "Name another folder."
+        )
+    if not force:
+        raise ValueError(f"{folder} already holds a result. Give another --out, or --force to replace it.")
+    refuse_reads(folder, ["run.json", *record["files"]], reads)
 
 
-def check_destination(folder: Path, *, force: bool, n_bytes: int = 0) -> None:
-    """Raise now the error that writing `n_bytes` of results would meet later."""
-    _recover(folder)
-    if folder.exists():
-        if not folder.is_dir():
-            raise ValueError(f"--out {folder} is a file. Name a folder.")
-        if os.path.ismount(folder) or folder == Path.cwd():
-            raise ValueError(f"--out {folder} cannot be replaced whole. Name a new folder inside it.")
-        if any(folder.iterdir()) and _own_files(folder) is None:
+def refuse_reads(folder: Path, names: Collection[str], reads: Collection[Path]) -> None:
+    """Refuse to replace any of the files `names` that the run reads."""
+    for path in map(Path.resolve, reads):
+        if path.name in names and path.exists() and path.parent.samefile(folder):
             raise ValueError(
-                f"--out {folder} exists and is not a gpucluster result, so not even --force replaces it. "
-                "Name another folder."
+                f"This run reads {path}, and writing the result would replace it. Give another --out, "
+                "or copy that file elsewhere first."
             )
-        if any(folder.iterdir()) and not force:
-            raise ValueError(
-                f"{folder} already holds a result. Give another --out, or --force to replace it."
-            )
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        (probe := beside(folder, f"probe-{os.getpid()}")).mkdir()
-        probe.rmdir()
-    except OSError as error:
+
+
+def require_space(folder: Path, n_bytes: int) -> None:
+    place = folder if folder.is_dir() else folder.parent
+    if (free := shutil.disk_usage(place).free) < n_bytes:
         raise ValueError(
-            f"Cannot write in {folder.parent} ({error.strerror}). Give another --out."
-        ) from error
-    if (free := shutil.disk_usage(folder.parent).free) < n_bytes:
-        raise ValueError(
-            f"The disk of {folder.parent} is too full: {free / 1e6:,.1f} MB are free, and the run needs "
+            f"The disk of {place} is too full: {free / 1e6:,.1f} MB are free, and the run needs "
             f"about {n_bytes / 1e6:,.1f} MB. Free some space, or give another --out."
         )
 
 
 @contextmanager
-def whole_folder(folder: Path, *, force: bool) -> Iterator[Path]:
-    """Yield a folder to write in, which takes the name `folder` if the block ends well."""
-    partial = folder.with_name(f".{folder.name}.partial")
-    shutil.rmtree(partial, ignore_errors=True)  # left by a run that was killed
-    partial.mkdir()
-    try:
-        yield partial
-        check_destination(folder, force=force)
-        if folder.exists() and any(folder.iterdir()):
-            folder.rename(beside(folder, "replaced"))
-        elif folder.exists():
-            folder.rmdir()
-        partial.rename(folder)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
-        _recover(folder)
+def claimed(folder: Path, *, force: bool, reads: Collection[Path] = ()) -> Iterator[None]:
+    """Hold a destination for one run, and raise now the errors that writing to it would meet later."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--out {folder} is a file. Name a folder.")
+    with locked(folder):
+        _clear_stages(folder)
+        if folder.exists():
+            _check_contents(folder, force=force, reads=reads)
+        yield
+
+
+@contextmanager
+def whole_folder(folder: Path, *, force: bool, reads: Collection[Path] = ()) -> Iterator[Path]:
+    """Yield a folder to write in, whose files become those of `folder` if the block ends well."""
+    with claimed(folder, force=force, reads=reads):
+        name, in_place = _STAGE + uuid.uuid4().hex, folder.exists()
+        stage = folder / name if in_place else folder.with_name(f".{folder.name}{name}")
+        (unfinished := stage / "unfinished").mkdir(parents=True)
+        try:
+            yield unfinished
+            if in_place:
+                refuse_reads(folder, [path.name for path in unfinished.iterdir()], reads)
+            unfinished.rename(stage / "complete" if in_place else folder)
+        finally:
+            _clear_stages(folder)

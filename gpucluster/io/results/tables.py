@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpucluster.io.results.folder import recover
+from gpucluster.io.results.ownership import checksum
 from gpucluster.io.results.spreadsheet import read_tsv, write_shares, write_tsv
 from gpucluster_backends.arrays import Host
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SPLIT_COLUMNS = ["level", "parent", "n_items", "p_value"]
 
@@ -86,13 +88,15 @@ def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path
 
 def write_run(run: dict[str, Any], folder: Path) -> None:
     """Write run.json last, with the names of the files that belong to the result."""
-    run = run | {"format_version": FORMAT_VERSION, "files": sorted(file.name for file in folder.iterdir())}
+    checksums = {file.name: checksum(file) for file in sorted(folder.iterdir())}
+    run = run | {"format_version": FORMAT_VERSION, "files": list(checksums), "checksums": checksums}
     (folder / "run.json").write_text(
         json.dumps(run, indent=2, allow_nan=False, default=str) + "\n", encoding="utf-8"
     )
 
 
 def read_folder(folder: Path) -> tuple[dict[str, Clusters], dict[str, Any]]:
+    recover(folder)
     if not (folder / "run.json").is_file():
         raise FileNotFoundError(f"{folder} is not a gpucluster result: it has no run.json.")
     try:

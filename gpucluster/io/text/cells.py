@@ -8,8 +8,9 @@ import pandas as pd
 from gpucluster_backends.arrays import Host
 
 _SPELLINGS = ("na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "nd", "n.d.", "<na>")
+_NOT_DETECTED = ("filtered", "undetermined", "not detected", "no ct", "n.q.", "bdl", "<lod", "<loq", "<lloq")
 _SPREADSHEET_ERRORS = ("#n/a", "#na", "#nv", "#num!", "#value!", "#div/0!", "#null!", "#ref!")
-MISSING = frozenset({"", "-", "--", "–", "—", ".", "?", *_SPELLINGS, *_SPREADSHEET_ERRORS})
+MISSING = frozenset({"", "-", "--", "–", "—", ".", "?", *_SPELLINGS, *_NOT_DETECTED, *_SPREADSHEET_ERRORS})
 """In lower case; any case is accepted."""
 
 MISSING_AS_TYPED = sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"})

@@ -12,7 +12,7 @@ from gpucluster.io.table import listing
 from gpucluster.io.text.encodings import Guess, ReadError
 from gpucluster_backends.arrays import Host
 
-# All patterns see a name as `_words` spells it: in lower case, with spaces between its words.
+# All patterns see a name as `spelled_as_words` spells it: in lower case, with spaces between its words.
 _NEVER = re.compile(
     r"(?:entrez|ncbi|refseq|hgnc|taxon|tax id|unigene).*|(?:gene|transcript|probe|"
     r"array address|exon) ?(?:id|length|start|end).*|"
@@ -66,7 +66,7 @@ _FAR = 50.0
 """The same for a column whose name raises no doubt. It is kept, with a warning."""
 
 
-def _words(name: str) -> str:
+def spelled_as_words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
 
 
@@ -87,18 +87,18 @@ def matching(names: list[str], pattern: str) -> Host:
 
 
 def is_never_a_sample(name: str) -> bool:
-    return _NEVER.fullmatch(_words(name)) is not None
+    return _NEVER.fullmatch(spelled_as_words(name)) is not None
 
 
 def may_be_annotation(name: str) -> bool:
-    return len(name) > 2 and any(pattern.fullmatch(_words(name)) for pattern in (_DOUBTFUL, _TEXT))
+    return len(name) > 2 and any(pattern.fullmatch(spelled_as_words(name)) for pattern in (_DOUBTFUL, _TEXT))
 
 
 def signal_columns(names: list[str], wanted: Host, notes: list[str]) -> Host | None:
     """Where each sample has several measures, mark the columns of the signal."""
     measures: dict[str, dict[int, str]] = defaultdict(dict)
     for at in np.flatnonzero(wanted).tolist():
-        words = _words(names[at])
+        words = spelled_as_words(names[at])
         last, first = _MEASURE_LAST.fullmatch(words), _MEASURE_FIRST.fullmatch(words)
         if words in (*_SIGNALS, *_COMPANIONS):
             continue  # a total over the samples
@@ -115,7 +115,7 @@ def signal_columns(names: list[str], wanted: Host, notes: list[str]) -> Host | N
         for measure, own in measures.items()
         if measure != signal and len(samples & set(own.values())) > len(samples) / 2
     ]
-    if not repeated and _words(names[0]) not in ("protein ids", "majority protein ids"):
+    if not repeated and spelled_as_words(names[0]) not in ("protein ids", "majority protein ids"):
         return None
     others = f", and not their {listing(repeated, 6)}" if repeated else ""
     taken = listing([names[at] for at in measures[signal]])
@@ -190,7 +190,7 @@ def _say_set_aside(names: list[str], kept: Host, notes: list[str]) -> None:
 
 def sample_columns(names: list[str], values: Host, notes: list[str]) -> Host:
     """Mark the columns of `values` that hold samples, or features."""
-    words, seen = list(map(_words, names)), values[:: max(1, len(values) // _ROWS_SEEN)]
+    words, seen = list(map(spelled_as_words, names)), values[:: max(1, len(values) // _ROWS_SEEN)]
     kept = np.ones(len(names), bool)
     doubted = np.array([_DOUBTFUL.fullmatch(name) is not None for name in words], bool)
     kept[_coordinates(words, seen)] = False

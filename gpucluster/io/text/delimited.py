@@ -1,11 +1,13 @@
 """Read a text table, and account for every column and row."""
 
 import re
+from collections import Counter
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from gpucluster.io.formats.long_tables import key_columns, long_table
 from gpucluster.io.memory import wanted_columns
 from gpucluster.io.table import ReadOptions, Table, listing, numbered
 from gpucluster.io.text.cells import numbers
@@ -19,6 +21,7 @@ from gpucluster_backends.arrays import Host
 
 _LIST = re.compile(r"[-\d.]+(?:\s*(?:;|///|\|)\s*[-\d.]+)+")
 """Several numbers in one cell, as annotation has them and no measurement does."""
+_RECURRING = 3
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")
 
 
@@ -75,9 +78,27 @@ def _is_empty_annotation(name: str, at: int, filled: list[int], names: list[str]
     )
 
 
-def _measurements(frame: pd.DataFrame, wanted: Host, names: list[str], layout: Layout) -> _Measurements:
+def _without_gap_words(strays: dict[int, pd.Series], notes: list[str]) -> list[tuple[int, int]]:
+    """List each column's first stray word, but for one that recurs across columns: that marks a gap."""
+    counts = Counter(word for words in strays.values() for word in words.unique())
+    gaps = [word for word, count in counts.items() if count >= _RECURRING and not re.search(r"\d", word)]
+    if len(gaps) != 1:  # several such words are text that belongs to no measurement
+        gaps = []
+    if gaps:
+        notes.append(
+            Guess(
+                f"Took {gaps[0]!r}, which stands among the numbers of {counts[gaps[0]]} columns, as missing."
+            )
+        )
+    rest = {at: words[~words.isin(gaps)] for at, words in strays.items()}
+    return [(int(words.index[0]), at) for at, words in rest.items() if len(words)]
+
+
+def _measurements(
+    frame: pd.DataFrame, wanted: Host, names: list[str], layout: Layout, notes: list[str]
+) -> _Measurements:
     """Convert the `wanted` columns, leaving out those of words and the empty ones that are no samples."""
-    wanted, strays = wanted.copy(), []
+    wanted, strays = wanted.copy(), dict[int, pd.Series]()
     for at in np.flatnonzero(wanted & [dtype.kind not in "fiu" for dtype in frame.dtypes]).tolist():
         column, words = _converted(frame[at], layout.decimal)
         listed = words.any() and all(_LIST.fullmatch(str(cell)) for cell in frame[at][words])
@@ -86,9 +107,9 @@ def _measurements(frame: pd.DataFrame, wanted: Host, names: list[str], layout: L
         ):
             wanted[at] = False
             continue
-        frame[at] = column
         if words.any():
-            strays.append((int(words.argmax()), at))
+            strays[at] = frame[at][words].astype(str).str.strip()
+        frame[at] = column
     columns = np.flatnonzero(wanted).tolist()
     empty = (
         {at for at in columns if np.isnan(frame[at].iat[0]) and frame[at].isna().all()}
@@ -101,7 +122,9 @@ def _measurements(frame: pd.DataFrame, wanted: Host, names: list[str], layout: L
     else:
         dropped = {at for at in empty if _is_empty_annotation(names[at], at, filled, names)}
     columns = [at for at in columns if at not in dropped]
-    return _Measurements(frame.take(columns, axis=1).to_numpy(float), columns, strays)
+    return _Measurements(
+        frame.take(columns, axis=1).to_numpy(float), columns, _without_gap_words(strays, notes)
+    )
 
 
 def _refuse_stray(
@@ -185,13 +208,23 @@ def _note_layout(layout: Layout, options: ReadOptions, values: Host, notes: list
         notes.append(Guess(note) if distinct else note)
 
 
+def _as_long_table(text: bytes, layout: Layout, options: ReadOptions, notes: list[str]) -> Table | None:
+    if layout.declared or layout.names is None or not (keys := key_columns(layout.names, options)):
+        return None
+    frame = parsed(text, layout, [*keys.samples, *keys.features]).iloc[:, : len(layout.names)]
+    frame = frame[frame[keys.samples[0]].fillna("").ne("") & frame[keys.features[0]].fillna("").ne("")]
+    return long_table(frame.set_axis(layout.names, axis=1), options, notes, layout.decimal)
+
+
 def read_delimited(text: bytes, options: ReadOptions, notes: list[str]) -> Table:
     """Read UTF-8 text in any of the formats that `recognise` knows."""
     text, layout = recognise(text, options)
     names = [*(layout.names or ()), *[""] * (layout.width + 1)][: layout.width + 1]
+    if table := _as_long_table(text, layout, options, notes):
+        return table
     wanted = _wanted(names, layout, options, notes)
     frame = parsed(text, layout, np.flatnonzero(~wanted).tolist())
-    found = _measurements(frame, wanted, names, layout)
+    found = _measurements(frame, wanted, names, layout, notes)
     ids = None if layout.id_column is None else frame[layout.id_column].fillna("").to_numpy(object)
     if found.strays:
         _refuse_stray(text, layout, min(found.strays), ids, names[min(found.strays)[1]])

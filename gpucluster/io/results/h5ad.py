@@ -1,0 +1,182 @@
+"""The result inside the user's own AnnData: in memory, and as an exported file."""
+
+import io
+import re
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpucluster.io.results.tables import Clusters
+from gpucluster.io.table import Table, listing
+from gpucluster.io.text.encodings import optional
+from gpucluster_backends.arrays import Host, fetch
+
+_METHODS = "macrostate|potts|stochastic"
+
+
+def _rows_of(names: pd.Index, ids: pd.Index, *, partial: bool) -> Host:
+    """Find each observation among the result's items, or −1."""
+    if names.equals(ids):
+        return np.arange(len(ids))
+    if not ids.has_duplicates:
+        rows = ids.get_indexer(names)
+        if (rows >= 0).all() or (partial and (rows >= 0).any()):
+            return rows
+    raise ValueError("The AnnData object's obs_names are not all among this result's ids, or those repeat.")
+
+
+def _forget(adata: Any, key: str) -> None:
+    """Remove what an earlier call wrote under `key`, and scanpy's colours for it."""
+    ours = re.compile(
+        rf"({re.escape(key)}(?:_(?:{_METHODS}))?)(?:_certainty|_memberships|_markers|_level_\d+)?"
+    )
+    for part, ending in ((adata.obs, ""), (adata.obsm, ""), (adata.uns, ""), (adata.uns, "_colors")):
+        for name in list(part):
+            found = ours.fullmatch(str(name).removesuffix(ending))
+            # Another call may have had a key such as gpucluster_potts for its own.
+            if found and (found[1] == key or found[1] not in adata.uns):
+                del part[name]
+
+
+def _categories(labels: Host) -> pd.Categorical:
+    """Categories are the numbers as text, and −1 is a missing value."""
+    names = list(map(str, range(labels.max() + 1)))
+    return pd.Categorical.from_codes(labels, names).remove_unused_categories()
+
+
+def _within(parents: pd.Series, labels: Host) -> pd.Categorical:
+    """Name the items `parent,cluster`. Those in no cluster keep their parent's name."""
+    parents = parents.astype("category")
+    codes, names = parents.cat.codes.to_numpy(), list(map(str, parents.cat.categories))
+    pairs, places = np.unique(
+        np.column_stack([codes, np.where(codes < 0, -1, labels)]), axis=0, return_inverse=True
+    )
+    spelt = [names[parent] + (f",{own}" if own >= 0 else "") for parent, own in pairs if parent >= 0]
+    return pd.Categorical.from_codes(places.ravel() - (pairs[0, 0] < 0), spelt)
+
+
+def annotate(
+    adata: Any, methods: dict[str, Clusters], run: dict[str, Any], key: str, parent: str | None = None
+) -> None:
+    """Write clusters into an AnnData object."""
+    method, first = next(iter(methods.items()))
+    if parent is not None and parent not in adata.obs:
+        raise ValueError(f"parent={parent!r} is no column of obs, which has: {listing(list(adata.obs), 12)}.")
+    parents = None if parent is None else adata.obs[parent].copy()
+    partial = parent is not None or bool(run["settings"].get("subset"))
+    rows = _rows_of(pd.Index(adata.obs_names), first.labels.index, partial=partial)
+
+    def named(labels: pd.Series) -> pd.Categorical:
+        own = np.where(rows >= 0, labels.to_numpy()[rows], -1)
+        return _categories(own) if parents is None else _within(parents, own)
+
+    _forget(adata, key)
+    others = {f"{key}_{own}": found for own, found in methods.items() if len(methods) > 1}
+    for name, found in {key: first, **others}.items():
+        adata.obs[name] = named(found.labels)
+        adata.obs[f"{name}_certainty"] = np.where(rows >= 0, found.certainty.to_numpy()[rows], np.nan)
+        adata.obsm[f"{name}_memberships"] = found.memberships.to_numpy()[rows] * (rows >= 0)[:, None]
+    for level, labels in first.levels.items():
+        adata.obs[f"{key}_{level}"] = named(labels)
+    parameters = {
+        "method": method,
+        "random_state": run["seed"],
+        "resolution": run["settings"].get("resolution") or 1.0,
+    }
+    adata.uns[key] = {"params": parameters, "explanation": run["methods"][method]["explanation"]}
+
+
+class _PatientFile(io.FileIO):
+    """Keeps a failure to write until the end. HDF5 crashes the process if it meets one while closing."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B")
+        length = len(rest)
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return length
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextmanager
+def _opened(path: Path, mode: str) -> Iterator[Any]:
+    with _PatientFile(path, "w+" if mode == "w" else mode) as raw:
+        try:
+            with optional("h5py").File(raw, mode) as file:
+                yield file
+        finally:
+            if raw.failure is not None:
+                raise raw.failure
+
+
+def _storable(about: pd.DataFrame | None, names: list[str]) -> pd.DataFrame:
+    """Return annotations as HDF5 can hold them: text as categories, and no slash in a name."""
+    frame = pd.DataFrame(index=pd.Index(names, dtype=object))
+    for name, column in () if about is None else about.items():
+        if column.dtype.kind not in "biuf":
+            column = column.astype(object).map(str, na_action="ignore").astype("category")
+        frame[str(name).replace("/", "_") or "unnamed"] = column.array
+    return frame
+
+
+def _is_current_h5ad(source: Any) -> bool:
+    h5py = optional("h5py")
+    if not (isinstance(source, Path) and source.is_file() and h5py.is_hdf5(source)):
+        return False
+    with h5py.File(source, "r") as file:
+        return file.attrs.get("encoding-type") == "anndata"
+
+
+def _anndata_of(table: Table, source: Any, side: str) -> Any:
+    """Return the input as an AnnData object that may be changed, with items as observations."""
+    anndata, h5py = optional("anndata"), optional("h5py")
+    if isinstance(source, Path) and source.is_file() and h5py.is_hdf5(source):
+        with h5py.File(source, "r") as file:
+            is_h5ad = {"obs", "var"} <= set(file)
+        source = anndata.read_h5ad(source) if is_h5ad else source
+    if hasattr(source, "obs_names"):
+        data = source.to_memory() if source.isbacked else source
+        return data.copy() if side == "rows" else data.T.copy()
+    frames = _storable(table.about_rows, table.rows), _storable(table.about_columns, table.columns)
+    return anndata.AnnData(fetch(table.values), *frames)
+
+
+def write_h5ad(
+    methods: dict[str, Clusters], run: dict[str, Any], table: Table, source: Any, folder: Path
+) -> None:
+    """The input with all that it holds, items as observations, and the clusters in `obs` and `obsm`."""
+    anndata, path, side = optional("anndata"), folder / "clusters.h5ad", run["settings"]["items"]
+    strings = anndata.settings.override(allow_write_nullable_strings=True)
+    with warnings.catch_warnings(), strings:
+        warnings.simplefilter("ignore", UserWarning)  # repeated ids have been reported already
+        if side == "rows" and _is_current_h5ad(source):
+            shutil.copyfile(source, path)  # its matrices need never be in memory
+            with _opened(path, "r+") as file:
+                parts = {
+                    part: anndata.io.read_elem(file[part]) for part in ("obs", "obsm", "uns") if part in file
+                }
+                annotate(data := anndata.AnnData(**parts), methods, run, "gpucluster")
+                for part, content in (("obs", data.obs), ("obsm", dict(data.obsm)), ("uns", dict(data.uns))):
+                    anndata.io.write_elem(file, part, content)
+            return
+        annotate(data := _anndata_of(table, source, side), methods, run, "gpucluster")
+        data.strings_to_categoricals()
+        with _opened(path, "w") as file:
+            anndata.io.write_elem(file, "/", data)
