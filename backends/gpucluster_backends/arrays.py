@@ -89,7 +89,17 @@ def csr_view(entries: Host, columns: Host, starts: Host, shape: tuple[int, int])
 
 
 def take_rows(matrix: Anywhere, rows: Host | slice) -> Anywhere:
-    """Return some rows where the matrix lives, or on the host if its device has no room for them."""
+    """Return some rows where the matrix lives, or on the host if its device has no room for them.
+
+    They may be a view of the matrix.
+    """
+    if (
+        not isinstance(rows, slice)
+        and len(rows) > 1
+        and rows[-1] - rows[0] == len(rows) - 1
+        and (np.diff(rows) == 1).all()
+    ):
+        rows = slice(int(rows[0]), int(rows[-1]) + 1)
     if isinstance(rows, slice) and rows.step is None and isinstance(matrix, sparse.csr_array):
         start, stop, _ = rows.indices(matrix.shape[0])
         starts = matrix.indptr[start : stop + 1]

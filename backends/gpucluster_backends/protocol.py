@@ -13,8 +13,10 @@ from gpucluster_backends.arrays import (
     Device,
     Host,
     HostMatrix,
+    entry_rows,
     fetch,
     is_on_device,
+    is_sparse,
     logged_entries,
     standardize_rows,
     with_entries,
@@ -239,6 +241,31 @@ class Backend(ABC):
         """Take `weights @ curves` from dense rows, and standardise them. Most weights are zero."""
         rows -= weights @ curves
         standardize_rows(rows)
+
+    def add_moments(self, rows: Device, groups: Device, factors: Device, sums: Device) -> None:
+        """Add to the (groups, columns, 2) `sums` each row's entries, and their squares times its factor."""
+        n_groups, width, _ = sums.shape
+        if is_sparse(rows):
+            owners, entries = entry_rows(rows), rows.data.astype("float64")
+            cells = groups[owners].astype("int64") * width + rows.indices
+            terms = (entries, entries * entries * factors[owners])
+            found = [self.totals(cells, term, n_groups * width).reshape(n_groups, width) for term in terms]
+        else:
+            members, entries = (
+                (self.xp.arange(n_groups)[:, None] == groups).astype("float64"),
+                rows.astype("float64"),
+            )
+            found = [members @ entries, (members * factors) @ (entries * entries)]
+        sums[:, :, 0] += found[0]
+        sums[:, :, 1] += found[1]
+
+    @abstractmethod
+    def own_columns(self, matrix: Device, groups: Device, places: Device, width: int) -> Device:
+        """Move the entries of each CSR row to the columns `places[group]`, or drop them at −1."""
+
+    @abstractmethod
+    def stacked(self, blocks: list[Device]) -> Device:
+        """Put dense or CSR blocks of rows one below another."""
 
     @abstractmethod
     def assemble(self, rows: Device, columns: Device, values: Device, shape: tuple[int, int]) -> Device:

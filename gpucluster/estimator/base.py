@@ -196,6 +196,17 @@ class Clusterer(ClusterMixin, BaseEstimator):
         return self._splits
 
     @property
+    def reason(self) -> str:
+        """The part of `explanation_` that needs no p-values."""
+        return self._reason
+
+    @property
+    def finds_the_number(self) -> bool:
+        """Whether the number of clusters is left to the default rule, so that a second look may add some."""
+        limited = getattr(self, "max_clusters", None) or (getattr(self, "resolution", None) or 1) < 1
+        return bool(getattr(self, "_follows_default_rule", False)) and not limited
+
+    @property
     def explanation_(self) -> str:
         """Why this number of clusters, the runner-up, and which of the splits are gaps."""
         return " ".join([self._reason, *described_splits(self.splits_, self.levels_, self.labels_)])

@@ -14,10 +14,11 @@ from gpucluster.graph.lone import lone_items
 from gpucluster.graph.metrics import Metric, fit_metric
 from gpucluster.graph.partitions import smallest_part
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
-from gpucluster.preparation.principal import Projection, is_wide, signal_subspace
+from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, is_wide, signal_subspace
 from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.grouping import GroupedGraph, ItemGraph, Items, graph_of_neighbors, grouped
 from gpucluster.structure.levels import PlacedItems
+from gpucluster.structure.skewness import is_skewed
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch, is_on_device, is_sparse, take_rows
 from gpucluster_backends.protocol import Backend
 
@@ -125,10 +126,13 @@ class Sample:
         return Edges(n_rows, rows[edges.first], rows[edges.second], edges.values).joined(links).matrix()
 
     def covaries(self, run: Run) -> bool:
-        """Tell whether there are many features, and they vary together beyond chance."""
-        return self.features is not None and run.stage(
-            "covariance", features_covary, self.features, np.arange(len(self))
-        )
+        """Tell whether the items are more than one cloud, as `ItemGraph.is_more_than_a_cloud` does."""
+        if self.features is None:
+            return False
+        given = (self.features, np.arange(len(self)))
+        if self.features.n_features > MOST_COMPONENTS and run.stage("covariance", features_covary, *given):
+            return True
+        return run.stage("skewness", is_skewed, *given)
 
     def grouped(self, run: Run, n_neighbors: int | None, search: str, smallest: int | None) -> GroupedGraph:
         """Return the neighbour graph split at its gaps. Methods that share the sample share that work."""

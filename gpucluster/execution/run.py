@@ -33,7 +33,19 @@ class Run:
         self.store_opener: Callable[[], Store] | None = None
         self._client = workers.active_client()
         self._seconds: dict[tuple[str, str], float] = {}
-        self._fell_back = False
+        self._fell_back = self._is_inner = False
+
+    @classmethod
+    @contextmanager
+    def within(cls, backend: Backend) -> Iterator["Run"]:
+        """Yield a run for the steps of one stage. Their time on the host counts as that stage's."""
+        inner = cls(backend)
+        inner._client, inner._is_inner = None, True
+        yield inner
+        backend.host_steps.clear()
+        for (name, place), seconds in inner._seconds.items():
+            if place != backend.name:
+                backend.host_steps[name] = seconds
 
     @property
     def stages(self) -> list[dict[str, Any]]:
@@ -107,7 +119,7 @@ class Run:
             except JobTooLargeError:
                 raise
             except (MemoryError, RuntimeError) as error:
-                if not self.backend.is_out_of_memory(error):
+                if self._is_inner or not self.backend.is_out_of_memory(error):
                     raise
                 if self.backend.shrink():
                     continue
@@ -128,6 +140,25 @@ class Run:
         """Run a stage that returns a tuple of arrays, or take its result from the checkpoint."""
         ((_, result),) = self.batches(name, function, arguments, [()])
         return result
+
+    def in_order(
+        self,
+        name: str,
+        function: Callable[..., Arrays],
+        shared: tuple[Any, ...],
+        tasks: Sequence[tuple[Any, ...]],
+    ) -> Iterator[Arrays]:
+        """Yield the results of tasks in their order, from workers or threads. They are too large to save."""
+        if self._client is not None:
+            found = dict(self._compute(name, function, shared, dict(enumerate(tasks))))
+            yield from (found.pop(at) for at in range(len(tasks)))
+            return
+
+        def some(backend: Backend, given: tuple[Any, ...], part: Sequence[tuple[Any, ...]]) -> list[Arrays]:
+            return backend.each(lambda task: function(backend, *given, *task), part)
+
+        for at in range(0, len(tasks), step := self.backend.side_by_side):
+            yield from self.stage(name, some, shared, tasks[at : at + step])
 
     def batches(
         self,

@@ -21,7 +21,7 @@ from gpucluster.graph.search import (
     tree_seconds,
 )
 from gpucluster.graph.spaces import DenseSpace, Space
-from gpucluster_backends.arrays import Anywhere, Device, fetch_all
+from gpucluster_backends.arrays import Anywhere, Device, Host, fetch_all
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -70,6 +70,12 @@ def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbo
         return _by_tiles(backend, space, count, every)
     rough, listed = _shortlist(backend, space, count + _SPARE, every, every)
     return _prove(backend, space, listed, rough[:, -1], count)
+
+
+def neighbors_within(backend: Backend, space: DenseSpace, bounds: Host, count: int) -> Neighbors:
+    """Search several sets of items at once, each by itself. Set a runs from `bounds[a]`."""
+    points, alone = backend.resident(space.points).astype(np.float32), np.eye(len(bounds) - 1, dtype=bool)
+    return _rank(backend, space, backend.shortlist_cells(points, bounds, alone, count + _SPARE)[1], count)
 
 
 def _too_few_to_shortlist(n_items: int, count: int) -> bool:

@@ -28,7 +28,7 @@ class Ties(NamedTuple):
     along_curves: bool
 
 
-def _along_curves(backend: Backend, neighbors: Neighbors) -> bool:
+def along_curves(backend: Backend, neighbors: Neighbors) -> bool:
     """In d dimensions, twice as many neighbours lie 2^(1/d) times as far."""
     distances = neighbors.distances[:: max(1, len(neighbors.distances) // 1000)]
     count = distances.shape[1]
@@ -72,5 +72,5 @@ def tie_items(backend: Backend, neighbors: Neighbors, weights: Host, with_overla
         with_entries(pattern, edges.values[pattern.data]),
         with_entries(pattern, overlaps[pattern.data]) if with_overlaps else None,
         neighbors.indices.shape[1],
-        _along_curves(backend, neighbors),
+        along_curves(backend, neighbors),
     )

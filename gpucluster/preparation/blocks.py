@@ -17,6 +17,11 @@ def row_blocks(backend: Backend, values: Anywhere, dense_width: int = 0) -> list
     return backend.tiles(values.shape[0], 48 * max(values.size // values.shape[0], dense_width, 1))
 
 
+def item_blocks(backend: Backend, values: Anywhere, n_items: int, *, copied: bool) -> list[slice]:
+    """Cut a list of some rows likewise. Blocks of which no float64 copy is made may be larger."""
+    return backend.tiles(n_items, (48 if copied else 8) * max(values.size // values.shape[0], 1))
+
+
 def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
     """Return some rows on the backend. A matrix that takes up to half its memory is uploaded once for all."""
     if is_on_device(values) or values.size * (values.dtype.itemsize + 4) <= 4 * backend.tile_bytes:

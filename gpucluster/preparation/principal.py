@@ -18,7 +18,7 @@ WIDE = 16
 MOST_COMPONENTS = 50
 GRAM_SIDE = 2048
 """Up to this many features, or items, their Gram matrix costs less than the products that avoid it."""
-_FEWEST_COMPONENTS = 5
+FEWEST_COMPONENTS = 5
 """In fewer dimensions, chance gaps between items begin to look like clusters."""
 _SPARE_COMPONENTS = 10
 _DIAGONALISED = 600
@@ -148,11 +148,12 @@ def signal_subspace(backend: Backend, space: DenseSpace | SparseSpace) -> tuple[
     projection = principal_components(backend, space, MOST_COMPONENTS)
     if not (count := count_above_noise(projection, len(space), space.n_features)):
         return ()
-    return tuple(projection.leading(max(count + min(count, _SPARE_COMPONENTS), _FEWEST_COMPONENTS)))
+    return tuple(projection.leading(max(count + min(count, _SPARE_COMPONENTS), FEWEST_COMPONENTS)))
 
 
 def is_wide(space: DenseSpace | SparseSpace) -> bool:
-    return space.n_features >= WIDE and len(space) > _FEWEST_COMPONENTS
+    """Tell whether there are more dimensions than shapes are drawn in."""
+    return min(space.n_features, len(space) - 1) >= FEWEST_COMPONENTS
 
 
 def classical_scaling(backend: Backend, dissimilarities: HostMatrix) -> DenseSpace:

@@ -80,6 +80,13 @@ class Steps:
         totals = row_totals(backend, block, self.counted)
         return self.total / backend.xp.where(totals > 0, totals, self.total)
 
+    def transformed(self, backend: Backend, block: Device) -> Device:
+        """Return all features of some rows, scaled and logged as the kept ones are. Zeros and gaps stay."""
+        if not self.log:
+            return block
+        entries = logged_entries(block, self.factors(backend, block), self.floor)
+        return with_entries(block, entries) if is_sparse(block) else entries
+
     @cached_property
     def _depth_means(self) -> Host:
         """Each feature's mean at each knot of `depth`, which implies `center` and `standardize`."""

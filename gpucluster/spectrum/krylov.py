@@ -30,9 +30,11 @@ def _orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Devi
     return block
 
 
-def leading_eigenpairs(backend: Backend, operator: Operator, count: int) -> tuple[Host, Device]:
+def leading_eigenpairs(
+    backend: Backend, operator: Operator, count: int, spare: int = _SPARE
+) -> tuple[Host, Device]:
     """Return a semi-definite operator's `count` largest eigenvalues, and their vectors as columns."""
-    width = count + _SPARE
+    width = count + spare
     if operator.size <= _STEPS * width:  # the blocks would fill the space, so any basis will do
         whole = np.eye(operator.size)
         blocks = [backend.to_device(whole[:, at : at + width].copy()) for at in range(0, len(whole), width)]

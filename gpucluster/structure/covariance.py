@@ -6,6 +6,7 @@ A group in which they do not is one round cloud, however its neighbour graph cou
 import numpy as np
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
+from gpucluster.preparation.principal import MOST_COMPONENTS
 from gpucluster_backends.arrays import Device, Host, squared_lengths
 from gpucluster_backends.protocol import Backend
 
@@ -23,13 +24,13 @@ _TRACY_WIDOM = 3.0
 """Units of that law above the edge, which noise passes about twice in a thousand times."""
 
 
-def _levelled(backend: Backend, block: Device) -> Device:
+def _levelled(backend: Backend, block: Device, *, by_feature: bool) -> Device:
     """Even out the features' scales and the items' lengths, so that no noisier one stands out."""
     xp, n_items = backend.xp, len(block)
     block -= block.mean(axis=0)
     variances = squared_lengths(block.T) / n_items
     shrunk = (n_items * variances + _PRIOR_ITEMS * variances.mean()) / (n_items + _PRIOR_ITEMS)
-    block /= xp.sqrt(shrunk + 1e-300)
+    block /= xp.sqrt((shrunk if by_feature else variances.mean()) + 1e-300)
     block = xp.minimum(xp.maximum(block.astype(np.float32), -_CLIP), _CLIP)
     block /= xp.sqrt(squared_lengths(block) + _NOTHING)[:, None]
     block -= block.mean(axis=0)
@@ -54,25 +55,37 @@ def independent_edge(variances: Host, n_items: int) -> float:
     return float(np.min(1 / points + (variances / (1 - points[:, None] * variances)).sum(axis=1) / n_items))
 
 
+def chance_margin(degrees: int, n_features: int) -> float:
+    """Return the factor by which the largest eigenvalue of noise may pass its limit."""
+    sides = np.sqrt([degrees, n_features])
+    return float(1 + _TRACY_WIDOM * (1 / sides).sum() ** (1 / 3) / sides.sum())
+
+
 def features_covary(
     backend: Backend, space: DenseSpace | SparseSpace, items: Host, briefly: bool = False
 ) -> bool:
-    """Compare the items' first principal component with that of independent features."""
+    """Compare the items' first principal component with that of independent features.
+
+    Few features may be any axes of an embedding, so their own scales are not evened out: the items are then
+    compared with a round cloud, which no rotation changes.
+    """
     if len(items) < _FEWEST_ITEMS:
         return False
     points, order = backend.resident(space.points), np.random.default_rng(0).permutation(items)
+    has_few = space.n_features <= MOST_COMPONENTS
     for size in _SAMPLES[:1] if briefly else _SAMPLES:
         size = min(size, max(_SAMPLES[0], _MOST_ENTRIES // points.shape[1]))
         block = points[backend.to_device(order[:size])]
         if isinstance(space, SparseSpace):
             block = block.toarray()
-        block = _levelled(backend, block)
+        block = _levelled(backend, block, by_feature=not has_few)
         degrees, n_features = len(block) - 1, block.shape[1]
         variances = backend.to_host((block * block).sum(axis=0)).astype(float) / degrees
         if not variances.any():
             return False
-        sides = np.sqrt([degrees, n_features])
-        margin = 1 + _TRACY_WIDOM * (1 / sides).sum() ** (1 / 3) / sides.sum()
+        if has_few:
+            variances[:] = variances.mean()
+        margin = chance_margin(degrees, n_features)
         if _largest_scatter(backend, block) / degrees > margin * independent_edge(variances, degrees):
             return True
         if size >= len(items):

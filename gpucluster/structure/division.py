@@ -78,7 +78,7 @@ def _without_cut_clouds(run: Run, graph: ItemGraph, states: Host, labels: Host) 
         ties = np.bincount(labels, weights @ (labels == part).astype(float))
         ties[part] = 0
         union = (labels == part) | (labels == ties.argmax())
-        if ties.any() and not graph.covary(run, states[union], briefly=joins >= _CAREFUL_JOINS):
+        if ties.any() and graph.is_round(run, states[union], briefly=joins >= _CAREFUL_JOINS):
             labels, part, joins = renumbered(np.where(union, part, labels)), 0, joins + 1
         else:
             part += 1
@@ -89,11 +89,10 @@ def is_divisible(run: Run, graph: ItemGraph, states: Host, factor: float = 1.0) 
     """Tell whether some states may hold several clusters, at `factor` times the usual penalty."""
     if graph.items.features is None:
         return False
-    if (key := (states.tobytes(), factor)) not in graph.divisible:
-        part = graph.penalized.subset(states)
-        gains = run.host_stage("division", can_gain, part._replace(penalty=factor * part.penalty))
-        graph.divisible[key] = gains and graph.covary(run, states)
-    return graph.divisible[key]
+    part = graph.penalized.subset(states)
+    if not run.host_stage("division", can_gain, part._replace(penalty=factor * part.penalty)):
+        return False
+    return graph.is_more_than_a_cloud(run, states)
 
 
 def partition_of(run: Run, graph: ItemGraph, states: Host, propose: Proposer, factor: float) -> Host:

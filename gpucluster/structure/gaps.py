@@ -26,6 +26,8 @@ _BEYOND_DOUBT = 3 * DECISIVE
 """Below this, the best of many large counts may owe its lead to chance."""
 _NARROWEST = 1.2
 """A gap that is not even this many times a line's is not worth a partition."""
+_WIDE_GAP = 2.0
+"""A gap of this many times a line's stands on less than decisive evidence. A ring reaches 1.8."""
 _MAIN_PART = 0.9
 """A part with this share of the items is still the whole data, less some outlying groups."""
 _CROWDED = 20 * MOST_CLUSTERS
@@ -69,12 +71,12 @@ class GapRules(NamedTuple):
     """The evidence that will do for the first split of the whole data."""
     wide_bar: float
     """The evidence that will do for a gap that is wider than a line's."""
-    wide_gap: float
-    """How many times a line's such a gap must be."""
     screen: bool = False
     """Whether to look at a group's rates before its modes. In many dimensions they rule most gaps out."""
     lump: bool = False
     """Whether a large group is lumped before it is looked at."""
+    most: int = MOST_CLUSTERS
+    """The modes of one look. With fewer than the usual, a large group gets no look at its whole spectrum."""
 
 
 def _within(chain: Chain, states: Host) -> Chain:
@@ -96,13 +98,14 @@ def _ranked(run: Run, chain: Chain, n_items: int, most: int, bar: float) -> list
 
 def _best_split(run: Run, chain: Chain, n_items: int, bar: float, rules: GapRules) -> tuple[Candidate, bool]:
     """Return the best split of a connected chain, and whether it stands."""
-    ranked = _ranked(run, chain, n_items, most_clusters(len(chain)), bar)
-    if ranked[0].evidence < DECISIVE and n_items > _CROWDED and len(chain) > 8 * MOST_CLUSTERS:
+    ranked = _ranked(run, chain, n_items, most_clusters(len(chain), rules.most), bar)
+    is_crowded = rules.most == MOST_CLUSTERS and n_items > _CROWDED and len(chain) > 8 * MOST_CLUSTERS
+    if ranked[0].evidence < DECISIVE and is_crowded:
         coarse = run.host_stage("gaps", microstates, graph_of(chain), None, _WHOLE_SPECTRUM)
         many = _ranked(run, coarse.chain, n_items, min(len(coarse.chain) // 4, n_items // 20), DECISIVE)[0]
         if many.n_clusters > MOST_CLUSTERS and many.evidence >= _BEYOND_DOUBT:
             return many._replace(labels=many.labels[coarse.of_item]), True
-    wide = [rival for rival in ranked if beyond_a_line(rival.gap, rival.n_clusters) >= rules.wide_gap]
+    wide = [rival for rival in ranked if beyond_a_line(rival.gap, rival.n_clusters) >= _WIDE_GAP]
     if ranked[0].evidence < DECISIVE and wide and wide[0].evidence >= rules.wide_bar:
         return wide[0], True
     best = ranked[0]
@@ -151,7 +154,9 @@ def split_at_gaps(run: Run, chain: Chain, rules: GapRules, tight: TightSearch) -
         states, trims = waiting.pop(0)
         is_main = rules.sizes[states].sum() >= _MAIN_PART * rules.sizes.sum()
         # Until there is a runner-up to name, every group is looked at in full.
-        own_rules = rules._replace(screen=rules.screen and bool(refusals), lump=large_looks >= _EXACT_LOOKS)
+        own_rules = rules._replace(
+            screen=rules.screen and bool(refusals), lump=rules.lump or large_looks >= _EXACT_LOOKS
+        )
         if len(states) > _LARGE:
             large_looks += 1
         parts, gap, stands = _split(

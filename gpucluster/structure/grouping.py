@@ -14,10 +14,12 @@ from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
 from gpucluster.graph.ties import Ties, tie_items
 from gpucluster.graph.weights import default_neighbor_count
+from gpucluster.preparation.principal import MOST_COMPONENTS
 from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.evidence import STRUCTURELESS
 from gpucluster.structure.gaps import DECISIVE, GapRules, Groups, split_at_gaps
 from gpucluster.structure.microstates import Microstates, graph_of, microstates
+from gpucluster.structure.skewness import is_skewed
 from gpucluster.structure.tight import (
     COINCIDENCES,
     COINCIDENCES_IF_COVARYING,
@@ -31,7 +33,10 @@ from gpucluster_backends.protocol import Backend
 PENALTY = 0.6
 """γ, the weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
 
-_SHAPE_DIMENSIONS = 3
+_PLAIN = 3 * STRUCTURELESS
+"""The most evidence that a cloud's pieces reach."""
+_FEW_FEATURES = 4
+"""With this many the penalty is halved: in few dimensions any cut crosses few edges."""
 
 
 class Items(NamedTuple):
@@ -58,8 +63,7 @@ class ItemGraph:
     items: Items
     ties: Ties
     states: Microstates
-    divisible: dict[tuple[bytes, float], bool] = field(default_factory=dict)
-    """What `is_divisible` has found so far."""
+    _skewed: dict[bytes, bool] = field(default_factory=dict)
     _covarying: dict[tuple[bytes, bool], bool] = field(default_factory=dict)
 
     @cached_property
@@ -72,7 +76,10 @@ class ItemGraph:
         """The microstates' graph on which persistence is measured."""
         weights = graph_of(self.states.chain) if self.states.overlaps is None else self.states.overlaps
         masses = weights.sum(axis=1)
-        return PenalizedGraph(weights, masses, PENALTY / max(masses.sum(), 1e-300))
+        n_features = np.inf if self.items.features is None else self.items.features.n_features
+        return PenalizedGraph(
+            weights, masses, PENALTY / (1 + _FEW_FEATURES / n_features) / max(masses.sum(), 1e-300)
+        )
 
     def summary(self) -> GraphSummary:
         return GraphSummary(self.penalized, self.states.of_item)
@@ -86,6 +93,28 @@ class ItemGraph:
                 "covariance", features_covary, self.items.features, self.states.items_in(states), briefly
             )
         return self._covarying[key]
+
+    def is_round(self, run: Run, states: Host, *, briefly: bool = False) -> bool:
+        """Two equal groups are not skewed, but they are elongated. Whitened groups are the reverse."""
+        if self.covary(run, states, briefly=briefly):
+            return False
+        features = self.items.features
+        return (
+            features is None
+            or features.n_features > MOST_COMPONENTS
+            or not self.is_more_than_a_cloud(run, states)
+        )
+
+    def is_more_than_a_cloud(self, run: Run, states: Host) -> bool:
+        """Many features show groups by varying together. An embedding's do not, but its items are skewed."""
+        features = self.items.features
+        if features is None:
+            return False
+        if features.n_features > MOST_COMPONENTS and self.covary(run, states):
+            return True
+        if (key := states.tobytes()) not in self._skewed:
+            self._skewed[key] = run.stage("skewness", is_skewed, features, self.states.items_in(states))
+        return self._skewed[key]
 
 
 class GroupedGraph(NamedTuple):
@@ -123,22 +152,11 @@ def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
             if sparse.issparse(part.points)
             else tight_groups(squareform(part.points, checks=False), 2, needed)
         )
-    if graph.covary(run, states):
+    if graph.is_more_than_a_cloud(run, states):
         return tight_in_components(densified(part.points), COINCIDENCES_IF_COVARYING)
     if graph.items.features is not None and graph.items.features.n_features > part.n_features:
         return tight_in_components(part.points, needed)
     return tight_groups(pdist(densified(part.points)), part.n_features, needed)
-
-
-def _wide_gap(items: Items) -> float:
-    """Return how many times a line's a gap must be to stand on less than decisive evidence.
-
-    A ring reaches 1.8. Rings are drawn in a few dimensions, and in many the division finds what gaps miss.
-    Between the two, as in cytometry, only gaps can tell overlapping groups apart, and a line is all to beat.
-    """
-    if items.features is not None or not isinstance(items.space, DenseSpace | SparseSpace):
-        return 2.0
-    return 1.3 if items.space.n_features > _SHAPE_DIMENSIONS else 2.0
 
 
 def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
@@ -148,15 +166,21 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
     rules = GapRules(
         graph.sizes,
         smallest,
-        DECISIVE if graph.covary(run, np.arange(len(graph.sizes))) else weakest,
+        DECISIVE if graph.is_more_than_a_cloud(run, np.arange(len(graph.sizes))) else weakest,
         min(weakest, 2 * STRUCTURELESS),
-        _wide_gap(graph.items),
         screen=bool(graph.states.rounds) and graph.items.features is not None,
     )
     with run.on_host("gaps"):
         return GroupedGraph(
             graph, split_at_gaps(run, graph.states.chain, rules, partial(_tight_groups, run, graph))
         )
+
+
+def at_plain_gaps(run: Run, graph: ItemGraph, smallest: int, most: int) -> Host:
+    """Return each item's group under one strict rule, which suits a search through many graphs."""
+    rules = GapRules(graph.sizes, smallest, _PLAIN, _PLAIN, lump=True, most=most)
+    with run.on_host("gaps"):
+        return split_at_gaps(run, graph.states.chain, rules, lambda states: None).labels[graph.states.of_item]
 
 
 def settle_items(

@@ -169,11 +169,13 @@ def _coordinates(backend: Backend, space: Space, items: Host) -> Host | None:
     return (vectors * np.sqrt(np.maximum(values, 0)))[:, -_DIMENSIONS:]
 
 
-def _tested(run: Run, space: Space | None, items: Host, children: Host, n_clusters: int) -> float:
+def split_p_value(
+    run: Run, space: Space | None, items: Host, children: Host, n_clusters: int, each: int = _PER_CLUSTER
+) -> float:
     if space is None:
         return np.nan
     chosen = sample_with_every_cluster(
-        children, min(max(_SAMPLED, _PER_CLUSTER * n_clusters), _MOST_SAMPLED), _PER_CLUSTER
+        children, min(max(_SAMPLED, _PER_CLUSTER * n_clusters), _MOST_SAMPLED), each
     )
     points = run.stage("significance", _coordinates, space, items[chosen])
     if points is None:
@@ -203,7 +205,7 @@ def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.D
             if not (children := renumbered(own[items])).any():
                 continue
             if np.isnan(chance := inherited[items[0]]):
-                chance = _tested(run, placed.space, items, children, len(np.unique(chosen[items])))
+                chance = split_p_value(run, placed.space, items, children, len(np.unique(chosen[items])))
             if chance >= SIGNIFICANT and is_finer:
                 inherited[items] = chance
             rows.append((level, parent, sizes[parent + 1], chance))

@@ -163,11 +163,33 @@ class CpuBackend(Backend):
     def sparse_columns(self, matrix: HostMatrix, columns: HostMatrix) -> HostMatrix:
         if len(columns) == matrix.shape[1] or matrix.nnz < _SMALL // 4:
             return matrix[:, columns]
-        from gpucluster_backends.cpu import graph
+        places = _places(columns, matrix.shape[1])[None]
+        return self.own_columns(matrix, np.zeros(matrix.shape[0], np.int32), places, len(columns))
 
-        places = _places(columns, matrix.shape[1])
-        entries, kept, starts = graph.keep_columns(matrix.indptr, matrix.indices, matrix.data, places)
-        return csr_view(entries, kept, starts, (matrix.shape[0], len(columns)))
+    def own_columns(
+        self, matrix: HostMatrix, groups: HostMatrix, places: HostMatrix, width: int
+    ) -> HostMatrix:
+        from gpucluster_backends.cpu.groups import own_columns
+
+        kept = own_columns((matrix.indptr, matrix.indices, matrix.data), groups, places)
+        return csr_view(*kept, (matrix.shape[0], width))
+
+    def add_moments(
+        self, rows: HostMatrix, groups: HostMatrix, factors: HostMatrix, sums: HostMatrix
+    ) -> None:
+        if rows.size < 2 * _SMALL:
+            super().add_moments(rows, groups, factors, sums)
+            return
+        from gpucluster_backends.cpu.groups import add_dense_moments, add_sparse_moments
+
+        order = np.argsort(groups, kind="stable")
+        if sparse.issparse(rows):
+            add_sparse_moments((rows.indptr, rows.indices, rows.data), order, groups, factors, sums)
+        else:
+            add_dense_moments(rows, order, groups, factors, sums)
+
+    def stacked(self, blocks: list[HostMatrix]) -> HostMatrix:
+        return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.concatenate(blocks)
 
     def strongest_entries(self, graph: HostMatrix, factors: HostMatrix) -> HostMatrix:
         from gpucluster_backends.cpu import moves

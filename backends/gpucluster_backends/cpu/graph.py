@@ -107,20 +107,6 @@ def neighbor_overlap(neighbors: Host, start: int, stop: int, shared: Host, mutua
 
 
 @kernel
-def keep_columns(starts: Host, columns: Host, values: Host, places: Host) -> tuple[Host, Host, Host]:
-    """Move CSR entries to the columns `places`, or drop them at −1: (values, columns, starts)."""
-    new_values, new_columns, new_starts = np.empty_like(values), np.empty_like(columns), np.zeros_like(starts)
-    count = np.uint64(0)
-    for row in range(len(starts) - 1):
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            place = places[np.uint32(columns[entry])]
-            new_values[count], new_columns[count] = values[entry], place
-            count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
-        new_starts[row + 1] = count
-    return new_values[:count], new_columns[:count], new_starts
-
-
-@kernel
 def column_moments(rows: Host, origin: Host) -> tuple[Host, Host]:
     sums, squares = np.zeros(len(origin)), np.zeros(len(origin))
     for row in range(len(rows)):

@@ -130,7 +130,15 @@ class CudaBackend(Backend):
     def sparse_columns(self, matrix: Device, columns: Host) -> Device:
         places = np.full(matrix.shape[1], -1, np.int32)
         places[columns] = np.arange(len(columns))
-        return matrix.moved_columns(self.to_device(places), len(columns))
+        return matrix.with_columns(self.to_device(places)[matrix.indices], len(columns))
+
+    def own_columns(self, matrix: Device, groups: Device, places: Device, width: int) -> Device:
+        return matrix.with_columns(places[groups[matrix.entry_rows()], matrix.indices], width)
+
+    def stacked(self, blocks: list[Device]) -> Device:
+        if isinstance(blocks[0], DeviceCsr):
+            return cast(Device, DeviceCsr.stacked(cast(list[DeviceCsr], blocks)))
+        return self.xp.concatenate(blocks)
 
     def strongest_entries(self, graph: Device, factors: Device) -> Device:
         chosen = self.xp.empty(graph.shape[0], np.int64)

@@ -57,6 +57,18 @@ class DeviceCsr:
         data = segment_sums(kernels, starts, order, values)
         return cls(kernels, data, (places % shape[1]).astype(np.int32), indptr, shape)
 
+    @classmethod
+    def stacked(cls, blocks: list[DeviceCsr]) -> DeviceCsr:
+        xp, offsets = blocks[0].kernels.cupy, np.cumsum([0, *(block.nnz for block in blocks)]).tolist()
+        ends = [block.indptr[1:] + offset for block, offset in zip(blocks, offsets, strict=False)]
+        return cls(
+            blocks[0].kernels,
+            xp.concatenate([block.data for block in blocks]),
+            xp.concatenate([block.indices for block in blocks]),
+            xp.concatenate([blocks[0].indptr[:1], *ends]),
+            (sum(block.shape[0] for block in blocks), blocks[0].shape[1]),
+        )
+
     @property
     def nnz(self) -> int:
         return len(self.indices)
@@ -107,9 +119,9 @@ class DeviceCsr:
         entries = xp.arange(taken.nnz) + (begins - indptr[:-1])[taken.entry_rows()]
         return replace(taken, data=self.data[entries], indices=self.indices[entries])
 
-    def moved_columns(self, places: Any, width: int) -> DeviceCsr:
-        """Move column j to `places[j]`, or drop it if that is −1."""
-        xp, columns = self.kernels.cupy, places[self.indices]
+    def with_columns(self, columns: Any, width: int) -> DeviceCsr:
+        """Give each entry another column, or drop it if that is −1."""
+        xp = self.kernels.cupy
         (kept,) = xp.nonzero(columns >= 0)
         return DeviceCsr(
             self.kernels,

@@ -1,0 +1,159 @@
+"""One method's answer for the items: its fit, and what a second look adds to that."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gpucluster.estimator.base import Clusterer, levels_and_splits
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import intersection, renumbered, size_order
+from gpucluster.io.table import listing
+from gpucluster.second_look.gathering import Likelihoods
+from gpucluster.second_look.rounds import SecondLook
+from gpucluster.structure.significance import COLUMNS, described_splits
+from gpucluster_backends.arrays import Host
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The clusters that the second look found."""
+
+    clusters: Host
+    rests: Host
+    """For each cluster of the answer, the one that it was found in; else itself."""
+    model: Likelihoods
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    labels: Host
+    memberships: Host
+    levels: Host
+    splits: pd.DataFrame
+    reason: str
+    stability: Host
+    """For each cluster; NaN where no resamples were run."""
+    pieces: Pieces | None = None
+
+    @property
+    def level(self) -> int:
+        return int(np.argmax(self.levels.max(axis=1) == self.labels.max()))
+
+    @property
+    def explanation(self) -> str:
+        return " ".join([self.reason, *described_splits(self.splits, self.levels, self.labels)])
+
+
+def answer_of(run: Run, model: Clusterer) -> Answer:
+    stability = getattr(model, "stability_", np.full(model.n_clusters_, np.nan))
+    return Answer(model.labels_, model.memberships_, *levels_and_splits(run, model), model.reason, stability)
+
+
+def _commonest(groups: Host, labels: Host) -> Host:
+    """For each group, the label that most of its items have; and −1 for the group −1."""
+    counts = np.zeros((groups.max() + 2, labels.max() + 2), int)
+    np.add.at(counts, (groups, labels), 1)
+    return np.append(counts[:-1, :-1].argmax(axis=1), -1)
+
+
+def _levels(first: Answer, look: SecondLook) -> tuple[list[Host], list[Host]]:
+    """Return the levels down to the first look's, and the finer ones, with the moved items moved."""
+    origins, moved = np.append(look.origins, -1)[look.labels], look.labels != first.labels
+    is_piece, coarser, finer = look.labels > first.labels.max(), [], []
+    for at, level in enumerate(first.levels):
+        usual = _commonest(first.labels, level)[origins]
+        if at <= first.level:
+            coarser.append(usual)
+        else:
+            own = np.where(is_piece, level.max() + 1 + look.labels, np.where(moved, usual, level))
+            finer.append(
+                own
+                if not finer
+                else np.where(moved & ~is_piece, _within_largest(finer[-1], level, moved), own)
+            )
+    return coarser, finer
+
+
+def _within_largest(above: Host, level: Host, moved: Host) -> Host:
+    """Give each item the largest part of its cluster in the level above."""
+    return _commonest(np.where(moved, -1, above), level)[np.minimum(above, above[~moved].max())]
+
+
+def _splits(levels: list[Host], tested: list[Host]) -> pd.DataFrame:
+    """List the splits anew. `tested` gives, for each level and item, the p-value of the split above it."""
+    rows, above = [], np.where(levels[0] >= 0, 0, -1)
+    for at, (level, p_values) in enumerate(zip(levels, tested, strict=True)):
+        inside = level >= 0
+        pairs = pd.DataFrame(
+            {"parent": above[inside], "child": level[inside], "p": p_values[inside]}
+        ).groupby("parent")
+        found = pairs.agg(size=("child", "size"), n_parts=("child", "nunique"), p=("p", "median"))
+        rows += [
+            (at, parent if at else -1, size, p)
+            for parent, size, n_parts, p in found.itertuples()
+            if n_parts > 1
+        ]
+        above = level
+    return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+
+
+def _tested(first: Answer, at: int) -> Host:
+    parents = first.levels[at - 1] if at else np.full(len(first.labels), -1)
+    return (
+        first.splits[first.splits["level"] == at].set_index("parent")["p_value"].reindex(parents).to_numpy()
+    )
+
+
+def _memberships(first: Answer, labels: Host) -> Host:
+    """An item that has moved takes its membership of its first cluster with it."""
+    memberships = np.zeros((len(labels), labels.max() + 1))
+    memberships[:, : first.memberships.shape[1]] = first.memberships
+    moved = np.flatnonzero(labels != first.labels)
+    shares = memberships[moved, first.labels[moved]]
+    memberships[moved, first.labels[moved]] = 0
+    memberships[moved, labels[moved]] += shares
+    return memberships
+
+
+def _reason(first: Answer, pieces: Pieces, n_moved: int) -> str:
+    if not len(pieces.clusters):
+        return f"{first.reason} A second look moved {n_moved:,} items to the clusters that they are like."
+    found = [f"cluster {piece} apart from {pieces.rests[piece]}" for piece in pieces.clusters]
+    return (
+        f"{len(pieces.rests)} clusters. A second look inside each cluster, with its own features, "
+        f"found gaps that "
+        f"set {listing(found, 12)}. The first look found: {first.reason}"
+    )
+
+
+def with_second_look(first: Answer, look: SecondLook | None) -> Answer:
+    """Put the second look's clusters in as the answer, a level below the first look's."""
+    if look is None:
+        return first
+    (coarser, finer), order = _levels(first, look), size_order(look.labels)
+    tested = [_tested(first, at) for at in range(len(first.levels))]
+    tested.insert(len(coarser), np.append(look.p_values[look.origins], np.nan)[look.labels])
+    levels = [
+        renumbered(level)
+        for level in (*coarser, look.labels, *(intersection(look.labels, own) for own in finer))
+    ]
+    kept = [at for at, level in enumerate(levels) if at == 0 or level.max() > levels[at - 1].max()]
+    if len(kept) > 1 and levels[0].max() == 0 < look.labels.max():
+        kept = kept[1:]  # the first look found one cluster, which is no level of a tree
+    levels, tested, numbers = [levels[at] for at in kept], [tested[at] for at in kept], np.argsort(order)
+    pieces = Pieces(
+        np.flatnonzero(order > first.labels.max()),
+        numbers[look.origins[order]],
+        Likelihoods(np.ascontiguousarray(look.model.slopes[:, order]), look.model.offsets[order]),
+    )
+    return replace(
+        first,
+        labels=renumbered(look.labels, order),
+        memberships=_memberships(first, look.labels)[:, order],
+        levels=np.array(levels),
+        splits=_splits(levels, tested),
+        reason=_reason(first, pieces, int((look.labels != first.labels).sum())),
+        stability=first.stability[look.origins[order]],
+        pieces=pieces,
+    )

@@ -1,0 +1,1 @@
+"""Look again inside every cluster, with its own features and components."""

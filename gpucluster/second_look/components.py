@@ -1,0 +1,89 @@
+"""A cluster's own features, and its items' scores on their principal components."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.preparation.principal import FEWEST_COMPONENTS
+from gpucluster.second_look.profiles import Measurements, Profiles
+from gpucluster.spectrum.krylov import leading_eigenpairs
+from gpucluster.spectrum.lanczos import Operator
+from gpucluster.structure.covariance import chance_margin
+from gpucluster_backends.arrays import Device, Host, densified, is_sparse, take_rows
+from gpucluster_backends.protocol import Backend
+
+N_FEATURES = 500
+_COMPONENTS = 15
+
+
+class OwnFeatures(NamedTuple):
+    """For each cluster, as (clusters, features) tables."""
+
+    numbers: Host
+    means: Host
+    factors: Host
+    """One over the standard deviation; 0 for a feature that does not vary."""
+
+
+def own_features(profiles: Profiles, *, are_counts: bool) -> OwnFeatures:
+    """Take the features that vary most: for counts, beyond what sampling gives.
+
+    The 1 keeps out genes with a handful of counts, each of which would make one item a component.
+    """
+    means, variances = profiles.means, profiles.variances
+    scores = (variances - means) / (means + 1) if are_counts else variances
+    # Rounded, so that features that tie do so on every backend.
+    scores = np.where(variances > 0, scores, -np.inf).astype(np.float32)
+    numbers = np.sort(np.argsort(-scores, axis=1, kind="stable")[:, :N_FEATURES], axis=1)
+    means, variances = (np.take_along_axis(table, numbers, axis=1) for table in (means, variances))
+    return OwnFeatures(numbers, means, np.where(variances > 0, np.maximum(variances, 1e-300) ** -0.5, 0))
+
+
+def own_rows(backend: Backend, source: Measurements, items: Host, groups: Host, numbers: Host) -> Device:
+    """Read some ascending items in one pass, and keep of each the features `numbers[group]`."""
+    places = np.full((len(numbers), len(source.usable)), -1, np.int32)
+    np.put_along_axis(places, numbers, np.arange(numbers.shape[1], dtype=np.int32), axis=1)
+
+    def of_block(part: slice) -> Device:
+        block, own = source.block(backend, items[part]), backend.to_device(groups[part].astype(np.int32))
+        if is_sparse(block):
+            return backend.own_columns(block, own, backend.resident(places), numbers.shape[1])
+        return backend.xp.take_along_axis(block, backend.resident(numbers)[own], axis=1)
+
+    return backend.stacked(backend.each(of_block, source.blocks(backend, items)))
+
+
+def own_scores(
+    backend: Backend, rows: Device, weights: Host, features: OwnFeatures, *, without_offsets: bool
+) -> Device | None:
+    """Return the items' scores on the components of their standardised features; None if all are noise.
+
+    For counts these are the components of Pearson residuals.
+    """
+    n_items, n_features = rows.shape[0], int(np.count_nonzero(features.factors))
+    if n_features < FEWEST_COMPONENTS:
+        return None
+    means, factors = backend.to_device(features.means), backend.to_device(features.factors)
+    roots, parts = backend.to_device(np.sqrt(weights)[:, None]), backend.tiles(n_items, 16 * len(means))
+    # An item that is brighter in all features is no other kind of item, where correlation is the measure.
+    offset = backend.to_device(features.factors / np.linalg.norm(features.factors) * without_offsets)
+    scatter = backend.xp.zeros((len(means), len(means)))
+    for part in parts:
+        residuals = densified(take_rows(rows, part)) / roots[part]
+        residuals -= roots[part] * means
+        scatter += residuals.T @ residuals
+
+    def weighed(axes: Device) -> Device:
+        return (axes - offset[:, None] * (offset @ axes)) * factors[:, None]
+
+    def covariance(axes: Device) -> Device:
+        images = scatter @ weighed(axes) * (factors / (n_items - 1))[:, None]
+        return images - offset[:, None] * (offset @ images)
+
+    operator = Operator(len(means), covariance)
+    variances, axes = leading_eigenpairs(backend, operator, min(_COMPONENTS, n_items - 1), spare=0)
+    edge = (1 + np.sqrt(n_features / (n_items - 1))) ** 2 * chance_margin(n_items - 1, n_features)
+    if not (n_signals := int((variances > edge).sum())):
+        return None
+    axes = weighed(axes[:, : max(n_signals, FEWEST_COMPONENTS)])
+    return backend.product(rows, axes) / (roots * roots) - means @ axes

@@ -1,0 +1,98 @@
+"""Gather a rare kind of item that the first look scattered over several clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.second_look.profiles import Measurements, Profiles
+from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.protocol import Backend
+
+_TELLING = 3.0
+"""Standard errors by which a feature of a piece must differ from the rest of its cluster to count."""
+_SAME = 0.25
+"""A piece belongs to a cluster whose squared distance is under this share of that to its own."""
+
+
+class Likelihoods(NamedTuple):
+    """An item's log likelihood under each cluster, up to its own constant: x @ slopes + depth × offsets."""
+
+    slopes: Host  # (features, clusters)
+    offsets: Host
+
+    def of(self, backend: Backend, block: Device, depths: Device) -> Device:
+        return backend.product(block, backend.resident(self.slopes)) + depths[:, None] * backend.resident(
+            self.offsets
+        )
+
+
+def likelihoods(profiles: Profiles, rests: dict[int, int], *, are_counts: bool) -> Likelihoods:
+    """Model counts as Poisson, and other values as Gaussian with the variances pooled.
+
+    `rests` gives for each piece the rest of its cluster, from which it takes all but its telling features:
+    the means of a few items are otherwise mostly noise. One more usual item keeps every rate positive.
+    """
+    overall = profiles.sums.sum(axis=0) / profiles.weights.sum()
+    means, variances = (
+        (profiles.sums + overall) / (profiles.weights + 1)[:, None],
+        profiles.pooled_variances(),
+    )
+    for piece, rest in rests.items():
+        own = (profiles.sums[piece] + means[rest]) / (profiles.weights[piece] + 1)
+        spread = (own + means[rest]) / 2 if are_counts else variances
+        is_telling = (own - means[rest]) ** 2 * profiles.weights[piece] > _TELLING**2 * spread
+        means[piece] = np.where(is_telling, own, means[rest])
+    if are_counts:
+        slopes, offsets = np.log(np.maximum(means, 1e-12)), -means.sum(axis=1)
+    else:
+        slopes = (means - overall) / np.where(variances > 0, variances, np.inf)
+        offsets = -(slopes * (means + overall)).sum(axis=1) / 2
+    return Likelihoods(np.ascontiguousarray(slopes.T), offsets)
+
+
+def homes(profiles: Profiles, rests: dict[int, int]) -> Host:
+    """For each cluster, the larger one that it is a stray piece of; else itself."""
+    variances = profiles.pooled_variances()
+    units = 1 / np.where(variances > 0, variances, np.inf)
+    means, targets = profiles.means, np.arange(len(profiles.sizes))
+    noise = (
+        profiles.variances @ units / np.maximum(profiles.weights, 1e-300)
+    )  # what chance adds to a distance
+    for piece in sorted(rests, key=lambda piece: -profiles.sizes[piece]):
+        squared = np.square(means - means[piece]) @ units - noise - noise[piece]
+        is_other = (profiles.sizes >= profiles.sizes[piece]) & (targets == np.arange(len(targets)))
+        is_other[[rests[piece], *(other for other in rests if rests[other] == rests[piece])]] = False
+        nearest = int(np.where(is_other, squared, np.inf).argmin())
+        if is_other[nearest] and squared[nearest] < _SAME * squared[rests[piece]]:
+            targets[piece] = nearest
+    return targets
+
+
+def likeliest(backend: Backend, scores: Device, own: Host, pieces: Host) -> Device:
+    """Return each item's `own` cluster, or one of the `pieces` if it is likelier under that."""
+    xp, labels, offered = backend.xp, backend.to_device(own), backend.resident(pieces)
+    theirs = scores.take(offered, axis=1)
+    return xp.where(
+        theirs.max(axis=1) > scores[xp.arange(len(own)), labels], offered[theirs.argmax(axis=1)], labels
+    )
+
+
+def drawn(
+    backend: Backend,
+    source: Measurements,
+    model: Likelihoods,
+    pieces: Host,
+    items: Host,
+    own: Host,
+    span: slice,
+) -> tuple[Host]:
+    """Offer the pieces to some items, which are now in the clusters `own`."""
+    items, own = items[span], own[span]
+
+    def of_block(part: slice) -> Device:
+        scores = model.of(
+            backend, source.block(backend, items[part]), backend.to_device(source.weights(items[part]))
+        )
+        return likeliest(backend, scores, own[part], pieces)
+
+    return (backend.to_host(backend.xp.concatenate(backend.each(of_block, source.blocks(backend, items)))),)
