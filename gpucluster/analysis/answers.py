@@ -9,20 +9,10 @@ from gpucluster.estimator.base import Clusterer, levels_and_splits
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, renumbered, size_order
 from gpucluster.io.table import listing
-from gpucluster.second_look.gathering import Likelihoods
+from gpucluster.second_look.pieces import Pieces
 from gpucluster.second_look.rounds import SecondLook
 from gpucluster.structure.significance import COLUMNS, described_splits
 from gpucluster_backends.arrays import Host
-
-
-@dataclass(frozen=True, eq=False)
-class Pieces:
-    """The clusters that the second look found."""
-
-    clusters: Host
-    rests: Host
-    """For each cluster of the answer, the one that it was found in; else itself."""
-    model: Likelihoods
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +50,7 @@ def _commonest(groups: Host, labels: Host) -> Host:
 def _levels(first: Answer, look: SecondLook) -> tuple[list[Host], list[Host]]:
     """Return the levels down to the first look's, and the finer ones, with the moved items moved."""
     origins, moved = np.append(look.origins, -1)[look.labels], look.labels != first.labels
-    is_piece, coarser, finer = look.labels > first.labels.max(), [], []
+    is_piece, coarser, finer = look.labels > first.labels.max(), list[Host](), list[Host]()
     for at, level in enumerate(first.levels):
         usual = _commonest(first.labels, level)[origins]
         if at <= first.level:
@@ -145,7 +135,8 @@ def with_second_look(first: Answer, look: SecondLook | None) -> Answer:
     pieces = Pieces(
         np.flatnonzero(order > first.labels.max()),
         numbers[look.origins[order]],
-        Likelihoods(np.ascontiguousarray(look.model.slopes[:, order]), look.model.offsets[order]),
+        look.model.of_clusters(order),
+        look.are_counts,
     )
     return replace(
         first,
@@ -155,5 +146,5 @@ def with_second_look(first: Answer, look: SecondLook | None) -> Answer:
         splits=_splits(levels, tested),
         reason=_reason(first, pieces, int((look.labels != first.labels).sum())),
         stability=first.stability[look.origins[order]],
-        pieces=pieces,
+        pieces=pieces if len(pieces.clusters) else None,
     )

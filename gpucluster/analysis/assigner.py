@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.intake import PreparedItems
 from gpucluster.execution.run import Run
 from gpucluster.graph.metrics import Metric, fit_metric
@@ -20,6 +21,7 @@ from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.kinds import value_kind
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
+from gpucluster.second_look.pieces import Pieces
 from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, squared_lengths, transposed
 from gpucluster_backends.protocol import Backend
 
@@ -51,6 +53,7 @@ class Assigner:
 
     Else each point's reach.
     """
+    pieces: Pieces | None = None
 
     def save(self, path: Path) -> None:
         own = {
@@ -60,26 +63,23 @@ class Assigner:
         metric: dict[str, Any] = {"metric": self.metric.name, "origin": self.metric.origin}
         if self.metric.factor is not None:
             metric["factor"] = self.metric.factor
-        np.savez(
-            path,
-            **own,
-            **metric,
-            **{f"steps_{name}": value for name, value in self.steps.as_arrays().items()},
-        )
+        for part, record in (("steps", self.steps), ("pieces", self.pieces)):
+            if record is not None:
+                own |= {f"{part}_{name}": value for name, value in record.as_arrays().items()}
+        np.savez(path, **own, **metric)
 
     @classmethod
     def load(cls, stored: IO[bytes]) -> "Assigner":
         with np.load(stored, allow_pickle=False) as file:
             saved: dict[str, Any] = dict(file)
-        steps = Steps.of_arrays(
-            {
-                name.removeprefix("steps_"): saved.pop(name)
-                for name in list(saved)
-                if name.startswith("steps_")
-            }
-        )
+
+        def part(prefix: str) -> dict[str, Any]:
+            names = [name for name in saved if name.startswith(prefix)]
+            return {name.removeprefix(prefix): saved.pop(name) for name in names}
+
+        steps, pieces = Steps.of_arrays(part("steps_")), part("pieces_")
         metric = Metric(str(saved.pop("metric")), False, saved.pop("factor", None), saved.pop("origin"))
-        return cls(steps=steps, metric=metric, **saved)
+        return cls(steps=steps, metric=metric, pieces=Pieces.of_arrays(pieces) if pieces else None, **saved)
 
 
 def _centres(backend: Backend, points: Device, labels: Host) -> Device:
@@ -114,12 +114,12 @@ def learn_assigner(
     backend: Backend,
     items: PreparedItems,
     ids: list[str],
-    labels: Host,
-    finest: Host,
+    answer: Answer,
     metric: tuple[str, Any],
 ) -> Assigner:
     """Keep a sample of the items as they were before batch correction, since new ones will have none."""
     assert items.steps is not None
+    labels, finest = answer.labels, answer.levels[-1]
     inside, size = np.flatnonzero(labels >= 0), min(_MOST_REFERENCES, _MOST_ENTRIES // len(items.features))
     chosen = inside[sample_with_every_cluster(labels[inside], size, _PER_CLUSTER)]
     rows = backend.xp.empty((len(chosen), len(items.features)), np.float64)
@@ -156,6 +156,7 @@ def learn_assigner(
         own,
         backend.to_host(centres),
         limits,
+        answer.pieces,
     )
 
 
@@ -208,16 +209,31 @@ def _votes(backend: Backend, model: Assigner, rows: Device) -> Host:
     return votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300)
 
 
+def _moved(votes: Host, voted: Host, assigned: Host, pieces: Pieces) -> Host:
+    """Give an item's cluster the votes that went to the first look's cluster, pieces and all."""
+    is_akin = pieces.rests == pieces.rests[voted][:, None]
+    shares, votes = (votes * is_akin).sum(axis=1), votes * ~is_akin
+    votes[np.arange(len(votes)), assigned] += shares
+    return votes
+
+
 def _assigned(backend: Backend, model: Assigner, values: Anywhere, places: Host) -> Host:
     kept = model.steps.features
     absent = kept[places[kept] < 0]
     # The absent features' counts are absent from the totals too.
     steps = replace(model.steps, total=model.steps.total * (1 - model.steps.shares[places < 0].sum()))
 
+    pieces = model.pieces and model.pieces.without(places < 0)
+
     def of_block(rows: slice) -> Host:
         block = _aligned(values[rows], places, absent)
         block = sparse.csr_array(block) if not steps.dense else block
         votes = _votes(backend, model, steps.dense_rows(backend, block, slice(None)))
+        if pieces is not None:
+            voted = votes.argmax(axis=1)
+            votes = _moved(
+                votes, voted, pieces.assigned(backend, steps, backend.to_device(block), voted), pieces
+            )
         if not sparse.issparse(block):
             empty = np.isnan(block[:, kept[places[kept] >= 0]]).mean(axis=1) > _MOST_ABSENT
             constant = np.nanmax(block, axis=1, initial=-np.inf) == np.nanmin(block, axis=1, initial=np.inf)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.analysis.options import Job
+from gpucluster.analysis.options import Job, annotations_named
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
@@ -26,6 +26,7 @@ from gpucluster.preparation.pipeline import Prepared, prepare
 from gpucluster.preparation.principal import MOST_COMPONENTS, WIDE
 from gpucluster.preparation.scores import Source
 from gpucluster.preparation.steps import Steps
+from gpucluster.second_look.profiles import Measurements
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,
@@ -46,9 +47,7 @@ _STREAMED_FROM = 5000
 
 
 def read_options(job: Job) -> ReadOptions:
-    named = [
-        job[key] for key in ("batch", "label_column") if isinstance(job[key], str) and job["items"] == "rows"
-    ]
+    named = annotations_named(job) if job["items"] == "rows" else []
     given = {name: job[name] for name in ReadOptions._fields if name in job}
     return ReadOptions(**given, drop_columns=tuple(job["drop_column"]), annotation_columns=tuple(named))
 
@@ -129,6 +128,10 @@ class PreparedItems(NamedTuple):
     sentences: list[str]
     technical: pd.DataFrame
     """Sequencing depth and missing values, where the data has them, for each of `rows`."""
+    measurements: Measurements | None = None
+    """All their features; None where `prepared` is."""
+    batches: Host | None = None
+    """Their numbers, if they were corrected for."""
 
     @property
     def values(self) -> Anywhere:
@@ -251,4 +254,5 @@ def prepared_items(run: Run, job: Job, table: Table, *, signed: bool, on_compone
         features,
         sentences + prepared.sentences,
         pd.DataFrame(technical, range(len(rows))),
+        Measurements.of(values, prepared.steps, missing, technical.get("sequencing depth")),
     )

@@ -66,6 +66,12 @@ SETTINGS = [
         "--resolution", "Above 1 gives finer clusters, and below 1 coarser.", type=click.FloatRange(1e-3, 1e3)
     ),
     _flag(
+        "--second-look/--no-second-look",
+        "Look again inside every cluster, with its own features, to find rare kinds.",
+        default=True,
+    ),
+    _flag("--subset", "Cluster only the items in these classes of an annotation.", metavar="COLUMN=A,B"),
+    _flag(
         "--metric",
         "How items are compared.",
         type=_choice("euclidean", "correlation", "cosine", "mahalanobis", "precomputed"),
@@ -198,6 +204,8 @@ def completed(given: Job, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
     job: Job = {name: () if flag.multiple else flag.default for name, flag in _FLAGS.items()} | given
     job["set"], job["backend"] = _assignments(job["set"]), job["backend"] or "auto"
+    if job["subset"] is not None and not re.fullmatch(r"(?s)[^=]+=.+", job["subset"]):
+        raise ValueError(f"--subset takes COLUMN=A,B, such as cluster=0,2, not {job['subset']!r}.")
     for name in PATHS:
         if isinstance(job[name], str | os.PathLike):
             job[name] = (base / Path(job[name]).expanduser()).resolve()
@@ -213,6 +221,12 @@ def with_default_out(job: Job) -> Job:
     if job["resume"] and Path(f"{former}.checkpoint").is_dir() and not Path(f"{out}.checkpoint").is_dir():
         out = former
     return job | {"out": out}
+
+
+def annotations_named(job: Job) -> list[str]:
+    """List the annotations that a job refers to. A column of such a name is no measurement."""
+    names = [job[key] for key in ("batch", "label_column") if isinstance(job[key], str)]
+    return [*names, job["subset"].partition("=")[0].strip()] if job["subset"] else names
 
 
 def files_read(job: Job) -> list[Path]:

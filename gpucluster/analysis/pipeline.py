@@ -2,8 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,17 +11,21 @@ import numpy as np
 import pandas as pd
 
 import gpucluster
-from gpucluster.analysis import associations, resources, summary
+from gpucluster.analysis import resources, summary
+from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.assigner import Assigner, learn_assigner
-from gpucluster.analysis.associations import Known, known_of
 from gpucluster.analysis.intake import Input, PreparedItems, items_as_given, prepared_items, read_input
-from gpucluster.analysis.options import METHODS, Job, job_of_options, unknown_name
+from gpucluster.analysis.known import Known, known_of
+from gpucluster.analysis.methods import answers_of, estimators_of
+from gpucluster.analysis.options import Job, job_of_options
 from gpucluster.analysis.result import Result, Sources
 from gpucluster.estimator import settings
-from gpucluster.estimator.base import fit_together, levels_and_splits, placed_items
+from gpucluster.estimator.base import placed_items
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
+from gpucluster.interpretation import associations
+from gpucluster.interpretation.markers import group_sums, marker_table
 from gpucluster.io.digest import Digest
 from gpucluster.io.reading import warn_of_guesses
 from gpucluster.io.results.folder import require_space
@@ -30,60 +33,12 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.io.text.encodings import optional
 from gpucluster.preparation.pipeline import corrected
 from gpucluster.report.data import ReportData
-from gpucluster.structure.markers import group_sums, marker_table
 from gpucluster_backends.arrays import take_rows
 from gpucluster_backends.selection import select_backend
 
-_SHARED = ("n_clusters", "resolution", "metric", "affinity", "n_neighbors", "n_jobs")
 _UNCORRECTED_ITEMS = 3000
 
 Say = Callable[[str], None]
-
-
-def _estimators(job: Job, backend: str) -> dict[str, Any]:
-    """Build the job's estimators, and check their settings before any file is read."""
-    given = {name: job[name] for name in _SHARED if job[name] is not None}
-    given |= {
-        "backend": backend,
-        "random_state": job["seed"],
-        "verbose": sys.stderr.isatty() and not job["quiet"],
-    }
-    methods = METHODS if job["method"] == "all" else (job["method"],)
-    models = {method: getattr(gpucluster, f"{method.title()}Clustering")(**given) for method in methods}
-    names = {
-        f"{prefix}{name}"
-        for method, model in models.items()
-        for name in model.get_params()
-        for prefix in ("", f"{method}.")
-    }
-    for key, value in job["set"].items():
-        if key not in names:
-            raise unknown_name(
-                "setting", key, sorted(name for name in names if ("." in name) == ("." in key))
-            )
-        only, _, name = key.rpartition(".")
-        for method, model in models.items():
-            if only in ("", method) and name in model.get_params():
-                model.set_params(**{name: value})
-    for model in models.values():
-        model.check_settings()
-    return models
-
-
-@contextmanager
-def _noted_warnings() -> Iterator[list[str]]:
-    """Show each warning once, as the caller would have it shown, and keep it for the report."""
-    seen: list[str] = []
-    usual = warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if str(message) not in seen:
-            seen.append(str(message))
-            usual(message, category, *place, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield seen
 
 
 def _prepared(run: Run, job: Job, source: Input, models: dict[str, Any]) -> PreparedItems:
@@ -114,15 +69,18 @@ def _batch_corrected(
         )
     for warning in associations.batch_warnings(batches, before, sampled, annotations):
         warnings.warn(warning, stacklevel=2)
-    prepared = corrected(run, items.prepared, settings.batch_codes(batches, len(batches)))
-    return items._replace(prepared=prepared, sentences=[*items.sentences, prepared.sentences[-1]])
+    codes = settings.batch_codes(batches, len(batches))
+    prepared = corrected(run, items.prepared, codes)
+    return items._replace(
+        prepared=prepared, batches=codes, sentences=[*items.sentences, prepared.sentences[-1]]
+    )
 
 
-def _clusters(run: Run, models: dict[str, Any], items: PreparedItems, ids: list[str]) -> dict[str, Clusters]:
+def _clusters(
+    run: Run, answers: dict[str, Answer], items: PreparedItems, ids: list[str]
+) -> dict[str, Clusters]:
     """Describe every level of every method. One pass over the prepared items serves all their markers."""
-    levels, splits = {}, {}
-    for method, model in models.items():
-        levels[method], splits[method] = levels_and_splits(run, model)
+    levels = {method: answer.levels for method, answer in answers.items()}
     groups = np.zeros(len(items.rows), int)
     for own in levels.values():
         groups = intersection(groups, own[-1] + 1)
@@ -131,26 +89,26 @@ def _clusters(run: Run, models: dict[str, Any], items: PreparedItems, ids: list[
         pd.Index(ids, name="id"),
     )
     firsts, found = np.unique(groups, return_index=True)[1], {}
-    for method, model in models.items():
+    for method, answer in answers.items():
         tables = [marker_table(sums.pooled(labels[firsts]), items.features) for labels in levels[method]]
         tables = [table.assign(level=level)[["level", *table.columns]] for level, table in enumerate(tables)]
-        on_rows, memberships = np.full((len(tables) + 1, len(ids)), -1), model.memberships_
-        on_rows[:, items.rows] = [model.labels_, *levels[method]]
+        on_rows, memberships = np.full((len(tables) + 1, len(ids)), -1), answer.memberships
+        on_rows[:, items.rows] = [answer.labels, *levels[method]]
         if len(items.rows) < len(ids):
-            memberships = np.zeros((len(ids), model.n_clusters_))
-            memberships[items.rows] = model.memberships_
+            memberships = np.zeros((len(ids), answer.memberships.shape[1]))
+            memberships[items.rows] = answer.memberships
         markers = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-        found[method] = Clusters.of(index, on_rows[0], memberships, on_rows[1:], markers, splits[method])
+        found[method] = Clusters.of(index, on_rows[0], memberships, on_rows[1:], markers, answer.splits)
     return found
 
 
-def _assigner(run: Run, items: PreparedItems, ids: list[str], model: Any) -> Callable[[], Assigner] | None:
+def _assigner(
+    run: Run, items: PreparedItems, ids: list[str], model: Any, answer: Answer
+) -> Callable[[], Assigner] | None:
     if items.steps is None:
         return None
     metric = (model.metric, model.metric_params)
-    return partial(
-        _known, run.stage("predictor", learn_assigner, items, ids, model.labels_, model.levels_[-1], metric)
-    )
+    return partial(_known, run.stage("predictor", learn_assigner, items, ids, answer, metric))
 
 
 def _known(assigner: Assigner) -> Assigner:
@@ -185,11 +143,11 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
         optional("anndata")
     with (
         resources.destination(job),
-        _noted_warnings() as cautions,
+        resources.noted_warnings() as cautions,
         resources.gpu_rule(job) as backend,
         resources.on_cluster(job["scheduler"]),
     ):
-        models = _estimators(job, backend)
+        models = estimators_of(job, backend)
         run = Run(
             select_backend(backend, job["n_jobs"], resources.cpu_seconds(job["input"])), setting=backend
         )
@@ -200,7 +158,8 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
                 f"{'columns' if job['items'] == 'rows' else 'rows'} instead, change --items."
             )
             _check_unchanged(job, source)
-            table, known = source.table, known_of(job, source.table)
+            table, known = known_of(job, source.table)
+            source = source._replace(table=table)
         for note in table.notes:
             say(note)
         if guesses_warn:
@@ -222,11 +181,15 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
             for sentence in items.sentences:
                 say(sentence)
             run.open_store()  # the job's manifest comes before those of its fits
-            fit_together(models.values(), items.values)
-            found = _clusters(run, models, items, table.rows)
-            assigner = _assigner(run, items, table.columns, next(iter(models.values())))
+            answers = answers_of(run, job, items, models)
+            found = _clusters(run, answers, items, table.rows)
+            assigner = _assigner(
+                run, items, table.columns, *(next(iter(part.values())) for part in (models, answers))
+            )
             with run.on_host("annotations"):
-                record = summary.run_record(job, source, items, models, found, known.classes, annotations)
+                record = summary.run_record(
+                    job, source, items, models, answers, found, known.classes, annotations
+                )
             for warning in associations.technical_warnings(
                 next(iter(record["methods"].values()))["annotations"],
                 list(items.technical),

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -128,3 +129,19 @@ def on_cluster(address: str | None) -> Iterator[None]:
         ) from error
     with client, joblib.parallel_config(backend="dask", wait_for_workers_timeout=0):
         yield
+
+
+@contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """Show each warning once, as the caller would have it shown, and keep it for the report."""
+    seen: list[str] = []
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if str(message) not in seen:
+            seen.append(str(message))
+            usual(message, category, *place, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield seen

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gpucluster import __version__
-from gpucluster.analysis.associations import associations
+from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.intake import Input, PreparedItems
 from gpucluster.analysis.options import Job, settings_of
 from gpucluster.graph.partitions import adjusted_rand
+from gpucluster.interpretation.associations import associations
 from gpucluster.io.results.tables import FORMAT_VERSION, Clusters
 from gpucluster.io.table import listing
 from gpucluster_backends.arrays import Host
@@ -44,17 +45,22 @@ def _against(classes: list[str | None], labels: Host) -> dict[str, Any]:
 
 
 def _method_record(
-    model: Any, found: Clusters, classes: list[str | None] | None, annotations: dict[str, pd.Series]
+    model: Any,
+    answer: Answer,
+    found: Clusters,
+    classes: list[str | None] | None,
+    annotations: dict[str, pd.Series],
 ) -> dict[str, Any]:
     labels = found.labels.to_numpy()
     return {
-        "n_clusters": model.n_clusters_,
+        "n_clusters": answer.memberships.shape[1],
         "sizes": np.bincount(labels + 1)[1:].tolist(),
         "n_unassigned": int((labels < 0).sum()),
-        "explanation": model.explanation_,
+        "explanation": answer.explanation,
+        "second_look": [] if answer.pieces is None else answer.pieces.clusters.tolist(),
         "level": found.level,
         "clusters_by_level": (found.levels.max() + 1).tolist(),
-        "annotations": associations(annotations, model.labels_),
+        "annotations": associations(annotations, answer.labels),
         "known": None if classes is None else _against(classes, labels),
         "parameters": model.get_params(deep=False),
         "backend": model.backend_,
@@ -75,6 +81,7 @@ def run_record(
     source: Input,
     items: PreparedItems,
     models: dict[str, Any],
+    answers: dict[str, Answer],
     found: dict[str, Clusters],
     classes: list[str | None] | None,
     annotations: dict[str, pd.Series],
@@ -95,7 +102,7 @@ def run_record(
         "seed": job["seed"],
         "preparation": items.sentences,
         "methods": {
-            method: _method_record(model, found[method], classes, annotations)
+            method: _method_record(model, answers[method], found[method], classes, annotations)
             for method, model in models.items()
         },
         "agreement": _agreement(found, items.rows),

@@ -22,7 +22,7 @@ from scipy import sparse
 from gpucluster import __version__
 from gpucluster_backends.arrays import fetch
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _FORMAT_1_DEFAULTS = {"max_clusters": (None, 40), "neighbor_search": ("auto", "exact")}
 """Today's defaults, and the ones that format 1 recorded in their place."""
@@ -30,8 +30,8 @@ _SINCE_FORMAT_1 = {
     "resolution": None,
     **dict.fromkeys(("annotations", "batch", "columns", "label_column", "layer", "obsm")),
 }
-"""Settings that format 1 did not have, with the values at which they change nothing."""
-
+"""Settings that format 1 did not have, with the values at which a job is still the same job."""
+_SINCE_FORMAT_2 = {"second_look": True, "subset": None}
 _OWN_NAME = re.compile(r"(?:job|\w+Clustering|KernelKMeans)(?P<key>-[0-9a-f]{24})?\.(?:json|npz|partial)")
 _MANIFEST = re.compile(rb'\{"format_version": \d+, "input": "')
 Arrays = tuple[Any, ...]
@@ -55,6 +55,17 @@ def checkpoint(folder: str | os.PathLike[str] | None) -> Iterator[None]:
         yield
     finally:
         _folder.reset(token)
+
+
+def _as_in_format_2(value: Any) -> Any:
+    """Return input or settings as format 2 would have hashed them."""
+    if not isinstance(value, dict):
+        return value
+    return {
+        name: own
+        for name, own in value.items()
+        if name not in _SINCE_FORMAT_2 or own != _SINCE_FORMAT_2[name]
+    }
 
 
 def _as_in_format_1(value: Any) -> Any:
@@ -178,7 +189,10 @@ class Store:
         if version > FORMAT_VERSION:
             raise CheckpointError(f"The checkpoint is in format {version}, from a later gpucluster. {cure}")
         for part, value in parts.items():
-            expected = digest(_as_in_format_1(value)) if version == 1 else identity[part]
+            expected = identity[part]
+            if version < FORMAT_VERSION:
+                value = _as_in_format_2(value)
+                expected = digest(_as_in_format_1(value) if version == 1 else value)
             if saved.get(part) != expected:
                 raise CheckpointError(f"The checkpoint was made with other {part}. {cure}")
         return version, seed

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.text.encodings import ReadError
-from gpucluster_backends.arrays import Anywhere, is_on_device, transposed
+from gpucluster_backends.arrays import Anywhere, Host, is_on_device, take_rows, transposed
 
 
 class ReadOptions(NamedTuple):
@@ -63,6 +63,13 @@ class Table:
             columns=self.rows,
             about_rows=self.about_columns,
             about_columns=self.about_rows,
+        )
+
+    def with_rows(self, rows: Host) -> "Table":
+        """Keep some ascending rows of a dense or CSR table."""
+        about = None if self.about_rows is None else self.about_rows.iloc[rows].reset_index(drop=True)
+        return replace(
+            self, values=take_rows(self.values, rows), rows=[self.rows[at] for at in rows], about_rows=about
         )
 
     def frame(self) -> pd.DataFrame:

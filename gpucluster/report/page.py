@@ -72,10 +72,12 @@ def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callab
 def _pictures(run: Run, method: str, found: Clusters, numbers: Host, data: ReportData) -> dict[str, str]:
     """Draw a method's plots, under the titles by which the template knows their captions."""
     model, features = data.models[method], data.features
-    doubtful = np.argsort(np.where(model.labels_ < 0, 2, model.memberships_.max(axis=1)), kind="stable")[:12]
-    items = np.union1d(sample_with_every_cluster(model.labels_, _PLOTTED, 5), doubtful)
+    labels, certainty = found.labels.to_numpy()[data.rows], found.certainty.to_numpy()[data.rows]
+    doubtful = np.argsort(np.where(labels < 0, 2, certainty), kind="stable")[:12]
+    items = np.union1d(sample_with_every_cluster(labels, _PLOTTED, 5), doubtful)
+    memberships = found.memberships.to_numpy()[data.rows[items]]
     block = (lambda rows: model.consensus_block(items[rows])) if method == "stochastic" else None
-    shown = PlottedModel(model.labels_[items], model.memberships_[items], model.n_clusters_, numbers, block)
+    shown = PlottedModel(labels[items], memberships, memberships.shape[1], numbers, block)
     values, ids = run.stage("report", data.profiles, items), found.labels.index[data.rows[items]].tolist()
     feature_room, id_room = (0.25 + 0.065 * min(24, max(map(len, names))) for names in (features, ids))
     half, plain = (5.2, 3.7), (0.85, 0.55, 0.15, 0.15)
@@ -87,7 +89,7 @@ def _pictures(run: Run, method: str, found: Clusters, numbers: Host, data: Repor
     }
     profiles = partial(plots.profiles, shown, values, features=features)
     drawn["Cluster profiles"] = _picture((10.4, 4.2), (0.85, feature_room, 0.85, 0.15), profiles)
-    if model.n_clusters_ > 1:
+    if shown.n_clusters_ > 1:
         drawn["Least certain items"] = _picture(
             half, (id_room, *plain[1:]), partial(plots.least_certain, shown, ids=ids)
         )

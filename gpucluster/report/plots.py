@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from scipy import sparse
 
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.interpretation.markers import GroupSums, effects
 from gpucluster.preparation.principal import principal_components
 from gpucluster.report.colors import colors
-from gpucluster.structure.markers import GroupSums, effects
 from gpucluster_backends.arrays import (
     Host,
     HostMatrix,

@@ -1,6 +1,7 @@
 """Gather a rare kind of item that the first look scattered over several clusters."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,16 +15,26 @@ _SAME = 0.25
 """A piece belongs to a cluster whose squared distance is under this share of that to its own."""
 
 
-class Likelihoods(NamedTuple):
-    """An item's log likelihood under each cluster, up to its own constant: x @ slopes + depth × offsets."""
+@dataclass(frozen=True, eq=False)
+class Likelihoods:
+    """An item's log likelihood under each cluster, up to a constant of its own.
+
+    It is the sum over the features of value × slope + depth × offset.
+    """
 
     slopes: Host  # (features, clusters)
     offsets: Host
 
+    @cached_property
+    def _summed_offsets(self) -> Host:
+        return self.offsets.sum(axis=0, dtype=float)
+
     def of(self, backend: Backend, block: Device, depths: Device) -> Device:
-        return backend.product(block, backend.resident(self.slopes)) + depths[:, None] * backend.resident(
-            self.offsets
-        )
+        scores = backend.product(block, backend.resident(self.slopes))
+        return scores + depths[:, None] * backend.resident(self._summed_offsets)
+
+    def of_clusters(self, clusters: Host) -> "Likelihoods":
+        return Likelihoods(self.slopes.take(clusters, axis=1), self.offsets.take(clusters, axis=1))
 
 
 def likelihoods(profiles: Profiles, rests: dict[int, int], *, are_counts: bool) -> Likelihoods:
@@ -43,11 +54,11 @@ def likelihoods(profiles: Profiles, rests: dict[int, int], *, are_counts: bool) 
         is_telling = (own - means[rest]) ** 2 * profiles.weights[piece] > _TELLING**2 * spread
         means[piece] = np.where(is_telling, own, means[rest])
     if are_counts:
-        slopes, offsets = np.log(np.maximum(means, 1e-12)), -means.sum(axis=1)
+        slopes, offsets = np.log(np.maximum(means, 1e-12)), -means
     else:
         slopes = (means - overall) / np.where(variances > 0, variances, np.inf)
-        offsets = -(slopes * (means + overall)).sum(axis=1) / 2
-    return Likelihoods(np.ascontiguousarray(slopes.T), offsets)
+        offsets = -slopes * (means + overall) / 2
+    return Likelihoods(np.ascontiguousarray(slopes.T), np.ascontiguousarray(offsets.T))
 
 
 def homes(profiles: Profiles, rests: dict[int, int]) -> Host:

@@ -29,6 +29,7 @@ class SecondLook(NamedTuple):
     """For each of the first look's clusters, that of its first split; NaN if it has none."""
     model: Likelihoods
     """Tells the pieces from the other clusters."""
+    are_counts: bool
 
 
 def _waves(search: Search, sizes: Host, clusters: list[int]) -> list[tuple[tuple[int, ...]]]:
@@ -112,5 +113,6 @@ def look_again(run: Run, search: Search, first: Host) -> SecondLook | None:
         np.unique(labels[labels >= 0]),
     )
     labels = np.where(labels >= 0, np.searchsorted(kept, labels), -1)
-    model = Likelihoods(np.ascontiguousarray(model.slopes[:, kept]), model.offsets[kept])
-    return SecondLook(labels, np.array(origins)[kept], p_values, model)
+    return SecondLook(
+        labels, np.array(origins)[kept], p_values, model.of_clusters(kept), source.depths is not None
+    )

@@ -15,6 +15,8 @@ from gpucluster.structure.significance import SIGNIFICANT, split_p_value
 from gpucluster_backends.arrays import Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 
+FEWEST_IN_A_PIECE = 10
+"""Among hundreds of features that were chosen for varying, fewer items stand apart by chance."""
 _TESTED_OF_EACH = 60
 """A rare piece must fill several neighbourhoods of the sample that tests it."""
 

@@ -38,7 +38,9 @@ def skewness(backend: Backend, points: Device) -> float:
     limits = _CLIP * backend.xp.sqrt(squared_lengths(points.T) / len(points))
     points = backend.xp.minimum(backend.xp.maximum(points, -limits), limits)
     points = ((points - points.mean(axis=0)) / (backend.xp.sqrt(limits @ limits) + 1e-300)).astype(np.float32)
-    sums = sum(_cubes(backend, points[at : at + _BLOCK]) for at in range(0, len(points), _BLOCK))
+    sums = backend.xp.zeros(2)
+    for at in range(0, len(points), _BLOCK):
+        sums += _cubes(backend, points[at : at + _BLOCK])
     total, squares = backend.to_host(sums)
     return float(total / np.sqrt(2 * squares + 1e-300))
 

@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
 from gpucluster.analysis import intake
-from gpucluster.analysis.associations import association
+from gpucluster.interpretation.associations import association
 from tests.data import blobs, expression_frame, public_matrix
 
 FRAME, TRUTH = expression_frame()

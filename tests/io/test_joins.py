@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpucluster
-from gpucluster.analysis.associations import typed
+from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import read_classes
 from tests.data import expression_frame
 

@@ -73,7 +73,7 @@ def test_checkpoints_are_taken_up_with_their_seed(command):
             assert gpucluster.StochasticClustering(n_runs=2).fit_predict(values).tolist() == TRUTH
             potts = gpucluster.PottsClustering(n_sweeps=20, temperatures=4, random_state=None)
             assert potts.fit_predict(values.astype("f4")).tolist() == TRUTH
-    assert json.loads(manifest.read_text()).items() >= {"format_version": 2, "seed": seed}.items()
+    assert json.loads(manifest.read_text()).items() >= {"format_version": 3, "seed": seed}.items()
     flags = ("cluster", "samples.tsv", "--no-report", "--out", "interrupted", "--resume")
     assert "other settings" in command(*flags, "--seed", 1, code=1).stderr
     command(*flags)

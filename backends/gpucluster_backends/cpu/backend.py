@@ -171,8 +171,8 @@ class CpuBackend(Backend):
     ) -> HostMatrix:
         from gpucluster_backends.cpu.groups import own_columns
 
-        kept = own_columns((matrix.indptr, matrix.indices, matrix.data), groups, places)
-        return csr_view(*kept, (matrix.shape[0], width))
+        entries, columns, starts = own_columns((matrix.indptr, matrix.indices, matrix.data), groups, places)
+        return csr_view(entries, columns, starts, (matrix.shape[0], width))
 
     def add_moments(
         self, rows: HostMatrix, groups: HostMatrix, factors: HostMatrix, sums: HostMatrix

@@ -1,25 +1,15 @@
 """Set what is known of the items against their clusters."""
 
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from gpucluster.analysis.options import Job
-from gpucluster.estimator import settings
 from gpucluster.io.annotations import (
     NUMBERS_TO_A_WORD,
-    chosen_labels,
     cleaned,
-    column_named,
-    note_lookalikes,
-    read_annotations,
 )
-from gpucluster.io.joins import joined_frame
-from gpucluster.io.reading import naming
-from gpucluster.io.table import Table
 from gpucluster.io.text import cells
 from gpucluster_backends.arrays import Host
 
@@ -30,51 +20,6 @@ _SIGNIFICANT = 0.01
 _MOST_CLASSES = 300
 _FEW_NUMBERS = 12
 """Whole numbers with at most this many distinct values are codes for classes."""
-
-
-class Known(NamedTuple):
-    """What is known of each of the table's rows."""
-
-    annotations: pd.DataFrame
-    classes: list[str | None] | None
-    batches: pd.Series | None
-
-
-def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
-    """Bring a file, a pandas object or a sequence to the items' order."""
-    if isinstance(value, Path):
-        with naming(value):
-            return read_annotations(value, table.rows, job["encoding"], table.notes)
-    if isinstance(value, dict) and not any(map(np.ndim, value.values())):
-        value = pd.Series(value)
-    frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | dict) else pd.DataFrame({name: value})
-    has_index = isinstance(value, pd.DataFrame | pd.Series | dict)
-    named = isinstance(job["input"], Path | pd.DataFrame) or hasattr(job["input"], "obs_names")
-    return joined_frame(frame, table.rows, table.notes, name, items_have_ids=has_index and named)
-
-
-def known_of(job: Job, table: Table) -> Known:
-    """Collect the input's own annotations and the given ones, and pick out classes and batches."""
-    sources = [] if table.about_rows is None else [table.about_rows]
-    labelled = None
-    if job["labels"] is not None:
-        sources.append(labelled := _given(job["labels"], job, table, "labels"))
-    if job["annotations"] is not None:
-        sources.append(_given(job["annotations"], job, table, "annotations"))
-    if job["batch"] is not None and not isinstance(job["batch"], str):
-        sources.append(_given(job["batch"], job, table, "batch").iloc[:, :1].set_axis(["batch"], axis=1))
-    frame = pd.concat([pd.DataFrame(index=range(len(table.rows))), *sources], axis=1).rename(columns=str)
-    frame, classes, batches = frame.loc[:, ~frame.columns.duplicated(keep="last")], None, None
-    label_column = job["label_column"]
-    if labelled is not None or label_column:
-        classes = chosen_labels(frame if label_column else labelled, label_column, table.notes)
-    if job["batch"] is not None:
-        batches = cleaned(
-            column_named(frame, job["batch"] if isinstance(job["batch"], str) else "batch", "--batch")
-        )
-        note_lookalikes(batches, table.notes)
-        settings.batch_codes(batches, len(batches))
-    return Known(frame, classes, batches)
 
 
 def _as_numbers(text: pd.Series) -> pd.Series:

@@ -1,0 +1,1 @@
+"""What a cluster means: its markers, its gene sets, the annotations that it follows, and doubts about it."""

@@ -1,0 +1,50 @@
+"""Small clusters that may be artefacts: doublets between two large ones, and damaged or crowded cells."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from gpucluster_backends.arrays import Host
+
+_SMALL = 0.25
+"""A cluster is small beside one of which it has less than this share of the items."""
+_OFF_THE_LINE = 0.3
+"""As a share of the distance between two clusters; a mixture is also at least that far from each."""
+_DEPTH_RATIO = 2.0
+
+
+def _between(distances: Host, cluster: int, large: Host) -> tuple[int, int] | None:
+    """Return the two large clusters whose mixture the cluster is most like, if it is like any."""
+    spans, reaches = np.maximum(distances[np.ix_(large, large)], 1e-100), distances[cluster, large]
+    along = (reaches[:, None] ** 2 - reaches**2 + spans**2) / (2 * spans)
+    across = np.sqrt(np.maximum(reaches[:, None] ** 2 - along**2, 0)) / spans
+    across[abs(along / spans - 0.5) > 0.5 - _OFF_THE_LINE] = np.inf
+    np.fill_diagonal(across, np.inf)
+    first, second = sorted(divmod(int(across.argmin()), len(large)))
+    return (int(large[first]), int(large[second])) if across.min() < _OFF_THE_LINE else None
+
+
+def doubts(labels: Host, centres: Host, depths: Host | None, is_marked: Host) -> list[dict[str, Any]]:
+    """List the doubtful clusters, with a sentence for each. `is_marked` says which have a clear marker."""
+    sizes, distances, found = np.bincount(labels + 1)[1:], cdist(centres, centres), []
+    for cluster, size in enumerate(sizes):
+        if not len(large := np.flatnonzero(size < _SMALL * sizes)):
+            continue
+        if pair := _between(distances, cluster, large):
+            note = (
+                f"Cluster {cluster} is small and lies between clusters {pair[0]} and {pair[1]}. "
+                "It may be doublets or mixed samples of the two."
+            )
+            found.append({"cluster": cluster, "kind": "mixture", "note": note})
+        elif depths is not None and not is_marked[cluster]:
+            nearest = int(large[distances[cluster, large].argmin()])
+            ratio = np.median(depths[labels == cluster]) / max(np.median(depths[labels == nearest]), 1e-100)
+            if not 1 / _DEPTH_RATIO < ratio < _DEPTH_RATIO:
+                note = (
+                    f"Cluster {cluster} has no clear marker, and stands out by depth alone: {ratio:.2g} "
+                    "times "
+                    f"that of cluster {nearest}. It may be {'doublets' if ratio > 1 else 'damaged cells'}."
+                )
+                found.append({"cluster": cluster, "kind": "depth", "note": note})
+    return found

@@ -1,0 +1,48 @@
+"""The clusters that a second look found, and how a new item is placed among them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpucluster.preparation.blocks import entries_of
+from gpucluster.preparation.steps import Steps, row_totals, without_gaps
+from gpucluster.second_look.gathering import Likelihoods, likeliest
+from gpucluster_backends.arrays import Device, Host, is_sparse
+from gpucluster_backends.protocol import Backend
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The features that set a piece apart are seldom among the prepared ones, so all features decide."""
+
+    clusters: Host
+    rests: Host
+    """For each cluster of the answer, the one that it was found in; else itself."""
+    model: Likelihoods
+    are_counts: bool
+
+    def as_arrays(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("clusters", "rests", "are_counts")}
+        return own | {"slopes": self.model.slopes, "offsets": self.model.offsets}
+
+    @classmethod
+    def of_arrays(cls, arrays: dict[str, Any]) -> "Pieces":
+        model = Likelihoods(arrays["slopes"], arrays["offsets"])
+        return cls(arrays["clusters"], arrays["rests"], model, bool(arrays["are_counts"]))
+
+    def without(self, absent: Host) -> "Pieces":
+        """Leave the features that are marked out of the account."""
+        return replace(self, model=Likelihoods(self.model.slopes, self.model.offsets * ~absent[:, None]))
+
+    def assigned(self, backend: Backend, steps: Steps, block: Device, voted: Host) -> Host:
+        """Return each new item's cluster, given the one that its neighbours voted for."""
+        if self.are_counts:
+            depths = row_totals(backend, block, steps.counted) / steps.total
+        else:
+            block, depths = steps.transformed(backend, block), backend.xp.full(len(voted), 1.0)
+        scores = self.model.of(backend, without_gaps(backend, block), depths)
+        if not is_sparse(block):
+            gaps = backend.xp.isnan(entries_of(block)).astype(np.float64)
+            scores -= depths[:, None] * (gaps @ backend.resident(self.model.offsets))
+        return backend.to_host(likeliest(backend, scores, self.rests[voted], self.clusters))
