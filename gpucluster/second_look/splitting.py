@@ -8,17 +8,15 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.second_look.components import OwnFeatures, own_rows, own_scores
+from gpucluster.second_look.dips import confirmed, held_out_scores
 from gpucluster.second_look.profiles import Measurements
 from gpucluster.structure.grouping import Items, at_plain_gaps
 from gpucluster.structure.looks import graphs_of
-from gpucluster.structure.significance import SIGNIFICANT, split_p_value
 from gpucluster_backends.arrays import Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 
 FEWEST_IN_A_PIECE = 10
 """Among hundreds of features that were chosen for varying, fewer items stand apart by chance."""
-_TESTED_OF_EACH = 60
-"""A rare piece must fill several neighbourhoods of the sample that tests it."""
 
 
 class Search(NamedTuple):
@@ -32,22 +30,20 @@ class Search(NamedTuple):
 
 
 def _scores(
-    backend: Backend, search: Search, items: Host, groups: Host, features: OwnFeatures
-) -> list[Device | None]:
+    backend: Backend, search: Search, items: Host, groups: Host, features: list[OwnFeatures]
+) -> list[tuple[Device, Device] | None]:
+    """Return each group's rows in its own features, and their scores; None if all is noise."""
     source = search.source
-    rows = own_rows(backend, source, items, groups, features.numbers)
+    rows = own_rows(backend, source, items, groups, np.array([own.numbers for own in features]))
+    without_offsets = search.by_correlation and source.depths is None
 
-    def of_group(group: int) -> Device | None:
-        members, own = np.flatnonzero(groups == group), OwnFeatures(*(table[group] for table in features))
-        return own_scores(
-            backend,
-            take_rows(rows, members),
-            source.weights(items[members]),
-            own,
-            without_offsets=search.by_correlation and source.depths is None,
-        )
+    def of_group(group: int) -> tuple[Device, Device] | None:
+        members = np.flatnonzero(groups == group)
+        own, weights = take_rows(rows, members), source.weights(items[members])
+        scores = own_scores(backend, own, weights, features[group], without_offsets=without_offsets)
+        return None if scores is None else (own, scores)
 
-    return backend.each(of_group, range(len(features.numbers)))
+    return backend.each(of_group, range(len(features)))
 
 
 def _spans_batches(parts: Host, batches: Host) -> bool:
@@ -70,21 +66,22 @@ def split_wave(
     groups, own = np.searchsorted(clusters, labels[items]), [features[cluster] for cluster in clusters]
     parts, p_values = np.zeros(len(items), np.int32), np.full(len(clusters), np.nan)
     with Run.within(backend) as run:
-        scores = run.stage(
-            "scores", _scores, search, items, groups, OwnFeatures(*map(np.array, zip(*own, strict=True)))
-        )
-        spaces = {group: DenseSpace(points) for group, points in enumerate(scores) if points is not None}
-        looks = [Items(space, None, *np.ones((2, len(space)))) for space in spaces.values()]
-        for (group, space), graph in zip(spaces.items(), graphs_of(run, looks), strict=True):
-            found, members = (
-                renumbered(np.maximum(at_plain_gaps(run, graph, search.smallest, space.n_features + 1), 0)),
-                groups == group,
-            )
-            if not found.any() or (
-                search.batches is not None and not _spans_batches(found, search.batches[items[members]])
-            ):
+        scored = run.stage("scores", _scores, search, items, groups, own)
+        signals = {group: pair for group, pair in enumerate(scored) if pair is not None}
+        looks = [
+            Items(DenseSpace(scores), None, *np.ones((2, len(scores)))) for _, scores in signals.values()
+        ]
+        for (group, (rows, scores)), graph in zip(signals.items(), graphs_of(run, looks), strict=True):
+            found = renumbered(np.maximum(at_plain_gaps(run, graph, search.smallest, scores.shape[1] + 1), 0))
+            members = np.flatnonzero(groups == group)
+            if not found.any():
                 continue
-            p_values[group] = split_p_value(run, space, np.arange(len(found)), found, 1, _TESTED_OF_EACH)
-            if p_values[group] < SIGNIFICANT:
-                parts[members] = found
+            weights, are_counts = search.source.weights(items[members]), search.source.depths is not None
+            odds = run.stage("dips", held_out_scores, rows, weights, own[group], found, are_counts)
+            with run.on_host("dips"):
+                found, chance = confirmed(odds, weights, found, search.smallest)
+            if found.any() and (
+                search.batches is None or _spans_batches(found, search.batches[items[members]])
+            ):
+                parts[members], p_values[group] = found, chance
     return parts, p_values
