@@ -48,9 +48,8 @@ def finer(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, resolutio
     result, n_clusters = np.full(len(labels), -1), 0
     for cluster in range(labels.max() + 1):
         states = np.flatnonzero(labels == cluster)
-        parts = partition_of(
-            run, graph, states, propose, resolution if graph.covary(run, states) else resolution - 1
-        )
+        factor = resolution if graph.covary(run, states) else (resolution - 1) * graph.ease_of_cuts
+        parts = partition_of(run, graph, states, propose, factor)
         result[states], n_clusters = n_clusters + parts, n_clusters + parts.max() + 1
     return renumbered(result)
 

@@ -36,7 +36,7 @@ PENALTY = 0.6
 _PLAIN = 3 * STRUCTURELESS
 """The most evidence that a cloud's pieces reach."""
 _FEW_FEATURES = 4
-"""With this many the penalty is halved: in few dimensions any cut crosses few edges."""
+"""With this many the penalty is halved."""
 
 
 class Items(NamedTuple):
@@ -76,10 +76,12 @@ class ItemGraph:
         """The microstates' graph on which persistence is measured."""
         weights = graph_of(self.states.chain) if self.states.overlaps is None else self.states.overlaps
         masses = weights.sum(axis=1)
-        n_features = np.inf if self.items.features is None else self.items.features.n_features
-        return PenalizedGraph(
-            weights, masses, PENALTY / (1 + _FEW_FEATURES / n_features) / max(masses.sum(), 1e-300)
-        )
+        return PenalizedGraph(weights, masses, PENALTY / self.ease_of_cuts / max(masses.sum(), 1e-300))
+
+    @property
+    def ease_of_cuts(self) -> float:
+        """In few dimensions any cut crosses few edges, so the penalty is lowered by this factor."""
+        return 1.0 if self.items.features is None else 1 + _FEW_FEATURES / self.items.features.n_features
 
     def summary(self) -> GraphSummary:
         return GraphSummary(self.penalized, self.states.of_item)

@@ -104,7 +104,7 @@ def test_resolution_moves_the_answer_through_nested_partitions(make):
 
 
 def test_every_backend_divides_a_continuum_alike(make, rng):
-    values = rng.normal(size=(400, 3)) @ rng.normal(size=(3, 30)) + rng.normal(size=(400, 30))
+    values = rng.normal(size=(400, 3)) @ rng.normal(size=(3, 60)) + rng.normal(size=(400, 60))
     model = make().fit(values)
     assert model.n_clusters_ > 1
     assert "continuum" in model.explanation_
@@ -118,7 +118,7 @@ def test_the_edge_for_independent_features(rng):
     assert independent_edge(variances, 900) == pytest.approx(largest, rel=0.04)
 
 
-@pytest.mark.parametrize("shape", [(12, 500), (200, 20), (600, 300)])
+@pytest.mark.parametrize("shape", [(12, 500), (200, 60), (600, 300)])
 def test_covariance_is_told_from_uneven_noise(run, rng, shape):
     noise = rng.standard_t(5, shape) * rng.lognormal(0, 0.5, shape[1]) * rng.lognormal(0, 0.3, (shape[0], 1))
     signal = noise + rng.normal(size=(shape[0], 1)) * rng.normal(size=shape[1])
@@ -133,3 +133,18 @@ def test_no_cluster_takes_half_the_genes_or_all_the_cell_types():
         for model in fitted(values[np.isnan(values).mean(axis=1) < 0.5], raw=True):
             assert np.bincount(model.labels_ + 1).max() < len(values) / 2
     assert MacrostateClustering().fit(public_matrix("hard/hipc_flow")[0]).n_clusters_ >= 5
+
+
+@pytest.mark.parametrize("n_features", [10, 15, 16, 30])
+def test_one_stretched_cloud_in_an_embedding_is_one_cluster(rng, n_features):
+    values = rng.standard_t(8, (600, n_features)) * rng.lognormal(0, 0.5, n_features)
+    assert [model.n_clusters_ for model in fitted(values)] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("n_features", [10, 15, 16, 30])
+def test_an_embedding_is_divided_alike_however_it_is_turned(rng, n_features):
+    values, truth = blobs((400, 300, 200, 100), n_features, apart=3.6)
+    turned = values @ np.linalg.qr(rng.normal(size=(n_features, n_features)))[0]
+    plain, other = (MacrostateClustering().fit_predict(own) for own in (values, turned))
+    assert adjusted_rand_score(truth, plain) > 0.75
+    assert adjusted_rand_score(plain, other) > 0.95

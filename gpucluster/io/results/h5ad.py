@@ -93,9 +93,15 @@ def annotate(
 
 
 class _PatientFile(io.FileIO):
-    """Keeps a failure to write until the end. HDF5 crashes the process if it meets one while closing."""
+    """Keeps a failure to write until the end, and what could not be written in memory.
 
-    failure: OSError | None = None
+    HDF5 crashes the process if it meets a failure while closing, or cannot read back what it wrote.
+    """
+
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self.failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
 
     def write(self, content: Any) -> int:
         rest = memoryview(content).cast("B")
@@ -105,7 +111,20 @@ class _PatientFile(io.FileIO):
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error
+        if rest:
+            self._unwritten.append((self.tell(), bytes(rest)))
+            self.seek(len(rest), io.SEEK_CUR)
         return length
+
+    def readinto(self, buffer: Any) -> int:
+        start, target = self.tell(), memoryview(buffer).cast("B")
+        length = super().readinto(target) or 0
+        target[length:] = bytes(len(target) - length)
+        for place, content in self._unwritten:
+            first, last = max(place, start), min(place + len(content), start + len(target))
+            if first < last:
+                target[first - start : last - start] = content[first - place : last - place]
+        return len(target)
 
     def truncate(self, size: int | None = None) -> int:
         try:
