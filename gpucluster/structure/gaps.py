@@ -18,6 +18,7 @@ from gpucluster.structure.evidence import (
     most_evidence,
 )
 from gpucluster.structure.microstates import LUMP_FROM, graph_of, microstates
+from gpucluster.structure.thin import joined_without_bottleneck
 from gpucluster_backends.arrays import Host, row_sums
 
 DECISIVE = 70.0
@@ -75,6 +76,8 @@ class GapRules(NamedTuple):
     """Whether to look at a group's rates before its modes. In many dimensions they rule most gaps out."""
     lump: bool = False
     """Whether a large group is lumped before it is looked at."""
+    in_few_dimensions: bool = False
+    """Whether shapes can be so thin that their stretches look like parts."""
     most: int = MOST_CLUSTERS
     """The modes of one look. With fewer than the usual, a large group gets no look at its whole spectrum."""
 
@@ -142,6 +145,10 @@ def _split(
     if rules.lump and len(inner) > _LARGE:
         inner, _, of_state, _ = run.host_stage("gaps", microstates, graph_of(inner), None, _LUMPED)
     best, stands = _best_split(run, inner, n_items, bar, rules)
+    if stands and best.n_clusters > 2 and best.evidence < DECISIVE and rules.in_few_dimensions:
+        labels = run.host_stage("gaps", joined_without_bottleneck, inner.flows, best.labels)
+        stands, best = bool(labels.any()), best._replace(labels=labels)
+
     return best.labels[of_state], Gap(best.n_clusters, best.evidence, best.ends_a_band), stands
 
 

@@ -20,6 +20,7 @@ from gpucluster.structure.evidence import STRUCTURELESS
 from gpucluster.structure.gaps import DECISIVE, GapRules, Groups, split_at_gaps
 from gpucluster.structure.microstates import Microstates, graph_of, microstates
 from gpucluster.structure.skewness import is_skewed
+from gpucluster.structure.thin import strands
 from gpucluster.structure.tight import (
     COINCIDENCES,
     COINCIDENCES_IF_COVARYING,
@@ -141,8 +142,13 @@ def graph_as_given(run: Run, items: Items, flows: HostMatrix) -> ItemGraph:
 
 def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     space = graph.items.space
-    if graph.states.rounds or space is None or not 4 <= len(states) <= FEW_ITEMS:
+    if graph.states.rounds or space is None or len(states) < 4:
         return None
+    if len(states) > FEW_ITEMS:
+        if graph.items.features is not None or not isinstance(space, DenseSpace):
+            return None
+        count = min(graph.ties.n_neighbors, len(states) - 1)
+        return run.host_stage("gaps", strands, space.subset(states).fetched(), count)
     # Among many small groups, some would look tight by chance.
     needed, part = (
         COINCIDENCES if len(states) == len(space) else 2 * COINCIDENCES,
@@ -171,6 +177,7 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
         DECISIVE if graph.is_more_than_a_cloud(run, np.arange(len(graph.sizes))) else weakest,
         min(weakest, 2 * STRUCTURELESS),
         screen=bool(graph.states.rounds) and graph.items.features is not None,
+        in_few_dimensions=graph.items.features is None,
     )
     with run.on_host("gaps"):
         return GroupedGraph(

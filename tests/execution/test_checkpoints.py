@@ -11,8 +11,8 @@ import pytest
 import gpucluster
 from benchmarks.workloads import genes
 from gpucluster import PottsClustering, checkpoint
-from tests.data import blobs
 from gpucluster.execution.checkpoints import FORMAT_VERSION
+from tests.data import blobs
 
 VALUES = blobs((150, 100, 50), apart=5)[0]
 
@@ -52,7 +52,9 @@ def test_other_input_other_settings_and_damage_are_noticed(tmp_path):
         with pytest.warns(UserWarning, match="truncated or damaged"):
             np.testing.assert_array_equal(model.fit(VALUES).size_variances_, expected)
         manifest = tmp_path / "PottsClustering.json"
-        manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": FORMAT_VERSION + 1}))
+        manifest.write_text(
+            json.dumps(json.loads(manifest.read_text()) | {"format_version": FORMAT_VERSION + 1})
+        )
         with pytest.raises(ValueError, match="later gpucluster"):
             model.fit(VALUES)
         manifest.write_text("{")
