@@ -41,7 +41,7 @@ def rng():
 QUICK = {
     MacrostateClustering: {},
     PottsClustering: {"n_sweeps": 40, "temperatures": 12},
-    StochasticClustering: {"n_runs": 3},
+    StochasticClustering: {},
 }
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpucluster.estimator.base import Clusterer, levels_and_splits
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import intersection, renumbered, size_order
+from gpucluster.graph.partitions import commonest, intersection, renumbered, size_order
 from gpucluster.io.table import listing
 from gpucluster.second_look.pieces import Pieces
 from gpucluster.second_look.rounds import SecondLook
@@ -41,10 +41,8 @@ def answer_of(run: Run, model: Clusterer) -> Answer:
 
 
 def _commonest(groups: Host, labels: Host) -> Host:
-    """For each group, the label that most of its items have; and −1 for the group −1."""
-    counts = np.zeros((groups.max() + 2, labels.max() + 2), int)
-    np.add.at(counts, (groups, labels), 1)
-    return np.append(counts[:-1, :-1].argmax(axis=1), -1)
+    """The last entry serves the group −1."""
+    return commonest(groups, labels, int(groups.max()) + 2)
 
 
 def _levels(first: Answer, look: SecondLook) -> tuple[list[Host], list[Host]]:

@@ -31,6 +31,7 @@ from gpucluster.io.reading import warn_of_guesses
 from gpucluster.io.results.folder import require_space
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.text.encodings import optional
+from gpucluster.preparation.batches import Design
 from gpucluster.preparation.pipeline import corrected
 from gpucluster.report.data import ReportData
 from gpucluster_backends.arrays import take_rows
@@ -70,7 +71,7 @@ def _batch_corrected(
     for warning in associations.batch_warnings(batches, before, sampled, annotations):
         warnings.warn(warning, stacklevel=2)
     codes = settings.batch_codes(batches, len(batches))
-    prepared = corrected(run, items.prepared, codes)
+    prepared = corrected(run, items.prepared, Design([codes]))
     return items._replace(
         prepared=prepared, batches=codes, sentences=[*items.sentences, prepared.sentences[-1]]
     )

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from gpucluster.estimator import settings
 from gpucluster.estimator.items import checked_items, stored_entries
 from gpucluster.execution.run import Run
+from gpucluster.preparation.batches import Design
 from gpucluster.preparation.blocks import row_major
 from gpucluster.preparation.facts import missing_counts
 from gpucluster.preparation.learning import WantedSteps
@@ -143,7 +144,7 @@ class Preparation(TransformerMixin, BaseEstimator):
                 run, own, run.stage("preparation", missing_counts, own), wanted, self.n_components
             )
             if batches is not None:
-                prepared = corrected(run, prepared, batches)
+                prepared = corrected(run, prepared, Design([batches]))
         self._steps, self._projection, self._sparse = (
             prepared.steps,
             prepared.projection,

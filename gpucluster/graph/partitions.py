@@ -116,3 +116,26 @@ def sample_with_every_cluster(labels: Host, size: int, each: int) -> Host:
     sorted_labels = labels[order][by_cluster]
     ranks = np.arange(len(labels)) - np.searchsorted(sorted_labels, sorted_labels)
     return np.union1d(order[:size], order[by_cluster[ranks < each]])
+
+
+def stability_of(labels: Host, resamples: Host) -> Host:
+    """Return each cluster's mean best Jaccard overlap with the clusters of some resamples (Hennig 2007).
+
+    `resamples` is (runs, items), with −1 for an item that a run left out.
+    """
+    count, overlaps = int(labels.max()) + 1, []
+    for found in resamples:
+        seen, width = np.flatnonzero((found >= 0) & (labels >= 0)), int(found.max()) + 2
+        shared = np.bincount(labels[seen] * width + found[seen], minlength=count * width).reshape(
+            count, width
+        )
+        sizes = shared.sum(axis=1)
+        best = (shared / np.maximum(sizes[:, None] + shared.sum(axis=0) - shared, 1)).max(axis=1)
+        overlaps.append(np.ma.masked_where(sizes == 0, best))
+    return np.ma.stack(overlaps).mean(axis=0).filled(np.nan) if overlaps else np.full(count, np.nan)
+
+
+def commonest(groups: Host, labels: Host, n_groups: int) -> Host:
+    """Return for each group the label that most of its labelled items have; −1 if none has one."""
+    votes = indicator(groups, n_groups).T @ indicator(labels, max(1, int(labels.max()) + 1))
+    return np.where(votes.sum(axis=1) > 0, np.ravel(votes.argmax(axis=1)), -1)

@@ -10,11 +10,12 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import renumbered, smallest_part
 from gpucluster.macrostate.analysis import MacrostateSettings, analyse, given_chain
-from gpucluster.macrostate.defaults import by_slow_modes, fuzzy_clusters
+from gpucluster.macrostate.defaults import fuzzy_clusters
 from gpucluster.macrostate.hierarchy import Coupling, coupling, subdivide
 from gpucluster.macrostate.solutions import Solution, widened
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.division import by_slow_modes
 from gpucluster.structure.evidence import gap_ratios, most_clusters
 from gpucluster.structure.grouping import GroupedGraph, Items, graph_as_given, grouped
 from gpucluster_backends.arrays import Host, fetch

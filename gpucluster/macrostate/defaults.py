@@ -1,29 +1,13 @@
-"""The default: slow modes propose the clusters, and linear programs sharpen their memberships."""
-
-from collections.abc import Iterator
-
-import numpy as np
+"""The default: linear programs sharpen the memberships of the clusters that the slow modes propose."""
 
 from gpucluster.estimator.prediction import led_by, redrawn
 from gpucluster.execution.run import Run
 from gpucluster.graph.lumping import spread_back
-from gpucluster.graph.moves import PenalizedGraph, condensed
 from gpucluster.macrostate.sharpening import sharpened
 from gpucluster.structure.decision import Decision
-from gpucluster.structure.division import counts_to_try, modes_of, rate_limit
-from gpucluster.structure.evidence import mode_partition, most_clusters
 from gpucluster.structure.grouping import ItemGraph, settle_items
 from gpucluster_backends.arrays import Anywhere, Device, Host
 from gpucluster_backends.protocol import Backend
-
-
-def by_slow_modes(backend: Backend, graph: PenalizedGraph, states: Host) -> Iterator[Host]:
-    """Propose, for rising m, the partition of m slow modes, with single items moved while that helps."""
-    modes = modes_of(backend, graph, most_clusters(len(states)))
-    most = max(2, int((modes.rates < rate_limit(graph)).sum()))
-    for count in counts_to_try(min(most, modes.vectors.shape[1])):
-        labels = mode_partition(modes.vectors[:, :count], graph.masses / graph.masses.sum())
-        yield backend.to_host(condensed(backend, graph, backend.to_device(labels), np.random.default_rng(0)))
 
 
 def _on_items(backend: Backend, graph: ItemGraph, memberships: Host) -> tuple[Device, Host]:

@@ -9,15 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by
 from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.moves import PenalizedGraph, condensed
-from gpucluster.graph.partitions import dense_indicator
 from gpucluster.potts.clustering import PottsSettings
+from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.structure.decision import Wishes, decide
 from gpucluster.structure.grouping import settle_items
-from gpucluster_backends.arrays import Anywhere, Host
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
 _CHAINS = 4
@@ -43,13 +42,6 @@ def cooled_chains(
     yield from backend.each(cooled, range(_CHAINS * settings.n_chains))
 
 
-def _local_fields(backend: Backend, couplings: Anywhere, labels: Host) -> Host:
-    """Share each item among the clusters by its couplings to their items."""
-    spins = backend.to_device(labels)
-    fields = backend.product(backend.resident(couplings), dense_indicator(backend, spins))
-    return backend.to_host(led_by(fields, spins))
-
-
 def by_annealing(run: Run, sample: Sample, settings: PottsSettings, wishes: Wishes) -> Clustering:
     """Couple neighbours, cool the chains, keep the lowest state, and let the borders of its domains relax."""
     coupled = settings.couplings
@@ -59,7 +51,6 @@ def by_annealing(run: Run, sample: Sample, settings: PottsSettings, wishes: Wish
     labels = decision.labels[groups.graph.states.of_item]
     heats = _BORDER_HEATS if ties.overlaps is None or groups.graph.states.rounds else ()
     labels = run.stage("annealing", settle_items, ties, labels, decision.penalty, settings.seed, heats)
-    memberships = run.stage(
-        "memberships", _local_fields, ties.flows if ties.overlaps is None else ties.overlaps, labels
-    )
+    couplings = ties.flows if ties.overlaps is None else ties.overlaps
+    memberships = run.stage("sweeps", memberships_from_chains, couplings, labels, settings.seed)
     return Clustering(labels, memberships, decision.explanation, graph=groups.graph)

@@ -16,7 +16,7 @@ from gpucluster.structure.evidence import mode_partition
 from gpucluster.structure.survey import EvidenceBar, best_splits, structure_in, survey, walk_on
 from gpucluster_backends.arrays import Host
 
-SELECTIONS = ("auto", "lifetime", "stability", "peak")
+SELECTIONS = ("auto", "leaves", "lifetime", "stability", "peak")
 
 _SIGNIFICANT = 0.25
 """A peak of variance counts when it reaches this share of the highest."""

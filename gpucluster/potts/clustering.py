@@ -13,7 +13,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.partitions import attach_strays, renumbered, smallest_part
 from gpucluster.graph.spaces import DenseSpace, GivenSpace
-from gpucluster.potts import choice
+from gpucluster.potts import choice, modules
 from gpucluster.potts.bandwidths import PRIORS, sampled_bandwidths
 from gpucluster.potts.completion import Completion, memberships_of, obeying
 from gpucluster.potts.couplings import (
@@ -50,6 +50,8 @@ class PottsSettings(NamedTuple):
 
     def smallest(self, n_items: int) -> int:
         """Return the size from which a scan follows a cluster."""
+        if self.selection == "leaves":
+            return self.min_cluster_size or modules.SMALLEST_MODULE
         return self.min_cluster_size or max(
             2, min(5, n_items // 4), min(n_items // 64, int(4 * n_items**0.5))
         )
@@ -60,6 +62,8 @@ class PottsSettings(NamedTuple):
             penalty = edges.values.sum() / n_edges / edges.n_items
         # A small graph flickers between its phases, and its sweeps cost next to nothing.
         n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // n_edges))
+        if self.selection == "leaves":  # small groups settle within a few sweeps
+            n_sweeps = self.n_sweeps or modules.N_SWEEPS
         return Model(self.sampler, self.n_states, float(f"{penalty:.6g}"), int(n_sweeps), self.seed)
 
 
@@ -87,6 +91,8 @@ def _choose(
     geometry, smallest = None if sample.metric is None else sample, settings.smallest(len(sample))
     if settings.n_clusters:
         return choice.as_asked(run, geometry, couplings, scan, smallest, settings.n_clusters)
+    if settings.selection == "leaves":
+        return modules.by_leaves(scan, couplings.parts, smallest)
     if settings.selection == "peak":
         return choice.by_peak(scan)
     if settings.selection == "stability":
@@ -100,6 +106,8 @@ def _couplings(run: Run, sample: Sample, settings: PottsSettings) -> tuple[Coupl
     """Couple the items. Sampled bandwidths are drawn at the temperature that the adaptive ones choose."""
     if sample.metric is None:
         couplings = given_couplings(run, sample.space.points)
+    elif settings.selection == "leaves" and settings.couplings.affinity == "auto":
+        couplings = modules.module_couplings(run, sample.space, settings.couplings)
     else:
         couplings = neighbor_couplings(run, sample.space, settings.couplings)
     model = settings.model(couplings.edges)
@@ -169,9 +177,10 @@ def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host |
     cores, level, explanation = _choose(run, sample, couplings._replace(edges=finite), scan, settings)
     if known is not None:
         cores = obeying(cores, known)
-    labels = (
-        renumbered(attach_strays(completion.weights, cores)) if settings.n_clusters else completion.of(cores)
-    )
+    if settings.n_clusters:
+        labels = renumbered(attach_strays(completion.weights, cores))
+    else:
+        labels = cores if settings.selection == "leaves" else completion.of(cores)
     memberships = memberships_of(finite.weighted(finite.values * scan.correlations(level)).matrix(), labels)
     _warn_if_unconverged(run, scan, level)
     return Clustering(

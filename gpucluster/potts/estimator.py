@@ -13,7 +13,7 @@ from gpucluster.estimator.prediction import ByDistance
 from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
-from gpucluster.potts import choice
+from gpucluster.potts import choice, modules
 from gpucluster.potts.annealing import by_annealing
 from gpucluster.potts.bandwidths import PRIORS
 from gpucluster.potts.clustering import PottsSettings, by_scanning, measure_magnet
@@ -53,7 +53,7 @@ class PottsClustering(Clusterer):
     n_states : int
         q, from 2 to 256.
     temperatures : None, int or sequence of floats
-        The temperatures, or how many to choose (None is 26).
+        The temperatures, or how many to choose (None is 26, and 40 for "leaves").
     n_sweeps : int or None
         For each chain; the first half is burn-in. None is 200, and up to 1000 on a small graph.
     n_chains : int
@@ -62,12 +62,14 @@ class PottsClustering(Clusterer):
     penalty : float or None
         For "penalized_wolff", the cost of each pair of non-neighbours that share a spin. None
         is the mean coupling divided by the number of items.
-    selection : {"auto", "lifetime", "stability", "peak"}
+    selection : {"auto", "leaves", "lifetime", "stability", "peak"}
         "auto" anneals the penalised magnet under the default rule of docs/quality.md. The others choose
         from the temperature scan, and "peak" is the paper's rule. With another graph, sampler or
         `n_states`, a list of temperatures, or known labels, "auto" is "lifetime" after a test for structure.
+        "leaves" finds small modules, with −1 for the background.
     min_cluster_size : int or None
-        Smaller clusters are merged into their neighbours. In a scan, None is n / 64, kept from 5 to 4√n.
+        Smaller clusters are merged into their neighbours. In a scan, None is n / 64, kept from 5 to 4√n;
+        for "leaves" it is 4.
     n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
         As in docs/api.md.
 
@@ -183,7 +185,8 @@ class PottsClustering(Clusterer):
     def _wanted_temperatures(self) -> Host | int:
         if self.temperatures is None or isinstance(self.temperatures, int | np.integer):
             settings.whole("temperatures, as a count,", self.temperatures, 2, optional=True)
-            return int(self.temperatures or N_TEMPERATURES)
+            usual = modules.N_TEMPERATURES if self.selection == "leaves" else N_TEMPERATURES
+            return int(self.temperatures or usual)
         return np.unique(settings.positive_numbers("temperatures", self.temperatures))
 
     def _checked_given(self, values: Anywhere, given: dict[str, Any]) -> dict[str, Any]:
@@ -224,9 +227,9 @@ class PottsClustering(Clusterer):
     def _sample_settings(self) -> SampleSettings:
         if self.affinity == "precomputed":
             return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
-        return SampleSettings(
-            "items", self.metric, self._coupling_settings().affinity == "auto", self.n_clusters or 1
-        )
+        # A module is too small to have a component of its own.
+        denoise = self._coupling_settings().affinity == "auto" and self.selection != "leaves"
+        return SampleSettings("items", self.metric, denoise, self.n_clusters or 1)
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
         chosen = PottsSettings(

@@ -20,7 +20,7 @@ class Branch:
     """Where it is first seen, in the nested partitions."""
     label: int
     mass: float = 0.0
-    """Items times log-temperature, over its life."""
+    """Items times temperature, over its life."""
     children: list["Branch"] = field(default_factory=list)
 
 
@@ -39,7 +39,7 @@ class Tree:
 
 def grow(parts: Host, cores: Host, temperatures: Host, smallest: int) -> Tree:
     """Follow the graph's separate `parts` through the `cores` of rising temperatures."""
-    steps = np.gradient(np.log(temperatures)) if len(temperatures) > 1 else np.ones(1)
+    steps = np.gradient(temperatures) if len(temperatures) > 1 else np.ones(1)
     nested, living = [parts], [Branch(0, label) for label in range(parts.max() + 1)]
     root = Branch(0, 0, children=living) if len(living) > 1 else living[0]
     for labels, step in zip(cores, steps, strict=True):
@@ -60,6 +60,11 @@ def grow(parts: Host, cores: Host, temperatures: Host, smallest: int) -> Tree:
         nested.append(labels)
         living = following
     return Tree(nested, root)
+
+
+def leaves(branch: Branch) -> list[Branch]:
+    """Return the branches that never split again."""
+    return [leaf for child in branch.children for leaf in leaves(child)] or [branch]
 
 
 def longest_lived(branch: Branch, *, must_split: bool = False) -> tuple[float, list[Branch]]:

@@ -5,15 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.spaces import DenseSpace
-from gpucluster.preparation.batches import HARMONY_FROM, centred_by_batch, harmonised, of_equal_length
+from gpucluster.preparation.batches import Design, without_batches
 from gpucluster.preparation.learning import WantedSteps, learn_steps
-from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, principal_components
+from gpucluster.preparation.principal import Projection
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Device, Host, densified
+from gpucluster_backends.arrays import Anywhere, Host
 from gpucluster_backends.host import fits_in_memory, require_memory
-from gpucluster_backends.protocol import Backend
 
 
 class Prepared(NamedTuple):
@@ -36,33 +34,18 @@ def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | No
     return run.stage("preparation", steps.applied, values)
 
 
-def _without_batches(backend: Backend, prepared: Anywhere, batches: Host, standardized: bool) -> Device:
-    """Centre each batch, and then move the items within their leading components as Harmony asks."""
-    require_memory(24 * prepared.shape[0] * prepared.shape[1], "Correcting for batches", "Give n_components.")
-    values = centred_by_batch(backend, densified(backend.resident(prepared)).astype(np.float64), batches)
-    if standardized:
-        values = of_equal_length(backend, values)
-    if len(batches) < HARMONY_FROM:
-        return values
-    projection = principal_components(backend, DenseSpace(values), MOST_COMPONENTS)
-    scores = backend.to_host(projection.scores(backend, values))
-    with backend.on_host("Harmony"):
-        shifts = harmonised(scores, batches, backend.threads) - scores
-    values += backend.to_device(shifts) @ backend.to_device(projection.axes.T)
-    return values
-
-
-def corrected(run: Run, prepared: Prepared, batches: Host) -> Prepared:
-    if not batches.any():
-        return prepared._replace(
-            sentences=[*prepared.sentences, "Corrected nothing: all items are of one batch."]
-        )
-    how = "centring each and aligning them with Harmony" if len(batches) >= HARMONY_FROM else "centring each"
-    sentence = (
-        f"Corrected for {batches.max() + 1} batches by {how}. This also removes any real difference that "
-        "coincides with the batches."
+def corrected(run: Run, prepared: Prepared, design: Design) -> Prepared:
+    design = design._replace(batches=[batches for batches in design.batches if batches.any()])
+    if not design.batches:
+        sentence = "Corrected nothing: all items are of one batch."
+        return prepared._replace(sentences=[*prepared.sentences, sentence])
+    counts = " and ".join(str(batches.max() + 1) for batches in design.batches)
+    sentence = f"Corrected for {counts} batches by matching like items across them" + (
+        ". This also removes any real difference that coincides with the batches."
+        if design.protected is None
+        else ", within each protected class."
     )
-    values = run.stage("batches", _without_batches, prepared.values, batches, prepared.steps.standardize)
+    values = run.stage("batches", without_batches, prepared.values, design, prepared.steps.standardize)
     return prepared._replace(values=values, sentences=[*prepared.sentences, sentence])
 
 

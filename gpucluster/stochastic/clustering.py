@@ -7,6 +7,7 @@ from gpucluster.estimator.sample import Clustering, Sample, denoised
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.stochastic import diagnostics, iteration
 from gpucluster.stochastic.consensus import (
@@ -62,19 +63,24 @@ def spectrum(run: Run, consensus: Consensus, n_clusters: int | None, max_cluster
     return run.saved_stage("spectrum", leading_eigenvalues, consensus, most + 1)[0]
 
 
-def _count(run: Run, sample: Sample, eigenvalues: Host, parts: Host, settings: StochasticSettings) -> Count:
+def _count(
+    run: Run, sample: Sample, eigenvalues: Host, parts: Host, settings: StochasticSettings
+) -> tuple[Count, Host | None]:
+    """Return the number of clusters, and the clusters too if bottlenecks alone have decided it."""
     if settings.n_clusters:
-        return Count(settings.n_clusters, f"{settings.n_clusters} clusters, as asked.")
+        return Count(settings.n_clusters, f"{settings.n_clusters} clusters, as asked."), None
     if settings.selection == "gap":
-        return perron_cluster(eigenvalues)
+        return perron_cluster(eigenvalues), None
     kind, k_values = settings.ensemble.kind, settings.ensemble.k_values
     many_k = kind == "kmeans" and (k_values is None or len(k_values) >= _MANY_K)
     if settings.affinity != "consensus" or not (kind == "auto" or many_k):
-        return unless_within_parts(perron_cluster(eigenvalues), eigenvalues, int(parts.max()) + 1)
+        return unless_within_parts(perron_cluster(eigenvalues), eigenvalues, int(parts.max()) + 1), None
     signal = sample if kind == "auto" else denoised(run, sample)
     groups = signal.grouped(run, settings.n_neighbors, settings.neighbor_search, None)
     decision = decide(run, groups, by_condensing, Wishes(max_clusters=settings.max_clusters))
-    return Count(min(int(decision.labels.max()) + 1, len(parts)), decision.explanation)
+    count = Count(min(int(decision.labels.max()) + 1, len(parts)), decision.explanation)
+    is_plain = not decision.is_cut.any() and decision.labels.min() >= 0
+    return count, decision.labels[groups.graph.states.of_item] if is_plain else None
 
 
 def _iterate(
@@ -105,10 +111,15 @@ def by_perron_cluster(
     consensus = consensus.balanced_by(*run.saved_stage("scaling", balance, consensus))
     eigenvalues = spectrum(run, consensus, settings.n_clusters, settings.max_clusters)
     parts = separate_parts(consensus, eigenvalues)
-    count, explanation = _count(run, sample, eigenvalues, parts, settings)
+    (count, explanation), plain = _count(run, sample, eigenvalues, parts, settings)
     if start is not None:
         start = np.bincount(sample.subset(items).places + 1, start)[1:]
-    found, trajectory = _iterate(run, consensus, count, parts, start, settings)
+    if plain is not None and start is None and settings.n_vectors is None:
+        # From random vectors the walk would repeat k-means' habit of halving the largest cluster.
+        found = run.stage("iteration", iteration.follow_clusters, consensus, renumbered(plain[items]))
+        trajectory = np.empty((0, len(items)))
+    else:
+        found, trajectory = _iterate(run, consensus, count, parts, start, settings)
     fit = run.stage("memberships", diagnostics.agreement, consensus, found)
     labels, votes = np.full(len(sample), -1), np.zeros((len(sample), fit.arrivals.shape[1]))
     labels[items], votes[items] = found, fit.arrivals

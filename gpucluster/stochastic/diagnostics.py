@@ -18,12 +18,6 @@ class Agreement(NamedTuple):
     """Mean of S_ij / √(S_ii S_jj) over the others in the item's cluster: the share of runs that join them."""
 
 
-def likeliest_arrivals(backend: Backend, consensus: Consensus, labels: Host) -> Host:
-    """Return the cluster that one step of P most likely leads each item into."""
-    members = dense_indicator(backend, backend.to_device(labels))
-    return backend.to_host(consensus.step(backend, members).argmax(axis=1))
-
-
 def agreement(backend: Backend, consensus: Consensus, labels: Host) -> Agreement:
     xp, own, diagonal = backend.xp, backend.to_device(labels), consensus.diagonal()
     members = dense_indicator(backend, own)

@@ -11,6 +11,7 @@ from gpucluster.estimator.prediction import Predictor
 from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import stability_of
 from gpucluster.stochastic import labelings
 from gpucluster.stochastic.clustering import by_perron_cluster
 from gpucluster.stochastic.consensus import Consensus
@@ -36,15 +37,15 @@ class StochasticClustering(Inspection):
         With "labelings", X is items × runs of any label type, with None, NaN or −1 where a run
         left an item out. With "precomputed", X is S.
     ensemble : "auto", "kmeans", "nmf", or a list of scikit-learn clusterers
-        "auto" drops noise directions, and joins k-means runs with partitions of the neighbour graph.
+        "auto" is 12 whole looks at resamples, each with its own components and graph. k-means runs join
+        them if `k_values` or `n_runs` is given. With `n_clusters` it is k-means runs and graph partitions.
         "kmeans" is spherical under the cosine and correlation metrics.
     k_values : sequence of int or None
         None is 2 to √n, at most 20 (NMF: 5); clusterers then keep their own `n_clusters`.
     n_runs : int or None
-        Runs for each k. None makes about 95 in all (285 below 300 items; NMF: 60; clusterers: 5 each),
-        and a fifth as many under the default rule.
+        Runs for each k. None makes about 95 in all (285 below 300 items; NMF: 60; clusterers: 5 each).
     item_share, feature_share : float or None
-        The share that each run learns from. None is all, but see docs/stochastic.md for "auto".
+        The share that each run learns from. None is four fifths for a look, and else all.
     nmf_loss : {"frobenius", "kullback_leibler"}
     max_run_steps : int
         The most iterations of one k-means or NMF run.
@@ -65,6 +66,7 @@ class StochasticClustering(Inspection):
     ----------
     labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
     levels_, splits_ : as in docs/api.md
+    stability_ : (n_clusters_,), the mean best Jaccard overlap with the resamples' clusters; NaN without any
     eigenvalues_ : P's largest, descending
     labelings_ : (items, runs), the ensemble; no columns if there was none
     trajectory_ : (steps + 1, items) for a single vector; no rows for a block
@@ -254,6 +256,9 @@ class StochasticClustering(Inspection):
             walked.places,
             details.eigenvalues,
         )
+        resamples = np.empty((0, len(sample)), int) if details.resamples is None else details.resamples
+        self._resamples = sample.spread(resamples.T).T
+        self.stability_ = stability_of(self.labels_, self._resamples)
         self.labelings_ = sample.spread(details.labelings.T)
         self.trajectory_ = walked.spread(details.trajectory.T, 0).T
         self.item_consensus_ = walked.spread(details.agreement, np.nan)
@@ -263,3 +268,8 @@ class StochasticClustering(Inspection):
     @property
     def eigenvalues_(self) -> Host:
         return self._now(self._eigenvalues)
+
+
+def resamples_of(model: StochasticClustering) -> Host:
+    """Return (looks, input rows) labels of a fitted model's resamples, with −1 for the items left out."""
+    return model._resamples

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from gpucluster.graph.partitions import renumbered
+from gpucluster.graph.partitions import dense_indicator, renumbered
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster.structure.evidence import mode_partition
 from gpucluster_backends.arrays import Host
@@ -17,6 +17,7 @@ from gpucluster_backends.protocol import Backend
 SPARE_VECTORS = 6
 _MOST_STEPS = 1000
 _CUSTOM_STEPS = 50
+_REDRAWINGS = 4
 _AT_ONCE = 5
 """Steps between two transfers, after which the vector is rescaled."""
 
@@ -121,6 +122,21 @@ def follow_block(backend: Backend, consensus: Consensus, start: Host, count: int
     else:
         _warn_unsettled(moved)
     return Settled(labels, np.empty((0, n_items)))
+
+
+def follow_clusters(backend: Backend, consensus: Consensus, start: Host) -> Host:
+    """Step from every cluster at once, and give each item to the cluster that sends it the most.
+
+    This is repeated while items move, short of halving any cluster: their number has been decided.
+    """
+    labels, sizes = start, np.bincount(start)
+    for _ in range(_REDRAWINGS):
+        flows = consensus.step(backend, dense_indicator(backend, backend.to_device(labels)))
+        before, moved = labels, backend.to_host(flows.argmax(axis=1))
+        is_halved = 2 * np.bincount(start[moved == start], minlength=len(sizes)) < sizes
+        if np.array_equal(labels := np.where(is_halved[start], start, moved), before):
+            break
+    return labels
 
 
 def custom_cluster(

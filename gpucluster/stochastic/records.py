@@ -7,6 +7,7 @@ from gpucluster.execution.deferred import Deferred
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster.stochastic.ensembles import Ensemble
 from gpucluster.stochastic.members import Draws
+from gpucluster.stochastic.resampling import SHARE, Resampling
 from gpucluster_backends.arrays import Host
 
 _UNSURE_SHARES = (0.8, 0.7)
@@ -32,6 +33,10 @@ class StochasticSettings(NamedTuple):
         usual = _UNSURE_SHARES if unsure else (1.0, 1.0)
         return Draws(self.seed, self.shares[0] or usual[0], self.shares[1] or usual[1])
 
+    def resampling(self, resolution: float | None = None) -> Resampling:
+        items, features = (share or SHARE for share in self.shares)
+        return Resampling(self.seed, items, features, self.n_neighbors, resolution)
+
 
 class Walk(NamedTuple):
     """The random walk on the consensus."""
@@ -45,3 +50,5 @@ class Walk(NamedTuple):
     trajectory: Host
     agreement: Host
     """For each visited item, the mean share of runs that join it to the others of its cluster."""
+    resamples: Host | None = None
+    """(looks, sample items), with −1 for the items that a look has not seen."""

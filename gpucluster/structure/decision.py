@@ -72,27 +72,24 @@ def _most_clusters(groups: Groups, n_found: int, wishes: Wishes) -> int | None:
 
 
 def _explained(groups: Groups, n_found: int) -> str:
+    """For the user a gap is a significant split, so the graph's narrow places are called bottlenecks."""
     n_groups = int(groups.labels.max()) + 1
     if n_found == 1:
-        reason = "One cluster: the neighbour graph has no gap, and no set of features divides the items."
+        reason = (
+            "One cluster: the neighbour graph has no bottleneck, and no set of features divides the items."
+        )
+    elif not groups.gaps:
+        reason = f"{n_found} clusters: the parts of the neighbour graph that hold a random walk longest."
     else:
-        reason = f"{n_found} clusters: "
-        if not groups.gaps:
-            reason += "the neighbour graph has no gap"
-        else:
-            weakest = min(gap.evidence for gap in groups.gaps)
-            reason += f"gaps in the neighbour graph set {n_groups} groups apart"
-            if np.isfinite(weakest):
-                reason += f" ({'weak ' if weakest < DECISIVE else ''}evidence {weakest:.0f} at the least)"
+        weakest = min(gap.evidence for gap in groups.gaps)
+        reason = f"{n_found} clusters: bottlenecks in the neighbour graph set {n_groups} groups apart"
+        if np.isfinite(weakest):
+            reason += f" ({'weak ' if weakest < DECISIVE else ''}evidence {weakest:.0f} at the least)"
         if n_found > n_groups:
-            reason += (
-                ", and where many features vary together, "
-                f"{'they are' if groups.gaps else 'it is'} divided into the "
-                "parts that hold a random walk longest"
-            )
+            reason += ", and they are divided into the parts that hold a random walk longest"
         reason += "."
     if n_found > n_groups:
-        return f"{reason} The runner-up was {n_groups}, by gaps alone."
+        return f"{reason} The runner-up was {n_groups}, by bottlenecks alone."
     if groups.refused:
         rival = n_found - 1 + groups.refused.n_parts
         return f"{reason} The runner-up was {rival}, with evidence of only {groups.refused.evidence:.1f}."

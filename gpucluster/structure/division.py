@@ -1,6 +1,6 @@
 """Divide groups that have no gap, but whose features vary together, into the parts that persist longest."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.moves import PenalizedGraph, condensed
 from gpucluster.graph.partitions import renumbered
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
+from gpucluster.structure.evidence import mode_partition, most_clusters
 from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.microstates import chain_of
 from gpucluster_backends.arrays import Host
@@ -47,6 +48,15 @@ def counts_to_try(most: int) -> list[int]:
     while counts[-1] < most:
         counts.append(min(most, max(counts[-1] + 1, counts[-1] * 4 // 3)))
     return counts
+
+
+def by_slow_modes(backend: Backend, graph: PenalizedGraph, states: Host) -> Iterator[Host]:
+    """Propose, for rising m, the partition of m slow modes, with single items moved while that helps."""
+    modes = modes_of(backend, graph, most_clusters(len(states)))
+    most = max(2, int((modes.rates < rate_limit(graph)).sum()))
+    for count in counts_to_try(min(most, modes.vectors.shape[1])):
+        labels = mode_partition(modes.vectors[:, :count], graph.masses / graph.masses.sum())
+        yield backend.to_host(condensed(backend, graph, backend.to_device(labels), np.random.default_rng(0)))
 
 
 def can_gain(backend: Backend, graph: PenalizedGraph) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.moves import PenalizedGraph
-from gpucluster.graph.partitions import indicator, renumbered, without_small
+from gpucluster.graph.partitions import commonest, indicator, renumbered, without_small
 from gpucluster.graph.spaces import Space
 from gpucluster.structure.division import by_condensing, can_gain
 from gpucluster.structure.grouping import GraphSummary, Items, graph_of_neighbors
@@ -38,15 +38,9 @@ def _counts_below(count: int, n_levels: int) -> list[int]:
     return counts
 
 
-def _states_labels(of_item: Host, labels: Host, n_states: int) -> Host:
-    """Give each state the label that most of its items have."""
-    votes = indicator(of_item, n_states).T @ indicator(labels + 1)
-    return np.ravel(votes.argmax(axis=1)) - 1
-
-
 def _divided(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Host) -> Host:
     """Divide each cluster's states. An item takes the part of its cluster that its state is in or nearest."""
-    of_states = _states_labels(of_item, labels, len(graph.masses))
+    of_states = commonest(of_item, labels, len(graph.masses))
     result, n_parts = np.full(len(labels), -1), 0
     for cluster in range(labels.max() + 1):
         states, items = np.flatnonzero(of_states == cluster), np.flatnonzero(labels == cluster)

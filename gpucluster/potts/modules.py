@@ -1,0 +1,70 @@
+"""Small tight groups in a background that belongs to none, such as modules of co-regulated genes."""
+
+import numpy as np
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.edges import components
+from gpucluster.graph.partitions import renumbered, without_small
+from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster.graph.weights import neighbor_graph
+from gpucluster.potts.choice import Choice, closest_level
+from gpucluster.potts.couplings import Couplings, CouplingSettings
+from gpucluster.potts.lifetimes import grow, leaves
+from gpucluster.potts.scan import Scan
+from gpucluster.preparation.principal import MOST_COMPONENTS, principal_components
+from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.protocol import Backend
+
+SMALLEST_MODULE = 4
+N_TEMPERATURES = 40
+N_SWEEPS = 60
+_STRONGEST = 4.0
+"""No component keeps more than this many times the mean variance. Else growth and stress hide the rest."""
+_POWER = 4
+"""Of the correlation, as in a weighted co-expression network."""
+_SAMPLED = 300
+
+
+def _balanced(backend: Backend, space: DenseSpace) -> DenseSpace:
+    """Damp the strongest components, and give each item its former length."""
+    found = principal_components(backend, space, MOST_COMPONENTS)
+    limit = _STRONGEST * found.total_variance / min(space.n_features, len(space) - 1)
+    if not (count := int((found.variances > limit).sum())):
+        return space
+    axes = backend.to_device(np.ascontiguousarray(found.axes[:, :count]))
+    excess = backend.to_device(1 - np.sqrt(limit / found.variances[:count]))
+    points = backend.resident(space.points)
+    whole = DenseSpace(points - points.mean(axis=0))
+    damped = DenseSpace(whole.points - ((whole.points @ axes) * excess) @ axes.T)
+    ratios: Device = whole.norms / backend.xp.maximum(damped.norms, 1e-300)
+    return DenseSpace(damped.points * backend.xp.sqrt(ratios)[:, None])
+
+
+def _typical_square(backend: Backend, space: Space) -> float:
+    """Return the mean squared distance between items: that of two that do not correlate."""
+    some = space.subset(np.arange(0, len(space), -(-len(space) // _SAMPLED)))
+    squares = backend.to_host(some.tile(backend, some, slice(None)))
+    return float(f"{squares[np.isfinite(squares)].mean():.3g}") or 1.0
+
+
+def module_couplings(run: Run, space: Space, chosen: CouplingSettings) -> Couplings:
+    """Couple mutual neighbours by a power of their correlation, and by the neighbours that they share."""
+    if isinstance(space, DenseSpace):
+        space = run.stage("principal components", _balanced, space)
+    graph = neighbor_graph(run, space, chosen.n_neighbors, chosen.neighbor_search)
+    lengths = graph.edges.where(graph.mutual)
+    correlations = np.maximum(1 - lengths.values**2 / run.stage("graph", _typical_square, space), 1e-3)
+    edges = lengths.weighted(correlations**_POWER * np.sqrt(graph.jaccard()[graph.mutual]))
+    return Couplings(edges, renumbered(run.stage("graph", components, edges)), lengths.values)
+
+
+def by_leaves(scan: Scan, parts: Host, smallest: int) -> Choice:
+    """Follow the clusters as the temperature rises, and take each that never splits again, as it was born."""
+    parts = without_small(parts, min(smallest, np.bincount(parts).max()))
+    tree = grow(parts, scan.cores, scan.temperatures, smallest)
+    cores = renumbered(tree.labels(leaves(tree.root)))
+    explanation = (
+        f"{cores.max() + 1} module(s) of {smallest} or more items stay whole until they melt, over "
+        f"{len(scan.temperatures)} temperatures. The other {(cores < 0).sum():,} items are background."
+    )
+    return Choice(cores, closest_level(scan, cores), explanation)

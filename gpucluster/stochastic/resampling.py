@@ -1,0 +1,94 @@
+"""Whole looks at resamples of the items and features, each with its own components, graph and clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.estimator.sample import Sample
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import smallest_part
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster.graph.weights import default_neighbor_count
+from gpucluster.preparation.principal import FEWEST_COMPONENTS, MOST_COMPONENTS, Projection, signal_subspace
+from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.division import by_condensing
+from gpucluster.structure.grouping import Items, grouped
+from gpucluster.structure.looks import graphs_of
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
+
+N_LOOKS = 12
+SHARE = 0.8
+"""Of the items, and of the features where there are many."""
+MOST_ITEMS = 5000
+_OF_EACH_GROUP = 60
+"""A look at a sample of a large set still gets this many items of a small group."""
+_AT_ONCE = 4
+"""Looks in a batch. It is fixed, since a look's company could change a last bit."""
+
+
+class Resampling(NamedTuple):
+    seed: int
+    item_share: float = SHARE
+    feature_share: float = SHARE
+    n_neighbors: int | None = None
+    resolution: float | None = None
+
+
+def _drawn_items(groups: Host, share: float, rng: np.random.Generator) -> Host:
+    order = rng.permutation(len(groups))[: max(2, round(share * len(groups)))]
+    by_group = np.argsort(groups[order], kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(groups[order][by_group], groups[order][by_group])
+    return np.union1d(order[:MOST_ITEMS], order[by_group[ranks < _OF_EACH_GROUP]])
+
+
+def _own_space(backend: Backend, whole: Items, rows: Host, columns: Host | None) -> Items:
+    """Return some items on the components of some features."""
+    assert whole.space is not None
+    weights, copies = whole.weights[rows], whole.copies[rows]
+    if whole.features is None or len(rows) <= FEWEST_COMPONENTS:
+        return Items(
+            whole.space.subset(rows), whole.features and whole.features.subset(rows), weights, copies
+        )
+    features = whole.features.subset(rows)
+    if columns is not None and isinstance(features, DenseSpace):
+        features = DenseSpace(backend.resident(features.points).take(backend.to_device(columns), axis=1))
+    fields = signal_subspace(backend, features)
+    return Items(
+        Projection(*fields).apply(backend, features) if fields else features, features, weights, copies
+    )
+
+
+def _looks(
+    backend: Backend, whole: Items, groups: Host, plan: Resampling, numbers: tuple[int, ...]
+) -> tuple[Host]:
+    n_features = 0 if whole.features is None else whole.features.n_features
+    labelings, drawn, looks = np.full((len(numbers), len(groups)), -1, np.int32), [], []
+    with Run.within(backend) as run:
+        for number in numbers:
+            rng, columns = np.random.default_rng([plan.seed, number]), None
+            drawn.append(_drawn_items(groups, plan.item_share, rng))
+            if n_features > MOST_COMPONENTS:  # of fewer, any one may be all that tells two clusters apart
+                columns = np.sort(
+                    rng.permutation(n_features)[: max(2, round(plan.feature_share * n_features))]
+                )
+            looks.append(run.stage("principal components", _own_space, whole, drawn[-1], columns))
+        for labels, rows, graph in zip(
+            labelings, drawn, graphs_of(run, looks, plan.n_neighbors), strict=True
+        ):
+            found = grouped(run, graph, smallest_part(len(rows)))
+            labels[rows] = decide(run, found, by_condensing, Wishes(plan.resolution)).labels[
+                graph.states.of_item
+            ]
+    return (labelings,)
+
+
+def resampled_looks(run: Run, sample: Sample, groups: Host, plan: Resampling) -> Host:
+    """Return (looks, items) labels, with −1 where a look has not seen an item or finds it an outlier."""
+    whole = Items(sample.space, sample.features, sample.weights, sample.copies)
+    if len(sample) <= MOST_ITEMS:  # so that a neighbourhood reaches as far as it does among all the items
+        usual = plan.n_neighbors or default_neighbor_count(sample.space)
+        plan = plan._replace(n_neighbors=max(2, round(plan.item_share * usual)))
+    tasks = [(tuple(range(at, at + _AT_ONCE)),) for at in range(0, N_LOOKS, _AT_ONCE)]
+    found = dict(run.batches("resamples", _looks, (whole, groups, plan), tasks))
+    return np.concatenate([found[at][0] for at in range(len(tasks))])
