@@ -19,6 +19,7 @@ from gpucluster_backends.arrays import (
     is_sparse,
     logged_entries,
     standardize_rows,
+    take_rows,
     with_entries,
 )
 
@@ -34,6 +35,7 @@ DECAY_BITS = 48
 FIXED_POINT = 2.0**30
 """k-means sums coordinates in [-1, 1] as integers of this scale, so their order cannot matter."""
 
+RANK_BINS = 128
 _SMALLEST_TILE = 1 << 14
 
 
@@ -109,6 +111,19 @@ class LanczosStep(NamedTuple):
     noise_share: float
     reach: Device
     """One number: the longest vector so far, which the noise is scaled by."""
+
+
+class RankTable(NamedTuple):
+    """Approximate ranks. A value's bin follows from t / (1 + |t|), where t is its standard score."""
+
+    centres: Device  # (features,)
+    factors: Device  # (features,): one over the spread
+    ranks: Device  # float32 (features, RANK_BINS): as shares of the items, less the rank of 0
+
+
+def rank_bins(values: Device, centres: Device, factors: Device) -> Device:
+    scores = (values - centres) * factors
+    return ((scores / (1 + abs(scores)) + 1) * (RANK_BINS / 2 - 1e-3)).astype("int64")
 
 
 class Backend(ABC):
@@ -258,6 +273,38 @@ class Backend(ABC):
             found = [members @ entries, (members * factors) @ (entries * entries)]
         sums[:, :, 0] += found[0]
         sums[:, :, 1] += found[1]
+
+    def add_ranked(self, rows: Device, ranks: Device, groups: Device, sums: Device) -> None:
+        """Add to the (groups, columns, 5) `sums`: entries and `ranks`, each with its squares, and
+        entries not 0.
+        """
+        ones, entries = self.xp.full(len(groups), 1.0), rows.data if is_sparse(rows) else rows
+        for at, term in ((0, entries), (2, ranks), (4, (abs(entries) > 0).astype("float32"))):
+            pair = self.xp.zeros((*sums.shape[:2], 2))
+            self.add_moments(with_entries(rows, term) if is_sparse(rows) else term, groups, ones, pair)
+            sums[:, :, at : at + 2] += pair[:, :, : 5 - at]
+
+    def add_binned(
+        self, rows: Device, factors: Device | None, table: RankTable, groups: Device, sums: Device
+    ) -> None:
+        """The same with ranks from a table, for the `logged_entries` if there are `factors`.
+
+        Gaps add nothing.
+        """
+        xp = self.xp
+        for part in self.tiles(rows.shape[0], 96 * max(1, rows.size // rows.shape[0])):
+            block = take_rows(rows, part)
+            columns = block.indices if is_sparse(block) else xp.arange(block.shape[1])
+            entries = (
+                (block.data if is_sparse(block) else block)
+                if factors is None
+                else logged_entries(block, factors[part])
+            )
+            entries = xp.where(xp.isnan(entries), 0.0, entries)
+            ranks = table.ranks[columns, rank_bins(entries, table.centres[columns], table.factors[columns])]
+            self.add_ranked(
+                with_entries(block, entries) if is_sparse(block) else entries, ranks, groups[part], sums
+            )
 
     @abstractmethod
     def own_columns(self, matrix: Device, groups: Device, places: Device, width: int) -> Device:

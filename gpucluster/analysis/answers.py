@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gpucluster.estimator.base import Clusterer, levels_and_splits
+from gpucluster.estimator.base import Clusterer, levels_and_splits, placed_items
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import commonest, intersection, renumbered, size_order
+from gpucluster.graph.partitions import commonest, intersection, renumbered, size_order, stability_of
 from gpucluster.io.table import listing
 from gpucluster.second_look.pieces import Pieces
 from gpucluster.second_look.rounds import SecondLook
+from gpucluster.structure.levels import PlacedItems
 from gpucluster.structure.significance import COLUMNS, described_splits
 from gpucluster_backends.arrays import Host
 
@@ -24,7 +25,12 @@ class Answer:
     reason: str
     stability: Host
     """For each cluster; NaN where no resamples were run."""
+    placed: PlacedItems
+    model: Clusterer | None = None
+    """None for clusters that the user gave."""
     pieces: Pieces | None = None
+    names: list[str] | None = None
+    """What the user calls them."""
 
     @property
     def level(self) -> int:
@@ -32,12 +38,16 @@ class Answer:
 
     @property
     def explanation(self) -> str:
-        return " ".join([self.reason, *described_splits(self.splits, self.levels, self.labels)])
+        return " ".join([self.reason, *described_splits(self.splits, self.levels, self.labels, self.names)])
 
 
-def answer_of(run: Run, model: Clusterer) -> Answer:
-    stability = getattr(model, "stability_", np.full(model.n_clusters_, np.nan))
-    return Answer(model.labels_, model.memberships_, *levels_and_splits(run, model), model.reason, stability)
+def answer_of(run: Run, model: Clusterer, resamples: Host) -> Answer:
+    """`resamples` is (looks, items) labels, and may have no rows."""
+    levels, splits = levels_and_splits(run, model)
+    stability = stability_of(model.labels_, resamples)
+    return Answer(
+        model.labels_, model.memberships_, levels, splits, model.reason, stability, placed_items(model), model
+    )
 
 
 def _commonest(groups: Host, labels: Host) -> Host:
@@ -115,8 +125,11 @@ def _reason(first: Answer, pieces: Pieces, n_moved: int) -> str:
     )
 
 
-def with_second_look(first: Answer, look: SecondLook | None) -> Answer:
-    """Put the second look's clusters in as the answer, a level below the first look's."""
+def with_second_look(first: Answer, look: SecondLook | None, stability: Host | None) -> Answer:
+    """Put the second look's clusters in as the answer, a level below the first look's.
+
+    `stability` is theirs under resamples of the second look alone.
+    """
     if look is None:
         return first
     (coarser, finer), order = _levels(first, look), size_order(look.labels)
@@ -143,6 +156,6 @@ def with_second_look(first: Answer, look: SecondLook | None) -> Answer:
         levels=np.array(levels),
         splits=_splits(levels, tested),
         reason=_reason(first, pieces, int((look.labels != first.labels).sum())),
-        stability=first.stability[look.origins[order]],
+        stability=(first.stability[look.origins] * (1 if stability is None else stability))[order],
         pieces=pieces if len(pieces.clusters) else None,
     )

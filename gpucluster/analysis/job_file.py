@@ -12,6 +12,7 @@ from gpucluster.analysis.options import (
     StrictLoader,
     checked_options,
     completed,
+    names_in,
     settings_of,
     with_default_out,
 )
@@ -45,11 +46,11 @@ def read_job(path: Path, overrides: Job | None = None) -> Job:
 def can_be_repeated(job: Job) -> bool:
     """Tell whether a job file can say all of a job: nothing in it was given as a Python object."""
     try:
-        yaml.safe_dump([job["set"], job["batch"]])
+        yaml.safe_dump(job["set"])
     except yaml.YAMLError:
         return False
     on_disk = all(isinstance(job[name], Path | None) for name in PATHS)
-    return on_disk and isinstance(job["batch"], str | None)
+    return on_disk and all(job[name] is None or names_in(job[name]) for name in ("batch", "protect", "given"))
 
 
 def write_job(job: Job, input_digest: str, folder: Path) -> None:
@@ -66,10 +67,9 @@ def write_job(job: Job, input_digest: str, folder: Path) -> None:
         "input_sha256": input_digest,
     }
     content |= settings_of(job) | {
-        "labels": relative(job["labels"]),
-        "annotations": relative(job["annotations"]),
-        "backend": job["backend"],
+        name: relative(job[name]) for name in ("labels", "annotations", "gene_sets")
     }
+    content["backend"] = job["backend"]
     text = yaml.safe_dump(
         {name: value for name, value in content.items() if value not in (None, [], {})},
         sort_keys=False,

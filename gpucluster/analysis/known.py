@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.options import Job
+from gpucluster.analysis.items import PreparedItems
+from gpucluster.analysis.options import Job, names_in
 from gpucluster.estimator import settings
+from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
 from gpucluster.io.joins import joined_frame
 from gpucluster.io.reading import naming
@@ -21,7 +23,10 @@ class Known(NamedTuple):
 
     annotations: pd.DataFrame
     classes: list[str | None] | None
-    batches: pd.Series | None
+    batches: list[pd.Series]
+    protected: pd.Series | None
+    given: pd.Series | None
+    """The user's own clusters."""
 
 
 def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
@@ -37,6 +42,32 @@ def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
     return joined_frame(frame, table.rows, table.notes, name, items_have_ids=has_index and named)
 
 
+def _sequences(option: str, value: Any) -> dict[str, Any]:
+    """Name what an option gives for each item, if it does not name annotations."""
+    if value is None or names_in(value):
+        return {}
+    if isinstance(value, list | tuple) and len(value) and np.ndim(value[0]) == 1 and len(value[0]) > 1:
+        return {f"{option} {number}": own for number, own in enumerate(value, 1)}
+    return {option: value}
+
+
+def _columns(job: Job, option: str, frame: pd.DataFrame, notes: list[str]) -> list[pd.Series]:
+    names = names_in(job[option]) or list(_sequences(option, job[option]))
+    columns = [cleaned(column_named(frame, name, f"--{option}")) for name in names]
+    for column in columns:
+        note_lookalikes(column, notes)
+    return columns
+
+
+def _check_batches(batches: list[pd.Series], protected: pd.Series | None) -> None:
+    for column in batches:
+        settings.batch_codes(column, len(column))
+        if protected is not None and protected.name == column.name:
+            raise ValueError(f"{column.name!r} is given to both --batch and --protect. Choose one.")
+    if protected is not None and protected.nunique() > len(protected) / 2:
+        raise ValueError(f"--protect needs classes, but nearly every item has its own {protected.name!r}.")
+
+
 def _annotations_of(job: Job, table: Table) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Return the input's own annotations with the given ones, and those that `labels` gives."""
     sources = [] if table.about_rows is None else [table.about_rows]
@@ -45,8 +76,9 @@ def _annotations_of(job: Job, table: Table) -> tuple[pd.DataFrame, pd.DataFrame 
         sources.append(labelled := _given(job["labels"], job, table, "labels"))
     if job["annotations"] is not None:
         sources.append(_given(job["annotations"], job, table, "annotations"))
-    if job["batch"] is not None and not isinstance(job["batch"], str):
-        sources.append(_given(job["batch"], job, table, "batch").iloc[:, :1].set_axis(["batch"], axis=1))
+    for option in ("batch", "protect", "given"):
+        for name, value in _sequences(option, job[option]).items():
+            sources.append(_given(value, job, table, name).iloc[:, :1].set_axis([name], axis=1))
     frame = pd.concat([pd.DataFrame(index=range(len(table.rows))), *sources], axis=1).rename(columns=str)
     return frame.loc[:, ~frame.columns.duplicated(keep="last")], labelled
 
@@ -90,13 +122,23 @@ def known_of(job: Job, table: Table) -> tuple[Table, Known]:
         table = replace(table.with_rows(rows), notes=[*table.notes, note])
         frame = frame.iloc[rows].reset_index(drop=True)
         labelled = None if labelled is None else labelled.iloc[rows].reset_index(drop=True)
-    label_column, classes, batches = job["label_column"], None, None
+    label_column, classes = job["label_column"], None
     if labelled is not None or label_column:
         classes = chosen_labels(frame if label_column else labelled, label_column, table.notes)
-    if job["batch"] is not None:
-        batches = cleaned(
-            column_named(frame, job["batch"] if isinstance(job["batch"], str) else "batch", "--batch")
-        )
-        note_lookalikes(batches, table.notes)
-        settings.batch_codes(batches, len(batches))
-    return table, Known(frame, classes, batches)
+    batches = _columns(job, "batch", frame, table.notes)
+    protected, given = (
+        next(iter(_columns(job, name, frame, table.notes)), None) for name in ("protect", "given")
+    )
+    _check_batches(batches, protected)
+    return table, Known(frame, classes, batches, protected, given)
+
+
+def typed_annotations(known: Known, items: PreparedItems) -> dict[str, pd.Series]:
+    """Return, for the prepared items, the annotations that clusters can be set against."""
+    columns = pd.concat([known.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1)
+    own_name = None if known.given is None else known.given.name
+    return {
+        str(name): own
+        for name, column in columns.items()
+        if name != own_name and (own := typed(column)) is not None
+    }

@@ -2,20 +2,26 @@
 
 import sys
 
+import numpy as np
+
 from gpucluster.analysis.answers import Answer, answer_of, with_second_look
-from gpucluster.analysis.intake import PreparedItems
+from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.options import METHODS, Job, unknown_name
 from gpucluster.estimator.base import Clusterer, fit_together
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import renumbered, stability_of
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.potts.estimator import PottsClustering
 from gpucluster.preparation.principal import MOST_COMPONENTS
 from gpucluster.second_look.rounds import SecondLook, look_again
 from gpucluster.second_look.splitting import FEWEST_IN_A_PIECE, Search
-from gpucluster.stochastic.estimator import StochasticClustering
+from gpucluster.stochastic.estimator import StochasticClustering, resamples_of
+from gpucluster.stochastic.resampling import SHARE
+from gpucluster_backends.arrays import Host
 
 _ESTIMATORS = dict(zip(METHODS, (MacrostateClustering, PottsClustering, StochasticClustering), strict=True))
 _SHARED = ("n_clusters", "resolution", "metric", "affinity", "n_neighbors", "n_jobs")
+_SECOND_LOOKS = 4
 Models = dict[str, Clusterer]
 
 
@@ -35,6 +41,8 @@ def estimators_of(job: Job, backend: str) -> Models:
         for name in model.get_params()
         for prefix in ("", f"{method}.")
     }
+    if job["preset"] == "genes" and "potts" in models and not (job["n_clusters"] or job["resolution"]):
+        models["potts"].set_params(selection="leaves")
     for key, value in job["set"].items():
         if key not in names:
             raise unknown_name(
@@ -60,15 +68,39 @@ def _search_for(job: Job, items: PreparedItems, model: Clusterer) -> Search | No
     return Search(source, smallest, source.steps.standardize or model.metric == "correlation", items.batches)
 
 
+def _stability_of_pieces(run: Run, search: Search, first: Host, look: SecondLook, seed: int) -> Host:
+    """Look again at resamples of the clusters that were divided. The others get 1."""
+    divided, found = np.flatnonzero(np.bincount(look.origins) > 1), []
+    for number in range(_SECOND_LOOKS if len(divided) else 0):
+        is_drawn = np.isin(first, divided) & (
+            np.random.default_rng([seed, number]).random(len(first)) < SHARE
+        )
+        drawn = renumbered(np.where(is_drawn, first, -1))
+        again = look_again(run, search, drawn)
+        found.append(drawn if again is None else again.labels)
+    return np.where(np.isin(look.origins, divided), stability_of(look.labels, np.array(found)), 1.0)
+
+
 def answers_of(run: Run, job: Job, items: PreparedItems, models: Models) -> dict[str, Answer]:
-    """Fit the methods. Those that find the same clusters share one second look."""
+    """Fit the methods.
+
+    They share the stochastic method's resamples, and a second look at the same clusters.
+    """
     fit_together(models.values(), items.values)
-    answers, looks = {}, dict[tuple[bytes, int], SecondLook | None]()
+    stochastic = models.get("stochastic")
+    resamples = (
+        resamples_of(stochastic) if isinstance(stochastic, StochasticClustering) else np.empty((0, 0), int)
+    )
+    answers, looks = {}, dict[tuple[bytes, int], tuple[SecondLook | None, Host | None]]()
     for method, model in models.items():
-        answers[method] = answer_of(run, model)
-        if (search := _search_for(job, items, model)) is not None:
-            if (key := (model.labels_.tobytes(), search.smallest)) not in looks:
-                with run.on_host("second look: bookkeeping"):
-                    looks[key] = look_again(run, search, model.labels_)
-            answers[method] = with_second_look(answers[method], looks[key])
+        answers[method] = answer_of(run, model, resamples)
+        if (search := _search_for(job, items, model)) is None:
+            continue
+        if (key := (model.labels_.tobytes(), search.smallest)) not in looks:
+            with run.on_host("second look: bookkeeping"):
+                look, stability = look_again(run, search, model.labels_), None
+                if look is not None and len(resamples):
+                    stability = _stability_of_pieces(run, search, model.labels_, look, job["seed"])
+            looks[key] = look, stability
+        answers[method] = with_second_look(answers[method], *looks[key])
     return answers

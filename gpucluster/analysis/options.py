@@ -13,9 +13,11 @@ METHODS = ("macrostate", "potts", "stochastic")
 
 Job = dict[str, Any]
 
-PATHS = ("input", "labels", "annotations", "out")
-_IN_MEMORY = ("labels", "annotations", "batch")
+PRESETS = ("expression", "genes", "cytometry", "proteomics", "scaled", "none")
+PATHS = ("input", "labels", "annotations", "gene_sets", "out")
+_IN_MEMORY = ("labels", "annotations", "batch", "protect", "given")
 """From Python, these may also be pandas objects or sequences."""
+_MOST_NAMES = 20
 _COUNT = click.IntRange(1)
 _ENDINGS = re.compile(
     r"(?:\.(?:[ct]sv|txt|tab|gctx?|res|soft|pcl|cdt|h5ad|h5|hdf5|loom|zarr|parquet|npy|mtx|xlsx|rds|rda|rdata|fcs|"
@@ -93,11 +95,14 @@ SETTINGS = [
     _flag(
         "--annotations", "A table of what is known of the items, to set against the clusters.", metavar="FILE"
     ),
-    _flag("--batch", "Correct for the batches in this annotation.", metavar="COLUMN"),
+    _flag("--batch", "Correct for the batches in this annotation.", multiple=True, metavar="COLUMN"),
+    _flag("--protect", "An annotation whose differences --batch must leave.", metavar="COLUMN"),
+    _flag("--given", "Test and describe the clusters in this annotation, and find none.", metavar="COLUMN"),
+    _flag("--gene-sets", "A GMT file of gene sets, to name the clusters by.", metavar="FILE"),
     _flag(
         "--preset",
-        "auto is expression for raw intensities, counts, or over 5,000 features; else none.",
-        type=_choice("auto", "expression", "none"),
+        "The kind of data. auto chooses by the format, the names and the values.",
+        type=_choice("auto", *PRESETS),
         default="auto",
     ),
     _flag(
@@ -204,6 +209,14 @@ def completed(given: Job, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
     job: Job = {name: () if flag.multiple else flag.default for name, flag in _FLAGS.items()} | given
     job["set"], job["backend"] = _assignments(job["set"]), job["backend"] or "auto"
+    if isinstance(job["batch"], tuple) and len(job["batch"]) < 2:
+        job["batch"] = job["batch"][0] if job["batch"] else None
+    if job["protect"] is not None and job["batch"] is None:
+        raise ValueError("--protect says what --batch must leave alone, so give --batch too.")
+    if job["given"] is not None and (job["method"] != METHODS[0] or job["n_clusters"] or job["resolution"]):
+        raise ValueError(
+            "--given takes the clusters as they are: leave out --method, --n-clusters and --resolution."
+        )
     if job["subset"] is not None and not re.fullmatch(r"(?s)[^=]+=.+", job["subset"]):
         raise ValueError(f"--subset takes COLUMN=A,B, such as cluster=0,2, not {job['subset']!r}.")
     for name in PATHS:
@@ -223,9 +236,18 @@ def with_default_out(job: Job) -> Job:
     return job | {"out": out}
 
 
+def names_in(value: Any) -> list[str]:
+    """Return the annotations that an option names; none if it holds a value for each item instead."""
+    if isinstance(value, str):
+        return [value]
+    is_short = isinstance(value, list | tuple) and len(value) <= _MOST_NAMES
+    are_names = is_short and all(isinstance(name, str) for name in value) and len(set(value)) == len(value)
+    return list(value) if are_names else []
+
+
 def annotations_named(job: Job) -> list[str]:
     """List the annotations that a job refers to. A column of such a name is no measurement."""
-    names = [job[key] for key in ("batch", "label_column") if isinstance(job[key], str)]
+    names = [name for key in ("batch", "protect", "given", "label_column") for name in names_in(job[key])]
     return [*names, job["subset"].partition("=")[0].strip()] if job["subset"] else names
 
 
@@ -271,7 +293,9 @@ def job_of_options(data: Any, options: dict[str, Any], base: Path) -> Job:
     objects = {
         name: value
         for name, value in options.items()
-        if name in _IN_MEMORY and not isinstance(value, str | os.PathLike)
+        if name in _IN_MEMORY
+        and not isinstance(value, os.PathLike)
+        and not (isinstance(value, str) or (name == "batch" and names_in(value)))
     }
     given = checked_options({name: value for name, value in options.items() if name not in objects})
     if "input" in given:
@@ -287,7 +311,7 @@ def job_of_options(data: Any, options: dict[str, Any], base: Path) -> Job:
 def _plain(name: str, value: Any) -> Any:
     if isinstance(value, Path):
         return str(value)
-    if name in _IN_MEMORY and not isinstance(value, str | None):
+    if name in _IN_MEMORY and value is not None and not names_in(value):
         return "(given from Python)"
     return list(value) if isinstance(value, tuple) else value
 

@@ -7,113 +7,87 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-import gpucluster
-from gpucluster.analysis import resources, summary
+from gpucluster.analysis import resources
 from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.assigner import Assigner, learn_assigner
-from gpucluster.analysis.intake import Input, PreparedItems, items_as_given, prepared_items, read_input
-from gpucluster.analysis.known import Known, known_of
-from gpucluster.analysis.methods import answers_of, estimators_of
+from gpucluster.analysis.correction import batch_corrected, checked_mixing
+from gpucluster.analysis.description import described, features_of, gene_sets_of, report_data
+from gpucluster.analysis.given import given_answer
+from gpucluster.analysis.intake import Input, read_input
+from gpucluster.analysis.items import (
+    PreparedItems,
+    items_as_given,
+    kind_of,
+    prepared_items,
+    with_markers_only,
+)
+from gpucluster.analysis.known import Known, known_of, typed_annotations
+from gpucluster.analysis.methods import Models, answers_of, estimators_of
 from gpucluster.analysis.options import Job, job_of_options
 from gpucluster.analysis.result import Result, Sources
-from gpucluster.estimator import settings
-from gpucluster.estimator.base import placed_items
-from gpucluster.execution.checkpoints import checkpoint
+from gpucluster.analysis.summary import run_record
+from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import intersection
-from gpucluster.interpretation import associations
-from gpucluster.interpretation.markers import group_sums, marker_table
+from gpucluster.interpretation.associations import technical_warnings
 from gpucluster.io.digest import Digest
 from gpucluster.io.reading import warn_of_guesses
 from gpucluster.io.results.folder import require_space
 from gpucluster.io.results.tables import Clusters
+from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
-from gpucluster.preparation.batches import Design
-from gpucluster.preparation.pipeline import corrected
 from gpucluster.report.data import ReportData
-from gpucluster_backends.arrays import take_rows
-from gpucluster_backends.selection import select_backend
-
-_UNCORRECTED_ITEMS = 3000
 
 Say = Callable[[str], None]
 
 
-def _prepared(run: Run, job: Job, source: Input, models: dict[str, Any]) -> PreparedItems:
-    if len(source.table.rows) < 2:
+def _check_input(job: Job, source: Input, n_methods: int) -> None:
+    table = source.table
+    if len(table.rows) < 2:
         raise ValueError(
-            f"There is only {len(source.table.rows)} item. "
-            "To cluster the other side of the table, change --items."
+            f"There is only {len(table.rows)} item. To cluster the other side of the table, change --items."
         )
+    if "input_sha256" in job and job["input_sha256"] != source.sha256.result():
+        raise ValueError(
+            f"{source.name} has changed since this job was written. Delete the job's input_sha256 line to "
+            "run it anyway."
+        )
+    if job["out"]:
+        n_bytes = n_methods * 1000 * len(table.rows) + 10 * table.values.size * len(job["export"])
+        require_space(job["out"], n_bytes + (1_000_000 if job["report"] else 0))
+
+
+def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> tuple[Input, Known]:
+    with run.on_host("reading"):
+        source = read_input(run, job, digest)
+        say(
+            f"{source.statement} To cluster the {'columns' if job['items'] == 'rows' else 'rows'} instead, "
+            "change --items."
+        )
+        table, known = known_of(job, source.table)
+    return source._replace(table=table), known
+
+
+def _prepared(run: Run, job: Job, table: Table, models: Models) -> tuple[Table, PreparedItems]:
+    """Return the table without the features that were set aside, and its items as the methods take them."""
     if any(model.takes_pairs or model.affinity == "labelings" for model in models.values()):
-        return items_as_given(job, source.table)
+        return table, items_as_given(job, table)
     ensembles = [getattr(model, "ensemble", "auto") for model in models.values()]
-    on_components = all(
-        model.metric == "euclidean" and model.affinity in ("auto", "consensus") for model in models.values()
+    on_components = all(ensemble == "auto" for ensemble in ensembles) and all(
+        model.metric == "euclidean"
+        and model.affinity in ("auto", "consensus")
+        and getattr(model, "selection", None) != "leaves"
+        for model in models.values()
     )
-    on_components &= all(ensemble == "auto" for ensemble in ensembles)
-    return prepared_items(run, job, source.table, signed="nmf" not in ensembles, on_components=on_components)
-
-
-def _batch_corrected(
-    run: Run, items: PreparedItems, known: Known, annotations: dict[str, pd.Series], backend: str
-) -> PreparedItems:
-    assert known.batches is not None and items.prepared is not None
-    batches = known.batches.iloc[items.rows].reset_index(drop=True)
-    sampled = np.sort(np.random.default_rng(0).permutation(len(batches))[:_UNCORRECTED_ITEMS])
-    with run.on_host("uncorrected clusters"), checkpoint(None):
-        before = gpucluster.MacrostateClustering(backend=backend).fit_predict(
-            take_rows(items.values, sampled)
-        )
-    for warning in associations.batch_warnings(batches, before, sampled, annotations):
-        warnings.warn(warning, stacklevel=2)
-    codes = settings.batch_codes(batches, len(batches))
-    prepared = corrected(run, items.prepared, Design([codes]))
-    return items._replace(
-        prepared=prepared, batches=codes, sentences=[*items.sentences, prepared.sentences[-1]]
-    )
-
-
-def _clusters(
-    run: Run, answers: dict[str, Answer], items: PreparedItems, ids: list[str]
-) -> dict[str, Clusters]:
-    """Describe every level of every method. One pass over the prepared items serves all their markers."""
-    levels = {method: answer.levels for method, answer in answers.items()}
-    groups = np.zeros(len(items.rows), int)
-    for own in levels.values():
-        groups = intersection(groups, own[-1] + 1)
-    sums, index = (
-        run.stage("markers", group_sums, items.profiles, len(items.features), groups),
-        pd.Index(ids, name="id"),
-    )
-    firsts, found = np.unique(groups, return_index=True)[1], {}
-    for method, answer in answers.items():
-        tables = [marker_table(sums.pooled(labels[firsts]), items.features) for labels in levels[method]]
-        tables = [table.assign(level=level)[["level", *table.columns]] for level, table in enumerate(tables)]
-        on_rows, memberships = np.full((len(tables) + 1, len(ids)), -1), answer.memberships
-        on_rows[:, items.rows] = [answer.labels, *levels[method]]
-        if len(items.rows) < len(ids):
-            memberships = np.zeros((len(ids), answer.memberships.shape[1]))
-            memberships[items.rows] = answer.memberships
-        markers = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
-        found[method] = Clusters.of(index, on_rows[0], memberships, on_rows[1:], markers, answer.splits)
-    return found
+    table, kind = with_markers_only(run, job, table, kind_of(run, job, table, signed="nmf" not in ensembles))
+    return table, prepared_items(run, job, table, kind, on_components=on_components)
 
 
 def _assigner(
-    run: Run, items: PreparedItems, ids: list[str], model: Any, answer: Answer
-) -> Callable[[], Assigner] | None:
+    run: Run, items: PreparedItems, ids: list[str], model: Clusterer, answer: Answer
+) -> Assigner | None:
     if items.steps is None:
         return None
-    metric = (model.metric, model.metric_params)
-    return partial(_known, run.stage("predictor", learn_assigner, items, ids, answer, metric))
-
-
-def _known(assigner: Assigner) -> Assigner:
-    return assigner
+    return run.stage("predictor", learn_assigner, items, ids, answer, (model.metric, model.metric_params))
 
 
 def _report(methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
@@ -122,17 +96,35 @@ def _report(methods: dict[str, Clusters], record: dict[str, Any], data: ReportDa
     return report_html(methods, record, data)
 
 
-def _check_unchanged(job: Job, source: Input) -> None:
-    if "input_sha256" in job and job["input_sha256"] != source.sha256.result():
-        raise ValueError(
-            f"{job['input']} has changed since this job was written. "
-            "Delete the job's input_sha256 line to run it anyway."
-        )
-
-
-def _check_room(job: Job, source: Input, n_methods: int) -> None:
-    n_bytes = n_methods * 1000 * len(source.table.rows) + 10 * source.table.values.size * len(job["export"])
-    require_space(job["out"], n_bytes + (1_000_000 if job["report"] else 0))
+def _analysed(run: Run, job: Job, source: Input, known: Known, models: Models, say: Say) -> Result:
+    """The job's steps, from the table to the result."""
+    sets = gene_sets_of(job, source.table, say)
+    table, uncorrected = _prepared(run, job, source.table, models)
+    annotations = typed_annotations(known, uncorrected)
+    items = batch_corrected(run, uncorrected, known, annotations)
+    for sentence in items.sentences:
+        say(sentence)
+    run.open_store()  # the job's manifest comes before those of its fits
+    if known.given is None:
+        answers = answers_of(run, job, items, models)
+    else:
+        answers = {"given": given_answer(run, job, items, known.given)}
+    features, first = features_of(table, items), next(iter(answers.values()))
+    descriptions = described(run, answers, items, table.rows, features, sets)
+    assigner = _assigner(run, items, table.columns, next(iter(models.values())), first)
+    mixing = checked_mixing(run, uncorrected, items, known, first.labels)
+    with run.on_host("annotations"):
+        record = run_record(job, source, items, answers, descriptions, known.classes, annotations)
+    record |= {"mixing": mixing, "marker_unit": features.unit, "gene_sets": sets and sets.sentence}
+    associated = next(iter(record["methods"].values()))["annotations"]
+    for warning in technical_warnings(associated, list(items.technical), corrected=bool(known.batches)):
+        warnings.warn(warning, stacklevel=4)
+    methods = {method: own.clusters for method, own in descriptions.items()}
+    report = partial(
+        _report, methods, record, report_data(table, items, features, answers, descriptions, annotations)
+    )
+    exported = source.table if job["export"] else None
+    return Result(methods, record, Sources(job, assigner, report, exported))
 
 
 def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | None = None) -> Result:
@@ -142,74 +134,19 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
     """
     if "h5ad" in job["export"]:
         optional("anndata")
-    with (
-        resources.destination(job),
-        resources.noted_warnings() as cautions,
-        resources.gpu_rule(job) as backend,
-        resources.on_cluster(job["scheduler"]),
-    ):
+    with resources.held(job) as (run, backend, cautions):
         models = estimators_of(job, backend)
-        run = Run(
-            select_backend(backend, job["n_jobs"], resources.cpu_seconds(job["input"])), setting=backend
-        )
-        with run.on_host("reading"):
-            source = read_input(run, job, digest)
-            say(
-                f"{source.statement} To cluster the "
-                f"{'columns' if job['items'] == 'rows' else 'rows'} instead, change --items."
-            )
-            _check_unchanged(job, source)
-            table, known = known_of(job, source.table)
-            source = source._replace(table=table)
-        for note in table.notes:
+        source, known = _read(run, job, digest, say)
+        for note in source.table.notes:
             say(note)
         if guesses_warn:
-            warn_of_guesses(table.notes)
-        if job["out"]:
-            _check_room(job, source, len(models))
-        with resources.saving(job, source.sha256, run), run.backend.active():
-            items = _prepared(run, job, source, models)
-            columns = pd.concat(
-                [known.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1
-            )
-            annotations = {
-                str(name): own
-                for name, column in columns.items()
-                if (own := associations.typed(column)) is not None
-            }
-            if known.batches is not None:
-                items = _batch_corrected(run, items, known, annotations, backend)
-            for sentence in items.sentences:
-                say(sentence)
-            run.open_store()  # the job's manifest comes before those of its fits
-            answers = answers_of(run, job, items, models)
-            found = _clusters(run, answers, items, table.rows)
-            assigner = _assigner(
-                run, items, table.columns, *(next(iter(part.values())) for part in (models, answers))
-            )
-            with run.on_host("annotations"):
-                record = summary.run_record(
-                    job, source, items, models, answers, found, known.classes, annotations
-                )
-            for warning in associations.technical_warnings(
-                next(iter(record["methods"].values()))["annotations"],
-                list(items.technical),
-                corrected=known.batches is not None,
-            ):
-                warnings.warn(warning, stacklevel=3)
-            record |= {"warnings": cautions, "stages": run.stages}
-            data = ReportData(
-                items.rows,
-                items.profiles,
-                items.features,
-                models,
-                placed_items(next(iter(models.values()))),
-                annotations,
-            )
-            sources = Sources(
-                job, assigner, partial(_report, found, record, data), table if job["export"] else None
-            )
-            result = Result(found, record, sources)
+            warn_of_guesses(source.table.notes)
+        _check_input(job, source, len(models))
+        with resources.saving(job, source, run), run.backend.active():
+            result = _analysed(run, job, source, known, models, say)
+            with run.on_host("digest"):
+                result.run["input"]["sha256"] = source.sha256.result()
+            result.run.update(warnings=cautions, stages=run.stages)
             if job["out"]:
                 result.write(job["out"], force=job["force"])
     return result
@@ -223,8 +160,9 @@ def cluster(data: Any, **options: Any) -> Result:
     data : a path, DataFrame, array, sparse matrix or AnnData object
     **options
         The keys of a job file, which are the command's flags: `items`, `method`, `resolution`, `batch`,
-        `layer`, `obsm`, `backend` and so on. `labels`, `annotations` and `batch` may also be pandas
-        objects or sequences. A folder is written only if `out` is given, and notes are printed only
+        `layer`, `obsm`, `backend` and so on. `labels`, `annotations`, `batch`, `protect` and
+        `given` may also be pandas objects or sequences.
+        A folder is written only if `out` is given, and notes are printed only
         with `quiet=False`.
 
     Examples

@@ -4,24 +4,31 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import joblib
 
+from gpucluster.analysis.intake import Input
 from gpucluster.analysis.options import Job, files_read, settings_of
 from gpucluster.estimator.items import stored_entries
-from gpucluster.execution.checkpoints import FORMAT_VERSION, Store, checkpoint, discard, own_files
+from gpucluster.execution.checkpoints import (
+    FORMAT_VERSION,
+    Store,
+    checkpoint,
+    discard,
+    own_files,
+    saved_version,
+)
 from gpucluster.execution.run import Run
 from gpucluster.io.results.folder import checkpoint_place, claimed
 from gpucluster_backends.arrays import is_on_device
 from gpucluster_backends.cuda.probe import require_device
-from gpucluster_backends.selection import REQUIRE_GPU, gpu_required, parse_backend
+from gpucluster_backends.selection import REQUIRE_GPU, gpu_required, parse_backend, select_backend
 
 _CONNECT_SECONDS = 4
-_NO_EFFECT_ON_CLUSTERS = ("labels", "label_column", "export", "report")
+_NO_EFFECT_ON_CLUSTERS = ("labels", "label_column", "gene_sets", "export", "report")
 
 
 def cpu_seconds(source: Any) -> float:
@@ -62,7 +69,7 @@ def _has_batches(folder: Path) -> bool:
 
 
 @contextmanager
-def saving(job: Job, input_digest: Future[Any], run: Run) -> Iterator[None]:
+def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
     """Keep a checkpoint, for the estimators and for `run`, until a job with an `out` has ended well."""
     if not job["out"]:
         yield
@@ -73,7 +80,15 @@ def saving(job: Job, input_digest: Future[Any], run: Run) -> Iterator[None]:
     decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
 
     def opened() -> Store:
-        store = Store(folder, "job", {"input": input_digest.result(), "settings": decisive}, job["seed"])
+        is_earlier = saved_version(folder / "job.json") < FORMAT_VERSION
+        identity = source.sha256.result() if is_earlier or source.stamp is None else source.stamp
+        store = Store(
+            folder,
+            "job",
+            {"input": identity, "settings": decisive},
+            job["seed"],
+            None if source.stamp is None else {"input": source.stamp},
+        )
         if store.found_version < FORMAT_VERSION:
             # Those fits were of input that was prepared by the rules of their release.
             for manifest in folder.glob("*Clustering.json"):
@@ -145,3 +160,22 @@ def noted_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield seen
+
+
+@contextmanager
+def held(job: Job) -> Iterator[tuple[Run, str, list[str]]]:
+    """Take all that a job needs.
+
+    Yield its run, its backend setting, and the list that collects its warnings.
+    """
+    with (
+        destination(job),
+        noted_warnings() as cautions,
+        gpu_rule(job) as setting,
+        on_cluster(job["scheduler"]),
+    ):
+        run = Run(select_backend(setting, job["n_jobs"], cpu_seconds(job["input"])), setting=setting)
+        try:
+            yield run, setting, cautions
+        finally:
+            run.backend.release()

@@ -14,13 +14,13 @@ from zipfile import BadZipFile
 
 import pandas as pd
 
-from gpucluster.analysis.assigner import Assigner, assign
-from gpucluster.analysis.intake import read_options, with_items_as_rows
+from gpucluster.analysis.assigner import Assigner
+from gpucluster.analysis.assignment import assign
+from gpucluster.analysis.cohorts import new_cohort
 from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
-from gpucluster.analysis.options import Job, files_read, job_of_options
+from gpucluster.analysis.options import Job, files_read
 from gpucluster.execution.run import Run
-from gpucluster.io.memory import table_in_memory
-from gpucluster.io.reading import read_table, warn_of_guesses
+from gpucluster.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUMNS
 from gpucluster.io.results import tables
 from gpucluster.io.results.exports import export
 from gpucluster.io.results.folder import whole_folder
@@ -40,7 +40,8 @@ class Sources:
     """What a result can be written and used from, beside its tables."""
 
     job: Job | None = None
-    assigner: Callable[[], Assigner] | None = None
+    assigner: Assigner | Callable[[], Assigner] | None = None
+    """A result that was loaded unpacks it only when it is needed."""
     report: Callable[[], str] | None = None
     table: Table | None = None
     """The input, if it is to be exported."""
@@ -52,7 +53,7 @@ class Sources:
 class Result:
     """The clusters of one or more methods.
 
-    `labels`, `memberships`, `markers` and `levels` are the first method's.
+    The tables, such as `labels` and `markers`, are the first method's.
     """
 
     methods: dict[str, Clusters]
@@ -81,20 +82,41 @@ class Result:
         """A row for each item and a column for each nested partition, from coarse to fine."""
         return self._first.levels
 
+    @property
+    def sibling_markers(self) -> pd.DataFrame | None:
+        """Each cluster's markers against its nearest sibling in the tree; None in a result of
+        format 1 or 2.
+        """
+        return self._first.sibling_markers
+
+    @property
+    def stability(self) -> pd.Series:
+        """Each cluster's mean best Jaccard overlap with the clusters of resamples; NaN where none
+        were run.
+        """
+        return self._first.stability
+
+    @property
+    def enrichment(self) -> pd.DataFrame:
+        """The gene sets that overlap each cluster's genes, best first. It has no rows without `gene_sets`."""
+        found = self._first.enrichment
+        return pd.DataFrame(columns=list(ENRICHMENT_COLUMNS)) if found is None else found
+
     def annotate(self, adata: Any, key: str = "gpucluster", *, parent: str | None = None) -> None:
         """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.
 
         That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_level_0"]` and so on,
         `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets
         `key + "_" + method`. `parent` names an obs column whose clusters these divide: labels then read
-        `3,0` and `3,1`, and the other items keep the parent's.
+        `3,0` and `3,1`, and the other items keep the parent's. The markers go where scanpy's plots find them:
+        `uns[key + "_markers"]`, and `uns["rank_genes_groups"]` unless that holds another tool's.
         """
         annotate(adata, self.methods, self.run, key, parent)
 
     @cached_property
     def _assigner(self) -> Assigner:
         if self.sources.assigner is not None:
-            return self.sources.assigner()
+            return self.sources.assigner() if callable(self.sources.assigner) else self.sources.assigner
         if self.run["versions"]["gpucluster"].startswith("0.1."):
             raise ValueError(
                 "This result is in format 1, which does not hold what is needed to predict. "
@@ -105,28 +127,19 @@ class Result:
             "This result cannot predict: its input was a precomputed matrix or labelings, not features."
         )
 
-    def predict(self, data: Any, *, backend: str = "auto", **reading: Any) -> pd.DataFrame:
+    def predict(self, data: Any, *, backend: str = "auto", batch: Any = None, **reading: Any) -> pd.DataFrame:
         """Assign new items, laid out as the original was, and return `cluster` and `certainty` by id.
 
-        Features are matched by id, and an item unlike every cluster gets −1. `reading` takes the options
-        of `cluster` that say how to read a file.
+        Features are matched by id. An item unlike every cluster gets −1, and a warning gives the cause.
+        `batch` aligns the new items to the fitted ones first: True as one batch, or by an annotation's name
+        or values. `reading` takes the options of `cluster` that say how to read a file.
         """
-        model, original = self._assigner, self.run["settings"]
-        inherited = {
-            name: original.get(name) for name in ("items", "layer", "obsm", "decimal", "header", "ids")
-        }
-        job = job_of_options(data, inherited | reading, Path.cwd())
-        if isinstance(job["input"], Path):
-            table = read_table(job["input"], read_options(job))
-        else:
-            table = table_in_memory(data, read_options(job))
-        warn_of_guesses(table.notes)
-        table = with_items_as_rows(table, job["items"])
+        model = self._assigner
+        table, batches = new_cohort(data, self.run["settings"], batch, reading, model.feature_ids.tolist())
         run = Run(select_backend(backend, None, 1e-4 * len(table.rows)), setting=backend)
         with run.backend.active():
-            return assign(
-                run, model, Table(without_infinity(run, table.values, []), table.rows, table.columns)
-            )
+            values = without_infinity(run, table.values, [])
+            return assign(run, model, Table(values, table.rows, table.columns), batches)
 
     @cached_property
     def _report(self) -> str | None:
@@ -171,7 +184,7 @@ class Result:
             return None
         style = "width: 100%; height: 50rem; border: 1px solid #ccc"
         return (
-            f'<iframe title="gpucluster report" sandbox="allow-scripts" style="{style}" '
+            f'<iframe title="gpucluster report" sandbox="allow-scripts allow-downloads" style="{style}" '
             f'srcdoc="{html.escape(self._report)}"></iframe>'
         )
 

@@ -1,4 +1,4 @@
-"""What a run found: as plain data for run.json, and as text for the terminal."""
+"""What a run found, as plain data for run.json."""
 
 import platform
 from importlib import import_module
@@ -10,15 +10,15 @@ import pandas as pd
 
 from gpucluster import __version__
 from gpucluster.analysis.answers import Answer
-from gpucluster.analysis.intake import Input, PreparedItems
+from gpucluster.analysis.description import Description
+from gpucluster.analysis.intake import Input
+from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.options import Job, settings_of
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.interpretation.associations import associations
+from gpucluster.interpretation.enrichment import suggested_names
 from gpucluster.io.results.tables import FORMAT_VERSION, Clusters
-from gpucluster.io.table import listing
 from gpucluster_backends.arrays import Host
-
-_MOST_SHOWN = 30
 
 
 def versions() -> dict[str, str]:
@@ -45,26 +45,30 @@ def _against(classes: list[str | None], labels: Host) -> dict[str, Any]:
 
 
 def _method_record(
-    model: Any,
     answer: Answer,
-    found: Clusters,
+    described: Description,
     classes: list[str | None] | None,
     annotations: dict[str, pd.Series],
 ) -> dict[str, Any]:
-    labels = found.labels.to_numpy()
+    found, model = described.clusters, answer.model
+    labels, count = found.labels.to_numpy(), answer.memberships.shape[1]
     return {
-        "n_clusters": answer.memberships.shape[1],
+        "n_clusters": count,
         "sizes": np.bincount(labels + 1)[1:].tolist(),
         "n_unassigned": int((labels < 0).sum()),
+        "names": answer.names,
+        "suggested_names": None if found.enrichment is None else suggested_names(found.enrichment, count),
+        "stability": [None if np.isnan(own) else round(own, 9) for own in answer.stability.tolist()],
         "explanation": answer.explanation,
         "second_look": [] if answer.pieces is None else answer.pieces.clusters.tolist(),
+        "doubts": described.doubts,
         "level": found.level,
         "clusters_by_level": (found.levels.max() + 1).tolist(),
         "annotations": associations(annotations, answer.labels),
         "known": None if classes is None else _against(classes, labels),
-        "parameters": model.get_params(deep=False),
-        "backend": model.backend_,
-        "stages": model.stages_,
+        "parameters": {} if model is None else model.get_params(deep=False),
+        "backend": None if model is None else model.backend_,
+        "stages": [] if model is None else model.stages_,
     }
 
 
@@ -80,9 +84,8 @@ def run_record(
     job: Job,
     source: Input,
     items: PreparedItems,
-    models: dict[str, Any],
     answers: dict[str, Answer],
-    found: dict[str, Clusters],
+    found: dict[str, Description],
     classes: list[str | None] | None,
     annotations: dict[str, pd.Series],
 ) -> dict[str, Any]:
@@ -92,7 +95,7 @@ def run_record(
         "versions": versions(),
         "input": {
             "name": source.name,
-            "sha256": source.sha256.result(),
+            "sha256": None,  # filled in last, so that nothing waits for it
             "n_items": len(table.rows),
             "n_features": len(table.columns),
             "statement": source.statement,
@@ -100,39 +103,11 @@ def run_record(
         },
         "settings": settings_of(job),
         "seed": job["seed"],
+        "preset": None if items.kind is None else items.kind.preset,
         "preparation": items.sentences,
         "methods": {
-            method: _method_record(model, answers[method], found[method], classes, annotations)
-            for method, model in models.items()
+            method: _method_record(answer, found[method], classes, annotations)
+            for method, answer in answers.items()
         },
-        "agreement": _agreement(found, items.rows),
+        "agreement": _agreement({method: own.clusters for method, own in found.items()}, items.rows),
     }
-
-
-def as_text(run: dict[str, Any]) -> str:
-    lines = []
-    for method, found in run["methods"].items():
-        count, sizes = found["n_clusters"], listing(list(map(str, found["sizes"])), _MOST_SHOWN)
-        rest = f"; {found['n_unassigned']} in none" if found["n_unassigned"] else ""
-        lines += [
-            f"{method}: {count} {'clusters' if count > 1 else 'cluster'} of {sizes} items{rest}",
-            f"  {found['explanation']}",
-        ]
-        if len(found["clusters_by_level"]) > 1:
-            lines.append(f"  Clusters at each level: {', '.join(map(str, found['clusters_by_level']))}")
-        if count > 1 and found["annotations"]:
-            shares = [f"{row['annotation']} {row['strength']:.0%}" for row in found["annotations"]]
-            lines.append(f"  Variation that the clusters explain: {listing(shares, 6)}")
-        if known := found["known"]:
-            table = pd.DataFrame(
-                known["counts"], known["classes"], pd.Index(known["clusters"], name="cluster")
-            )
-            lines.append(f"  Against the known classes: ARI {known['ari']:.3f}")
-            lines += [
-                f"    {line}"
-                for line in table.to_string(max_rows=_MOST_SHOWN, max_cols=_MOST_SHOWN).splitlines()
-            ]
-    lines += [
-        f"Agreement of {' and '.join(pair['methods'])}: ARI {pair['ari']:.3f}" for pair in run["agreement"]
-    ]
-    return "\n".join(lines)

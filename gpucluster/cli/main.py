@@ -39,7 +39,7 @@ def _execute(job: dict[str, Any]) -> None:
     digest = Digest([job["input"]]) if job["input"].is_file() else None
     with quick_imports():
         from gpucluster.analysis.pipeline import execute
-        from gpucluster.analysis.summary import as_text
+        from gpucluster.analysis.terminal import as_text
 
     def say(note: str) -> None:
         if not job["quiet"]:
@@ -95,7 +95,14 @@ def _refuse_to_replace(out: Path, result: Path, file: Path) -> None:
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="[default: standard output]")
 @click.option("--force", is_flag=True, help="Replace the file --out.")
 @click.option("--backend", default="auto", show_default=True, help="auto, cpu, cuda or cuda:N.")
-def predict(result: str, file: str, out: Path | None, force: bool, backend: str, **reading: Any) -> None:
+@click.option(
+    "--batch",
+    is_flag=False,
+    flag_value="",
+    metavar="[COLUMN]",
+    help="Align the items first: as one batch, or by this annotation.",
+)
+def predict(result: str, file: str, out: Path | None, force: bool, batch: str | None, **reading: Any) -> None:
     """Assign the items in FILE to the clusters in the folder RESULT.
 
     Writes a table of id, cluster and certainty. An item unlike every cluster gets -1.
@@ -112,7 +119,7 @@ def predict(result: str, file: str, out: Path | None, force: bool, backend: str,
             raise ValueError(f"{out} exists. Give another --out, or --force to replace it.")
         with _plain_warnings():
             given = {name: value for name, value in reading.items() if value is not None}
-            found = load(result).predict(file, backend=backend, **given)
+            found = load(result).predict(file, batch=True if batch == "" else batch, **given)
         if not found.attrs["n_absent_features"]:  # else it has been a warning
             click.echo(found.attrs["notes"][0], err=True)
         click.echo(

@@ -169,7 +169,7 @@ def _zero_distance_copies(matrix: HostMatrix, copies: Host) -> Host:
     return first
 
 
-def _distinct_sample(
+def distinct_sample(
     backend: Backend, values: Anywhere, weights: Host | None, name: str, parameters: Any
 ) -> Sample:
     """Take the first copy of each item that the metric can use and that has any weight."""
@@ -229,7 +229,7 @@ def sample_of(
 ) -> Sample:
     """Drop copies, unusable and lone items, and noise directions, as far as the settings allow."""
     if wanted.kind == "items":
-        sample = run.stage("items", _distinct_sample, values, weights, wanted.metric, metric_params)
+        sample = run.stage("items", distinct_sample, values, weights, wanted.metric, metric_params)
     else:
         sample = _given_sample(values, weights, wanted.kind)
     if wanted.fewest > len(sample):

@@ -1,5 +1,6 @@
 """Prepare measurements for clustering: missing values, log, variable features, scaling, components."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,22 +13,14 @@ from gpucluster.estimator.items import checked_items, stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.preparation.batches import Design
 from gpucluster.preparation.blocks import row_major
+from gpucluster.preparation.clues import Clues
+from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.facts import missing_counts
 from gpucluster.preparation.learning import WantedSteps
-from gpucluster.preparation.pipeline import Prepared, corrected, prepare, repeat
+from gpucluster.preparation.pipeline import Prepared, converted, corrected, prepare, repeat
+from gpucluster.preparation.presets import PRESETS
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse
 from gpucluster_backends.selection import parse_backend, select_backend
-
-_PRESETS: dict[str | None, dict[str, Any]] = {
-    None: {"log": False, "n_features": 0, "center": False, "scale": False, "standardize_items": False},
-    "expression": {
-        "log": "auto",
-        "n_features": 2000,
-        "center": True,
-        "scale": False,
-        "standardize_items": True,
-    },
-}
 
 
 class Preparation(TransformerMixin, BaseEstimator):
@@ -39,9 +32,9 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    preset : None or "expression"
+    preset : None, "expression", "genes", "cytometry", "proteomics" or "scaled"
         None only imputes. "expression" takes logs of raw data, keeps the 2000 most variable
-        features, centres them, and standardises the items.
+        features, centres them, and standardises the items. docs/preparation.md describes the others.
     max_missing : float
         Features with a larger share of missing values are dropped; the other gaps are filled with
         the feature's mean plus the item's mean offset.
@@ -69,6 +62,9 @@ class Preparation(TransformerMixin, BaseEstimator):
     [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
     """
 
+    _measures: Host | None = None
+    _conversion: Conversion | None = None
+
     def __init__(
         self,
         *,
@@ -95,15 +91,16 @@ class Preparation(TransformerMixin, BaseEstimator):
     def wanted_steps(self) -> WantedSteps:
         """Check the settings, and fill in those that follow the preset."""
         parse_backend(self.backend)
-        settings.one_of("preset", self.preset, tuple(_PRESETS))
+        settings.one_of("preset", self.preset, (None, *PRESETS))
         settings.one_of("log", self.log, (None, True, False, "auto"))
         settings.number("max_missing", self.max_missing, 0, 1)
         settings.whole("n_features", self.n_features, 0, optional=True)
         settings.whole("n_components", self.n_components, 1, optional=True)
         for name in ("center", "scale", "standardize_items"):
             settings.one_of(name, getattr(self, name), (None, True, False))
-        given = {name: getattr(self, name) for name in _PRESETS[None] if getattr(self, name) is not None}
-        return WantedSteps(self.max_missing, **(_PRESETS[self.preset] | given))
+        usual = PRESETS[self.preset or "none"].steps
+        given = {name: getattr(self, name) for name in usual if getattr(self, name) is not None}
+        return WantedSteps(self.max_missing, **(usual | given))
 
     def fit(self, X: Any, y: None = None, batch: Any = None) -> Self:
         """Learn the steps from `X`, which may hold NaN."""
@@ -126,7 +123,10 @@ class Preparation(TransformerMixin, BaseEstimator):
             values = sparse.csr_array(fetch(values))
         run = self._run(values)
         with run.backend.active():
-            prepared = repeat(run, _own(run, values), self._steps, self._projection)
+            own = _own(run, values, self._measures)
+            if self._conversion is not None:
+                own = run.stage("preparation", self._conversion.applied, own)
+            prepared = repeat(run, own, self._steps, self._projection)
             return _as_given(prepared, values, keep_sparse=self._sparse and self.n_components is None)
 
     def _run(self, values: Anywhere) -> Run:
@@ -139,7 +139,11 @@ class Preparation(TransformerMixin, BaseEstimator):
         batches = None if batch is None else settings.batch_codes(fetch(batch), values.shape[0])
         run = self._run(values)
         with run.backend.active():
-            own = _own(run, values)
+            preset, names = PRESETS[self.preset or "none"], list(getattr(self, "feature_names_in_", ()))
+            self._measures = np.flatnonzero(preset.measures(names)) if preset.measures and names else None
+            own = _own(run, values, self._measures)
+            clues = preset.conversion and replace(run.stage("preparation", Clues.of, own), features=names)
+            own, wanted, self._conversion, sentences = converted(run, own, preset, wanted, clues)
             prepared = prepare(
                 run, own, run.stage("preparation", missing_counts, own), wanted, self.n_components
             )
@@ -150,7 +154,9 @@ class Preparation(TransformerMixin, BaseEstimator):
             prepared.projection,
             hasattr(values, "tocsr"),
         )
-        self.steps_, self.features_ = prepared.sentences, prepared.steps.features
+        kept = prepared.steps.features
+        self.steps_ = sentences + prepared.sentences
+        self.features_ = kept if self._measures is None else self._measures[kept]
         return values, prepared
 
     def get_feature_names_out(self, input_features: Any = None) -> Host:
@@ -167,8 +173,10 @@ class Preparation(TransformerMixin, BaseEstimator):
         return tags
 
 
-def _own(run: Run, values: Anywhere) -> Anywhere:
+def _own(run: Run, values: Anywhere, columns: Host | None) -> Anywhere:
     """Return device input in the backend's own form, and host input stored by rows."""
+    if columns is not None:
+        values = fetch(values)[:, columns]
     if not is_on_device(values):
         return run.host_stage("preparation", row_major, values)
     return run.stage("preparation", lambda backend: backend.adopt(values))

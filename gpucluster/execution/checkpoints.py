@@ -31,7 +31,7 @@ _SINCE_FORMAT_1 = {
     **dict.fromkeys(("annotations", "batch", "columns", "label_column", "layer", "obsm")),
 }
 """Settings that format 1 did not have, with the values at which a job is still the same job."""
-_SINCE_FORMAT_2 = {"second_look": True, "subset": None}
+_SINCE_FORMAT_2 = {"second_look": True, "subset": None, "protect": None, "given": None}
 _OWN_NAME = re.compile(r"(?:job|\w+Clustering|KernelKMeans)(?P<key>-[0-9a-f]{24})?\.(?:json|npz|partial)")
 _MANIFEST = re.compile(rb'\{"format_version": \d+, "input": "')
 Arrays = tuple[Any, ...]
@@ -145,6 +145,14 @@ def own_files(folder: Path) -> list[Path]:
     return found
 
 
+def saved_version(manifest: Path) -> int:
+    """Return a manifest's format; today's if there is none, or it is damaged."""
+    try:
+        return int(json.loads(manifest.read_bytes())["format_version"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return FORMAT_VERSION
+
+
 def discard(folder: Path) -> None:
     """Delete a checkpoint. Whatever else its folder holds stays."""
     for path in sorted(own_files(folder), key=lambda path: path.name == "job.json"):
@@ -156,12 +164,16 @@ def discard(folder: Path) -> None:
 class Store:
     """The saved batches of one fit."""
 
-    def __init__(self, folder: Path, name: str, parts: dict[str, Any], seed: int) -> None:
+    def __init__(
+        self, folder: Path, name: str, parts: dict[str, Any], seed: int, renamed: dict[str, Any] | None = None
+    ) -> None:
+        """`renamed` gives the parts that are known otherwise from now on than an earlier format knew them."""
         self._folder, self._name, self._stages = folder, name, 0
         manifest, identity = folder / f"{name}.json", {part: digest(value) for part, value in parts.items()}
         self.found_version, self.seed = FORMAT_VERSION, seed
         if manifest.exists():
             self.found_version, self.seed = self._check(manifest, identity, parts)
+        identity |= {part: digest(value) for part, value in (renamed or {}).items()}
         self._identity = (identity, self.seed, __version__)
         if not manifest.exists() or self.found_version < FORMAT_VERSION:
             folder.mkdir(parents=True, exist_ok=True)

@@ -56,6 +56,11 @@ class Run:
         ]
 
     @property
+    def placement(self) -> str:
+        """The `backend` setting that puts other work where this run is."""
+        return "cpu" if self.backend.name == "cpu" else self._setting.replace("auto", "cuda")
+
+    @property
     def n_workers(self) -> int:
         """Count the processes that batches are spread over."""
         return 1 if self._client is None else workers.count(self._client)

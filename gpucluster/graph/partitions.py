@@ -139,3 +139,9 @@ def commonest(groups: Host, labels: Host, n_groups: int) -> Host:
     """Return for each group the label that most of its labelled items have; −1 if none has one."""
     votes = indicator(groups, n_groups).T @ indicator(labels, max(1, int(labels.max()) + 1))
     return np.where(votes.sum(axis=1) > 0, np.ravel(votes.argmax(axis=1)), -1)
+
+
+def centres_of(points: Host, labels: Host, count: int | None = None) -> Host:
+    """Average dense rows by their labels. A label that no row has gets zeros."""
+    members = indicator(labels, count).T
+    return (members @ points) / np.maximum(members.sum(axis=1), 1)[:, None]

@@ -1,10 +1,11 @@
-"""Small clusters that may be artefacts: doublets between two large ones, and damaged or crowded cells."""
+"""Clusters that may be artefacts: doublets, damaged cells, and those that a few features decide."""
 
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from gpucluster.io.table import listing
 from gpucluster_backends.arrays import Host
 
 _SMALL = 0.25
@@ -12,6 +13,7 @@ _SMALL = 0.25
 _OFF_THE_LINE = 0.3
 """As a share of the distance between two clusters; a mixture is also at least that far from each."""
 _DEPTH_RATIO = 2.0
+_DOMINANT, _FEWEST_FEATURES = 0.8, 5
 
 
 def _between(distances: Host, cluster: int, large: Host) -> tuple[int, int] | None:
@@ -43,8 +45,30 @@ def doubts(labels: Host, centres: Host, depths: Host | None, is_marked: Host) ->
             if not 1 / _DEPTH_RATIO < ratio < _DEPTH_RATIO:
                 note = (
                     f"Cluster {cluster} has no clear marker, and stands out by depth alone: {ratio:.2g} "
-                    "times "
-                    f"that of cluster {nearest}. It may be {'doublets' if ratio > 1 else 'damaged cells'}."
+                    f"times that of cluster {nearest}. It may be "
+                    f"{'doublets' if ratio > 1 else 'damaged cells'}."
                 )
                 found.append({"cluster": cluster, "kind": "depth", "note": note})
     return found
+
+
+def dominance_warning(sizes: Host, means: Host, names: list[str]) -> str | None:
+    """Say so if a few features carry most of the variance between the clusters' (clusters,
+    features) means.
+    """
+    between = sizes @ np.square(means - sizes @ means / sizes.sum())
+    order = np.argsort(-between, kind="stable")
+    count = int(np.searchsorted(np.cumsum(between[order]), _DOMINANT * between.sum())) + 1
+    if (
+        len(sizes) < 2
+        or len(names) < _FEWEST_FEATURES
+        or not between.any()
+        or count > np.sqrt(len(names)) / 2 + 0.5
+    ):
+        return None
+    return (
+        f"{count} of the {len(names):,} features dominate "
+        f"({listing([names[at] for at in order[:count]], 6)}): they carry "
+        f"{between[order[:count]].sum() / between.sum():.0%} of the variance that the clusters follow. If "
+        "that comes from their units, give --preset scaled; if they are no measurements, --drop-column."
+    )

@@ -1,77 +1,143 @@
-"""The features that best set each cluster apart from the other items."""
+"""The features that best set a cluster apart from the other items, or from one other cluster."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import erfc
 
-from gpucluster.graph.partitions import indicator
-from gpucluster_backends.arrays import Device, Host, HostMatrix, densified
-from gpucluster_backends.protocol import Backend
+from gpucluster.interpretation.ranks import FeatureSums
+from gpucluster.interpretation.units import log2_fold_changes
+from gpucluster_backends.arrays import Host
 
-COLUMNS = ["cluster", "rank", "feature", "effect", "mean_inside", "mean_outside"]
-
-_MOST_ITEMS = 1000
-"""A larger group's means are taken from this many of its items, to about 3% of a standard deviation."""
-
-
-class GroupSums(NamedTuple):
-    sizes: Host  # (groups,)
-    sums: Host  # (groups, features)
-    squares: Host
-
-    @classmethod
-    def of(cls, values: HostMatrix, labels: Host) -> "GroupSums":
-        members = indicator(labels).T
-        return cls(members.sum(axis=1), densified(members @ values), densified(members @ (values * values)))
-
-    def pooled(self, clusters: Host) -> "GroupSums":
-        """Add up the groups of each cluster."""
-        members = indicator(clusters).T
-        return GroupSums(*(members @ table for table in self))
+COLUMNS = {
+    "cluster": int,
+    "rank": int,
+    "feature": str,
+    **dict.fromkeys(("effect", "mean_inside", "mean_outside"), float),
+    "symbol": str,
+    **dict.fromkeys(
+        ("log2_fold_change", "share_inside", "share_outside", "auc", "p_adjusted", "p_value", "z"), float
+    ),
+}
+MOST_MARKERS = 50
+_SYMBOL_COLUMNS = (
+    *("symbol", "gene_symbol", "gene_symbols", "gene symbol", "hgnc_symbol", "mgi_symbol", "pr_gene_symbol"),
+    *("gene_name", "gene_names", "gene names", "genename", "feature_name", "identifier", "genes", "pg.genes"),
+    *("gene", "name", "description"),
+)
+_LONGEST_SYMBOL = 20
 
 
-def group_sums(
-    backend: Backend, rows_of: Callable[[Backend, Host], Device], n_features: int, groups: Host
-) -> GroupSums:
-    """Sum the prepared rows of each group, a block at a time."""
-    sizes = np.bincount(groups[groups >= 0])
-    order = np.argsort(groups, kind="stable")[(groups < 0).sum() :]
-
-    def of_group(items: Host) -> Host:
-        seen, sums = items[:: -(-len(items) // _MOST_ITEMS)], backend.xp.zeros((2, n_features))
-        for part in backend.tiles(len(seen), 16 * n_features):
-            block = rows_of(backend, seen[part])
-            sums[0] += block.sum(axis=0)
-            sums[1] += (block * block).sum(axis=0)
-        return backend.to_host(sums) * (len(items) / len(seen))
-
-    found = np.array(backend.each(of_group, np.split(order, np.cumsum(sizes)[:-1])))
-    return GroupSums(sizes.astype(float), found[:, 0], found[:, 1])
+class Features(NamedTuple):
+    ids: list[str]
+    symbols: list[str]
+    """The id, where the input has no symbol."""
+    unit: str
 
 
-def effects(clusters: GroupSums) -> tuple[Host, Host, Host]:
-    """Return (clusters, features) tables: Cohen's d against all other clusters, and the two means."""
-    sizes, sums, squares = clusters.sizes[:, None], clusters.sums, clusters.squares
-    rest = np.maximum(sizes.sum() - sizes, 1)
-    inside, outside = sums / sizes, (sums.sum(axis=0) - sums) / rest
-    spread = np.sqrt(
-        np.maximum(squares.sum(axis=0) - sizes * inside**2 - rest * outside**2, 0) / max(1, sizes.sum() - 2)
-    )
+def symbols_of(ids: list[str], about: pd.DataFrame | None) -> list[str]:
+    """Take the best-named column whose entries are mostly short words."""
+    columns = {} if about is None else {str(name).strip().lower(): column for name, column in about.items()}
+    for name in _SYMBOL_COLUMNS:
+        if name in columns and columns[name].dtype.kind not in "biuf":
+            words = columns[name].astype(object).fillna("").map(str).str.strip()
+            known = ~words.str.lower().isin(("", "na", "nan", "---"))
+            if (
+                known.any()
+                and words[known].str.len().median() <= _LONGEST_SYMBOL
+                and words.nunique() > known.sum() / 10
+            ):
+                return words.where(known, np.array(ids, object)).tolist()
+    return ids
+
+
+def adjusted(p_values: Host, n_tests: int) -> Host:
+    """Benjamini and Hochberg's adjustment. Tests that are not listed count as p = 1."""
+    order, result = np.argsort(p_values)[::-1], np.empty(len(p_values))
+    result[order] = np.minimum.accumulate(p_values[order] * n_tests / np.arange(len(order), 0, -1))
+    return np.minimum(result, 1)
+
+
+def cohens_d(own: tuple[Host, Host, Host], rest: tuple[Host, Host, Host]) -> Host:
+    """Compare two groups by their (sizes, sums, squares)."""
+    means = [sums / np.maximum(sizes, 1) for sizes, sums, _ in (own, rest)]
+    scatter = own[2] + rest[2] - own[1] * means[0] - rest[1] * means[1]
+    spread = np.sqrt(np.maximum(scatter, 0) / np.maximum(own[0] + rest[0] - 2, 1))
     # A little of the typical spread is added, so that a nearly constant feature cannot lead.
-    typical = np.median(spread[spread > 0]) if spread.any() else 1.0
-    return (inside - outside) / (spread + 0.1 * typical), inside, outside
+    return (means[0] - means[1]) / (spread + 0.1 * (spread[spread > 0].mean() if spread.any() else 1.0))
 
 
-def marker_table(clusters: GroupSums, features: list[str], count: int = 20) -> pd.DataFrame:
-    """List up to `count` features that are higher in each cluster than elsewhere, strongest first."""
-    rows = []
-    if len(clusters.sizes) > 1:
-        for cluster, (effect, inside, outside) in enumerate(zip(*effects(clusters), strict=True)):
-            best = [at for at in np.argsort(-effect, kind="stable")[:count] if effect[at] > 0]
-            rows += [
-                (cluster, rank, features[at], effect[at], inside[at], outside[at])
-                for rank, at in enumerate(best, 1)
-            ]
-    return pd.DataFrame(rows, columns=COLUMNS)
+def moments(group: FeatureSums) -> tuple[Host, Host, Host]:
+    return group.sizes - group.gaps, group.values, group.squares
+
+
+def rank_test(own: FeatureSums, rest: FeatureSums) -> tuple[Host, Host]:
+    """Return the AUC and the z of Wilcoxon's rank-sum test, corrected for ties, for two single groups."""
+    sizes = [group.sizes - group.gaps for group in (own, rest)]
+    is_known, (first, second) = (sizes[0] > 0) & (sizes[1] > 0), np.maximum(sizes, 1)
+    lead = np.where(is_known, own.ranks / first - rest.ranks / second, 0)
+    scatter = own.rank_squares + rest.rank_squares - (own.ranks + rest.ranks) ** 2 / (first + second)
+    variances = scatter / (first + second - 1) * (1 / first + 1 / second)
+    return np.clip(0.5 + lead, 0, 1), lead / np.sqrt(np.where(scatter > 1e-9, variances, np.inf))
+
+
+def marker_rows(
+    own: FeatureSums, rest: FeatureSums, test: tuple[Host, Host], features: Features
+) -> dict[str, Host]:
+    """List the features that are higher in one group, by falling AUC and then effect."""
+    (auc, z), effect = test, cohens_d(moments(own), moments(rest))
+    rounded = np.where(z > 0, auc.round(6), 0)  # so that features that tie do so on every backend
+    least = np.partition(rounded, -MOST_MARKERS)[-MOST_MARKERS] if len(auc) > MOST_MARKERS else 0
+    best = np.flatnonzero((rounded >= least) & (rounded > 0.5))
+    best = best[np.lexsort((-effect[best].astype(np.float32), -rounded[best]))[:MOST_MARKERS]]
+    # Only a test with a larger p-value can lower an adjusted one, and only if it is under that bound.
+    p_values = erfc(abs(z) / np.sqrt(2))
+    bound = min(1.0, len(z) * p_values[best].max(initial=0))
+    rivals = np.flatnonzero(p_values <= bound)
+    means = [group.values[best] / np.maximum(group.sizes - group.gaps[best], 1) for group in (own, rest)]
+    return {
+        "rank": np.arange(1, len(best) + 1),
+        "feature": np.array([features.ids[at] for at in best], object),
+        "effect": effect[best],
+        "mean_inside": means[0],
+        "mean_outside": means[1],
+        "symbol": np.array([features.symbols[at] for at in best], object),
+        "log2_fold_change": log2_fold_changes(means[0], means[1], features.unit),
+        "share_inside": own.detected[best] / own.sizes,
+        "share_outside": rest.detected[best] / max(rest.sizes, 1),
+        "auc": auc[best],
+        "p_adjusted": adjusted(p_values[rivals], len(z))[np.searchsorted(rivals, best)],
+        "p_value": p_values[best],
+        "z": z[best],
+        "number": best,
+    }
+
+
+def marker_table(rows: list[dict[str, Host]], leading: dict[str, list[int]]) -> pd.DataFrame:
+    """Join `marker_rows`.
+
+    `leading` gives each one's entries in the first columns; `number` is the feature's.
+    """
+    lengths = [len(own["rank"]) for own in rows]
+    types = {name: kind for name, kind in COLUMNS.items() if name != "cluster"} | {"number": int}
+    columns = {name: np.repeat(np.array(own, int), np.array(lengths, int)) for name, own in leading.items()}
+    return pd.DataFrame(
+        columns | {name: np.concatenate([[], *(own[name] for own in rows)]) for name in types}
+    ).astype(types)
+
+
+def level_markers(sums: FeatureSums, levels: Host, features: Features) -> pd.DataFrame:
+    """Set each cluster of each level against all other items. `levels` labels the groups of `sums`."""
+    whole, known = sums.pooled(np.zeros(len(sums.sizes), int)).of(0), dict[bytes, dict[str, Host]]()
+    rows, leading = [], {"level": list[int](), "cluster": list[int]()}
+    for level, labels in enumerate(levels):
+        for cluster in range(labels.max() + 1 if labels.max() > 0 else 0):
+            if (key := (labels == cluster).tobytes()) not in known:
+                own = sums.pooled(np.where(labels == cluster, 0, -1)).of(0)
+                rest = FeatureSums(*(total - part for total, part in zip(whole, own, strict=True)))
+                known[key] = marker_rows(own, rest, rank_test(own, rest), features)
+            rows.append(known[key])
+            leading["level"].append(level)
+            leading["cluster"].append(cluster)
+    return marker_table(rows, leading)

@@ -45,7 +45,10 @@ def table_of_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
             np.float32 if (numeric.dtypes == np.float32).all() else float, na_value=np.nan
         )
     notes = [f"Set aside as annotation: {listing(list(about.columns), 12)}."] if about.shape[1] else []
-    return Table(values, rows, np.array(names, object)[wanted].tolist(), notes, about_rows=about)
+    corner = frame.index.name and str(frame.index.name)
+    return Table(
+        values, rows, np.array(names, object)[wanted].tolist(), notes, corner=corner, about_rows=about
+    )
 
 
 def chosen_matrix(options: ReadOptions, layers: Any, obsm: Any, *, has_raw: bool) -> tuple[str, str | None]:
@@ -85,19 +88,8 @@ def with_wanted_columns(table: Table, options: ReadOptions) -> Table:
     """Apply --columns and --drop-column to a format that has nothing but measurements."""
     if not (options.columns or options.drop_columns):
         return table
-    kept = np.flatnonzero(wanted_columns(table.columns, options._replace(annotation_columns=())))
-    values = table.values.get() if is_on_device(table.values) else table.values
-    values = (sparse.csr_array(values) if sparse.issparse(values) else values)[:, kept]
-    about = None if table.about_columns is None else table.about_columns.iloc[kept].reset_index(drop=True)
-    return Table(
-        values,
-        table.rows,
-        [table.columns[at] for at in kept],
-        table.notes,
-        table.samples,
-        table.corner,
-        table.about_rows,
-        about,
+    return table.with_columns(
+        np.flatnonzero(wanted_columns(table.columns, options._replace(annotation_columns=())))
     )
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpucluster.io.formats import archives, geo, hdf5, matrix_market, r_data, samples
+from gpucluster.io.formats import archives, fcs, geo, hdf5, matrix_market, r_data, samples
 from gpucluster.io.formats.arrays import read_npy, read_parquet
 from gpucluster.io.formats.classes import is_cls, parse_cls
 from gpucluster.io.formats.unread import refuse_known
@@ -47,13 +47,15 @@ def _checked(options: ReadOptions) -> ReadOptions:
 def files_of(path: Path) -> list[Path]:
     """List the files that reading `path` takes its table from."""
     if path.is_dir() and not matrix_market.matrices_in(path):
-        return list(samples.sample_files(path))
+        return fcs.fcs_files(path) or list(samples.sample_files(path))
     return matrix_market.matrix_market_files(path) if path.is_dir() or ".mtx" in path.suffixes else [path]
 
 
 def _folder(path: Path, options: ReadOptions) -> Table:
     if matrix_market.matrices_in(path):
         return matrix_market.read_matrix_market(path, options.encoding)
+    if events := fcs.fcs_files(path):
+        return fcs.read_fcs(events, path)
     for file in sorted(path.rglob("*")):
         if file.is_file() and re.search(r"\.(?:cel|rcc|idat|mztab)(?:\.gz)?$", file.name, re.IGNORECASE):
             refuse_known(file)
@@ -100,6 +102,9 @@ def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> 
             return _contents(inner, options, in_archive=True)
     if start.startswith(hdf5.SIGNATURE):
         return with_wanted_columns(hdf5.read_hdf5(source or io.BytesIO(unpacked(path)), options), options)
+    if fcs.SIGNATURE.match(start):
+        refuse_flags(options, "an FCS file")
+        return with_wanted_columns(fcs.read_fcs([path]), options)
     if r_data.SIGNATURE.match(start):
         return r_data.read_r_data(unpacked(path), options)
     if start.startswith(b"\x93NUMPY"):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.text.encodings import ReadError
-from gpucluster_backends.arrays import Anywhere, Host, is_on_device, take_rows, transposed
+from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, take_rows, transposed
 
 
 class ReadOptions(NamedTuple):
@@ -53,6 +53,8 @@ class Table:
     about_rows: pd.DataFrame | None = None
     """What else the file says of each row, in the rows' order."""
     about_columns: pd.DataFrame | None = None
+    instrument: str | None = None
+    """"mass" or "flow", for a cytometer's file."""
 
     def transposed(self) -> "Table":
         on_device = is_on_device(self.values) and not hasattr(self.values, "T")
@@ -63,6 +65,7 @@ class Table:
             columns=self.rows,
             about_rows=self.about_columns,
             about_columns=self.about_rows,
+            corner=None,
         )
 
     def with_rows(self, rows: Host) -> "Table":
@@ -71,6 +74,15 @@ class Table:
         return replace(
             self, values=take_rows(self.values, rows), rows=[self.rows[at] for at in rows], about_rows=about
         )
+
+    def with_columns(self, columns: Host) -> "Table":
+        """Keep some ascending columns."""
+        values = fetch(self.values)
+        values = (sparse.csr_array(values) if sparse.issparse(values) else values)[:, columns]
+        about = (
+            None if self.about_columns is None else self.about_columns.iloc[columns].reset_index(drop=True)
+        )
+        return replace(self, values=values, columns=[self.columns[at] for at in columns], about_columns=about)
 
     def frame(self) -> pd.DataFrame:
         index, values = pd.Index(self.rows, name=self.corner), self.values.astype(float, copy=False)

@@ -1,4 +1,4 @@
-"""Remove the differences between batches: first each batch's offset, and then what differs by kind of item."""
+"""Remove the differences between batches: each one's offset, and then what differs by kind of item."""
 
 from typing import NamedTuple
 

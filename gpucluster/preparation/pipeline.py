@@ -6,7 +6,10 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.preparation.batches import Design, without_batches
+from gpucluster.preparation.clues import Clues
+from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.learning import WantedSteps, learn_steps
+from gpucluster.preparation.presets import Preset
 from gpucluster.preparation.principal import Projection
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
@@ -22,6 +25,17 @@ class Prepared(NamedTuple):
     sentences: list[str]
     held: Anywhere = None
     """The prepared features in float64, if `values` are scores and there was room for both."""
+
+
+def converted(
+    run: Run, values: Anywhere, preset: Preset, wanted: WantedSteps, clues: Clues | None
+) -> tuple[Anywhere, WantedSteps, Conversion | None, list[str]]:
+    """Apply a preset's own conversion, if it has one. That takes the logarithm, so the steps do not."""
+    if preset.conversion is None or clues is None:
+        return values, wanted, None, []
+    conversion, sentences = run.stage("preparation", preset.conversion, values, clues, wanted.log)
+    left = wanted._replace(log=wanted.log is True and not conversion.log)
+    return run.stage("preparation", conversion.applied, values), left, conversion, sentences
 
 
 def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | None) -> Anywhere:

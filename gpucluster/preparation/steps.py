@@ -58,6 +58,11 @@ class Steps:
     dense: bool
     """False if sparse input can keep its zeros, because no distance would notice the centring."""
 
+    @classmethod
+    def identity(cls, width: int) -> "Steps":
+        ones, zeros = np.ones(width), np.zeros(width)
+        return cls(ones, np.arange(width), 0.0, zeros, False, 0.0, zeros, None, False, None, False, True)
+
     def as_arrays(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in self.__dataclass_fields__ if name != "depth"}
         arrays = {name: value for name, value in arrays.items() if value is not None}

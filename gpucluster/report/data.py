@@ -10,6 +10,19 @@ from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 
 
+class MethodData(NamedTuple):
+    model: Any
+    """None for clusters that were given."""
+    marker_numbers: Host
+    """The input feature of each row of its `level_markers`."""
+    sibling_numbers: Host
+    """The same for its `sibling_markers`."""
+    means: Host
+    """(clusters, input features)"""
+    shares: Host
+    """The same for the share of items that have the feature."""
+
+
 class ReportData(NamedTuple):
     """The items that were clustered, and the models fitted to them."""
 
@@ -18,6 +31,11 @@ class ReportData(NamedTuple):
     profiles: Callable[[Backend, Host], Device]
     """Gives the prepared features of some of them."""
     features: list[str]
-    models: dict[str, Any]
+    measured: Callable[[Backend, Host, Host], Device]
+    """Gives some input features of some of them, on the scale of the markers."""
+    methods: dict[str, MethodData]
     placed: PlacedItems
     annotations: dict[str, pd.Series]
+    has_many_zeros: bool
+    item_symbols: list[str] | None
+    """For each row of the tables, where the items are genes with symbols."""

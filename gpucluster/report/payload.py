@@ -14,6 +14,7 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.report.colors import color_code
 from gpucluster.report.data import ReportData
 from gpucluster.report.embedding import neighbor_map
+from gpucluster.report.naming import Level
 from gpucluster_backends.arrays import Host
 
 MOST_MAPPED = 5000
@@ -21,6 +22,8 @@ MOST_SEARCHED = 200_000
 _MOST_ID_BYTES = 1_800_000
 _MOST_ANNOTATIONS = 24
 _STEPS = 4000
+_MOST_MARKER_ROWS = 40_000
+_MOST_GENES, _MOST_GENE_VALUES, _SHADES = 3000, 3_000_000, 10
 
 
 def _mapped(run: Run, first: Clusters, data: ReportData) -> tuple[Host, Host]:
@@ -43,28 +46,80 @@ def _mapped(run: Run, first: Clusters, data: ReportData) -> tuple[Host, Host]:
     return items, np.rint(_STEPS * (0.5 + places / (2 * abs(places).max() or 1))).astype(int)[copy_of]
 
 
-def _method(found: Clusters, numbers: list[Host], listed: Host, mapped: Host) -> dict[str, Any]:
-    levels = found.levels.to_numpy()
+def _marker_rows(table: pd.DataFrame) -> list[list[Any]]:
+    figures = table[["log2_fold_change", "share_inside", "share_outside", "auc"]].round(3)
+    rounded = table["p_adjusted"].map(lambda p_value: float(f"{p_value:.2g}"))
+    rows = pd.concat([table[["cluster", "symbol", "feature"]], figures, rounded], axis=1).astype(object)
+    return rows.where(rows.notna(), None).to_numpy().tolist()
+
+
+def _method(
+    found: Clusters, named: list[Level], listed: Host, mapped: Host, n_methods: int
+) -> dict[str, Any]:
+    levels, markers, siblings = found.levels.to_numpy(), found.level_markers, found.sibling_markers
     finest, firsts = np.unique(levels[:, -1], return_index=True)
-    markers = (
-        found.level_markers[found.level_markers["rank"] <= 4]
-        .groupby(["level", "cluster"])["feature"]
-        .agg(", ".join)
-    )
+    room = _MOST_MARKER_ROWS // (n_methods * len(named))
+    assert siblings is not None
     return {
         "finest": levels[listed, -1].tolist(),
         "certainty": np.rint(100 * found.certainty.to_numpy()[mapped]).astype(int).tolist(),
         "level": found.level,
+        "siblings": dict(zip(siblings["cluster"].tolist(), siblings["sibling"].tolist(), strict=True)),
+        "siblingMarkers": _marker_rows(siblings),
         "levels": [
             {
-                "of": levels[firsts[finest >= 0], level].tolist(),
-                "sizes": np.bincount(levels[:, level] + 1)[1:].tolist(),
-                "colors": [color_code(number) for number in own],
-                "markers": [markers.get((level, cluster), "") for cluster in range(len(own))],
+                "of": levels[firsts[finest >= 0], at].tolist(),
+                "sizes": np.bincount(levels[:, at] + 1)[1:].tolist(),
+                "names": own.names,
+                "colors": own.colors,
+                "markers": _marker_rows(
+                    markers[(markers["level"] == at) & (markers["rank"] <= max(4, room // len(own.names)))]
+                ),
             }
-            for level, own in enumerate(numbers)
+            for at, own in enumerate(named)
         ],
     }
+
+
+def _genes(run: Run, methods: dict[str, Clusters], data: ReportData, items: Host) -> list[dict[str, Any]]:
+    """Give the markers' values on the map, a letter for each item.
+
+    If not all fit, the answer's best come first.
+    """
+    tables = []
+    for method, found in methods.items():
+        own, siblings = data.methods[method], found.sibling_markers
+        assert siblings is not None
+        lateness = found.level_markers["rank"] * np.where(found.level_markers["level"] == found.level, 1, 5)
+        tables.append(found.level_markers.assign(number=own.marker_numbers, lateness=lateness))
+        tables.append(siblings.assign(number=own.sibling_numbers, lateness=2 * siblings["rank"]))
+    best = pd.concat(
+        [table[["number", "symbol", "feature", "lateness"]] for table in tables if len(table)] or [tables[0]]
+    )
+    room = _MOST_GENE_VALUES * (3 if data.has_many_zeros else 1) // len(items)
+    best = (
+        best.sort_values("lateness", kind="stable")
+        .drop_duplicates("number")[: min(room, _MOST_GENES)]
+        .sort_values("number")
+    )
+    if best.empty:
+        return []
+    values = run.stage("report", data.measured, items, best["number"].to_numpy()).T.astype(np.float32)
+    gaps = np.isnan(values)
+    lows, highs = np.where(gaps, np.inf, values).min(axis=1), np.where(gaps, -np.inf, values).max(axis=1)
+    shares = np.nan_to_num((values - lows[:, None]) / np.maximum(highs - lows, 1e-30)[:, None])
+    letters = np.ascontiguousarray(np.ceil(shares * _SHADES).astype(np.uint8) + ord("a"))
+    return [
+        {
+            "symbol": symbol,
+            "id": name,
+            "range": [f"{low:.3g}", f"{high:.3g}"],
+            "shades": own.tobytes().decode(),
+        }
+        for symbol, name, low, high, own in zip(
+            best["symbol"], best["feature"], lows, highs, letters, strict=True
+        )
+    ]
 
 
 def _annotation(name: str, column: pd.Series) -> dict[str, Any]:
@@ -87,16 +142,17 @@ def _annotation(name: str, column: pd.Series) -> dict[str, Any]:
     }
 
 
-def differing(methods: dict[str, Clusters], numbers: dict[str, list[Host]]) -> Host:
+def differing(methods: dict[str, Clusters], named: dict[str, list[Level]]) -> Host:
     """Mark the items whose clusters, once matched, are not the same in every method."""
     matched = [
-        np.append(numbers[name][found.level], -1)[found.labels.to_numpy()] for name, found in methods.items()
+        np.append(named[name][found.level].numbers, -1)[found.labels.to_numpy()]
+        for name, found in methods.items()
     ]
     return np.ptp(matched, axis=0) > 0
 
 
 def payload(
-    run: Run, methods: dict[str, Clusters], numbers: dict[str, list[Host]], data: ReportData
+    run: Run, methods: dict[str, Clusters], named: dict[str, list[Level]], data: ReportData
 ) -> tuple[str, int, bool]:
     """Return the packed data, the number of items on the map, and whether every item can be searched for."""
     first = next(iter(methods.values()))
@@ -106,14 +162,18 @@ def payload(
     listed = np.concatenate([mapped, np.setdiff1d(np.arange(len(ids)), mapped)]) if whole else mapped
     content = {
         "ids": ids[listed].tolist(),
+        "symbols": data.item_symbols and [data.item_symbols[row] for row in listed],
         "x": (places[:, 0] / _STEPS).tolist(),
         "y": (places[:, 1] / _STEPS).tolist(),
-        "differs": differing(methods, numbers)[mapped].astype(int).tolist(),
-        "methods": {name: _method(found, numbers[name], listed, mapped) for name, found in methods.items()},
+        "differs": differing(methods, named)[mapped].astype(int).tolist(),
+        "methods": {
+            name: _method(found, named[name], listed, mapped, len(methods)) for name, found in methods.items()
+        },
+        "genes": _genes(run, methods, data, items),
         "annotations": [
             _annotation(name, column.iloc[items])
             for name, column in list(data.annotations.items())[:_MOST_ANNOTATIONS]
         ],
     }
-    packed = zlib.compress(json.dumps(content, separators=(",", ":")).encode())
+    packed = zlib.compress(json.dumps(content, separators=(",", ":")).encode(), 4)
     return base64.b64encode(packed).decode(), len(mapped), whole

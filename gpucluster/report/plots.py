@@ -12,8 +12,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from scipy import sparse
 
+from gpucluster.graph.partitions import indicator
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.interpretation.markers import GroupSums, effects
+from gpucluster.interpretation.markers import cohens_d
 from gpucluster.preparation.principal import principal_components
 from gpucluster.report.colors import colors
 from gpucluster_backends.arrays import (
@@ -31,6 +32,12 @@ _MOST_PROFILES = 12
 def _colors(model: Any, labels: Any) -> Host:
     """A model may bring `color_numbers`, so that its clusters take the colours of another's."""
     return colors(np.append(getattr(model, "color_numbers", np.arange(model.n_clusters_)), -1)[labels])
+
+
+def _name(model: Any, cluster: int) -> str:
+    """A model may bring `cluster_names`. A dollar sign is escaped, lest it start mathematics."""
+    name = model.cluster_names[cluster] if hasattr(model, "cluster_names") else str(cluster)
+    return "".join(letter if letter.isprintable() else " " for letter in name[:24]).replace("$", r"\$")
 
 
 def _variances(values: HostMatrix) -> Host:
@@ -55,8 +62,8 @@ def _table(values: Any, features: Sequence[Any] | None) -> tuple[HostMatrix, Seq
     return table, getattr(values, "columns", range(1, table.shape[1] + 1)) if features is None else features
 
 
-def _name_ticks(axis: Any, names: Sequence[Any], rotation: int = 0) -> None:
-    step = -(-len(names) // _MOST_NAMES)
+def name_ticks(axis: Any, names: Sequence[Any], rotation: int = 0, most: int = _MOST_NAMES) -> None:
+    step = -(-len(names) // most)
     texts = [
         "".join(letter if letter.isprintable() else " " for letter in str(name)) for name in names[::step]
     ]
@@ -94,7 +101,7 @@ def _mark_clusters(ax: Axes, model: Any, labels: Host) -> None:
             ax.text(
                 start + (size - 1) / 2,
                 1.022,
-                str(cluster),
+                _name(model, cluster)[: max(3, 120 * size // len(labels))].rstrip("\\"),
                 transform=ax.get_xaxis_transform(),
                 ha="center",
                 va="center",
@@ -108,7 +115,10 @@ def _telling_features(values: HostMatrix, labels: Host, most: int) -> Host:
         return np.arange(values.shape[1])
     if labels.max() < 1:
         return np.sort(np.argsort(-_variances(values), kind="stable")[:most])
-    ranked = np.argsort(-effects(GroupSums.of(values, labels))[0], axis=1, kind="stable")[
+    members = indicator(labels).T
+    own = members.sum(axis=1)[:, None], densified(members @ values), densified(members @ (values * values))
+    sizes, sums, squares = (table.sum(axis=0) - table for table in own)
+    ranked = np.argsort(-cohens_d(own, (sizes, sums, squares)), axis=1, kind="stable")[
         :, : max(1, most // (labels.max() + 1))
     ]
     return np.array(list(dict.fromkeys(ranked.ravel())))
@@ -136,9 +146,9 @@ def heat_map(
         ticks=[-2, 0, 2],
     )
     _mark_clusters(ax, model, model.labels_[items])
-    _name_ticks(ax.yaxis, [features[at] for at in shown])
+    name_ticks(ax.yaxis, [features[at] for at in shown])
     if ids is not None and not callable(ids) and len(items) <= _MOST_NAMES:
-        _name_ticks(ax.xaxis, [ids[at] for at in items], 90)
+        name_ticks(ax.xaxis, [ids[at] for at in items], 90)
     else:
         ax.set(xticks=[], xlabel="Items, by cluster and falling certainty")
     return ax
@@ -201,7 +211,7 @@ def profiles(
         ax.plot(
             block.mean(axis=0),
             color=_colors(model, cluster),
-            label=str(cluster),
+            label=_name(model, cluster),
             marker="o" if len(shown) < 10 else None,
         )
         if model.n_clusters_ <= 5:
@@ -212,7 +222,7 @@ def profiles(
                 alpha=0.15,
                 lw=0,
             )
-    _name_ticks(ax.xaxis, [features[at] for at in shown], 90)
+    name_ticks(ax.xaxis, [features[at] for at in shown], 90)
     ax.set_ylabel("Mean value")
     ax.legend(
         title="Cluster", fontsize=8, title_fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
@@ -295,7 +305,14 @@ def least_certain(
         )
         for cluster, start in zip(order[:3], starts, strict=False):
             if shares[cluster] > 0.06:
-                ax.text(start + shares[cluster] / 2, row, str(cluster), ha="center", va="center", fontsize=8)
-    _name_ticks(ax.yaxis, [item if ids is None else ids[item] for item in items])
+                ax.text(
+                    start + shares[cluster] / 2,
+                    row,
+                    _name(model, cluster),
+                    ha="center",
+                    va="center",
+                    fontsize=8,
+                )
+    name_ticks(ax.yaxis, [item if ids is None else ids[item] for item in items])
     ax.set(xlim=(0, 1), ylim=(len(items) - 0.5, -0.5), xlabel="Membership of each cluster")
     return ax

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucluster.io.results.tables import Clusters
 from gpucluster.report.colors import color_code
+from gpucluster.report.naming import Level
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Host
 
@@ -16,7 +17,7 @@ def spelled(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.{3 if p_value < 0.1 else 2}f}"
 
 
-def tree_rows(found: Clusters, numbers: list[Host]) -> list[dict[str, Any]]:
+def tree_rows(found: Clusters, named: list[Level]) -> list[dict[str, Any]]:
     """Give each level's clusters and splits their places, as shares of the width."""
     levels = found.levels.to_numpy()
     paths, sizes = np.unique(levels[levels[:, -1] >= 0, -1], return_index=True, return_counts=True)[1:]
@@ -35,13 +36,14 @@ def tree_rows(found: Clusters, numbers: list[Host]) -> list[dict[str, Any]]:
     rows = []
     for level, own in enumerate(paths.T):
         clusters = [
-            box(own == cluster) | {"number": cluster, "color": color_code(int(numbers[level][cluster]))}
+            box(own == cluster)
+            | {"name": named[level].names[cluster], "color": color_code(int(named[level].numbers[cluster]))}
             for cluster in np.unique(own)
         ]
         splits = [
             box(paths[:, level - 1] == parent if level else own >= 0)
             | {
-                "parent": parent,
+                "parent": named[level - 1].names[parent] if level else None,
                 "p": spelled(p_value),
                 "is_gap": p_value < SIGNIFICANT,
                 "tested": not np.isnan(p_value),

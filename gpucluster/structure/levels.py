@@ -94,6 +94,13 @@ def levels_of(
     return np.array([*coarser, labels, *(_on_rows(level, own, placed, labels) for level in finer)])
 
 
+def every_merge(run: Run, placed: PlacedItems, summary: GraphSummary, labels: Host, most: int) -> Host:
+    """Return up to `most` levels that end in `labels`, each with one merge undone if there is room."""
+    own, count = labels[placed.rows], int(labels.max()) + 1
+    order = _merge_order(run, placed, summary, own)
+    return np.array([*(merged(labels, order, fewer) for fewer in _counts_below(count, most - 1)), labels])
+
+
 def _on_rows(level: Host, own: Host, placed: PlacedItems, labels: Host) -> Host:
     """Spread a finer level over the input.
 

@@ -213,13 +213,16 @@ def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.D
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
 
 
-def _named(clusters: Host) -> str:
-    if len(clusters) > 6:
-        return f"{len(clusters)} clusters from {clusters[0]} on"
-    return f"clusters {', '.join(map(str, clusters[:-1]))} and {clusters[-1]}"
+def _named(clusters: Host, names: list[str] | None) -> str:
+    spelt = [str(cluster) if names is None else names[cluster] for cluster in clusters]
+    if len(spelt) > 6:
+        return f"{len(spelt)} clusters from {spelt[0]} on"
+    return f"clusters {', '.join(spelt[:-1])} and {spelt[-1]}"
 
 
-def described_splits(splits: pd.DataFrame, levels: Host, labels: Host) -> list[str]:
+def described_splits(
+    splits: pd.DataFrame, levels: Host, labels: Host, names: list[str] | None = None
+) -> list[str]:
     """Say which of the splits that lead to `labels` are gaps."""
     own_level = int(np.argmax(levels.max(axis=1) == labels.max()))
     made = splits[splits["level"] <= own_level].dropna()
@@ -232,7 +235,7 @@ def described_splits(splits: pd.DataFrame, levels: Host, labels: Host) -> list[s
     if len(weak) == len(made):
         return [f"No split between them is a gap ({test}): they only divide a continuum."]
     named = [
-        _named(np.unique(labels[levels[level - 1] == parent if level else labels >= 0]))
+        _named(np.unique(labels[levels[level - 1] == parent if level else labels >= 0]), names)
         for level, parent in zip(weak["level"], weak["parent"], strict=True)
     ][::-1]
     more = f"; and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""

@@ -119,6 +119,7 @@ UFUNCS = {
     name: _ufunc(getattr(np, name))
     for name in (
         "sqrt",
+        "arcsinh",
         "divide",
         "subtract",
         "maximum",

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gpucluster_backends.arrays import HostMatrix, csr_view
+from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.host import memory_limit
@@ -21,6 +21,7 @@ from gpucluster_backends.protocol import (
     LanczosStep,
     Moves,
     R,
+    RankTable,
     SpinGraph,
     Sweeps,
     T,
@@ -187,6 +188,28 @@ class CpuBackend(Backend):
             add_sparse_moments((rows.indptr, rows.indices, rows.data), order, groups, factors, sums)
         else:
             add_dense_moments(rows, order, groups, factors, sums)
+
+    def add_binned(
+        self, rows: HostMatrix, factors: HostMatrix, table: RankTable, groups: HostMatrix, sums: HostMatrix
+    ) -> None:
+        from gpucluster_backends.cpu import ranks
+
+        if not sparse.issparse(rows):
+            rows = np.ascontiguousarray(rows) if factors is None else logged_entries(rows, factors)
+            self.each(
+                lambda part: ranks.add_dense(rows, tuple(table), groups, part.start, part.stop, sums),
+                self._shares(rows.shape[1]),
+            )
+            return
+        given = (
+            (rows.indptr, rows.indices, rows.data),
+            np.empty(0) if factors is None else factors,
+            tuple(table),
+        )
+        self.each(
+            lambda group: ranks.add_sparse(*given, np.flatnonzero(groups == group), sums[group]),
+            np.unique(groups),
+        )
 
     def stacked(self, blocks: list[HostMatrix]) -> HostMatrix:
         return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.concatenate(blocks)

@@ -5,17 +5,17 @@ import numpy as np
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel, summing_kernel
 
-_TABULATED = 16
+TABULATED = 16
 """Nearly all counts are whole numbers below this, so a row's logarithms are looked up."""
 
 
 @kernel
-def _take_logs(values: Host, factor: float, table: Host, logs: Host) -> None:
+def take_logs(values: Host, factor: float, table: Host, logs: Host) -> None:
     """Put log2(1 + factor × value) in `logs`. `table` is room to work in."""
-    for count in range(_TABULATED):
+    for count in range(TABULATED):
         table[count] = np.log2(1 + factor * count)
     for at in range(len(values)):
-        if 0 <= values[at] < _TABULATED and np.int32(values[at]) == values[at]:
+        if 0 <= values[at] < TABULATED and np.int32(values[at]) == values[at]:
             logs[at] = table[np.uint32(values[at])]
         elif values[at] < 0:
             logs[at] = 0.0
@@ -29,14 +29,14 @@ def logged_columns(rows: tuple[Host, Host, Host], factors: Host, places: Host, o
     starts, columns, values = rows
     room = np.diff(starts).max() + 1
     kept, targets = np.empty(room, values.dtype), np.empty(room, np.int32)
-    table, logs = np.empty(_TABULATED), np.empty(room)
+    table, logs = np.empty(TABULATED), np.empty(room)
     for row in range(len(out)):
         count = np.uint64(0)
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             place = places[np.uint32(columns[entry])]
             kept[count], targets[count] = values[entry], place
             count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
-        _take_logs(kept[:count], factors[row], table, logs)
+        take_logs(kept[:count], factors[row], table, logs)
         for column in range(out.shape[1]):
             out[row, column] = 0.0
         for at in range(count):
@@ -47,10 +47,10 @@ def logged_columns(rows: tuple[Host, Host, Host], factors: Host, places: Host, o
 def logged_moments(rows: tuple[Host, Host, Host], factors: Host, sums: Host) -> None:
     """Add to the (columns, 3) `sums` each entry's logarithm, its square, and the entry itself."""
     starts, columns, values = rows
-    table, logs = np.empty(_TABULATED), np.empty(np.diff(starts).max())
+    table, logs = np.empty(TABULATED), np.empty(np.diff(starts).max())
     for row in range(len(factors)):
         own, places = values[starts[row] : starts[row + 1]], columns[starts[row] : starts[row + 1]]
-        _take_logs(own, factors[row], table, logs)
+        take_logs(own, factors[row], table, logs)
         for at in range(len(own)):
             column = np.uint32(places[at])
             sums[column, 0] += logs[at]

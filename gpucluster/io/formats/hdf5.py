@@ -90,14 +90,14 @@ def _cell_ranger(groups: list[Any]) -> Table:
         raise ReadError(
             f"This 10x file holds a matrix for each of several genomes ({names}). Give one's matrix folder."
         )
-    (group,), notes = groups, []
+    (group,) = groups
     genes, about = _texts(group["features/id" if "features" in group else "genes"]), None
     if "features" in group:
         about = _attributes(group["features"], len(genes), "id")
-        if "feature_type" in about and len(kinds := list(about["feature_type"].unique())) > 1:
-            notes.append(f"The rows are of several kinds, and all are kept: {listing(kinds)}.")
+    elif "gene_names" in group:
+        about = pd.DataFrame({"name": _texts(group["gene_names"])})
     matrix = _compressed(group, group["shape"][:], sparse.csc_array)
-    return Table(matrix, genes, _texts(group["barcodes"]), notes, "columns", about_rows=about)
+    return Table(matrix, genes, _texts(group["barcodes"]), [], "columns", about_rows=about)
 
 
 def _unescaped(text: str) -> str:

@@ -4,6 +4,7 @@ import io
 import re
 from pathlib import Path
 
+import pandas as pd
 from scipy import io as scipy_io
 from scipy import sparse
 
@@ -49,15 +50,21 @@ def matrix_market_files(path: Path) -> list[Path]:
     return [path, *(found for role in _ROLES if (found := _companion(path, role)))]
 
 
-def _names(file: Path, encoding: str | None, notes: list[str]) -> list[str]:
+def _lines(file: Path, encoding: str | None, notes: list[str]) -> list[list[str]]:
     lines = [line for line in as_utf8(unpacked(file), encoding, notes).decode().split("\n") if line.strip()]
     rows = [split(line, "," if ".csv" in file.suffixes else "\t") for line in lines]
     # R's write.table puts row numbers in front.
     if len(rows) > 1 and all(
         len(row) > 1 and row[0] == str(number) for number, row in enumerate(rows[1:], 1)
     ):
-        return [row[1] for row in rows[1:]]
-    return [row[0] for row in rows]
+        return [row[1:] for row in rows[1:]]
+    return rows
+
+
+def _about_genes(lines: list[list[str]]) -> pd.DataFrame | None:
+    """10x lists each feature's symbol and kind after its id."""
+    names = ["name", "feature_type"][: min(map(len, lines)) - 1]
+    return pd.DataFrame([line[1 : 1 + len(names)] for line in lines], columns=names) if names else None
 
 
 def _checked(content: bytes) -> bytes:
@@ -96,17 +103,32 @@ def read_matrix_market(path: Path, encoding: str | None) -> Table:
             )
         )
         return Table(values, numbered(n_rows), numbered(n_columns), notes)
-    genes, cells = (_names(file, encoding, notes) for file in lists)
+    described, barcodes = (_lines(file, encoding, notes) for file in lists)
+    genes, cells = ([line[0] for line in lines] for lines in (described, barcodes))
 
     def fits(shape: tuple[int, int]) -> bool:
         return all(len(names) - count in (0, 1) for names, count in zip((genes, cells), shape, strict=True))
 
     exact = (len(cells), len(genes)) == values.shape != (len(genes), len(cells))
     if exact or (fits(values.shape[::-1]) and not fits(values.shape)):
-        return Table(values, cells[-n_rows:], genes[-n_columns:], notes, "rows")
+        return Table(
+            values,
+            cells[-n_rows:],
+            genes[-n_columns:],
+            notes,
+            "rows",
+            about_columns=_about_genes(described[-n_columns:]),
+        )
     for file, names, count in zip(lists, (genes, cells), values.shape, strict=True):
         if len(names) - count not in (0, 1):
             raise ReadError(f"{file.name} lists {len(names)} names, but the matrix needs {count}.")
         if len(names) > count:
             notes.append(Guess(f"The first line of {file.name}, {names[0]!r}, was taken for a header."))
-    return Table(values, genes[-n_rows:], cells[-n_columns:], notes, "columns")
+    return Table(
+        values,
+        genes[-n_rows:],
+        cells[-n_columns:],
+        notes,
+        "columns",
+        about_rows=_about_genes(described[-n_rows:]),
+    )

@@ -44,9 +44,9 @@ def _forget(adata: Any, key: str) -> None:
                 del part[name]
 
 
-def _categories(labels: Host) -> pd.Categorical:
-    """Categories are the numbers as text, and −1 is a missing value."""
-    names = list(map(str, range(labels.max() + 1)))
+def _categories(labels: Host, names: list[str] | None = None) -> pd.Categorical:
+    """Categories are the numbers as text, unless there are `names`, and −1 is a missing value."""
+    names = names or list(map(str, range(labels.max() + 1)))
     return pd.Categorical.from_codes(labels, names).remove_unused_categories()
 
 
@@ -61,6 +61,62 @@ def _within(parents: pd.Series, labels: Host) -> pd.Categorical:
     return pd.Categorical.from_codes(places.ravel() - (pairs[0, 0] < 0), spelt)
 
 
+def _ranked_genes(adata: Any, found: Clusters, key: str, groups: dict[int, str]) -> dict[str, Any] | None:
+    """Lay out the markers as `scanpy.tl.rank_genes_groups` does, which needs equally many for each group."""
+    markers = found.markers
+    if "z" not in markers:
+        return None
+    use_raw = adata.raw is not None and not markers["feature"].isin(adata.var_names).all()
+    known = (adata.raw if use_raw else adata).var_names
+    column = max(("feature", "symbol"), key=lambda name: markers[name].isin(known).sum())
+    markers = markers[markers[column].isin(known) & markers["cluster"].isin(groups)]
+    if markers.empty:
+        return None
+    tables = {groups[cluster]: own for cluster, own in markers.groupby("cluster")}
+    count = min(map(len, tables.values()))
+    fields = {
+        "names": column,
+        "scores": "z",
+        "logfoldchanges": "log2_fold_change",
+        "pvals": "p_value",
+        "pvals_adj": "p_adjusted",
+    }
+    ranked: dict[str, Any] = {
+        field: np.rec.fromarrays(
+            [own[name].to_numpy(object if field == "names" else float)[:count] for own in tables.values()],
+            dtype=[(group, object if field == "names" else float) for group in tables],
+        )
+        for field, name in fields.items()
+    }
+    return ranked | {
+        "params": {
+            "groupby": key,
+            "reference": "rest",
+            "method": "wilcoxon",
+            "use_raw": use_raw,
+            "corr_method": "benjamini-hochberg",
+            "tool": "gpucluster",
+        }
+    }
+
+
+def _write_markers(adata: Any, found: Clusters, key: str, labels: Host) -> None:
+    pairs = (
+        pd.DataFrame({"cluster": labels, "group": adata.obs[key].to_numpy()})[labels >= 0]
+        .dropna()
+        .drop_duplicates()
+    )
+    groups = dict(pairs.drop_duplicates("cluster", keep=False).itertuples(index=False))
+    earlier = adata.uns.get("rank_genes_groups", {}).get("params", {})
+    if earlier.get("tool") == "gpucluster" and earlier.get("groupby") == key:
+        del adata.uns["rank_genes_groups"]
+    adata.uns.pop(f"dendrogram_{key}", None)  # scanpy's plots would reuse it
+    if (ranked := _ranked_genes(adata, found, key, groups)) is not None:
+        adata.uns[f"{key}_markers"] = ranked
+        if "rank_genes_groups" not in adata.uns or earlier.get("tool") == "gpucluster":
+            adata.uns["rank_genes_groups"] = ranked
+
+
 def annotate(
     adata: Any, methods: dict[str, Clusters], run: dict[str, Any], key: str, parent: str | None = None
 ) -> None:
@@ -72,14 +128,14 @@ def annotate(
     partial = parent is not None or bool(run["settings"].get("subset"))
     rows = _rows_of(pd.Index(adata.obs_names), first.labels.index, partial=partial)
 
-    def named(labels: pd.Series) -> pd.Categorical:
+    def named(labels: pd.Series, names: list[str] | None = None) -> pd.Categorical:
         own = np.where(rows >= 0, labels.to_numpy()[rows], -1)
-        return _categories(own) if parents is None else _within(parents, own)
+        return _categories(own, names) if parents is None else _within(parents, own)
 
     _forget(adata, key)
     others = {f"{key}_{own}": found for own, found in methods.items() if len(methods) > 1}
     for name, found in {key: first, **others}.items():
-        adata.obs[name] = named(found.labels)
+        adata.obs[name] = named(found.labels, found.names)
         adata.obs[f"{name}_certainty"] = np.where(rows >= 0, found.certainty.to_numpy()[rows], np.nan)
         adata.obsm[f"{name}_memberships"] = found.memberships.to_numpy()[rows] * (rows >= 0)[:, None]
     for level, labels in first.levels.items():
@@ -90,6 +146,7 @@ def annotate(
         "resolution": run["settings"].get("resolution") or 1.0,
     }
     adata.uns[key] = {"params": parameters, "explanation": run["methods"][method]["explanation"]}
+    _write_markers(adata, first, key, np.where(rows >= 0, first.labels.to_numpy()[rows], -1))
 
 
 class _PatientFile(io.FileIO):
@@ -189,7 +246,9 @@ def write_h5ad(
             shutil.copyfile(source, path)  # its matrices need never be in memory
             with _opened(path, "r+") as file:
                 parts = {
-                    part: anndata.io.read_elem(file[part]) for part in ("obs", "obsm", "uns") if part in file
+                    part: anndata.io.read_elem(file[part])
+                    for part in ("obs", "var", "obsm", "uns")
+                    if part in file
                 }
                 annotate(data := anndata.AnnData(**parts), methods, run, "gpucluster")
                 for part, content in (("obs", data.obs), ("obsm", dict(data.obsm)), ("uns", dict(data.uns))):

@@ -85,3 +85,11 @@ def write_shares(table: pd.DataFrame, path: Path) -> None:
 def read_tsv(path: Path, text_columns: list[str]) -> pd.DataFrame:
     table = pd.read_csv(path, sep="\t", converters=dict.fromkeys(text_columns, str), encoding="utf-8-sig")
     return table.assign(**{name: as_typed(table[name]) for name in text_columns if name in table})
+
+
+def read_numbers(path: Path) -> pd.DataFrame:
+    """Read a table of floats whose first column numbers its rows, and whose other names may repeat."""
+    cells = pd.read_csv(
+        path, sep="\t", header=None, dtype=str, keep_default_na=False, encoding="utf-8-sig"
+    ).to_numpy()
+    return pd.DataFrame(cells[1:, 1:].astype(float), columns=as_typed(cells[0, 1:]))

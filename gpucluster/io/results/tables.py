@@ -1,7 +1,7 @@
 """The tables and run.json of a result folder. docs/files.md describes the format."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +10,12 @@ import pandas as pd
 
 from gpucluster.io.results.folder import recover
 from gpucluster.io.results.ownership import checksum
-from gpucluster.io.results.spreadsheet import read_tsv, write_shares, write_tsv
+from gpucluster.io.results.spreadsheet import as_text, read_numbers, read_tsv, write_shares, write_tsv
 from gpucluster_backends.arrays import Host
 
 FORMAT_VERSION = 3
 
+_TEXT = ["id", "feature", "symbol", "gene_set", "genes", "name", "suggested_name", "markers"]
 _SPLIT_COLUMNS = ["level", "parent", "n_items", "p_value"]
 
 
@@ -29,6 +30,13 @@ class Clusters:
     level_markers: pd.DataFrame
     """`markers` for every level."""
     splits: pd.DataFrame
+    stability: pd.Series
+    """For each cluster; NaN where no resamples were run."""
+    names: list[str] | None = None
+    """What the user calls clusters that were given."""
+    sibling_markers: pd.DataFrame | None = None
+    enrichment: pd.DataFrame | None = None
+    profiles: pd.DataFrame | None = None
 
     @classmethod
     def of(
@@ -48,7 +56,17 @@ class Clusters:
             pd.DataFrame(levels.T, index, [f"level_{level}" for level in range(len(levels))]),
             level_markers,
             splits,
+            pd.Series(np.nan, pd.RangeIndex(labels.max() + 1, name="cluster"), name="stability"),
         )
+
+    def described(self, stability: Any, names: list[str] | None, **tables: Any) -> "Clusters":
+        own = pd.Series(np.array(stability, float), self.stability.index, name="stability")
+        return replace(self, stability=own, names=names, **tables)
+
+    @property
+    def spelt(self) -> list[str]:
+        """Each cluster's name."""
+        return self.names or list(map(str, self.stability.index))
 
     @property
     def level(self) -> int:
@@ -66,6 +84,36 @@ def _file(table: str, method: str, methods: Any) -> str:
     return f"{table}.tsv" if method == next(iter(methods)) else f"{table}-{method}.tsv"
 
 
+def _summary(found: Clusters, record: dict[str, Any]) -> pd.DataFrame:
+    """A row for each cluster, for people. Nothing is read back from it."""
+    best = found.markers[found.markers["rank"] <= 10].groupby("cluster")[
+        "symbol" if "symbol" in found.markers else "feature"
+    ]
+    return pd.DataFrame(
+        {
+            "name": found.spelt,
+            "size": record["sizes"],
+            "stability": found.stability,
+            "suggested_name": [
+                name or "" for name in record.get("suggested_names") or [""] * len(found.spelt)
+            ],
+            "markers": best.agg(" ".join).reindex(found.stability.index, fill_value=""),
+        }
+    ).reset_index()
+
+
+def _further_tables(found: Clusters) -> dict[str, pd.DataFrame]:
+    profiles = (
+        None if found.profiles is None else found.profiles.set_axis(as_text(found.profiles.columns), axis=1)
+    )
+    tables = {
+        "sibling-markers": found.sibling_markers,
+        "enrichment": found.enrichment,
+        "profiles": None if profiles is None else profiles.reset_index(allow_duplicates=True),
+    }
+    return {name: table for name, table in tables.items() if table is not None}
+
+
 def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path) -> None:
     first = next(iter(methods.values()))
     labels = pd.DataFrame({"cluster": first.labels, "certainty": first.certainty.round(9)})
@@ -73,11 +121,16 @@ def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path
         if len(methods) > 1:
             labels[method] = found.labels.to_numpy()
         write_shares(found.memberships.add_prefix("cluster_"), folder / _file("memberships", method, methods))
-        write_tsv(found.markers, folder / _file("markers", method, methods), ["feature"])
+        write_tsv(found.markers, folder / _file("markers", method, methods), _TEXT)
         write_tsv(found.levels.reset_index(), folder / _file("levels", method, methods), ["id"])
-        write_tsv(found.level_markers, folder / _file("level-markers", method, methods), ["feature"])
+        write_tsv(found.level_markers, folder / _file("level-markers", method, methods), _TEXT)
         write_tsv(found.splits, folder / _file("splits", method, methods), [])
-    write_tsv(labels.reset_index(), folder / "labels.tsv", ["id"])
+        write_tsv(_summary(found, run["methods"][method]), folder / _file("summary", method, methods), _TEXT)
+        for name, table in _further_tables(found).items():
+            write_tsv(table, folder / _file(name, method, methods), [] if name == "profiles" else _TEXT)
+    if first.names is not None:
+        labels["name"] = np.array([*first.names, ""], object)[first.labels]
+    write_tsv(labels.reset_index(), folder / "labels.tsv", _TEXT)
     if rows := [
         {"method": method, **row}
         for method, found in run["methods"].items()
@@ -121,10 +174,17 @@ def _clusters(folder: Path, run: dict[str, Any], labels: pd.DataFrame, method: s
 
     own = labels[method if method in labels else "cluster"].to_numpy()
     index, memberships = pd.Index(labels["id"].tolist(), name="id"), by_item("memberships").astype(float)
-    if run["format_version"] > 1:
-        return Clusters.of(
-            index, own, memberships, by_item("levels").T, table("level-markers", "feature"), table("splits")
-        )
-    markers = table("markers", "feature")  # format 1 has one level, and no p-values
-    markers.insert(0, "level", 0)
-    return Clusters.of(index, own, memberships, own[None], markers, pd.DataFrame(columns=_SPLIT_COLUMNS))
+    if run["format_version"] == 1:
+        markers = table("markers", "feature")  # it has one level, and no p-values
+        markers.insert(0, "level", 0)
+        return Clusters.of(index, own, memberships, own[None], markers, pd.DataFrame(columns=_SPLIT_COLUMNS))
+    found = Clusters.of(
+        index, own, memberships, by_item("levels").T, table("level-markers", *_TEXT), table("splits")
+    )
+    record, tables = run["methods"][method], {}
+    for name in ("sibling-markers", "enrichment"):
+        if _file(name, method, run["methods"]) in run["files"]:
+            tables[name.replace("-", "_")] = table(name, *_TEXT)
+    if (name := _file("profiles", method, run["methods"])) in run["files"]:
+        tables["profiles"] = read_numbers(folder / name).rename_axis("cluster")
+    return found.described(record.get("stability", found.stability), record.get("names"), **tables)

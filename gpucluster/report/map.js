@@ -1,10 +1,8 @@
 // The map and its controls. The user's text reaches the page only through textContent.
-"use strict";
-
-const byId = (id) => document.getElementById(id);
 const GREY = "#c8c8c8";
 const MARGIN = 14;
 const MOST_IN_LEGEND = 80;
+const SHADES = 10;
 
 async function unpacked(text) {
   const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
@@ -13,10 +11,13 @@ async function unpacked(text) {
 
 const shade = (share) => `hsl(${265 - 2.1 * share} 70% ${28 + 0.27 * share}%)`;
 
+const geneShade = (step) => (step ? `hsl(${40 - 5 * step} 90% ${72 - 4.4 * step}%)` : GREY);
+
 function start(data) {
   const canvas = byId("map");
   const mapped = data.x.map((_, item) => item);
   let found = [];
+  let gene;
 
   const method = () => data.methods[byId("method").value];
   const level = () => method().levels[byId("level").value];
@@ -24,10 +25,13 @@ function start(data) {
   const annotation = () => data.annotations[byId("coloring").value];
   const side = (target) => target.clientWidth - 2 * MARGIN;
   const placeOf = (target, item) => [MARGIN + data.x[item] * side(target), MARGIN + (1 - data.y[item]) * side(target)];
+  const radius = Math.min(6, Math.max(1.6, 90 / Math.sqrt(mapped.length)));
+  const greyFirst = (color) => [...mapped].sort((a, b) => (color(a) !== GREY) - (color(b) !== GREY));
   const differenceColor = (item) => (data.differs[item] ? "#d62728" : GREY);
 
   function colorOf(item) {
     const coloring = byId("coloring").value;
+    if (gene) return geneShade(gene.shades.charCodeAt(item) - "a".charCodeAt(0));
     if (coloring === "cluster") return level().colors[clusterOf(item)] ?? GREY;
     if (coloring === "certainty") return shade(method().certainty[item]);
     if (coloring === "differs") return differenceColor(item);
@@ -38,9 +42,12 @@ function start(data) {
 
   function legendRows() {
     const coloring = byId("coloring").value;
+    if (gene) return [[geneShade(0), `${gene.symbol} lowest, ${gene.range[0]}`], [geneShade(SHADES), `${gene.symbol} highest, ${gene.range[1]}`]];
     if (coloring === "cluster") {
-      const { sizes, colors, markers } = level();
-      return sizes.map((size, at) => [colors[at], `${at} (${size.toLocaleString("en")})`, markers[at]]);
+      const { sizes, colors, names, markers } = level();
+      const best = sizes.map(() => []);
+      for (const [cluster, symbol] of markers) best[cluster].push(symbol);
+      return sizes.map((size, at) => [colors[at], `${names[at]} (${size.toLocaleString("en")})`, best[at].slice(0, 4).join(", ")]);
     }
     if (coloring === "certainty") return [0, 50, 100].map((share) => [shade(share), `${share / 100}`]);
     if (coloring === "differs") return [["#d62728", "The methods differ"], [GREY, "They agree"]];
@@ -66,9 +73,7 @@ function start(data) {
     target.width = target.height = target.clientWidth * devicePixelRatio;
     const pen = target.getContext("2d");
     pen.scale(devicePixelRatio, devicePixelRatio);
-    const radius = Math.min(6, Math.max(1.6, 90 / Math.sqrt(mapped.length)));
-    const greyFirst = [...mapped].sort((a, b) => (color(a) !== GREY) - (color(b) !== GREY));
-    for (const item of greyFirst) {
+    for (const item of greyFirst(color)) {
       pen.fillStyle = color(item);
       pen.beginPath();
       pen.arc(...placeOf(target, item), radius, 0, 2 * Math.PI);
@@ -77,27 +82,51 @@ function start(data) {
     return pen;
   }
 
-  function drawNumbers(pen) {
+  // List the [name, x, y] of the clusters, unless the colours show something that names would hide.
+  function namePlaces() {
+    if (!gene && byId("coloring").value !== "cluster") return [];
     const members = level().sizes.map(() => []);
     for (const item of mapped) members[clusterOf(item)]?.push(placeOf(canvas, item));
     const middle = (places, axis) => places.map((place) => place[axis]).sort((a, b) => a - b)[places.length >> 1];
+    return members.slice(0, MOST_IN_LEGEND).flatMap((places, at) => (places.length ? [[level().names[at], middle(places, 0), middle(places, 1) + 4]] : []));
+  }
+
+  function drawNames(pen) {
     Object.assign(pen, { font: "bold 13px system-ui", textAlign: "center", lineWidth: 3, strokeStyle: "#fff", fillStyle: "#111" });
-    members.slice(0, MOST_IN_LEGEND).forEach((places, cluster) => {
-      if (!places.length) return;
-      pen.strokeText(cluster, middle(places, 0), middle(places, 1) + 4);
-      pen.fillText(cluster, middle(places, 0), middle(places, 1) + 4);
+    for (const place of namePlaces()) {
+      pen.strokeText(...place);
+      pen.fillText(...place);
+    }
+  }
+
+  function asSvg(target, color, names, legend) {
+    const [size, perColumn] = [target.clientWidth, Math.floor(target.clientWidth / 18)];
+    const width = size + 150 * Math.ceil(legend.length / perColumn);
+    const svg = svgElement("svg", { viewBox: `0 0 ${width} ${size}`, "font-family": "sans-serif", "font-size": 12 });
+    for (const item of greyFirst(color)) {
+      const [cx, cy] = placeOf(target, item).map((place) => place.toFixed(1));
+      svg.append(svgElement("circle", { cx, cy, r: radius.toFixed(1), fill: color(item) }));
+    }
+    for (const [name, x, y] of names) {
+      svg.append(svgElement("text", { x, y, "text-anchor": "middle", "font-weight": "bold", "paint-order": "stroke", stroke: "#fff", "stroke-width": 3 }, name));
+    }
+    legend.forEach(([fill, name], at) => {
+      const [x, y] = [size + 150 * Math.floor(at / perColumn), 4 + 18 * (at % perColumn)];
+      svg.append(svgElement("rect", { x, y, width: 11, height: 11, fill }), svgElement("text", { x: x + 15, y: y + 10 }, name));
     });
+    return svg;
   }
 
   function described(item) {
     const cluster = clusterOf(item);
     const known = annotation()?.classes?.[annotation().codes[item]];
-    return `${data.ids[item]}: ${cluster < 0 ? "in no cluster" : `cluster ${cluster}`}${known ? `, ${known}` : ""}`;
+    const symbol = data.symbols && data.symbols[item] !== data.ids[item] ? ` (${data.symbols[item]})` : "";
+    return `${data.ids[item]}${symbol}: ${cluster < 0 ? "in no cluster" : `cluster ${level().names[cluster]}`}${known ? `, ${known}` : ""}`;
   }
 
   function draw() {
     const pen = drawPoints(canvas, colorOf);
-    if (byId("coloring").value === "cluster") drawNumbers(pen);
+    drawNames(pen);
     Object.assign(pen, { strokeStyle: "#000", lineWidth: 2 });
     for (const item of found.filter((item) => item < mapped.length).slice(0, 200)) {
       pen.beginPath();
@@ -108,6 +137,7 @@ function start(data) {
     const shown = found.slice(0, 5).map((item) => described(item) + (item < mapped.length ? "" : " (not on the map)"));
     if (found.length > shown.length) shown.push(`and ${(found.length - shown.length).toLocaleString("en")} more`);
     byId("found").textContent = byId("search").value.trim() ? shown.join("; ") || "No item has that id." : "";
+    if (byId("gene").value.trim() && !gene) byId("found").textContent = "No marker on the map has that symbol or id.";
     if (byId("differences")) drawPoints(byId("differences"), differenceColor);
   }
 
@@ -118,12 +148,29 @@ function start(data) {
     });
     byId("level").replaceChildren(...options);
     for (const part of document.querySelectorAll("[data-method]")) part.hidden = part.dataset.method !== byId("method").value;
+    chooseLevel();
+  }
+
+  function chooseLevel() {
+    showMarkers();
     draw();
+  }
+
+  function chooseGene(name) {
+    const wanted = name.trim().toLowerCase();
+    gene = data.genes.find(({ id }) => id.toLowerCase() === wanted) ?? data.genes.find(({ symbol }) => symbol.toLowerCase() === wanted);
+    draw();
+  }
+
+  function showOnMap(id) {
+    chooseGene(id);
+    byId("gene").value = gene.symbol;
+    byId("gene").scrollIntoView();
   }
 
   function search() {
     const wanted = byId("search").value.trim().toLowerCase();
-    const matching = (test) => data.ids.flatMap((id, item) => (wanted && test(id.toLowerCase()) ? [item] : []));
+    const matching = (test) => data.ids.flatMap((id, item) => (wanted && [id, data.symbols?.[item] ?? id].some((name) => test(name.toLowerCase())) ? [item] : []));
     found = matching((id) => id === wanted);
     if (!found.length) found = matching((id) => id.includes(wanted));
     draw();
@@ -139,10 +186,16 @@ function start(data) {
     tip.style.top = `${event.offsetY + 12}px`;
   }
 
+  const onMap = new Set(data.genes.map(({ id }) => id));
+  const showMarkers = markerTable(method, level, (id) => onMap.has(id), showOnMap);
+  vectorForms.set(canvas, () => asSvg(canvas, colorOf, namePlaces(), legendRows().slice(0, MOST_IN_LEGEND)));
+  vectorForms.set(byId("differences"), () => asSvg(byId("differences"), differenceColor, [], []));
+  byId("genes").append(...data.genes.map(({ symbol }) => new Option(symbol)));
   data.annotations.forEach(({ name }, at) => byId("coloring").add(new Option(name, at)));
   byId("method").addEventListener("change", chooseMethod);
-  byId("level").addEventListener("change", draw);
-  byId("coloring").addEventListener("change", draw);
+  byId("level").addEventListener("change", chooseLevel);
+  byId("coloring").addEventListener("change", () => chooseGene((byId("gene").value = "")));
+  byId("gene").addEventListener("input", () => chooseGene(byId("gene").value));
   byId("search").addEventListener("input", search);
   canvas.addEventListener("mousemove", hover);
   canvas.addEventListener("mouseleave", () => (byId("tip").hidden = true));

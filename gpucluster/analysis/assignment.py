@@ -1,0 +1,287 @@
+"""Assign new items to a result's clusters, and say why where that fails."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpucluster.analysis.assigner import VOTERS, Assigner, centre_limits
+from gpucluster.analysis.rescaling import Rescaling, rescaling_for
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import centres_of
+from gpucluster.graph.search import nearest_items
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster.io.table import Table, listing, numbered
+from gpucluster.preparation.matching import offset_from
+from gpucluster.preparation.steps import Steps
+from gpucluster.second_look.pieces import Pieces
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Device,
+    Host,
+    HostMatrix,
+    densified,
+    fetch,
+    is_on_device,
+    is_sparse,
+    squared_lengths,
+    take_rows,
+)
+from gpucluster_backends.protocol import Backend
+
+_MOST_ABSENT = 0.5
+_COHORT, _MOST_SEEN = 10, 2000
+"""Fewer new items than the first cannot show a shift, and the second are enough."""
+_SECOND_CLUSTER = 0.1
+"""A shift that nobody asked for must bring this share of the items to a second cluster."""
+_CAUSES = (
+    "",
+    "are mostly missing",
+    "are empty or constant",
+    "lie further from every cluster than its own members do",
+)
+
+
+def _feature_places(wanted: list[str], given: list[str]) -> Host:
+    """Find each fitted feature among the given ones, or −1. An id that repeats is matched by its order."""
+
+    def keyed(ids: list[str]) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([ids, pd.Series(ids).groupby(ids).cumcount()])
+
+    return keyed(given).get_indexer(keyed(wanted))
+
+
+def _aligned(values: HostMatrix, places: Host, absent: Host) -> HostMatrix:
+    """Put the columns in the fitted order. The `absent` ones that are needed become missing values."""
+    if not sparse.issparse(values):
+        return np.where(places >= 0, values[:, places], np.nan)
+    (found,), n_items = np.nonzero(places >= 0), values.shape[0]
+    moves = sparse.csr_array((np.ones(len(found)), (places[found], found)), (values.shape[1], len(places)))
+    gaps = (
+        np.full(n_items * len(absent), np.nan),
+        np.tile(absent, n_items),
+        np.arange(n_items + 1) * len(absent),
+    )
+    return sparse.csr_array(values @ moves + sparse.csr_array(gaps, (n_items, len(places))))
+
+
+def _moved(votes: Host, voted: Host, assigned: Host, pieces: Pieces) -> Host:
+    """Give an item's cluster the votes that went to the first look's cluster, pieces and all."""
+    is_akin = pieces.rests == pieces.rests[voted][:, None]
+    shares, votes = (votes * is_akin).sum(axis=1), votes * ~is_akin
+    votes[np.arange(len(votes)), assigned] += shares
+    return votes
+
+
+class _Shift(NamedTuple):
+    """What lays a cohort on the fitted items, and the limits that allow for its own noise."""
+
+    offset: Host
+    limits: Host
+
+
+def _votes(backend: Backend, model: Assigner, points: Device, shift: _Shift) -> tuple[Host, Host]:
+    """Return each item's shares of the vote, and whether it is like any cluster."""
+    points, space = points - backend.resident(shift.offset), DenseSpace(model.points)
+    count = int(min(VOTERS, np.bincount(model.labels).min() + 2, len(model.labels)))
+    if model.axes.shape[1]:
+        centres = backend.resident(model.centres)
+        squared = squared_lengths(points)[:, None] - 2 * (points @ centres.T) + squared_lengths(centres)
+        alike = (backend.to_host(squared) <= shift.limits**2 * (1 + 1e-9) + 1e-12).any(axis=1)
+        near = nearest_items(backend, space, DenseSpace(points @ backend.resident(model.axes)), count)
+    else:
+        near = nearest_items(backend, space, DenseSpace(points), count)
+        alike = near.distances[:, 0] <= shift.limits[near.indices[:, 0]]
+    votes = np.zeros((len(points), len(model.centres)))
+    voters = (np.arange(len(points))[:, None], model.labels[near.indices])
+    np.add.at(votes, voters, 1 / np.maximum(near.distances, 1e-100) ** 2)
+    return votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300), alike
+
+
+@dataclass(frozen=True, eq=False)
+class _NewItems:
+    """New values, read as the fitted features and on their scale."""
+
+    model: Assigner
+    values: Anywhere
+    places: Host
+    rescaling: Rescaling | None = None
+
+    @property
+    def steps(self) -> Steps:
+        """The absent features' counts are absent from the totals too."""
+        steps = self.model.steps
+        return replace(steps, total=steps.total * (1 - steps.shares[self.places < 0].sum()))
+
+    def block(self, backend: Backend, rows: slice | Host) -> HostMatrix:
+        kept = self.model.steps.features
+        block = _aligned(take_rows(self.values, rows), self.places, kept[self.places[kept] < 0])
+        if self.rescaling is not None:
+            block = self.rescaling.of(block)
+        if self.model.conversion is not None:
+            block = backend.to_host(self.model.conversion.applied(backend, block))
+        return block if self.model.steps.dense else sparse.csr_array(block)
+
+    def points(self, backend: Backend, block: HostMatrix) -> tuple[Host, Device]:
+        """Return the rows that the metric can use, and their places in its space."""
+        rows = self.steps.dense_rows(backend, block, slice(None))
+        usable = np.flatnonzero(self.model.metric.usable(rows))
+        return usable, self.model.metric.embed(rows[backend.to_device(usable)]).points if len(
+            usable
+        ) else rows[:0]
+
+
+def _fitted_shift(backend: Backend, model: Assigner, points: Device) -> _Shift:
+    """Match the cohort to the fitted items where the clusters differ, then take out what is left of
+    its shift.
+    """
+    own = backend.to_host(points)
+    if not model.axes.shape[1]:
+        return _Shift(offset_from(backend, own, model.points), model.limits)
+    start = _Shift(model.axes @ offset_from(backend, own @ model.axes, model.points), model.limits)
+    residuals = own - model.centres[_votes(backend, model, points, start)[0].argmax(axis=1)]
+    offset = np.median(residuals, axis=0)
+    squared = np.square(residuals - offset).sum(axis=1)
+    return _Shift(offset, np.maximum(model.limits, centre_limits(squared, np.zeros(len(own), int))))
+
+
+def _shift_of(backend: Backend, new: _NewItems, items: Host, is_asked: bool) -> _Shift | None:
+    """Find a cohort's shift. Unasked, it must explain why most items are unlike every cluster.
+
+    One new kind of item could be moved onto any cluster, but several would not all fit by chance.
+    """
+    model = new.model
+    _, points = new.points(backend, new.block(backend, items[:: -(-len(items) // _MOST_SEEN)]))
+    if len(points) < _COHORT:
+        return None
+    if is_asked:
+        return _fitted_shift(backend, model, points)
+    if _votes(backend, model, points, _no_shift(model))[1].mean() > 0.75:
+        return None
+    shift = _fitted_shift(backend, model, points)
+    votes, alike = _votes(backend, model, points, shift)
+    labels = votes.argmax(axis=1)
+    used = np.flatnonzero(np.bincount(labels[alike]) >= _SECOND_CLUSTER * len(labels))
+    if len(used) < 2 or alike.mean() < 0.75:
+        return None
+    own, fitted = centres_of(backend.to_host(points), labels)[used], model.centres[used]
+    own, fitted = own - own.mean(axis=0), fitted - fitted.mean(axis=0)
+    # The parts must differ as their clusters do, and by about as much.
+    return shift if np.square(own - fitted).sum() < np.square(fitted).sum() / 2 else None
+
+
+def _no_shift(model: Assigner) -> _Shift:
+    return _Shift(np.zeros(model.centres.shape[1]), model.limits)
+
+
+def _assigned(backend: Backend, new: _NewItems, items: Host, shift: _Shift) -> tuple[Host, Host]:
+    """Return the votes, and for each item the number of its cause in `_CAUSES`."""
+    model, steps, kept = new.model, new.steps, new.model.steps.features
+    pieces = model.pieces and model.pieces.without(new.places < 0)
+
+    def of_block(part: slice) -> tuple[Host, Host]:
+        block = new.block(backend, items[part])
+        votes, causes = np.zeros((block.shape[0], len(model.centres))), np.full(block.shape[0], 2)
+        usable, points = new.points(backend, block)
+        if len(usable):
+            votes[usable], alike = _votes(backend, model, points, shift)
+            causes[usable] = np.where(alike, 0, 3)
+        if pieces is not None:
+            voted = votes.argmax(axis=1)
+            votes = _moved(
+                votes, voted, pieces.assigned(backend, steps, backend.to_device(block), voted), pieces
+            )
+        if sparse.issparse(block):
+            causes[(abs(take_rows(new.values, items[part])).sum(axis=1) == 0) & steps.standardize] = 2
+        else:
+            constant = np.nanmax(block, axis=1, initial=-np.inf) == np.nanmin(block, axis=1, initial=np.inf)
+            causes[constant & steps.standardize] = 2
+            causes[np.isnan(block[:, kept[new.places[kept] >= 0]]).mean(axis=1) > _MOST_ABSENT] = 1
+        return votes * (causes == 0)[:, None], causes
+
+    width = len(kept) if is_sparse(new.values) else len(new.places)
+    votes, causes = zip(*backend.each(of_block, backend.tiles(len(items), 16 * width)), strict=True)
+    return np.concatenate(votes), np.concatenate(causes)
+
+
+def _matched_features(model: Assigner, given: list[str]) -> tuple[Host, list[str]]:
+    """Return each fitted feature's place among the given ones, and the needed ones that are absent."""
+    wanted, kept = model.feature_ids.tolist(), model.steps.features
+    if len(given) != len(wanted) and given == numbered(len(given)) and wanted == numbered(len(wanted)):
+        raise ValueError(
+            f"The new data has {len(given):,} features without names, and the fit had {len(wanted):,}. "
+            "Give the same width, or name the features of both."
+        )
+    places = _feature_places(wanted, given)
+    absent = [wanted[at] for at in kept[places[kept] < 0]]
+    if len(absent) > _MOST_ABSENT * len(kept):
+        raise ValueError(
+            f"{len(absent):,} of the {len(kept):,} features that the clusters rest on are absent "
+            f"({listing(absent)}); the new data has {listing(given)}. It must be laid out as the original "
+            "was, with ids of the same kind."
+        )
+    return places, absent
+
+
+def _why_none(causes: Host, ids: list[str], mismatch: str) -> str:
+    said = [
+        f"{len(own):,} {_CAUSES[cause]} ({listing([ids[at] for at in own[:4]])})"
+        for cause in range(1, len(_CAUSES))
+        if len(own := np.flatnonzero(causes == cause))
+    ]
+    note = f"{np.count_nonzero(causes):,} of {len(causes):,} items get -1: {'; '.join(said)}."
+    if (causes == 3).mean() > 0.25:
+        note += f" {mismatch or 'They may be of a new kind.'} If they are another batch, --batch aligns them."
+    return note
+
+
+def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.DataFrame:
+    """Return `cluster` and `certainty` by id for a table whose rows are items, aligning any `batches`."""
+    places, absent = _matched_features(model, table.columns)
+    note = (
+        f"{len(absent):,} of the {len(model.steps.features):,} features that the clusters rest on are absent"
+    )
+    notes = [
+        f"{note} ({listing(absent)}), and were filled in from the fitted means." if absent else f"{note}."
+    ]
+    values, n_items = fetch(table.values) if is_on_device(table.values) else table.values, len(table.rows)
+    sample = _aligned(
+        densified(take_rows(values, np.arange(0, n_items, -(-n_items // 100)))), places, places[:0]
+    )
+    rescaling, mismatch = run.host_stage("predict", rescaling_for, model, sample)
+    if rescaling is not None:
+        notes.append(rescaling.sentence)
+    new, votes, causes = (
+        _NewItems(model, values, places, rescaling),
+        np.zeros((n_items, len(model.centres))),
+        np.zeros(n_items, int),
+    )
+    is_asked = batches is not None or model.had_batches
+    for items in (
+        [np.arange(n_items)]
+        if batches is None
+        else [np.flatnonzero(batches == own) for own in np.unique(batches)]
+    ):
+        shift = None
+        if batches is not None or model.totals is not None:
+            shift = run.stage("predict", _shift_of, new, items, is_asked)
+        if shift is not None and not is_asked:
+            notes.append(
+                "The new items are shifted as a whole, as another batch is, so they were aligned first."
+            )
+        votes[items], causes[items] = run.stage("predict", _assigned, new, items, shift or _no_shift(model))
+    if causes.any():
+        notes.append(_why_none(causes, table.rows, mismatch))
+    elif mismatch:
+        notes.append(mismatch)
+    for note in notes[0 if absent else 1 :]:
+        warnings.warn(note, stacklevel=3)
+    found = pd.DataFrame(
+        {"cluster": np.where(causes == 0, votes.argmax(axis=1), -1), "certainty": votes.max(axis=1)},
+        pd.Index(table.rows, name="id"),
+    )
+    found.attrs = {"n_absent_features": len(absent), "notes": notes}
+    return found

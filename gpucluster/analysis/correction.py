@@ -1,0 +1,78 @@
+"""Correct a job's items for their batches, and check afterwards how that went."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpucluster.analysis.items import PreparedItems
+from gpucluster.analysis.known import Known
+from gpucluster.estimator.settings import batch_codes
+from gpucluster.execution.checkpoints import checkpoint
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import intersection, sample_with_every_cluster
+from gpucluster.interpretation.associations import batch_warnings
+from gpucluster.interpretation.mixing import mixing_by_cluster, unrelated_batches
+from gpucluster.io.table import listing
+from gpucluster.macrostate.estimator import MacrostateClustering
+from gpucluster.preparation.batches import Design
+from gpucluster.preparation.pipeline import corrected
+from gpucluster_backends.arrays import Host, densified, fetch, take_rows
+
+_SAMPLED = 3000
+_OF_EACH_CLUSTER = 100
+
+
+def _own(column: pd.Series, items: PreparedItems) -> pd.Series:
+    return column.iloc[items.rows].reset_index(drop=True)
+
+
+def batch_corrected(
+    run: Run, items: PreparedItems, known: Known, annotations: dict[str, pd.Series]
+) -> PreparedItems:
+    """Return the items without their batches' differences, having warned of what else that removes."""
+    if not known.batches or items.prepared is None:
+        return items
+    columns = [_own(column, items) for column in known.batches]
+    sampled = np.sort(np.random.default_rng(0).permutation(len(items.rows))[:_SAMPLED])
+    with run.on_host("uncorrected clusters"), checkpoint(None):
+        before = MacrostateClustering(backend=run.placement).fit_predict(take_rows(items.values, sampled))
+    handled = {column.name for column in (*known.batches, known.protected) if column is not None}
+    others = {name: column for name, column in annotations.items() if name not in handled}
+    for column in columns:
+        for warning in batch_warnings(column, before, sampled, others):
+            warnings.warn(warning, stacklevel=2)
+    codes = [batch_codes(column, len(column)) for column in columns]
+    classes = (
+        None
+        if known.protected is None
+        else pd.factorize(_own(known.protected, items), use_na_sentinel=False)[0]
+    )
+    prepared, combined = corrected(run, items.prepared, Design(codes, classes)), codes[0]
+    for own in codes[1:]:
+        combined = intersection(combined, own)
+    return items._replace(
+        prepared=prepared, batches=combined, sentences=[*items.sentences, prepared.sentences[-1]]
+    )
+
+
+def checked_mixing(
+    run: Run, before: PreparedItems, after: PreparedItems, known: Known, labels: Host
+) -> dict[str, list[dict[str, Any]]]:
+    """Measure the mixing for each annotation that was corrected for, and warn of unrelated batches."""
+    if not known.batches:
+        return {}
+    seen, found = sample_with_every_cluster(labels, _SAMPLED, _OF_EACH_CLUSTER), {}
+    points = [densified(fetch(take_rows(items.values, seen))).astype(float) for items in (before, after)]
+    for column in known.batches:
+        codes, names = pd.factorize(_own(column, after))
+        given = (points[0], points[1], codes[seen], labels[seen])
+        found[str(column.name)] = run.host_stage("mixing", mixing_by_cluster, *given)
+        if pairs := [f"{names[first]} and {names[second]}" for first, second in unrelated_batches(*given)]:
+            warnings.warn(
+                f"Some batches seem to share nothing ({listing(pairs, 4)}): no kind of item is plainly in "
+                "both. Unless other batches link them, their shift cannot be told from a real difference.",
+                stacklevel=2,
+            )
+    return found

@@ -1,0 +1,241 @@
+"""Say what each cluster is: its markers, gene sets and profile, and any doubt about it."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpucluster.analysis.answers import Answer
+from gpucluster.analysis.items import PreparedItems
+from gpucluster.analysis.options import Job
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import intersection
+from gpucluster.interpretation.doubts import dominance_warning, doubts
+from gpucluster.interpretation.enrichment import GeneSets, enrichment, matched_sets
+from gpucluster.interpretation.markers import Features, level_markers, marker_table, symbols_of
+from gpucluster.interpretation.ranks import FeatureSums, feature_sums
+from gpucluster.interpretation.siblings import feature_columns, nearest_siblings, sibling_markers
+from gpucluster.interpretation.units import LINEAR, unit_of
+from gpucluster.io.formats.gene_sets import read_gene_sets
+from gpucluster.io.reading import naming
+from gpucluster.io.results.tables import Clusters
+from gpucluster.io.table import Table
+from gpucluster.preparation.steps import Steps
+from gpucluster.report.data import MethodData, ReportData
+from gpucluster.structure.merging import cluster_centres
+from gpucluster.structure.significance import SIGNIFICANT
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
+
+_CLEAR_MARKER = 0.75
+"""An AUC."""
+_MOST_SIBLINGS = 100
+"""With more clusters than this, as with modules, no one reads them in pairs."""
+
+
+class Description(NamedTuple):
+    clusters: Clusters
+    doubts: list[dict[str, Any]]
+    sums: FeatureSums
+    """For each cluster."""
+    marker_numbers: Host
+    """The feature of each row of `clusters.level_markers`."""
+    sibling_numbers: Host
+
+
+def features_of(table: Table, items: PreparedItems) -> Features:
+    unit = (
+        unit_of(items.steps, items.conversion, items.kind.clues.kind)
+        if items.steps and items.kind
+        else LINEAR
+    )
+    return Features(table.columns, symbols_of(table.columns, table.about_columns), unit)
+
+
+def _gene_lists(
+    answer: Answer, items: PreparedItems, markers: pd.DataFrame, of_items: bool
+) -> dict[int, Host]:
+    if of_items:
+        return {cluster: items.rows[answer.labels == cluster] for cluster in range(answer.labels.max() + 1)}
+    sure = markers[markers["p_adjusted"] < SIGNIFICANT]
+    return {cluster: own.to_numpy() for cluster, own in sure.groupby("cluster")["number"]}
+
+
+def _mean_profiles(backend: Backend, items: PreparedItems, labels: Host) -> Host:
+    """Average the prepared rows, in standard deviations of each item."""
+    count, width = int(labels.max()) + 1, len(items.features)
+    sums, inside = backend.xp.zeros((count, width, 2)), np.flatnonzero(labels >= 0)
+    for part in backend.tiles(len(inside), 16 * width):
+        own = backend.to_device(labels[inside[part]].astype(np.int32))
+        backend.add_moments(items.profiles(backend, inside[part]), own, backend.xp.zeros(len(own)), sums)
+    scale = np.sqrt(width) if items.steps and items.steps.standardize else 1.0
+    return backend.to_host(sums)[..., 0] * scale / np.bincount(labels[inside])[:, None]
+
+
+def _centres(run: Run, answer: Answer, sums: FeatureSums) -> Host:
+    centres = run.stage("markers", cluster_centres, answer.placed.space, answer.labels[answer.placed.rows])
+    return (
+        centres
+        if centres is not None and len(centres) == len(sums.sizes)
+        else sums.values / sums.sizes[:, None]
+    )
+
+
+def _warn_of_dominance(sums: FeatureSums, steps: Steps, features: Features) -> None:
+    kept = steps.features
+    means = sums.values[:, kept] / np.maximum(sums.sizes[:, None] - sums.gaps[:, kept], 1)
+    means = np.where(sums.gaps[:, kept] < sums.sizes[:, None], means, steps.means)
+    names = [features.symbols[at] for at in kept]
+    if warning := dominance_warning(
+        sums.sizes, means if steps.scales is None else means / steps.scales, names
+    ):
+        warnings.warn(warning, stacklevel=2)
+
+
+def _on_all_rows(per_item: Host, rows: Host, n_rows: int, fill: int) -> Host:
+    if len(rows) == n_rows:
+        return per_item
+    whole = np.full((n_rows, *per_item.shape[1:]), fill, per_item.dtype)
+    whole[rows] = per_item
+    return whole
+
+
+def _described(
+    run: Run,
+    answer: Answer,
+    items: PreparedItems,
+    index: pd.Index,
+    features: Features,
+    sums: tuple[FeatureSums, Host],
+    sets: GeneSets | None,
+) -> Description:
+    (groups, firsts), count = sums, int(answer.labels.max()) + 1
+    markers, own = (
+        level_markers(groups, answer.levels[:, firsts], features),
+        groups.pooled(answer.labels[firsts]),
+    )
+    chosen, centres = markers[markers["level"] == answer.level], _centres(run, answer, own)
+    siblings = marker_table([], {"cluster": [], "sibling": []})
+    if 1 < count <= _MOST_SIBLINGS:
+        nearest = nearest_siblings(answer.levels[: answer.level + 1, firsts], answer.labels[firsts], centres)
+        siblings = run.stage(
+            "markers", sibling_markers, items.raw, items.scale, answer.labels, nearest, own, features
+        )
+    tables = {"sibling_markers": siblings.drop(columns="number")}
+    if sets is not None:
+        tables["enrichment"] = enrichment(sets, _gene_lists(answer, items, chosen, sets.of_items))
+    if items.are_genes:
+        profiles = pd.DataFrame(
+            run.stage("markers", _mean_profiles, items, answer.labels), columns=items.features
+        )
+        tables["profiles"] = profiles.rename_axis("cluster")
+    labels, memberships, levels = (
+        _on_all_rows(table, items.rows, len(index), fill)
+        for table, fill in ((answer.labels, -1), (answer.memberships, 0), (answer.levels.T, -1))
+    )
+    clusters = Clusters.of(
+        index,
+        labels.astype(int),
+        memberships,
+        levels.T.astype(int, copy=False),
+        markers.drop(columns="number"),
+        answer.splits,
+    )
+    depths = items.technical.get("sequencing depth")
+    is_marked = np.isin(np.arange(count), chosen["cluster"][chosen["auc"] > _CLEAR_MARKER])
+    found = (
+        []
+        if depths is None or items.are_genes
+        else doubts(answer.labels, centres, depths.to_numpy(), is_marked)
+    )
+    return Description(
+        clusters.described(answer.stability, answer.names, **tables),
+        found,
+        own,
+        markers["number"].to_numpy(),
+        siblings["number"].to_numpy(),
+    )
+
+
+def described(
+    run: Run,
+    answers: dict[str, Answer],
+    items: PreparedItems,
+    ids: list[str],
+    features: Features,
+    sets: GeneSets | None,
+) -> dict[str, Description]:
+    """Describe every level of every method. One pass over the matrix serves all their markers."""
+    groups = np.zeros(len(items.rows), int)
+    for answer in answers.values():
+        groups = intersection(groups, answer.levels[-1] + 1)
+    has_gaps = items.measurements is None or not items.measurements.usable.all()
+    sums = run.stage("markers", feature_sums, items.raw, items.scale, groups, has_gaps)
+    with run.on_host("markers: tables"):
+        given = (
+            items,
+            pd.Index(ids, name="id"),
+            features,
+            (sums, np.unique(groups, return_index=True)[1]),
+            sets,
+        )
+        found = {method: _described(run, answer, *given) for method, answer in answers.items()}
+    if items.steps is not None and not (items.kind and items.kind.clues.is_embedding):
+        _warn_of_dominance(next(iter(found.values())).sums, items.steps, features)
+    return found
+
+
+def gene_sets_of(job: Job, table: Table, say: Callable[[str], None]) -> GeneSets | None:
+    """Read the job's gene sets, and match them to the features or else to the items."""
+    if job["gene_sets"] is None:
+        return None
+    with naming(job["gene_sets"]):
+        sets = read_gene_sets(job["gene_sets"], job["encoding"], table.notes)
+    listed = {gene.casefold() for genes in sets.values() for gene in genes}
+    sides = [
+        (ids, symbols_of(ids, about))
+        for ids, about in ((table.columns, table.about_columns), (table.rows, table.about_rows))
+    ]
+    counts = [len(listed.intersection(name.casefold() for names in side for name in names)) for side in sides]
+    of_items = counts[1] > counts[0] or (counts[1] == counts[0] and job["preset"] == "genes")
+    matched = matched_sets(sets, *sides[of_items])._replace(of_items=of_items)
+    say(matched.sentence)
+    return matched
+
+
+def report_data(
+    table: Table,
+    items: PreparedItems,
+    features: Features,
+    answers: dict[str, Answer],
+    descriptions: dict[str, Description],
+    annotations: dict[str, pd.Series],
+) -> ReportData:
+    kept = range(len(features.ids)) if items.steps is None else items.steps.features
+    methods = {
+        method: MethodData(
+            answers[method].model,
+            own.marker_numbers,
+            own.sibling_numbers,
+            own.sums.values / own.sums.sizes[:, None],
+            own.sums.detected / own.sums.sizes[:, None],
+        )
+        for method, own in descriptions.items()
+    }
+    is_sparse_assay = items.kind is not None and items.kind.clues.kind.many_zeros and not items.are_genes
+    return ReportData(
+        items.rows,
+        items.profiles,
+        [features.symbols[at] for at in kept],
+        partial(feature_columns, values=items.raw, steps=items.scale),
+        methods,
+        next(iter(answers.values())).placed,
+        annotations,
+        is_sparse_assay,
+        None
+        if (symbols := symbols_of(table.rows, table.about_rows if items.are_genes else None)) is table.rows
+        else symbols,
+    )

@@ -1,0 +1,222 @@
+"""From a job's table to prepared items."""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpucluster.analysis.options import Job
+from gpucluster.estimator.transformer import Preparation
+from gpucluster.execution.run import Run
+from gpucluster.io.table import Table, listing
+from gpucluster.preparation.blocks import is_finite
+from gpucluster.preparation.clues import Clues
+from gpucluster.preparation.conversions import Conversion
+from gpucluster.preparation.facts import ItemFacts, item_facts, missing_counts, without_infinity
+from gpucluster.preparation.learning import item_totals
+from gpucluster.preparation.pipeline import Prepared, converted, prepare
+from gpucluster.preparation.presets import PRESETS, recognise
+from gpucluster.preparation.principal import MOST_COMPONENTS
+from gpucluster.preparation.scores import Source
+from gpucluster.preparation.steps import Steps
+from gpucluster.second_look.profiles import Measurements
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Device,
+    Host,
+    densified,
+    fetch,
+    is_sparse,
+    take_rows,
+)
+from gpucluster_backends.protocol import Backend
+
+_STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")
+_STREAMED_FROM = 5000
+"""From this many items on, the methods get components, and the prepared matrix is never held."""
+
+
+class Kind(NamedTuple):
+    """What the data was taken for."""
+
+    preset: str
+    clues: Clues
+    sentences: list[str]
+
+
+class PreparedItems(NamedTuple):
+    rows: Host
+    """The table's rows that were not set aside."""
+    raw: Anywhere
+    """Those rows as they were read, or as `conversion` left them."""
+    prepared: Prepared | None
+    """None for precomputed input and labelings."""
+    features: list[str]
+    sentences: list[str]
+    technical: pd.DataFrame
+    """Sequencing depth and missing values, where the data has them, for each of `rows`."""
+    measurements: Measurements | None = None
+    """All their features; None where `prepared` is."""
+    batches: Host | None = None
+    """Their numbers, if they were corrected for."""
+    kind: Kind | None = None
+    """None where `prepared` is."""
+    conversion: Conversion | None = None
+    """What made `raw` of the table's values."""
+
+    @property
+    def values(self) -> Anywhere:
+        return self.raw if self.prepared is None else self.prepared.values
+
+    @property
+    def steps(self) -> Steps | None:
+        return None if self.prepared is None else self.prepared.steps
+
+    @property
+    def scale(self) -> Steps:
+        """What puts all features of `raw` on the scale of the markers."""
+        return self.steps or Steps.identity(self.raw.shape[1])
+
+    @property
+    def are_genes(self) -> bool:
+        return self.kind is not None and self.kind.preset == "genes"
+
+    def profiles(self, backend: Backend, items: Host) -> Device:
+        """Return some items' prepared features: before components and batches, so they have names."""
+        if self.prepared is None:
+            return backend.to_device(
+                np.nan_to_num(densified(fetch(take_rows(self.raw, items)))).astype(float)
+            )
+        return Source(self.raw, self.prepared.steps, self.prepared.held).dense_rows(backend, items)
+
+
+def items_as_given(job: Job, table: Table) -> PreparedItems:
+    if (
+        job["preset"] not in ("auto", "none")
+        or job["batch"] is not None
+        or any(job[name] for name in (*_STEPS[1:], "n_components"))
+    ):
+        raise ValueError(
+            "Precomputed input and labelings are used as given: leave out the preparation flags."
+        )
+    return PreparedItems(
+        np.arange(len(table.rows)),
+        table.values,
+        None,
+        table.columns,
+        [],
+        pd.DataFrame(index=range(len(table.rows))),
+    )
+
+
+def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
+    """Settle the preset. Unless `signed`, `auto` leaves values as they are."""
+    features_are_samples = table.samples not in (None, job["items"])
+    clues = replace(
+        run.stage("preparation", Clues.of, table.values),
+        items=table.rows,
+        features=table.columns,
+        heading=table.corner or "",
+        format_says="genes" if features_are_samples else table.instrument or "",
+    )
+    if job["preset"] != "auto":
+        return Kind(job["preset"], clues, [])
+    if not signed or job["log"] is False or job["obsm"] or job["metric"] == "mahalanobis":
+        return Kind("none", clues, [])
+    with run.on_host("preparation"):
+        preset, sentence, doubt = recognise(clues)
+    if doubt:
+        warnings.warn(doubt, stacklevel=2)
+    return Kind(preset, clues, [sentence])
+
+
+def with_markers_only(run: Run, job: Job, table: Table, kind: Kind) -> tuple[Table, Kind]:
+    """Set aside the features that the preset does not measure by, such as a cytometer's time."""
+    measures = PRESETS[kind.preset].measures
+    if measures is None or job["columns"] or (kept := measures(table.columns)).all() or not kept.any():
+        return table, kind
+    names = listing([name for name, is_kept in zip(table.columns, kept, strict=True) if not is_kept], 12)
+    sentence = f"Set aside the channels that are no markers: {names}. --columns chooses others."
+    table = table.with_columns(np.flatnonzero(kept))
+    clues = replace(
+        run.stage("preparation", Clues.of, table.values),
+        features=table.columns,
+        format_says=kind.clues.instrument or "",
+    )
+    return table, Kind(kind.preset, clues, [*kind.sentences, sentence])
+
+
+def _usable_rows(
+    facts: ItemFacts, ids: list[str], max_missing: float, sentences: list[str], *, correlating: bool
+) -> Host:
+    usable = (facts.missing <= max_missing) & (facts.missing < 1)
+    if usable.sum() < 2:
+        raise ValueError(
+            f"Nearly all items have over {max_missing:.0%} of their values missing. Raise --max-missing."
+        )
+    if not usable.all():
+        sentences.append(
+            f"Set aside {(~usable).sum():,} item(s) with over {max_missing:.0%} "
+            "of their values missing; they get "
+            f"the cluster -1 ({listing([ids[at] for at in np.flatnonzero(~usable)[:4]])})."
+        )
+    if correlating and (constant := usable & facts.constant).any():
+        # Centring the features would lend these a direction that they do not have.
+        warnings.warn(
+            f"{constant.sum():,} item(s) are constant or empty, "
+            "so they correlate with nothing and get the cluster -1.",
+            stacklevel=2,
+        )
+        usable &= ~constant
+    if usable.sum() < 2:
+        raise ValueError(
+            "Nearly all items are constant or empty, so they correlate with nothing. Give --preset none."
+        )
+    return np.flatnonzero(usable)
+
+
+def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components: bool) -> PreparedItems:
+    """Set aside mostly empty items and prepare the rest.
+
+    `on_components` says that all methods start from components.
+    """
+    wanted = Preparation(preset=kind.preset, **{name: job[name] for name in _STEPS}).wanted_steps()
+    values, wanted, conversion, said = converted(run, table.values, PRESETS[kind.preset], wanted, kind.clues)
+    sentences, missing = [*kind.sentences, *said], np.zeros(len(table.columns))
+    if not run.stage("preparation", is_finite, values):
+        values = without_infinity(run, values, sentences)
+        missing = run.stage("preparation", missing_counts, values)
+    facts = run.stage("preparation", item_facts, values, missing, job["max_missing"])
+    correlating = job["metric"] == "correlation" or wanted.standardize_items
+    rows = _usable_rows(facts, table.rows, job["max_missing"], sentences, correlating=correlating)
+    if len(rows) < len(table.rows):
+        values = take_rows(values, rows)
+        if missing.any():
+            missing = run.stage("preparation", missing_counts, values)
+    n_components = job["n_components"]
+    if (
+        n_components is None
+        and on_components
+        and len(rows) > _STREAMED_FROM
+        and values.shape[1] > 4 * MOST_COMPONENTS
+    ):
+        n_components = MOST_COMPONENTS
+    prepared, technical = prepare(run, values, missing, wanted, n_components), {}
+    if prepared.steps.total or is_sparse(values):
+        technical["sequencing depth"] = run.stage("preparation", item_totals, values, prepared.steps.counted)
+    if facts.missing[rows].any():
+        technical["missing values"] = facts.missing[rows]
+    features = [table.columns[at] for at in prepared.steps.features]
+    return PreparedItems(
+        rows,
+        values,
+        prepared,
+        features,
+        sentences + prepared.sentences,
+        pd.DataFrame(technical, range(len(rows))),
+        Measurements.of(values, prepared.steps, missing, technical.get("sequencing depth")),
+        kind=kind,
+        conversion=conversion,
+    )

@@ -1,0 +1,110 @@
+"""Bring new items to the scale of a fit: try each usual conversion, and see which gives the fitted means."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster.analysis.assigner import BASES, Assigner
+from gpucluster.preparation.conversions import LOGS_BELOW
+from gpucluster.preparation.principal import WIDE
+from gpucluster_backends.arrays import Host, HostMatrix, entry_rows, with_entries
+from gpucluster_backends.protocol import Backend
+
+_CLEARLY = 4.0
+"""A conversion must bring the means this many times as close, in squared distance."""
+_RECOGNISABLE = 0.5
+"""The correlation with the fitted means from which these are the same features, on some scale."""
+_OTHER_DEPTH = 3.0
+
+
+class Rescaling(NamedTuple):
+    """Undo a logarithm, scale each item to a total, and take a logarithm. 0 leaves a step out."""
+
+    from_base: float
+    total: float
+    to_base: float
+
+    def of(self, block: HostMatrix) -> HostMatrix:
+        is_sparse = sparse.issparse(block)
+        entries = (block.data if is_sparse else block).astype(float)
+        if self.from_base:
+            entries = self.from_base ** np.minimum(entries, 2 * LOGS_BELOW) - 1
+        if self.total:
+            present = np.nan_to_num(entries)
+            sums = (with_entries(block, present) if is_sparse else present).sum(axis=1)
+            factors = self.total / np.where(sums > 0, sums, self.total)
+            entries *= factors[entry_rows(block)] if is_sparse else factors[:, None]
+        if self.to_base:
+            entries = np.log1p(np.maximum(entries, 0)) / np.log(self.to_base)
+        return with_entries(block, entries) if is_sparse else entries
+
+    @property
+    def sentence(self) -> str:
+        names = {0.0: "raw counts or intensities", BASES[0]: "logs to base 2", BASES[1]: "natural logs"}
+        depth = " at another depth" if self.total else ""
+        return (
+            f"The new values look like {names[self.from_base]}{depth}, and the fit was on "
+            f"{names[self.to_base]}. They were brought to its scale."
+        )
+
+
+def _candidates(model: Assigner, is_whole: bool) -> list[Rescaling]:
+    assert model.totals is not None
+    fit_was_raw = model.steps.log or (model.conversion is not None and model.conversion.log)
+    targets = [(0.0, model.totals[0])] if fit_was_raw else list(zip(BASES, model.totals[1:], strict=True))
+    return [
+        Rescaling(from_base, total, to_base)
+        for from_base in ((0.0,) if is_whole else (0.0, *BASES))
+        for to_base, usual in targets
+        for total in (0.0, float(usual))
+        if total > 0 or (from_base != to_base and not total)
+    ]
+
+
+def _means(backend: Backend, model: Assigner, sample: Host) -> Host:
+    """Return the kept features' means, at the stage where the fit took its own."""
+    rows = (
+        backend.to_device(sample) if model.conversion is None else model.conversion.applied(backend, sample)
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # about absent features
+        means = np.nanmean(
+            backend.to_host(model.steps.transformed(backend, rows))[:, model.steps.features], axis=0
+        )
+    return np.where(np.isfinite(means), means, model.steps.means)
+
+
+def _mismatch(model: Assigner, sample: Host, means: Host) -> str:
+    """Name a difference of scale or depth that is left."""
+    steps = model.steps
+    ratio = float(np.median(np.nansum(sample, axis=1))) / steps.total if steps.total else 1.0
+    if not 1 / _OTHER_DEPTH < ratio < _OTHER_DEPTH:
+        return f"The new items have {ratio:.2g} times the sequencing depth of the fitted counts."
+    if len(means) >= WIDE and abs(means.mean() - steps.means.mean()) > steps.means.std() > 0.1 * abs(
+        steps.means.mean()
+    ):
+        return (
+            f"The new values are on another scale: their mean is {means.mean():.3g}, and was "
+            f"{steps.means.mean():.3g}."
+        )
+    return ""
+
+
+def rescaling_for(backend: Backend, model: Assigner, sample: Host) -> tuple[Rescaling | None, str]:
+    """Return the conversion that some dense new rows need, if any, and a sentence on what still differs."""
+    fitted, means = model.steps.means, _means(backend, model, sample)
+    if model.totals is not None and len(fitted) >= WIDE and fitted.std() > 0:
+        is_whole = bool((np.nan_to_num(sample) % 1 == 0).all())
+        tried = {own: _means(backend, model, own.of(sample)) for own in _candidates(model, is_whole)}
+        misses = {own: np.square(found - fitted).sum() for own, found in tried.items()}
+        best = min(misses, key=misses.__getitem__, default=None)
+        if (
+            best is not None
+            and _CLEARLY * misses[best] < np.square(means - fitted).sum()
+            and tried[best].std() > 0
+            and np.corrcoef(tried[best], fitted)[0, 1] > _RECOGNISABLE
+        ):
+            return best, ""
+    return None, _mismatch(model, sample, means)

@@ -1,0 +1,72 @@
+"""How well the batches mix in each cluster, and which batches seem to have nothing in common."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import pdist
+
+from gpucluster.graph.partitions import centres_of
+from gpucluster.graph.search import nearest_items
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
+
+_NEIGHBORS = 10
+_PRESENT = 3
+"""Items from which a batch is said to have a cluster."""
+_LARGE_SHIFT = 0.7
+"""As a share of the usual distance between clusters."""
+_ALIKE = 0.5
+"""The cosine from which the shifts of two clusters are one and the same."""
+
+
+def _mixing(backend: Backend, points: Host, batches: Host) -> float | None:
+    """Divide the share of neighbours that are of another batch by the share that chance gives."""
+    sizes = np.bincount(batches)
+    if (
+        not (by_chance := 1 - sizes @ (sizes - 1) / max(1, len(batches) * (len(batches) - 1)))
+        or len(batches) < 3
+    ):
+        return None
+    space, count = DenseSpace(points), min(_NEIGHBORS, max(1, len(points) // 5))
+    near = nearest_items(backend, space, space, count, np.arange(len(points))).indices
+    return min(1.0, float((batches[near] != batches[:, None]).mean() / by_chance))
+
+
+def mixing_by_cluster(
+    backend: Backend, before: Host, after: Host, batches: Host, labels: Host
+) -> list[dict[str, Any]]:
+    """1 is fully mixed and 0 apart; None is for a cluster of one batch."""
+    rows = []
+    for cluster in np.unique(labels[labels >= 0]).tolist():
+        own = labels == cluster
+        rows.append(
+            {
+                "cluster": cluster,
+                "largest_share": float(np.bincount(batches[own]).max() / own.sum()),
+                "before": _mixing(backend, before[own], batches[own]),
+                "after": _mixing(backend, after[own], batches[own]),
+            }
+        )
+    return rows
+
+
+def unrelated_batches(before: Host, after: Host, batches: Host, labels: Host) -> list[tuple[int, int]]:
+    """List the pairs of batches that share no cluster, or only by a large shift that no other
+    cluster repeats.
+    """
+    count, n_batches = int(labels.max()) + 1, int(batches.max()) + 1
+    if count < 2:
+        return []
+    cells = np.where(labels >= 0, batches * count + labels, -1)
+    sizes = np.bincount(cells + 1, minlength=n_batches * count + 1)[1:].reshape(n_batches, count)
+    means = centres_of(before, cells, n_batches * count).reshape(n_batches, count, -1)
+    usual, pairs = np.median(pdist(centres_of(after, labels, count))), []
+    for first, second in combinations(np.flatnonzero(sizes.max(axis=1) >= 3 * _PRESENT).tolist(), 2):
+        shared = (sizes[[first, second]] >= _PRESENT).all(axis=0)
+        shifts = means[first, shared] - means[second, shared]
+        is_small = (np.linalg.norm(shifts, axis=1) < _LARGE_SHIFT * usual).any()
+        if not is_small and not (len(shifts) > 1 and (pdist(shifts, "cosine") < 1 - _ALIKE).any()):
+            pairs.append((first, second))
+    return pairs

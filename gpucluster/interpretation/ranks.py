@@ -1,0 +1,178 @@
+"""Sum every feature's values and ranks by group: exactly in a small matrix, and in one pass over a
+large one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucluster.graph.partitions import indicator
+from gpucluster.preparation.blocks import entries_of, row_blocks, rows_of, summed
+from gpucluster.preparation.steps import Steps, without_gaps
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, with_entries
+from gpucluster_backends.protocol import RANK_BINS, Backend, RankTable, rank_bins
+
+_RANKED_EXACTLY = 12_000_000
+"""Stored values."""
+_SAMPLED, _FEWEST_SAMPLED = 4_000_000, 500
+"""The values, and the least number of rows, that the table of ranks is learnt from."""
+_ZERO = 1 << 31
+
+
+class FeatureSums(NamedTuple):
+    """Each field but `sizes` is (groups, features). Ranks are shares of the items, up to a constant."""
+
+    sizes: Host
+    values: Host
+    squares: Host
+    ranks: Host
+    rank_squares: Host
+    detected: Host
+    """Items whose value is neither 0 nor missing."""
+    gaps: Host
+
+    def pooled(self, clusters: Host) -> "FeatureSums":
+        """Add up the groups of each cluster."""
+        members = indicator(clusters).T.tocsr()
+        return FeatureSums(*(members @ table for table in self))
+
+    def of(self, groups: Host | int) -> "FeatureSums":
+        return FeatureSums(*(table[groups] for table in self))
+
+
+def _exact_ranks(backend: Backend, block: Device) -> Device:
+    """Return each stored value's mid-rank in its column; 0 for a gap. Values are compared in float32."""
+    xp, (n_items, width), entries = backend.xp, block.shape, entries_of(block)
+    gaps, origin = xp.isnan(entries), 0.0 if is_sparse(block) else without_gaps(backend, block[0])
+    bits = (entries - origin).astype(np.float32).view(np.int32).astype(np.int64)
+    columns = block.indices.astype(np.int64) if is_sparse(block) else xp.arange(width)
+    # One key orders by column and then by value, with the gaps last.
+    keys = (columns * 2**33 + xp.where(gaps, 2**32, xp.where(bits < 0, -bits, bits + _ZERO))).ravel()
+    order, firsts = xp.argsort(keys), xp.arange(width + 1) * 2**33
+    ordered, twice = keys[order], xp.empty(len(keys), np.int64)
+    twice[order] = xp.searchsorted(ordered, ordered) + xp.searchsorted(ordered, ordered + 1)
+    starts, twice = xp.searchsorted(ordered, firsts), twice.reshape(entries.shape)
+    n_present = n_items - (starts[1:] - xp.searchsorted(ordered, firsts[:-1] + 2**32))
+    if is_sparse(block):  # as seen from the zeros, most of which are not stored
+        zeros = xp.searchsorted(ordered, firsts[:-1] + _ZERO) + xp.searchsorted(
+            ordered, firsts[:-1] + _ZERO + 1
+        )
+        unstored = (n_items - (starts[1:] - starts[:-1]))[columns]
+        twice += xp.where(entries > 0, unstored, xp.where(entries < 0, -unstored, 0)) - zeros[columns]
+    else:
+        twice -= 2 * starts[:-1]
+    return xp.where(gaps, 0.0, twice / (2.0 * xp.maximum(n_present, 1)[columns]))
+
+
+def _gap_counts(backend: Backend, block: Device, groups: Device, count: int) -> Device:
+    marks, sums = (
+        backend.xp.isnan(entries_of(block)).astype(np.float32),
+        backend.xp.zeros((count, block.shape[1], 2)),
+    )
+    backend.add_moments(
+        with_entries(block, marks) if is_sparse(block) else marks, groups, backend.xp.zeros(len(groups)), sums
+    )
+    return sums[:, :, 0]
+
+
+def _as_sums(groups: Host, sums: Host, gaps: Host) -> FeatureSums:
+    values, squares, ranks, rank_squares, detected = np.ascontiguousarray(np.moveaxis(sums, 2, 0))
+    return FeatureSums(
+        np.bincount(groups).astype(float), values, squares, ranks, rank_squares, detected, gaps
+    )
+
+
+def exact_sums(backend: Backend, rows: Device, groups: Host) -> FeatureSums:
+    """Rank all of `rows`, some columns at a time."""
+    xp, count, own = backend.xp, int(groups.max()) + 1, backend.to_device(groups.astype(np.int32))
+    sums, gaps = xp.zeros((count, rows.shape[1], 5)), xp.zeros((count, rows.shape[1]))
+    has_gaps = bool(xp.isnan(entries_of(rows)).any())
+
+    def of_strip(part: slice) -> None:
+        strip = (
+            backend.sparse_columns(rows, np.arange(part.start, part.stop))
+            if is_sparse(rows)
+            else xp.ascontiguousarray(rows[:, part])
+        )
+        if has_gaps:
+            gaps[:, part] = _gap_counts(backend, strip, own, count)
+        if strip.size:
+            filled = without_gaps(backend, strip) if has_gaps else strip
+            backend.add_ranked(filled, _exact_ranks(backend, strip), own, sums[:, part])
+
+    backend.each(
+        of_strip,
+        backend.tiles(rows.shape[1], (32 if is_sparse(rows) else 128) * max(1, rows.size // rows.shape[1])),
+    )
+    return _as_sums(groups, backend.to_host(sums), backend.to_host(gaps))
+
+
+def _rank_table(backend: Backend, values: Anywhere, steps: Steps) -> RankTable:
+    xp, (n_items, width) = backend.xp, values.shape
+    n_seen = max(_FEWEST_SAMPLED, _SAMPLED * n_items // values.size)
+    seen = np.sort(np.random.default_rng(0).permutation(n_items)[:n_seen])
+    parts = backend.tiles(len(seen), 8 * max(1, values.size // n_items))
+    blocks = backend.each(
+        lambda part: steps.transformed(backend, rows_of(backend, values, seen[part])), parts
+    )
+    moments = xp.zeros((1, width, 2))
+    for block in blocks:
+        size = block.shape[0]
+        backend.add_moments(
+            without_gaps(backend, block), xp.zeros(size, np.int32), xp.full(size, 1.0), moments
+        )
+    centres = moments[0, :, 0] / len(seen)
+    variances = moments[0, :, 1] / len(seen) - centres**2
+    factors = 1 / xp.sqrt(xp.where(variances > 1e-14 * centres**2, variances, 1.0))
+
+    def cells(block: Device) -> Device:
+        """Number each value's column and bin; a gap gets the number after the last."""
+        columns, entries = (
+            block.indices.astype(np.int64) if is_sparse(block) else xp.arange(width),
+            entries_of(block),
+        )
+        bins = rank_bins(without_gaps(backend, entries), centres[columns], factors[columns])
+        return xp.where(xp.isnan(entries), width * RANK_BINS, columns * RANK_BINS + bins).ravel()
+
+    found = xp.concatenate(backend.each(cells, blocks))
+    counts = backend.totals(found, xp.full(len(found), 1.0), width * RANK_BINS + 1)[:-1].reshape(
+        width, RANK_BINS
+    )
+    zeros = xp.arange(width), rank_bins(xp.zeros(width), centres, factors)
+    if is_sparse(values):
+        counts[zeros] += len(seen) - counts.sum(axis=1)
+    ranks = (xp.cumsum(counts, axis=1) - counts / 2) / xp.maximum(counts.sum(axis=1), 1.0)[:, None]
+    return RankTable(centres, factors, (ranks - ranks[zeros][:, None]).astype(np.float32))
+
+
+def feature_sums(
+    backend: Backend, values: Anywhere, steps: Steps, groups: Host, has_gaps: bool
+) -> FeatureSums:
+    """Sum all features, on the scale that `steps` gives the kept ones."""
+    if values.size <= _RANKED_EXACTLY:
+        return exact_sums(backend, steps.transformed(backend, rows_of(backend, values, slice(None))), groups)
+    count, table, own = (
+        int(groups.max()) + 1,
+        _rank_table(backend, values, steps),
+        backend.to_device(groups.astype(np.int32)),
+    )
+    sums, is_fused = backend.xp.zeros((count, values.shape[1], 5)), is_sparse(values) and bool(steps.total)
+    # Rows that need no copy go in long blocks, so that a group's sums are fetched seldom.
+    for rows in backend.tiles(
+        values.shape[0], (1 if is_fused or not steps.log else 4) * max(1, values.size // values.shape[0])
+    ):
+        block = rows_of(backend, values, rows)
+        if is_fused:
+            backend.add_binned(block, steps.factors(backend, block), table, own[rows], sums)
+        else:
+            backend.add_binned(steps.transformed(backend, block), None, table, own[rows], sums)
+
+    def gaps_in(rows: slice) -> Device:
+        return _gap_counts(backend, rows_of(backend, values, rows), own[rows], count)
+
+    gaps = (
+        backend.to_host(summed(backend, gaps_in, row_blocks(backend, values)))
+        if has_gaps
+        else np.zeros(sums.shape[:2])
+    )
+    return _as_sums(groups, backend.to_host(sums), gaps)

@@ -1,0 +1,127 @@
+"""Bring an assay's raw values to the scale that its field works on, before the usual steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
+from gpucluster.preparation.clues import Clues
+from gpucluster.preparation.steps import without_gaps
+from gpucluster_backends.arrays import Anywhere, Device, Host, densified
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Backend
+
+_MASS, _FLOW, _SPECTRAL = 5.0, 150.0, 6000.0
+_FLOW_RANGE = 2**18
+LOGS_BELOW = 30.0
+"""Logs and arcsinh values stay below this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Conversion:
+    cofactor: float = 0.0
+    """For arcsinh(value / cofactor); 0 for none."""
+    zeros_missing: bool = False
+    factors: Host | None = None
+    """For each feature."""
+    log: bool = False
+    floor: float = 0.0
+    reference: Host | None = None
+    """Each item is shifted until its median difference from this is 0."""
+
+    def as_arrays(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    @classmethod
+    def of_arrays(cls, arrays: dict[str, Any]) -> "Conversion":
+        return cls(**{name: value if value.ndim else value.item() for name, value in arrays.items()})
+
+    def _of_block(self, backend: Backend, block: Device) -> Device:
+        xp, block = backend.xp, densified(block).astype(np.float64)
+        if self.cofactor:
+            block = xp.arcsinh(block / self.cofactor)
+        if self.zeros_missing:
+            block = xp.where(block == 0, np.nan, block)
+        if self.factors is not None:
+            block *= backend.resident(self.factors)
+        if self.log:  # where 0 is no value, the others may lie on any scale
+            block = xp.log2(xp.maximum(block, self.floor) + (1e-300 if self.zeros_missing else 1.0))
+        if self.reference is not None:
+            block -= _medians(backend, block - backend.resident(self.reference))[:, None]
+        return block
+
+    def applied(self, backend: Backend, values: Anywhere) -> Device:
+        require_memory(12 * values.shape[0] * values.shape[1], "The converted matrix", "Give --preset none.")
+        converted = backend.xp.empty(values.shape, np.float32 if values.dtype == np.float32 else np.float64)
+
+        def fill(rows: slice) -> None:
+            converted[rows] = self._of_block(backend, rows_of(backend, values, rows))
+
+        backend.each(fill, row_blocks(backend, values, values.shape[1]))
+        return converted
+
+
+Learnt = tuple[Conversion, list[str]]
+
+
+def _medians(backend: Backend, rows: Device) -> Device:
+    """Return each row's median without its gaps; 0 if it has no value."""
+    xp, gaps = backend.xp, backend.xp.isnan(rows)
+    ordered, counts = xp.sort(xp.where(gaps, np.inf, rows), axis=1), (~gaps).sum(axis=1)
+    lower, upper = (
+        ordered[xp.arange(len(rows)), xp.maximum(place, 0)] for place in ((counts - 1) // 2, counts // 2)
+    )
+    return xp.where(counts > 0, (lower + upper) / 2, 0.0)
+
+
+def for_cytometry(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
+    kind = clues.kind
+    if log is True or kind.high < LOGS_BELOW / 3 or (not kind.skewed and clues.instrument is None):
+        return Conversion(), ["Took no arcsinh: the values are on such a scale already, or are to be logged."]
+    if clues.instrument == "mass" or (clues.instrument is None and kind.high < 1e4 and kind.noise_floor < 10):
+        cofactor, instrument = _MASS, "mass"
+    else:
+        cofactor, instrument = (_SPECTRAL, "spectral flow") if kind.high > _FLOW_RANGE else (_FLOW, "flow")
+    return Conversion(cofactor), [f"Took arcsinh(value / {cofactor:g}), as for {instrument} cytometry."]
+
+
+def _is_raw(clues: Clues, log: bool | str) -> bool:
+    return (
+        clues.kind.needs_log or (clues.kind.high > LOGS_BELOW and clues.kind.skewed)
+        if log == "auto"
+        else bool(log)
+    )
+
+
+def for_proteomics(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
+    first = Conversion(zeros_missing=True, log=_is_raw(clues, log))
+    logs = first.applied(backend, values)
+    present = backend.to_host((~backend.xp.isnan(logs)).sum(axis=0))
+    # Only the proteins that most samples have: a weak one is seen just where it happens to be high.
+    is_common = present >= np.median(present)
+    reference = np.where(is_common & (present > 0), backend.to_host(_medians(backend, logs.T)), np.nan)
+    said = [
+        "Took 0 as not detected.",
+        *["Took log2(value)."] * first.log,
+        "Aligned the samples by their medians.",
+    ]
+    return Conversion(zeros_missing=True, log=first.log, reference=reference), said
+
+
+def for_genes(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
+    """The features are the samples, so it is they that have a sequencing depth."""
+    is_raw, factors, said = _is_raw(clues, log), None, []
+    if clues.zeros_are_undetected:
+        said.append("Took 0 as not detected.")
+    elif is_raw and clues.kind.counts:
+
+        def of_block(rows: slice) -> Device:
+            block = without_gaps(backend, rows_of(backend, values, rows))
+            return column_sums(backend, block, entries_of(block))
+
+        totals = backend.to_host(summed(backend, of_block, row_blocks(backend, values)))
+        factors = np.median(totals[totals > 0]) / np.where(totals > 0, totals, np.inf)
+        said.append("Scaled the samples to equal totals.")
+    said += ["Took log2(1 + value)."] * is_raw
+    return Conversion(0.0, clues.zeros_are_undetected, factors, is_raw, clues.kind.noise_floor), said
