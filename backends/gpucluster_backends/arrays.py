@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from gpucluster_backends.cuda.sparse import DeviceCsr
+from gpucluster_backends.matrices import RowSource, Selection, SparseOnDevice
 
 Host: TypeAlias = NDArray[Any]
 """A NumPy array."""
@@ -47,7 +47,7 @@ HostMatrix: TypeAlias = Any
 
 def is_on_device(value: object) -> bool:
     return (
-        isinstance(value, DeviceCsr)
+        isinstance(value, SparseOnDevice)
         or hasattr(value, "__cuda_array_interface__")
         or type(value).__module__.startswith("cupyx")
     )
@@ -56,6 +56,11 @@ def is_on_device(value: object) -> bool:
 def fetch(value: Any) -> Any:
     """Bring a device array to the host; leave anything else as it is."""
     return value.get() if is_on_device(value) else value
+
+
+def in_memory(matrix: Anywhere) -> HostMatrix:
+    """Return the whole of a matrix on the host, wherever it lives."""
+    return matrix[:] if isinstance(matrix, RowSource) else fetch(matrix)
 
 
 def fetch_all(value: Any) -> Any:
@@ -74,7 +79,9 @@ def namespace(array: Anywhere) -> Any:
 
 
 def is_sparse(matrix: Anywhere) -> bool:
-    return isinstance(matrix, DeviceCsr) or sparse.issparse(matrix)
+    if isinstance(matrix, RowSource):
+        return matrix.is_sparse
+    return isinstance(matrix, SparseOnDevice) or sparse.issparse(matrix)
 
 
 def densified(matrix: Anywhere) -> Anywhere:
@@ -115,16 +122,21 @@ def take_rows(matrix: Anywhere, rows: Host | slice) -> Anywhere:
         return fetch(matrix)[rows]
 
 
+def kept_rows(matrix: Anywhere, rows: Host) -> Anywhere:
+    """Return a matrix of some rows. Those of a source stay unread."""
+    return Selection(matrix, rows) if isinstance(matrix, RowSource) else take_rows(matrix, rows)
+
+
 def with_entries(matrix: Anywhere, entries: Anywhere) -> Anywhere:
     """Return a CSR matrix with the pattern of `matrix` and other values."""
-    if isinstance(matrix, DeviceCsr):
+    if isinstance(matrix, SparseOnDevice):
         return matrix.with_entries(entries)
     return csr_view(entries, matrix.indices, matrix.indptr, matrix.shape)
 
 
 def entry_rows(matrix: Anywhere) -> Anywhere:
     """Return the row of each stored entry of a CSR matrix (int32)."""
-    if isinstance(matrix, DeviceCsr):
+    if isinstance(matrix, SparseOnDevice):
         return matrix.entry_rows()
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
@@ -146,7 +158,7 @@ def squared_lengths(rows: Anywhere) -> Anywhere:
 
 def transposed(matrix: Anywhere) -> Anywhere:
     """Return the transpose of a CSR matrix, as CSR."""
-    return matrix.transposed() if isinstance(matrix, DeviceCsr) else sparse.csr_array(matrix.T)
+    return matrix.transposed() if isinstance(matrix, SparseOnDevice) else sparse.csr_array(matrix.T)
 
 
 def median(values: Anywhere) -> Anywhere:

@@ -1,5 +1,7 @@
 """The cores and memory that this process may use, inside a container too."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import joblib
@@ -7,6 +9,11 @@ import psutil
 
 _CGROUP = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_LEAST_LIMIT = 1 << 29
+"""The interpreter and its libraries come to nearly this, so no smaller array is refused for a
+user's limit.
+"""
+_user_limits: list[int] = []
 
 
 def _control_groups(controller: str) -> list[Path]:
@@ -47,11 +54,23 @@ def thread_count(n_jobs: int | None) -> int:
 
 
 def memory_limit() -> int:
-    """Return the bytes of memory that the machine, the container or the batch job allows."""
-    limits = [psutil.virtual_memory().total]
+    """Return the bytes of memory that the machine, the container, the batch job or the user allows."""
+    limits = [psutil.virtual_memory().total, *(max(limit, _LEAST_LIMIT) for limit in _user_limits)]
     for group in _control_groups("memory"):
         limits += _numbers_in(group / "memory.max") + _numbers_in(group / "memory.limit_in_bytes")
     return int(min(limits))
+
+
+@contextmanager
+def limited_memory(n_bytes: int | None) -> Iterator[None]:
+    """Lower `memory_limit` for all threads."""
+    added = [] if n_bytes is None else [n_bytes]
+    _user_limits.extend(added)
+    try:
+        yield
+    finally:
+        for limit in added:
+            _user_limits.remove(limit)
 
 
 def fits_in_memory(n_bytes: float) -> bool:

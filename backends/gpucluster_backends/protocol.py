@@ -18,6 +18,7 @@ from gpucluster_backends.arrays import (
     is_on_device,
     is_sparse,
     logged_entries,
+    row_sums,
     standardize_rows,
     take_rows,
     with_entries,
@@ -172,6 +173,10 @@ class Backend(ABC):
             kept[key] = (weakref.ref(array, lambda _: kept.pop(key, None)), own)
         return kept[key][1]
 
+    @abstractmethod
+    def keeps(self, matrix: Anywhere) -> bool:
+        """Tell whether an input matrix is to be `resident`. Else its rows come anew for every pass."""
+
     def adopt(self, array: Anywhere) -> Device:
         """Take over an array that lives on some device."""
         return self.to_device(fetch(array))
@@ -184,11 +189,14 @@ class Backend(ABC):
         self._resident.clear()
 
     def shrink(self) -> bool:
-        """Free what can be freed and halve the tile. False when tiles are as small as they get."""
+        """Free what can be freed and cut the tile to a sixteenth.
+
+        False when tiles are as small as they get.
+        """
         self.release()
         if self.tile_bytes <= _SMALLEST_TILE:
             return False
-        self.tile_bytes //= 2
+        self.tile_bytes = max(self.tile_bytes // 16, _SMALLEST_TILE)
         return True
 
     def tiles(self, length: int, bytes_each: int) -> list[slice]:
@@ -230,6 +238,10 @@ class Backend(ABC):
         if after is not None:
             product *= after.reshape(shape)
         return product
+
+    def row_totals(self, rows: Device) -> Device:
+        """Sum each dense or CSR row in float64."""
+        return row_sums(rows)
 
     def column_moments(self, rows: Device, origin: Device) -> tuple[Device, Device]:
         """Sum in float64, by column, the dense rows' differences from `origin`, and their squares."""
@@ -371,11 +383,11 @@ class Backend(ABC):
 
     @abstractmethod
     def shortlist_cells(
-        self, points: Device, bounds: Host, probed: Host, width: int
+        self, points: Device, bounds: Host, probed: HostMatrix, width: int
     ) -> tuple[Device, Device]:
         """The same for all items. Cell a runs from `bounds[a]`, and meets cell b if `probed[a, b]`.
 
-        `probed` is symmetric.
+        `probed` is a symmetric CSR matrix.
         """
 
     @abstractmethod

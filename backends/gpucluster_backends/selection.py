@@ -3,6 +3,9 @@
 import os
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -19,13 +22,26 @@ FIRST_COMPILES = 15.0
 """Seconds more while CuPy's cache of compiled kernels is empty."""
 
 
+_required = ContextVar("gpu_required", default=False)
+
+
 class BackendFallbackWarning(UserWarning):
     """Work that was meant for a GPU runs on the CPU."""
 
 
 def gpu_required() -> bool:
     """Tell whether falling back to the CPU is an error."""
-    return os.environ.get(REQUIRE_GPU, "").strip().lower() not in ("", "0", "false", "no")
+    return _required.get() or os.environ.get(REQUIRE_GPU, "").strip().lower() not in ("", "0", "false", "no")
+
+
+@contextmanager
+def requiring_gpu(is_required: bool) -> Iterator[None]:
+    """Within this block, require a GPU also where the environment does not."""
+    token = _required.set(is_required or _required.get())
+    try:
+        yield
+    finally:
+        _required.reset(token)
 
 
 def parse_backend(setting: object) -> tuple[str, int | None]:

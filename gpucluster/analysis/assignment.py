@@ -14,6 +14,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import centres_of
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.io.sources.several import keyed
 from gpucluster.io.table import Table, listing, numbered
 from gpucluster.preparation.matching import offset_from
 from gpucluster.preparation.steps import Steps
@@ -43,15 +44,6 @@ _CAUSES = (
     "are empty or constant",
     "lie further from every cluster than its own members do",
 )
-
-
-def _feature_places(wanted: list[str], given: list[str]) -> Host:
-    """Find each fitted feature among the given ones, or −1. An id that repeats is matched by its order."""
-
-    def keyed(ids: list[str]) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays([ids, pd.Series(ids).groupby(ids).cumcount()])
-
-    return keyed(given).get_indexer(keyed(wanted))
 
 
 def _aligned(values: HostMatrix, places: Host, absent: Host) -> HostMatrix:
@@ -215,7 +207,7 @@ def _matched_features(model: Assigner, given: list[str]) -> tuple[Host, list[str
             f"The new data has {len(given):,} features without names, and the fit had {len(wanted):,}. "
             "Give the same width, or name the features of both."
         )
-    places = _feature_places(wanted, given)
+    places = keyed(given).get_indexer(keyed(wanted))
     absent = [wanted[at] for at in kept[places[kept] < 0]]
     if len(absent) > _MOST_ABSENT * len(kept):
         raise ValueError(

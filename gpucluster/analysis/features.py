@@ -9,7 +9,7 @@ import pandas as pd
 from gpucluster.io.table import Table, listing
 from gpucluster.io.text.columns import spelled_as_words
 from gpucluster.io.text.encodings import Guess
-from gpucluster_backends.arrays import Host, densified, fetch
+from gpucluster_backends.arrays import Host, densified, in_memory
 
 _KIND_COLUMNS = ("feature_type", "feature_types")
 _GENES = "Gene Expression"
@@ -39,7 +39,7 @@ def _genes_only(table: Table) -> Table:
 def as_annotations(table: Table, aside: Host, note: str) -> Table:
     """Move the marked features to what is known of the items."""
     moved = table.with_columns(np.flatnonzero(aside))
-    about = pd.DataFrame(densified(fetch(moved.values)), columns=moved.columns)
+    about = pd.DataFrame(densified(in_memory(moved.values)), columns=moved.columns)
     return replace(
         table.with_columns(np.flatnonzero(~aside)),
         about_rows=pd.concat([table.about_rows, about], axis=1),

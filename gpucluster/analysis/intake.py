@@ -9,12 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.analysis.features import measurements_only
-from gpucluster.analysis.options import Job, annotations_named
+from gpucluster.analysis.options import Job, annotations_named, bytes_in, paths_in
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
+from gpucluster.execution.workers import active_client
 from gpucluster.io.digest import Digest
 from gpucluster.io.memory import table_in_memory
 from gpucluster.io.reading import files_of, naming, read_table
+from gpucluster.io.sources.chunked import DaskRows
+from gpucluster.io.sources.several import file_names, joined_tables
+from gpucluster.io.sources.stored import Turned
 from gpucluster.io.table import ReadOptions, Table, listing
 from gpucluster.preparation.blocks import row_major
 from gpucluster_backends.arrays import (
@@ -22,17 +26,27 @@ from gpucluster_backends.arrays import (
     Device,
     is_on_device,
 )
+from gpucluster_backends.host import memory_limit
+from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
+
+_HASHED_AT_ONCE = 1 << 27
+"""Bytes whose digest is done before a checkpoint needs it."""
+_WORTH_SENDING = 1 << 25
+"""Values in memory up to which Dask workers are sent the matrix for its passes."""
 
 
 def read_options(job: Job) -> ReadOptions:
     named = annotations_named(job) if job["items"] == "rows" else []
     given = {name: job[name] for name in ReadOptions._fields if name in job}
+    limit = min(bytes_in(job["memory_limit"]) or np.inf, memory_limit())
+    # Workers read their own blocks, so with them nothing is held.
+    given["held_up_to"] = 0 if active_client() else limit / 4 / max(1, len(paths_in(job["input"])))
     return ReadOptions(**given, drop_columns=tuple(job["drop_column"]), annotation_columns=tuple(named))
 
 
 def with_items_as_rows(table: Table, side: str) -> Table:
-    table = table if side == "rows" else table.transposed()
+    table = table.unturned() if side == "rows" else table.transposed()
     if not sparse.issparse(table.values):
         return table
     values = sparse.csr_array(
@@ -53,33 +67,56 @@ class Input(NamedTuple):
     """What a checkpoint knows large input by, so that it need not wait for `sha256`."""
 
 
-def _read_while_hashing(source: Path, options: ReadOptions, begun: Digest | None) -> tuple[Table, Digest]:
-    with naming(source):
-        files = files_of(source)
+def _stamp(files: list[Path]) -> str | None:
+    facts = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
+    return repr(facts) if sum(size for size, _ in facts) > _HASHED_AT_ONCE else None
+
+
+def _read_files(paths: list[Path], job: Job, begun: Digest | None) -> Input:
+    """Read one file, or several as one table, while another thread hashes them."""
+    files, names = list[Path](), file_names(paths)
+    for path in paths:
+        with naming(path):
+            files += files_of(path)
     if begun is not None and begun.files != files:  # as with a matrix whose ids lie beside it
         begun.abandon()
         begun = None
     hashing = begun or Digest(files)
     try:
-        return read_table(source, options), hashing
+        tables = [with_items_as_rows(read_table(path, read_options(job)), job["items"]) for path in paths]
+        table = joined_tables(tables, names) if isinstance(job["input"], list) else tables[0]
     except BaseException:
         hashing.abandon()
         raise
+    return Input(table, listing(names) if len(names) > 1 else names[0], hashing.found, "", _stamp(files))
+
+
+def _read_object(run: Run, job: Job) -> Input:
+    data, sha256, stamp = job["input"], Future[Any](), None
+    table = table_in_memory(data, read_options(job))
+    if not isinstance(table.values, RowSource | Turned):
+        sha256.set_result(digest(table.values) if job["out"] else None)
+    elif isinstance(table.values, DaskRows):
+        sha256.set_result(None)
+        stamp = table.values.name
+    else:
+        sha256, stamp = Digest([Path(data.filename)]).found, _stamp([Path(data.filename)])
+    if is_on_device(table.values):
+        table = replace(table, values=run.stage("reading", _adopted, table.values))
+    return Input(with_items_as_rows(table, job["items"]), "the data", sha256, "", stamp)
 
 
 def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
     """Read a job's input. `begun` is its digest, if that is under way."""
-    source, side = job["input"], job["items"]
-    sha256: Future[Any] = Future()
-    if isinstance(source, Path):
-        table, hashing = _read_while_hashing(source, read_options(job), begun)
-        name, sha256 = source.name, hashing.found
-    else:
-        name, table = "the data", table_in_memory(source, read_options(job))
-        sha256.set_result(digest(table.values) if job["out"] else None)
-        if is_on_device(table.values):
-            table = replace(table, values=run.stage("reading", _adopted, table.values))
-    table, other = with_items_as_rows(table, side), "columns" if side == "rows" else "rows"
+    source = _read_files(paths, job, begun) if (paths := paths_in(job["input"])) else _read_object(run, job)
+    table, name, side, other = (
+        source.table,
+        source.name,
+        job["items"],
+        "columns" if job["items"] == "rows" else "rows",
+    )
+    if not isinstance(table.values, RowSource) and table.values.size > _WORTH_SENDING:
+        run.without_workers()
     if not job["columns"]:
         table = measurements_only(table)
     table = replace(table, values=run.host_stage("reading", row_major, table.values))
@@ -92,7 +129,7 @@ def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
             f" In this format the {side} are "
             f"{'samples or cells' if table.samples == side else 'genes or probes'}."
         )
-    return Input(table, name, sha256, statement)
+    return source._replace(table=table, statement=statement)
 
 
 def _adopted(backend: Backend, values: Anywhere) -> Device:

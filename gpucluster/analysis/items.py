@@ -11,11 +11,12 @@ from gpucluster.analysis.options import Job
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.io.table import Table, listing
-from gpucluster.preparation.blocks import is_finite
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.facts import ItemFacts, item_facts, missing_counts, without_infinity
-from gpucluster.preparation.learning import item_totals
+from gpucluster.preparation.facts import (
+    Facts,
+    facts_of,
+)
 from gpucluster.preparation.pipeline import Prepared, converted, prepare
 from gpucluster.preparation.presets import PRESETS, recognise
 from gpucluster.preparation.principal import MOST_COMPONENTS
@@ -28,9 +29,12 @@ from gpucluster_backends.arrays import (
     Host,
     densified,
     fetch,
+    in_memory,
     is_sparse,
+    kept_rows,
     take_rows,
 )
+from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
 
 _STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")
@@ -103,7 +107,7 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
         )
     return PreparedItems(
         np.arange(len(table.rows)),
-        table.values,
+        in_memory(table.values) if isinstance(table.values, RowSource) else table.values,
         None,
         table.columns,
         [],
@@ -149,7 +153,7 @@ def with_markers_only(run: Run, job: Job, table: Table, kind: Kind) -> tuple[Tab
 
 
 def _usable_rows(
-    facts: ItemFacts, ids: list[str], max_missing: float, sentences: list[str], *, correlating: bool
+    facts: Facts, ids: list[str], max_missing: float, sentences: list[str], *, correlating: bool
 ) -> Host:
     usable = (facts.missing <= max_missing) & (facts.missing < 1)
     if usable.sum() < 2:
@@ -184,17 +188,13 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
     """
     wanted = Preparation(preset=kind.preset, **{name: job[name] for name in _STEPS}).wanted_steps()
     values, wanted, conversion, said = converted(run, table.values, PRESETS[kind.preset], wanted, kind.clues)
-    sentences, missing = [*kind.sentences, *said], np.zeros(len(table.columns))
-    if not run.stage("preparation", is_finite, values):
-        values = without_infinity(run, values, sentences)
-        missing = run.stage("preparation", missing_counts, values)
-    facts = run.stage("preparation", item_facts, values, missing, job["max_missing"])
+    sentences = [*kind.sentences, *said]
+    values, facts = facts_of(run, values, job["max_missing"], sentences)
     correlating = job["metric"] == "correlation" or wanted.standardize_items
     rows = _usable_rows(facts, table.rows, job["max_missing"], sentences, correlating=correlating)
     if len(rows) < len(table.rows):
-        values = take_rows(values, rows)
-        if missing.any():
-            missing = run.stage("preparation", missing_counts, values)
+        values, missing = kept_rows(values, rows), facts.missing[rows]
+        facts = facts_of(run, values, job["max_missing"], sentences)[1]._replace(missing=missing)
     n_components = job["n_components"]
     if (
         n_components is None
@@ -203,11 +203,11 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
         and values.shape[1] > 4 * MOST_COMPONENTS
     ):
         n_components = MOST_COMPONENTS
-    prepared, technical = prepare(run, values, missing, wanted, n_components), {}
+    prepared, technical = prepare(run, values, facts, wanted, n_components), {}
     if prepared.steps.total or is_sparse(values):
-        technical["sequencing depth"] = run.stage("preparation", item_totals, values, prepared.steps.counted)
-    if facts.missing[rows].any():
-        technical["missing values"] = facts.missing[rows]
+        technical["sequencing depth"] = facts.totals
+    if facts.missing.any():
+        technical["missing values"] = facts.missing
     features = [table.columns[at] for at in prepared.steps.features]
     return PreparedItems(
         rows,
@@ -216,7 +216,7 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
         features,
         sentences + prepared.sentences,
         pd.DataFrame(technical, range(len(rows))),
-        Measurements.of(values, prepared.steps, missing, technical.get("sequencing depth")),
+        Measurements.of(values, prepared.steps, facts.gaps, technical.get("sequencing depth")),
         kind=kind,
         conversion=conversion,
     )

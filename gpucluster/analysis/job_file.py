@@ -13,6 +13,7 @@ from gpucluster.analysis.options import (
     checked_options,
     completed,
     names_in,
+    paths_in,
     settings_of,
     with_default_out,
 )
@@ -49,14 +50,16 @@ def can_be_repeated(job: Job) -> bool:
         yaml.safe_dump(job["set"])
     except yaml.YAMLError:
         return False
-    on_disk = all(isinstance(job[name], Path | None) for name in PATHS)
+    on_disk = bool(paths_in(job["input"])) and all(isinstance(job[name], Path | None) for name in PATHS[1:])
     return on_disk and all(job[name] is None or names_in(job[name]) for name in ("batch", "protect", "given"))
 
 
 def write_job(job: Job, input_digest: str, folder: Path) -> None:
     """Write a job.yaml that repeats the run. Its paths hold wherever result and input move together."""
 
-    def relative(path: object) -> str | None:
+    def relative(path: object) -> object:
+        if isinstance(path, list):
+            return list(map(relative, path))
         if not isinstance(path, Path):
             return None
         return os.path.relpath(path, job["out"]) if path.drive == job["out"].drive else str(path)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.options import Job, names_in
+from gpucluster.analysis.options import Job, names_in, paths_in
 from gpucluster.estimator import settings
 from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
@@ -38,7 +38,11 @@ def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
         value = pd.Series(value)
     frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | dict) else pd.DataFrame({name: value})
     has_index = isinstance(value, pd.DataFrame | pd.Series | dict)
-    named = isinstance(job["input"], Path | pd.DataFrame) or hasattr(job["input"], "obs_names")
+    named = (
+        bool(paths_in(job["input"]))
+        or isinstance(job["input"], pd.DataFrame)
+        or hasattr(job["input"], "obs_names")
+    )
     return joined_frame(frame, table.rows, table.notes, name, items_have_ids=has_index and named)
 
 

@@ -45,6 +45,11 @@ CONTROL = [
     _flag("--backend", "auto, cpu, cuda or cuda:N.  [default: auto]"),
     _flag("--require-gpu", "Stop if there is no usable GPU.", is_flag=True, default=False),
     _flag("--n-jobs", "CPU threads.  [default: all]", type=int),
+    _flag(
+        "--memory-limit",
+        "The most that the run may hold, such as 4GB.  [default: what the machine allows]",
+        metavar="SIZE",
+    ),
     _flag("--scheduler", "Spread batches over the Dask cluster at this address.", metavar="ADDRESS"),
     _flag("--quiet", "No progress bars or notes; warnings remain.", is_flag=True, default=False),
 ]
@@ -205,6 +210,25 @@ def _assignments(pairs: Any) -> dict[str, Any]:
     return parsed
 
 
+def bytes_in(size: str | None) -> int | None:
+    """Read a size such as 4GB, 500 MiB or 2e9."""
+    if size is None:
+        return None
+    found = re.fullmatch(r"(?i)\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", size)
+    n_bytes = found and float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(
+        found[2].lower() or " "
+    )
+    if not n_bytes or n_bytes < 1000:
+        raise ValueError(f"--memory-limit takes a size such as 4GB or 500MB, not {size!r}.")
+    return int(n_bytes)
+
+
+def paths_in(source: Any) -> list[Path]:
+    """List the files or folders that an input is; none for data in memory."""
+    parts = source if isinstance(source, list | tuple) else [source]
+    return list(map(Path, parts)) if all(isinstance(part, str | os.PathLike) for part in parts) else []
+
+
 def completed(given: Job, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
     job: Job = {name: () if flag.multiple else flag.default for name, flag in _FLAGS.items()} | given
@@ -222,13 +246,16 @@ def completed(given: Job, base: Path) -> Job:
     for name in PATHS:
         if isinstance(job[name], str | os.PathLike):
             job[name] = (base / Path(job[name]).expanduser()).resolve()
+    if isinstance(job["input"], list | tuple) and (paths := paths_in(job["input"])):
+        job["input"] = [(base / path.expanduser()).resolve() for path in paths]
+    bytes_in(job["memory_limit"])
     return job
 
 
 def with_default_out(job: Job) -> Job:
     if job["out"]:
         return job
-    name = job["input"].name
+    name = paths_in(job["input"])[0].name
     out = Path.cwd() / f"{_ENDINGS.sub('', name) or name}-clusters"
     former = Path.cwd() / f"{name.partition('.')[0]}-clusters"  # as release 0.2 named it
     if job["resume"] and Path(f"{former}.checkpoint").is_dir() and not Path(f"{out}.checkpoint").is_dir():
@@ -253,7 +280,7 @@ def annotations_named(job: Job) -> list[str]:
 
 def files_read(job: Job) -> list[Path]:
     """List the files that a job names as its input, a backed AnnData object's among them."""
-    named = [job[name] for name in PATHS if name != "out"]
+    named = [*paths_in(job["input"]), *(job[name] for name in PATHS if name not in ("input", "out"))]
     if getattr(job["input"], "isbacked", False) is True:
         named.append(Path(job["input"].filename))
     return [path for path in named if isinstance(path, Path)]
@@ -263,6 +290,8 @@ def _converted(name: str, value: Any) -> Any:
     flag = _FLAGS.get(name)
     if name == "set" and isinstance(value, dict):
         return value
+    if name == "input" and isinstance(value, list) and value:
+        return [_converted("each input", entry) for entry in value]
     many = flag is not None and flag.multiple
     entries = value if many and isinstance(value, list | tuple) else [value]
     if any(isinstance(entry, list | dict) for entry in entries):

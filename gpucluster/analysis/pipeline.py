@@ -157,7 +157,7 @@ def cluster(data: Any, **options: Any) -> Result:
 
     Parameters
     ----------
-    data : a path, DataFrame, array, sparse matrix or AnnData object
+    data : a path or a list of them, DataFrame, array, Dask array, sparse matrix or AnnData object
     **options
         The keys of a job file, which are the command's flags: `items`, `method`, `resolution`, `batch`,
         `layer`, `obsm`, `backend` and so on. `labels`, `annotations`, `batch`, `protect` and

@@ -1,7 +1,6 @@
 """What a job holds while it runs: a checkpoint, a Dask cluster, and the rule about GPUs."""
 
 import logging
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from typing import Any
 import joblib
 
 from gpucluster.analysis.intake import Input
-from gpucluster.analysis.options import Job, files_read, settings_of
+from gpucluster.analysis.options import Job, bytes_in, files_read, paths_in, settings_of
 from gpucluster.estimator.items import stored_entries
 from gpucluster.execution.checkpoints import (
     FORMAT_VERSION,
@@ -25,7 +24,13 @@ from gpucluster.execution.run import Run
 from gpucluster.io.results.folder import checkpoint_place, claimed
 from gpucluster_backends.arrays import is_on_device
 from gpucluster_backends.cuda.probe import require_device
-from gpucluster_backends.selection import REQUIRE_GPU, gpu_required, parse_backend, select_backend
+from gpucluster_backends.host import limited_memory
+from gpucluster_backends.selection import (
+    gpu_required,
+    parse_backend,
+    requiring_gpu,
+    select_backend,
+)
 
 _CONNECT_SECONDS = 4
 _NO_EFFECT_ON_CLUSTERS = ("labels", "label_column", "gene_sets", "export", "report")
@@ -33,8 +38,8 @@ _NO_EFFECT_ON_CLUSTERS = ("labels", "label_column", "gene_sets", "export", "repo
 
 def cpu_seconds(source: Any) -> float:
     """Guess the time that preparing the input takes on a CPU, for `backend="auto"`."""
-    if isinstance(source, Path):
-        files = [source] if source.is_file() else [file for file in source.rglob("*") if file.is_file()]
+    if paths := paths_in(source):
+        files = [file for path in paths for file in (path, *path.rglob("*")) if file.is_file()]
         return 2e-8 * sum(file.stat().st_size for file in files)
     matrix = getattr(source, "X", source)
     if is_on_device(matrix):
@@ -114,15 +119,11 @@ def gpu_rule(job: Job) -> Iterator[str]:
     kind, device = parse_backend(job["backend"])
     if job["require_gpu"] and kind == "cpu":
         raise ValueError("--require-gpu and --backend cpu contradict each other.")
-    before = os.environ.get(REQUIRE_GPU, "")
-    if job["require_gpu"]:
-        os.environ[REQUIRE_GPU], kind = "1", "cuda"
-    try:
+    with requiring_gpu(job["require_gpu"]):
+        kind = "cuda" if job["require_gpu"] else kind
         if kind == "cuda" and gpu_required():
             require_device(device)
         yield job["backend"] if device is not None else kind
-    finally:
-        os.environ[REQUIRE_GPU] = before
 
 
 @contextmanager
@@ -169,6 +170,7 @@ def held(job: Job) -> Iterator[tuple[Run, str, list[str]]]:
     Yield its run, its backend setting, and the list that collects its warnings.
     """
     with (
+        limited_memory(bytes_in(job["memory_limit"])),
         destination(job),
         noted_warnings() as cautions,
         gpu_rule(job) as setting,

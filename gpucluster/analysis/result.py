@@ -138,7 +138,7 @@ class Result:
         table, batches = new_cohort(data, self.run["settings"], batch, reading, model.feature_ids.tolist())
         run = Run(select_backend(backend, None, 1e-4 * len(table.rows)), setting=backend)
         with run.backend.active():
-            values = without_infinity(run, table.values, [])
+            values = without_infinity(run, table.values, [])[0]
             return assign(run, model, Table(values, table.rows, table.columns), batches)
 
     @cached_property

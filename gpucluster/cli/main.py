@@ -36,7 +36,7 @@ def _plain_warnings() -> Iterator[None]:
 
 def _execute(job: dict[str, Any]) -> None:
     """Results go to standard output, and everything else to standard error."""
-    digest = Digest([job["input"]]) if job["input"].is_file() else None
+    digest = Digest([job["input"]]) if isinstance(job["input"], Path) and job["input"].is_file() else None
     with quick_imports():
         from gpucluster.analysis.pipeline import execute
         from gpucluster.analysis.terminal import as_text
@@ -52,17 +52,25 @@ def _execute(job: dict[str, Any]) -> None:
 
 
 @main.command(
-    params=[click.Argument(["file"], type=click.Path(exists=True)), *SETTINGS[:2], *CONTROL, *SETTINGS[2:]]
+    params=[
+        click.Argument(["file"], nargs=-1, required=True, type=click.Path(exists=True)),
+        *SETTINGS[:2],
+        *CONTROL,
+        *SETTINGS[2:],
+    ]
 )
-def cluster(file: str, **flags: Any) -> None:
+def cluster(file: tuple[str, ...], **flags: Any) -> None:
     """Cluster the items in FILE and write a result folder.
 
-    FILE is a text table or workbook, GCT, gctx, RES, GEO series matrix or SOFT, PCL, CDT, h5ad, loom, 10x h5,
-    Parquet, npy, rds or RData; a 10x folder; a folder with one file for each sample;
-    or a zip or tar of one of these.
+    FILE is a text table or workbook, GCT, gctx, RES, GEO series matrix or SOFT, PCL, CDT, h5ad, zarr, loom,
+    10x h5, FCS, Parquet, npy, rds or RData; a 10x folder; a folder with one file for each sample; or a zip or
+    tar of one of these. Several are joined by their features' ids.
     """
     supervised(
-        lambda: _execute(with_default_out(completed({"input": file, **flags}, Path.cwd()))), resumable=True
+        lambda: _execute(
+            with_default_out(completed({"input": file if file[1:] else file[0], **flags}, Path.cwd()))
+        ),
+        resumable=True,
     )
 
 

@@ -7,6 +7,7 @@ from scipy import sparse
 from sklearn.utils.validation import validate_data
 
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse, namespace
+from gpucluster_backends.cuda.context import beside
 
 _CHUNK = 1 << 16
 _DEVICE_CHUNK = 1 << 22
@@ -38,12 +39,15 @@ def _numeric(frame: Any) -> Any:
     return frame
 
 
-def _is_sound_on_device(data: Any) -> bool:
+def _is_sound_on_device(data: Any, *, allow_nan: bool) -> bool:
     """Tell whether device input needs none of the messages that the host's checks give."""
     if not is_on_device(data) or len(data.shape) != 2 or data.shape[0] < 2 or not data.shape[1]:
         return False
+    if data.dtype.kind != "f":
+        return data.dtype.kind in "biu"
     entries = data if hasattr(data, "__cuda_array_interface__") else data.data
-    return data.dtype.kind in "biuf" and not bool(namespace(entries).isinf(entries).any())
+    with beside(entries) as xp:
+        return not bool((xp.isinf(entries) if allow_nan else ~xp.isfinite(entries)).any())
 
 
 def _refuse_non_finite(values: Any, data: Any, *, allow_nan: bool) -> None:
@@ -74,12 +78,10 @@ def checked_items(estimator: Any, data: Any, *, reset: bool, allow_nan: bool = F
     float32 stays float32, and device input stays on its device.
     """
     data = plain_matrix(data)
-    if _is_sound_on_device(data):
-        entries = data if hasattr(data, "__cuda_array_interface__") else data.data
-        if allow_nan or not bool(namespace(entries).isnan(entries).any()):
-            # A stand-in of the same width lets scikit-learn record or check the number of features.
-            validate_data(estimator, np.empty((0, data.shape[1])), reset=reset, skip_check_array=True)
-            return data
+    if _is_sound_on_device(data, allow_nan=allow_nan):
+        # A stand-in of the same width lets scikit-learn record or check the number of features.
+        validate_data(estimator, np.empty((0, data.shape[1])), reset=reset, skip_check_array=True)
+        return data
     data = fetch(data)
     if hasattr(data, "select_dtypes"):
         data = _numeric(data)

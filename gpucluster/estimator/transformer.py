@@ -15,7 +15,7 @@ from gpucluster.preparation.batches import Design
 from gpucluster.preparation.blocks import row_major
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.facts import missing_counts
+from gpucluster.preparation.facts import facts_of
 from gpucluster.preparation.learning import WantedSteps
 from gpucluster.preparation.pipeline import Prepared, converted, corrected, prepare, repeat
 from gpucluster.preparation.presets import PRESETS
@@ -144,9 +144,8 @@ class Preparation(TransformerMixin, BaseEstimator):
             own = _own(run, values, self._measures)
             clues = preset.conversion and replace(run.stage("preparation", Clues.of, own), features=names)
             own, wanted, self._conversion, sentences = converted(run, own, preset, wanted, clues)
-            prepared = prepare(
-                run, own, run.stage("preparation", missing_counts, own), wanted, self.n_components
-            )
+            own, facts = facts_of(run, own, self.max_missing, sentences)
+            prepared = prepare(run, own, facts, wanted, self.n_components)
             if batches is not None:
                 prepared = corrected(run, prepared, Design([batches]))
         self._steps, self._projection, self._sparse = (

@@ -19,7 +19,10 @@ from gpucluster_backends.arrays import fetch_all
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.host import JobTooLargeError
 from gpucluster_backends.protocol import Backend, R
-from gpucluster_backends.selection import BackendFallbackWarning, gpu_required
+from gpucluster_backends.selection import BackendFallbackWarning, gpu_required, requiring_gpu
+
+_SPAN_ROWS = 2048
+"""Spans begin at multiples of this, as the batches of a Gram matrix do."""
 
 
 class Run:
@@ -59,6 +62,14 @@ class Run:
     def placement(self) -> str:
         """The `backend` setting that puts other work where this run is."""
         return "cpu" if self.backend.name == "cpu" else self._setting.replace("auto", "cuda")
+
+    @property
+    def has_workers(self) -> bool:
+        return self._client is not None
+
+    def without_workers(self) -> None:
+        """Do this run's stages here, as when its data would take longer to send than to work on."""
+        self._client = None
 
     @property
     def n_workers(self) -> int:
@@ -143,8 +154,32 @@ class Run:
 
     def saved_stage(self, name: str, function: Callable[..., Arrays], *arguments: Any) -> Arrays:
         """Run a stage that returns a tuple of arrays, or take its result from the checkpoint."""
-        ((_, result),) = self.batches(name, function, arguments, [()])
+        return self.saved(name, lambda: self.stage(name, function, *arguments))
+
+    def saved(self, name: str, work: Callable[[], Arrays]) -> Arrays:
+        """Do some stages that give a tuple of arrays, or take their result from the checkpoint."""
+        started, keys = time.perf_counter(), self.store.keys(name, [()]) if self.store else []
+        if self.store and (found := self.store.load(keys[0])) is not None:
+            self._record(name, "checkpoint", started)
+            return found
+        result = work()
+        self.open_store()
+        if self.store:
+            self.store.save((keys or self.store.keys(name, [()]))[0], fetch_all(result))
         return result
+
+    def over_rows(
+        self, name: str, function: Callable[..., R], shared: tuple[Any, ...], n_rows: int
+    ) -> list[R]:
+        """Return `function(backend, *shared, span)` for spans that cover the rows: one, or some for
+        each worker.
+        """
+        if self._client is None or n_rows <= _SPAN_ROWS:
+            return [self.stage(name, function, *shared, slice(0, n_rows))]
+        step = _SPAN_ROWS * max(1, n_rows // (_SPAN_ROWS * max(2, self.n_workers)))
+        spans = {at: (slice(at, min(at + step, n_rows)),) for at in range(0, n_rows, step)}
+        found = dict(self._compute(name, function, shared, spans))
+        return [found.pop(at) for at in spans]
 
     def in_order(
         self,
@@ -199,25 +234,29 @@ class Run:
     def _compute(
         self,
         name: str,
-        function: Callable[..., Arrays],
+        function: Callable[..., R],
         shared: tuple[Any, ...],
         tasks: dict[int, tuple[Any, ...]],
-    ) -> Iterator[tuple[int, Arrays]]:
+    ) -> Iterator[tuple[int, R]]:
         if self._client is None or len(tasks) < 2:
             for number, task in tasks.items():
                 yield number, self._attempt(name, function, (*shared, *task))
             return
         started = time.perf_counter()
         for number, (place, result) in workers.spread(
-            self._client, _on_worker, (self._setting, name, function, fetch_all(shared)), tasks
+            self._client,
+            _on_worker,
+            (self._setting, gpu_required(), name, function, fetch_all(shared)),
+            tasks,
         ):
             self._record(name, f"dask {place}", started)
             started = time.perf_counter()
             yield number, result
 
 
-def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, Arrays]:
-    setting, name, function, shared = job
-    run = Run(workers.own_backend(setting), setting=setting)
-    result = run._attempt(name, function, (*shared, *task))
+def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, Any]:
+    setting, needs_gpu, name, function, shared = job
+    with requiring_gpu(needs_gpu):
+        run = Run(workers.own_backend(setting), setting=setting)
+        result = run._attempt(name, function, (*shared, *task))
     return run.backend.name, fetch_all(result)

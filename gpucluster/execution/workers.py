@@ -1,20 +1,22 @@
 """Hand batches to Dask when the user has chosen it as joblib's backend."""
 
 import math
+import operator
+import pickle
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from itertools import cycle
 from typing import Any
 
 import joblib
 
 from gpucluster_backends.host import thread_count
 from gpucluster_backends.protocol import Backend, R
-from gpucluster_backends.selection import select_backend
+from gpucluster_backends.selection import gpu_required, select_backend
 
 _WORKER_WAIT = 60
-_RESENDS = 3
 _local = threading.local()
 
 
@@ -44,23 +46,22 @@ def own_backend(setting: str) -> Backend:
     """Return this worker thread's backend, which keeps the shared data on its device between tasks."""
     from distributed import get_worker
 
-    backends = _local.__dict__
-    if setting not in backends:
+    backends, key = _local.__dict__, f"{setting} {gpu_required()}"
+    if key not in backends:
         # A worker with several threads already runs one task on each.
         threads = 1 if get_worker().state.nthreads > 1 else min(thread_count(None), 2)
-        backends[setting] = select_backend(setting.partition(":")[0], threads, math.inf)
-    return backends[setting]
+        backends[key] = select_backend(setting.partition(":")[0], threads, math.inf)
+    return backends[key]
 
 
-class _Sealed:
-    """Keeps Dask from unpacking a tuple, so that its arrays stay the same objects on a worker."""
+class _Work:
+    """A function with what its tasks share. Tasks and results cross as bytes."""
 
-    def __init__(self, content: Any) -> None:
-        self.content = content
+    def __init__(self, function: Callable[[Any, Any], Any], shared: Any) -> None:
+        self.function, self.shared = function, shared
 
-
-def _call(function: Callable[[Any, Any], R], shared: _Sealed, task: _Sealed) -> R:
-    return function(shared.content, task.content)
+    def __call__(self, task: bytes) -> bytes:
+        return pickle.dumps(self.function(self.shared, pickle.loads(task)), pickle.HIGHEST_PROTOCOL)
 
 
 def spread(
@@ -68,30 +69,28 @@ def spread(
 ) -> Iterator[tuple[int, R]]:
     """Yield (number, `function(shared, task)`) as tasks finish. `shared` goes to each worker once.
 
-    Dask reruns the tasks of a worker that dies. It cannot rebuild scattered data, so if every copy
-    is lost the data is sent again.
+    The scheduler sees only bytes and the standard library, so it needs no gpucluster. It keeps those bytes,
+    so it can run any task again, even when every worker has been lost.
     """
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
-    waiting = dict(tasks)
-    for _ in range(1 + _RESENDS):
-        count(client)
-        (data,) = client.scatter([_Sealed(shared)], broadcast=True, hash=False)
-        futures = {
-            client.submit(_call, function, data, _Sealed(task), pure=False): at
-            for at, task in waiting.items()
-        }
-        try:
-            for future in as_completed(list(futures)):
-                number = futures.pop(future)
-                try:
-                    result = future.result()
-                except CancelledError:
-                    continue
-                del waiting[number]
-                yield number, result
-        finally:
-            client.cancel([*futures, data])
-        if not waiting:
-            return
-    raise ConnectionError("The Dask workers kept losing the data. Check their logs and memory limits.")
+    count(client)
+    places = [address for address, n_threads in client.nthreads().items() for _ in range(n_threads)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        work = client.submit(
+            pickle.loads, pickle.dumps(_Work(function, shared), pickle.HIGHEST_PROTOCOL), pure=False
+        )
+    futures = {
+        client.submit(
+            operator.call, work, pickle.dumps(task), pure=False, workers=place, allow_other_workers=True
+        ): at
+        for (at, task), place in zip(tasks.items(), cycle(places or [None]))
+    }
+    try:
+        for future in as_completed(list(futures)):
+            yield futures.pop(future), pickle.loads(future.result())
+    except KilledWorker as error:
+        raise ConnectionError("The Dask workers kept dying. Check their logs and memory limits.") from error
+    finally:
+        client.cancel([*futures, work])

@@ -7,9 +7,10 @@ then proves each list right, and the few that it cannot prove are searched again
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.probing import probed_shortlists
+from gpucluster.graph.probing import nearest_of_both, probed_shortlists
 from gpucluster.graph.search import (
     Neighbors,
     build_tree,
@@ -57,7 +58,7 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
     if search == "approximate" or (search == "auto" and n_items >= _PROBE_FROM):
-        rough, listed = run.saved_stage("neighbours", probed_shortlists, space, count, count + _SPARE)
+        rough, listed = probed_shortlists(run, space, count, count + _SPARE)
     else:
         rough, listed = _shortlists(run, space, count + _SPARE)
     return run.stage("ranking", _prove, space, listed, rough[:, -1], count)
@@ -74,7 +75,10 @@ def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbo
 
 def neighbors_within(backend: Backend, space: DenseSpace, bounds: Host, count: int) -> Neighbors:
     """Search several sets of items at once, each by itself. Set a runs from `bounds[a]`."""
-    points, alone = backend.resident(space.points).astype(np.float32), np.eye(len(bounds) - 1, dtype=bool)
+    points, alone = (
+        backend.resident(space.points).astype(np.float32),
+        sparse.eye_array(len(bounds) - 1, dtype=bool, format="csr"),
+    )
     return _rank(backend, space, backend.shortlist_cells(points, bounds, alone, count + _SPARE)[1], count)
 
 
@@ -116,18 +120,16 @@ def _shortlists(run: Run, space: DenseSpace, width: int) -> tuple[Anywhere, ...]
     tasks = [(rows, columns) for at, rows in enumerate(groups) for columns in groups[at:]]
     if len(tasks) == 1:
         return run.saved_stage("neighbours", _shortlist, space, width, *tasks[0])
-    merged: dict[int, tuple[Device, Device]] = {}
+    merged: dict[int, tuple[Host, Host]] = {}
     for number, found in run.batches("neighbours", _shortlist, (space, width), tasks):
         distances, indices = fetch_all(found)
         rows, columns = tasks[number]
         split = rows.stop - rows.start
         for group, part in ((rows, slice(split)), (columns, slice(split, None)))[: 1 + (rows != columns)]:
             lists = distances[part], indices[part]
-            if group.start in merged:
-                both = [np.hstack(pair) for pair in zip(merged[group.start], lists, strict=True)]
-                order = np.argsort(both[0], axis=1, kind="stable")[:, :width]
-                lists = np.take_along_axis(both[0], order, axis=1), np.take_along_axis(both[1], order, axis=1)
-            merged[group.start] = lists
+            merged[group.start] = (
+                nearest_of_both(merged[group.start], lists) if group.start in merged else lists
+            )
     distances, indices = zip(*(merged[group.start] for group in groups), strict=True)
     return np.concatenate(distances), np.concatenate(indices)
 

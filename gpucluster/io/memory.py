@@ -1,5 +1,6 @@
 """Tables from what Python already holds: a DataFrame, an array or an AnnData object."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,21 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.formats.long_tables import long_table
+from gpucluster.io.sources.chunked import DaskRows
+from gpucluster.io.sources.stored import PLAIN_FROM, Turned, streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
 from gpucluster.io.text.columns import matching
 from gpucluster.io.text.encodings import ReadError
 from gpucluster_backends.arrays import Host, is_on_device
+from gpucluster_backends.matrices import RowSource
 
 
-def _matrix(data: Any) -> Any:
-    if is_on_device(data):
+def _matrix(data: Any, options: ReadOptions) -> Any:
+    if is_on_device(data) or isinstance(data, RowSource | Turned):
         return data
+    if hasattr(data, "__dask_graph__") and hasattr(data, "chunks"):
+        source = DaskRows(data)
+        return source if source.nbytes > min(options.held_up_to, PLAIN_FROM) else source[:]
     if isinstance(data, np.ma.MaskedArray):
         return floats(data).filled(np.nan)
     return floats(data if sparse.issparse(data) else np.asarray(data))
@@ -75,7 +82,7 @@ def annotated_table(matrix: Any, obs: pd.DataFrame, var: pd.DataFrame, options: 
         raise ReadError(
             "The AnnData has no X. Name one of its layers with --layer, or an obsm entry with --obsm."
         )
-    values, about_columns = _matrix(matrix), None
+    values, about_columns = _matrix(matrix, options), None
     if options.obsm:
         columns = [f"{options.obsm}_{number}" for number in numbered(values.shape[1])]
     else:
@@ -93,6 +100,15 @@ def with_wanted_columns(table: Table, options: ReadOptions) -> Table:
     )
 
 
+def _backed_matrix(data: Any, options: ReadOptions) -> Any:
+    """Return the X of a backed AnnData object as a source, if it is to stay on disk."""
+    if not data.isbacked or data.is_view or options.layer or options.obsm or data.X is None:
+        return None
+    data.file["X"].file.flush()
+    layout = (data.X.format, data.shape) if hasattr(data.X, "format") else None
+    return streamed_matrix(data.file["X"], Path(data.filename).resolve(), options.held_up_to, layout)
+
+
 def table_in_memory(data: Any, options: ReadOptions) -> Table:
     if isinstance(data, pd.DataFrame):
         refuse_flags(options, "a DataFrame", "ids")
@@ -100,14 +116,18 @@ def table_in_memory(data: Any, options: ReadOptions) -> Table:
         return long_table(flat, options, []) or table_of_frame(data, options)
     if hasattr(data, "obs_names"):
         refuse_flags(options, "an AnnData object", "layer", "obsm")
-        data = data.to_memory() if data.isbacked else data
+        stored = _backed_matrix(data, options)
+        data = data.to_memory() if data.isbacked and stored is None and not options.obsm else data
         part, name = chosen_matrix(options, data.layers, data.obsm, has_raw=data.raw is not None)
         own = data.raw if part == "raw" else data
-        table = annotated_table(
-            own.X if name is None else getattr(data, part)[name], data.obs, own.var, options
+        if stored is None:
+            stored = own.X if name is None else getattr(data, part)[name]
+        frames = (
+            frame.to_memory() if hasattr(frame, "to_memory") else frame for frame in (data.obs, own.var)
         )
+        table = annotated_table(stored, next(frames), next(frames), options)
     else:
         refuse_flags(options, "an array")
-        values = _matrix(data)
+        values = _matrix(data, options)
         table = Table(values, numbered(values.shape[0]), numbered(values.shape[1]))
     return with_wanted_columns(table, options)

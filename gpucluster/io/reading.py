@@ -1,6 +1,7 @@
 """Read a file of measurements, whatever its format. Content decides, not the file's name."""
 
 import io
+import math
 import os
 import re
 import warnings
@@ -46,6 +47,8 @@ def _checked(options: ReadOptions) -> ReadOptions:
 
 def files_of(path: Path) -> list[Path]:
     """List the files that reading `path` takes its table from."""
+    if path.is_dir() and hdf5.is_zarr(path):
+        return sorted(file for file in path.rglob("*") if file.is_file())
     if path.is_dir() and not matrix_market.matrices_in(path):
         return fcs.fcs_files(path) or list(samples.sample_files(path))
     return matrix_market.matrix_market_files(path) if path.is_dir() or ".mtx" in path.suffixes else [path]
@@ -87,6 +90,8 @@ def _text(path: Path, options: ReadOptions) -> Table | pd.DataFrame:
 
 
 def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> Table | pd.DataFrame:
+    if path.is_dir() and hdf5.is_zarr(path):
+        return with_wanted_columns(hdf5.read_zarr(path, options), options)
     if path.is_dir():
         refuse_flags(options, "a folder")
         return with_wanted_columns(_folder(path, options), options)
@@ -99,7 +104,7 @@ def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> 
         if in_archive:
             raise ReadError("This archive holds another archive. Unpack it first.")
         with archives.unpacked_archive(path) as inner:
-            return _contents(inner, options, in_archive=True)
+            return _contents(inner, options._replace(held_up_to=math.inf), in_archive=True)
     if start.startswith(hdf5.SIGNATURE):
         return with_wanted_columns(hdf5.read_hdf5(source or io.BytesIO(unpacked(path)), options), options)
     if fcs.SIGNATURE.match(start):
@@ -109,7 +114,9 @@ def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> 
         return r_data.read_r_data(unpacked(path), options)
     if start.startswith(b"\x93NUMPY"):
         refuse_flags(options, "an npy file")
-        return with_wanted_columns(read_npy(source or io.BytesIO(unpacked(path))), options)
+        return with_wanted_columns(
+            read_npy(source or io.BytesIO(unpacked(path)), options.held_up_to), options
+        )
     if start.startswith(b"PAR1\x15"):
         refuse_flags(options, "a Parquet file", "ids")
         return read_parquet(source or io.BytesIO(unpacked(path)), options)

@@ -7,8 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gpucluster.io.sources.stored import Turned
 from gpucluster.io.text.encodings import ReadError
-from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, take_rows, transposed
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Host,
+    fetch,
+    in_memory,
+    is_on_device,
+    kept_rows,
+    transposed,
+)
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.matrices import RowSource, Selection
 
 
 class ReadOptions(NamedTuple):
@@ -27,6 +38,8 @@ class ReadOptions(NamedTuple):
     drop_columns: tuple[str, ...] = ()
     annotation_columns: tuple[str, ...] = ()
     """Columns that are no measurements if the table has them, such as the one that names the batches."""
+    held_up_to: float = np.inf
+    """The bytes beyond which a matrix is left on disk, if its format allows."""
 
 
 TEXT_FLAGS = ("delimiter", "decimal", "header", "ids", "skip_rows")
@@ -57,10 +70,11 @@ class Table:
     """"mass" or "flow", for a cytometer's file."""
 
     def transposed(self) -> "Table":
-        on_device = is_on_device(self.values) and not hasattr(self.values, "T")
+        values = in_memory(self.values) if isinstance(self.values, RowSource) else self.values
+        on_device = is_on_device(values) and not hasattr(values, "T")
         return replace(
             self,
-            values=transposed(self.values) if on_device else self.values.T,
+            values=transposed(values) if on_device else values.T,
             rows=self.columns,
             columns=self.rows,
             about_rows=self.about_columns,
@@ -68,17 +82,30 @@ class Table:
             corner=None,
         )
 
+    def unturned(self) -> "Table":
+        """Read a matrix whole that is stored by columns, since its rows cannot be streamed."""
+        if not isinstance(self.values, Turned):
+            return self
+        cure = "It is stored by features. Save it with the items as rows (CSR), and it is read in blocks."
+        require_memory(2 * self.values.T.nbytes, "The matrix", cure)
+        return replace(self, values=self.values.T[:].T)
+
     def with_rows(self, rows: Host) -> "Table":
         """Keep some ascending rows of a dense or CSR table."""
         about = None if self.about_rows is None else self.about_rows.iloc[rows].reset_index(drop=True)
         return replace(
-            self, values=take_rows(self.values, rows), rows=[self.rows[at] for at in rows], about_rows=about
+            self, values=kept_rows(self.values, rows), rows=[self.rows[at] for at in rows], about_rows=about
         )
 
     def with_columns(self, columns: Host) -> "Table":
-        """Keep some ascending columns."""
-        values = fetch(self.values)
-        values = (sparse.csr_array(values) if sparse.issparse(values) else values)[:, columns]
+        """Keep some columns, in the order given."""
+        values = fetch(self.unturned().values)
+        if isinstance(values, RowSource):
+            values = Selection(values, columns=columns)
+        elif sparse.issparse(values):
+            values = sparse.csr_array(values)[:, columns].sorted_indices()
+        else:
+            values = values[:, columns]
         about = (
             None if self.about_columns is None else self.about_columns.iloc[columns].reset_index(drop=True)
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_on_device, is_sparse, take_rows
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
 from gpucluster_backends.host import fits_in_memory
 from gpucluster_backends.protocol import Backend
 
@@ -12,9 +12,17 @@ _SQUARE = 256
 """The side of a square of entries that stays in cache while it is transposed."""
 
 
-def row_blocks(backend: Backend, values: Anywhere, dense_width: int = 0) -> list[slice]:
+def within(backend: Backend, span: slice, length: int, bytes_each: int) -> list[slice]:
+    """Cut a span of `length` rows into tiles."""
+    start, stop, _ = span.indices(length)
+    return [slice(start + part.start, start + part.stop) for part in backend.tiles(stop - start, bytes_each)]
+
+
+def row_blocks(
+    backend: Backend, values: Anywhere, dense_width: int = 0, span: slice = slice(None)
+) -> list[slice]:
     """Cut the rows so that a few float64 copies of a block fit in a tile, also at `dense_width` columns."""
-    return backend.tiles(values.shape[0], 48 * max(values.size // values.shape[0], dense_width, 1))
+    return within(backend, span, values.shape[0], 48 * max(values.size // values.shape[0], dense_width, 1))
 
 
 def item_blocks(backend: Backend, values: Anywhere, n_items: int, *, copied: bool) -> list[slice]:
@@ -23,8 +31,8 @@ def item_blocks(backend: Backend, values: Anywhere, n_items: int, *, copied: boo
 
 
 def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
-    """Return some rows on the backend. A matrix that takes up to half its memory is uploaded once for all."""
-    if is_on_device(values) or values.size * (values.dtype.itemsize + 4) <= 4 * backend.tile_bytes:
+    """Return some rows on the backend. A matrix that it has room for is uploaded once for all."""
+    if backend.keeps(values):
         return take_rows(backend.resident(values), rows)
     return backend.to_device(take_rows(values, rows))
 
@@ -48,17 +56,6 @@ def row_major(backend: Backend, values: Anywhere) -> Anywhere:
 
     backend.each(fill, range(0, len(values), _SQUARE))
     return copy
-
-
-def is_finite(backend: Backend, values: Anywhere) -> bool:
-    """Tell, at the speed of memory, that no value is missing or infinite. Huge values also give False."""
-
-    def of_block(rows: slice) -> bool:
-        entries = entries_of(rows_of(backend, values, rows)).ravel()
-        with np.errstate(all="ignore"):
-            return bool(backend.xp.isfinite(entries @ entries))
-
-    return all(backend.each(of_block, row_blocks(backend, values)))
 
 
 def column_sums(backend: Backend, block: Device, entries: Device) -> Device:

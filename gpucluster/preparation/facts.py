@@ -1,51 +1,30 @@
-"""What must be known of a matrix before it is prepared: its gaps, infinite values and constant items."""
+"""What must be known of a matrix before it is prepared: its totals, gaps, infinite values and
+constant items.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
+from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed, within
+from gpucluster.preparation.steps import row_totals
 from gpucluster_backends.arrays import Anywhere, Device, Host, fetch, is_sparse, row_sums, with_entries
+from gpucluster_backends.matrices import RowSource, Selection
 from gpucluster_backends.protocol import Backend
 
 _GLANCE = 64
 """Nearly every item shows within this many values that it is not constant."""
 
 
-class ItemFacts(NamedTuple):
-    missing: Host
-    """The share of each item's values that are missing, among the features that will be used."""
+class Facts(NamedTuple):
+    totals: Host
+    """Each item's sum over the features that have few enough gaps."""
     constant: Host
-
-
-def missing_counts(backend: Backend, values: Anywhere) -> Host:
-    """Count each feature's missing values."""
-
-    def of_block(rows: slice) -> Device:
-        block = rows_of(backend, values, rows)
-        if not bool(backend.xp.isnan(entries_of(block).sum())):
-            return backend.xp.zeros(block.shape[1])
-        return column_sums(backend, block, backend.xp.isnan(entries_of(block)))
-
-    return backend.to_host(summed(backend, of_block, row_blocks(backend, values)))
-
-
-def _has_infinity(backend: Backend, values: Anywhere) -> bool:
-    def of_block(rows: slice) -> bool:
-        return bool(backend.xp.isinf(entries_of(rows_of(backend, values, rows))).any())
-
-    return any(backend.each(of_block, row_blocks(backend, values)))
-
-
-def without_infinity(run: Run, values: Anywhere, sentences: list[str]) -> Anywhere:
-    if not run.stage("preparation", _has_infinity, values):
-        return values
-    values = fetch(values).copy()
-    entries = entries_of(values)
-    sentences.append(f"Took {np.isinf(entries).sum():,} infinite value(s) as missing.")
-    entries[np.isinf(entries)] = np.nan
-    return values
+    missing: Host
+    """The share of each item's values that are missing, among those features."""
+    gaps: Host
+    """Each feature's number of missing values."""
 
 
 def _all_vary(block: Device) -> bool:
@@ -64,23 +43,77 @@ def _constant(backend: Backend, block: Device) -> Device:
     return xp.where(gaps, np.inf, block).min(axis=1) == xp.where(gaps, -np.inf, block).max(axis=1)
 
 
-def item_facts(backend: Backend, values: Anywhere, missing: Host, max_missing: float) -> ItemFacts:
-    """Describe each item, given the features' `missing_counts`."""
-    xp, has_gaps = backend.xp, bool(missing.any())
-    # An item is not blamed for gaps in features that are about to be dropped.
-    counted = (missing / values.shape[0] <= max_missing).astype(float)
-    counted = counted if counted.any() else np.ones(len(counted))
+def _item_facts(backend: Backend, values: Anywhere, counted: Host | None, span: slice) -> Host:
+    """Return (3, items): totals, constancy and gaps.
+
+    Without `counted`, a total shows any value that is not finite.
+    """
+    xp = backend.xp
 
     def of_block(rows: slice) -> Device:
-        block, facts = rows_of(backend, values, rows), xp.zeros((2, rows.stop - rows.start))
-        if has_gaps:
-            marks = xp.isnan(entries_of(block)).astype(np.float64)
-            facts[0] = (with_entries(block, marks) if is_sparse(block) else marks) @ backend.resident(counted)
+        block, facts = rows_of(backend, values, rows), xp.zeros((3, rows.stop - rows.start))
+        with np.errstate(all="ignore"):
+            facts[0] = backend.row_totals(block) if counted is None else row_totals(backend, block, counted)
         if not _all_vary(block):
             facts[1] = _constant(backend, block)
+        if counted is not None:
+            marks = xp.isnan(entries_of(block)).astype(np.float64)
+            facts[2] = (with_entries(block, marks) if is_sparse(block) else marks) @ backend.resident(counted)
         return facts
 
-    gaps, constant = backend.to_host(
-        xp.concatenate(backend.each(of_block, row_blocks(backend, values)), axis=1)
+    blocks = within(
+        backend,
+        span,
+        values.shape[0],
+        (16 if counted is None else 48) * max(1, values.size // values.shape[0]),
     )
-    return ItemFacts(gaps / counted.sum(), constant > 0)
+    return backend.to_host(xp.concatenate(backend.each(of_block, blocks), axis=1))
+
+
+def _faults(backend: Backend, values: Anywhere, span: slice) -> Host:
+    """Count each feature's missing values, and its infinite ones."""
+
+    def of_block(rows: slice) -> Device:
+        block, counts = rows_of(backend, values, rows), backend.xp.zeros((2, values.shape[1]))
+        for at, marks in enumerate(
+            (backend.xp.isnan(entries_of(block)), backend.xp.isinf(entries_of(block)))
+        ):
+            if bool(marks.any()):
+                counts[at] = column_sums(backend, block, marks)
+        return counts
+
+    return backend.to_host(summed(backend, of_block, row_blocks(backend, values, span=span)))
+
+
+def without_infinity(run: Run, values: Anywhere, sentences: list[str]) -> tuple[Anywhere, Host]:
+    """Return the values with the infinite ones missing, and each feature's number of gaps."""
+    gaps, infinite = np.sum(run.over_rows("preparation", _faults, (values,), values.shape[0]), axis=0)
+    if not infinite.any():
+        return values, gaps
+    sentences.append(f"Took {infinite.sum():,.0f} infinite value(s) as missing.")
+    if isinstance(values, RowSource):
+        return Selection(values, finite=True), gaps + infinite
+    values = fetch(values).copy()
+    entries = entries_of(values)
+    entries[np.isinf(entries)] = np.nan
+    return values, gaps + infinite
+
+
+def facts_of(run: Run, values: Anywhere, max_missing: float, sentences: list[str]) -> tuple[Anywhere, Facts]:
+    """Return the values without infinite ones, and the facts. A matrix without gaps is read once."""
+    n_items, width = values.shape
+    totals, constant, missing = np.hstack(run.over_rows("preparation", _item_facts, (values, None), n_items))
+    if np.isfinite(totals).all():
+        return values, Facts(totals, constant > 0, missing, np.zeros(width))
+    values, gaps = without_infinity(run, values, sentences)
+    # An item is not blamed for gaps in features that are about to be dropped.
+    counted = usable_features(gaps, n_items, max_missing).astype(float)
+    counted = counted if counted.any() else np.ones(width)
+    totals, constant, missing = np.hstack(
+        run.over_rows("preparation", _item_facts, (values, counted), n_items)
+    )
+    return values, Facts(totals, constant > 0, missing / counted.sum(), gaps)
+
+
+def usable_features(gaps: Host, n_items: int, max_missing: float) -> Host:
+    return (gaps / n_items <= max_missing) & (gaps < n_items)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from gpucluster.preparation.blocks import within
 from gpucluster_backends.arrays import Device, squared_lengths
 from gpucluster_backends.protocol import Backend
 
@@ -47,15 +48,22 @@ def _strips_on_grid(backend: Backend, rows: Device) -> list[Device]:
     )
 
 
-def gram_matrix(backend: Backend, block: Callable[[slice], Device], n_items: int, origin: Device) -> Device:
-    """Return Xᵀ X, where X is the rows less `origin`, and a last column of ones, which gives their sums."""
+def gram_matrix(
+    backend: Backend, block: Callable[[slice], Device], n_items: int, origin: Device, span: slice
+) -> Device:
+    """Return Xᵀ X, where X is a span of the rows less `origin`, and a last column of ones, which
+    gives their sums.
+    """
     xp, width = backend.xp, len(origin) + 1
     if n_items * width**2 > _ROUNDED_FROM:  # the batches decide the rounding, so no tile size may
         multiplied = _strips_on_grid
-        batches = [slice(at, min(at + _MOST_ROUNDED, n_items)) for at in range(0, n_items, _MOST_ROUNDED)]
+        batches = [
+            slice(at, min(at + _MOST_ROUNDED, span.stop))
+            for at in range(span.start, span.stop, _MOST_ROUNDED)
+        ]
     else:
-        multiplied, batches = _strips, backend.tiles(n_items, 4 * width)
-    shifted = xp.full((batches[0].stop, width), 1.0)
+        multiplied, batches = _strips, within(backend, span, n_items, 4 * width)
+    shifted = xp.full((batches[0].stop - span.start, width), 1.0)
 
     def shift(first: int, rows: slice) -> None:
         xp.subtract(block(slice(first + rows.start, first + rows.stop)), origin, out=shifted[rows, :-1])

@@ -1,14 +1,16 @@
 """Learn the preparation's steps from a matrix, in a few passes over it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
+from gpucluster.execution.run import Run
+from gpucluster.preparation.blocks import column_sums, entries_of, rows_of, summed, within
 from gpucluster.preparation.depth import DepthCurves
+from gpucluster.preparation.facts import Facts, usable_features
 from gpucluster.preparation.kinds import value_kind
-from gpucluster.preparation.steps import Steps, row_totals, without_gaps
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, logged_entries, take_rows
+from gpucluster.preparation.steps import Steps, without_gaps
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, logged_entries
 from gpucluster_backends.protocol import Backend
 
 _MOST_ROWS = 50_000
@@ -31,64 +33,73 @@ class Moments(NamedTuple):
     raw_sums: Host
 
 
-def item_totals(backend: Backend, values: Anywhere, counted: Host) -> Host:
-    parts = backend.each(
-        lambda rows: row_totals(backend, rows_of(backend, values, rows), counted), row_blocks(backend, values)
-    )
-    return backend.to_host(backend.xp.concatenate(parts))
+def _measured(
+    backend: Backend, values: Anywhere, items: Host, factors: Host | None, floor: float | None
+) -> tuple[Device, Device]:
+    """Return some rows, and their entries after the logarithm, or as they are if `floor` is None."""
+    block = rows_of(backend, values, items)
+    if floor is None:
+        return block, entries_of(block)
+    return block, logged_entries(block, None if factors is None else backend.to_device(factors[items]), floor)
 
 
-def _moments(
-    backend: Backend, values: Anywhere, missing: Host, factors: Host | None, floor: float | None
-) -> Moments:
-    """Measure the features after the logarithm, or as they are if `floor` is None.
+def _origin(backend: Backend, values: Anywhere, factors: Host | None, floor: float | None) -> Host:
+    """Squares about a typical row lose no digits to a large mean. Sparse rows have no such mean."""
+    if is_sparse(values):
+        return np.zeros(values.shape[1])
+    first = _measured(backend, values, np.zeros(1, int), factors, floor)[1]
+    return backend.to_host(without_gaps(backend, first))[0].astype(float)
 
-    A gap counts as the mean.
-    """
-    xp, gaps, n_items = backend.xp, bool(missing.any()), values.shape[0]
-    # A large sample tells the moments well enough, unless gaps must be counted against them.
-    seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_items if gaps else _MOST_ROWS])
 
-    def taken(rows: slice) -> tuple[Device, Any]:
-        """Return some rows, and their factors if there are any."""
-        items = rows if len(seen) == n_items else seen[rows]
-        own_factors = None if factors is None else take_rows(backend.resident(factors), items)
-        return rows_of(backend, values, items), own_factors
+def _sums(
+    backend: Backend,
+    values: Anywhere,
+    seen: Host,
+    scaling: tuple[Host | None, float | None],
+    origin: Host,
+    gaps: bool,
+    span: slice,
+) -> Host:
+    """Sum by feature the differences from `origin`, their squares, and the raw values. A gap adds nothing."""
+    xp, (factors, floor) = backend.xp, scaling
 
-    def measured(rows: slice) -> tuple[Device, Device]:
-        block, own_factors = taken(rows)
-        return block, entries_of(block) if floor is None else logged_entries(block, own_factors, floor)
-
-    # Squares about a typical row lose no digits to a large mean. Sparse rows have no such mean.
-    origin = xp.zeros(values.shape[1])
-    if not is_sparse(values):
-        origin += without_gaps(backend, measured(slice(0, 1))[1])[0]
-
-    def of_block(rows: slice) -> Device:
-        sums = xp.zeros((3, values.shape[1]))
+    def of_block(part: slice) -> Device:
+        sums, items = xp.zeros((3, values.shape[1])), seen[part]
         if is_sparse(values) and factors is not None and not gaps:
-            sums[0], sums[1], sums[2] = backend.logged_moments(*taken(rows))
+            block = rows_of(backend, values, items)
+            sums[0], sums[1], sums[2] = backend.logged_moments(block, backend.to_device(factors[items]))
             return sums
-        block, entries = measured(rows)
+        block, entries = _measured(backend, values, items, factors, floor)
         if is_sparse(block):
             entries = (without_gaps(backend, entries) if gaps else entries).astype(np.float64, copy=False)
-            sums[0] = column_sums(backend, block, entries)
-            sums[1] = column_sums(backend, block, entries * entries)
+            sums[0], sums[1] = (column_sums(backend, block, term) for term in (entries, entries * entries))
         else:
-            filled = xp.where(xp.isnan(entries), origin, entries) if gaps else entries
-            sums[0], sums[1] = backend.column_moments(filled, origin)
+            filled = xp.where(xp.isnan(entries), backend.resident(origin), entries) if gaps else entries
+            sums[0], sums[1] = backend.column_moments(filled, backend.resident(origin))
         if factors is not None:
             sums[2] = column_sums(backend, block, entries_of(without_gaps(backend, block) if gaps else block))
         return sums
 
     is_copied = gaps or floor is not None or is_sparse(values)
-    blocks = row_blocks(backend, values) if is_copied else backend.tiles(n_items, 4 * values.shape[1])
-    parts = [slice(part.start, min(part.stop, len(seen))) for part in blocks if part.start < len(seen)]
-    first, second, raw = backend.to_host(summed(backend, of_block, parts))
-    offsets = first / np.maximum(len(seen) - missing, 1)
-    return Moments(
-        backend.to_host(origin) + offsets, np.maximum(second - first * offsets, 0) / len(seen), raw
+    parts = within(
+        backend, span, len(seen), (48 if is_copied else 4) * max(1, values.size // values.shape[0])
     )
+    return backend.to_host(summed(backend, of_block, parts))
+
+
+def _moments(run: Run, values: Anywhere, missing: Host, factors: Host | None, floor: float | None) -> Moments:
+    """Measure the features after the logarithm, or as they are if `floor` is None.
+
+    A gap counts as the mean.
+    """
+    gaps, n_items = bool(missing.any()), values.shape[0]
+    # A large sample tells the moments well enough, unless gaps must be counted against them.
+    seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_items if gaps else _MOST_ROWS])
+    origin = run.stage("preparation", _origin, values, factors, floor)
+    parts = run.over_rows("moments", _sums, (values, seen, (factors, floor), origin, gaps), len(seen))
+    first, second, raw = np.sum(parts, axis=0)
+    offsets = first / np.maximum(len(seen) - missing, 1)
+    return Moments(origin + offsets, np.maximum(second - first * offsets, 0) / len(seen), raw)
 
 
 def _most_variable(variances: Host, usable: Host, count: int) -> Host:
@@ -130,27 +141,25 @@ def _sentences(steps: Steps, wanted: WantedSteps, missing: Host) -> list[str]:
     return said
 
 
-def learn_steps(
-    backend: Backend, values: Anywhere, missing: Host, wanted: WantedSteps
-) -> tuple[Steps, list[str]]:
-    """Return the steps, and a sentence for each. `missing` counts each feature's gaps."""
-    usable = (missing / values.shape[0] <= wanted.max_missing) & (missing < values.shape[0])
+def learn_steps(run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps) -> tuple[Steps, list[str]]:
+    """Return the steps, and a sentence for each."""
+    missing, totals = facts.gaps, facts.totals
+    usable = usable_features(missing, values.shape[0], wanted.max_missing)
     if not usable.any():
         raise ValueError(
             f"Every feature has over {wanted.max_missing:.0%} of its values missing. Raise max_missing."
         )
     by_correlation = wanted.center and wanted.standardize_items
     counted, dense = usable.astype(float), by_correlation or not is_sparse(values)
-    kind = value_kind(backend, values) if wanted.log else None
+    kind = run.stage("preparation", value_kind, values) if wanted.log else None
     log = kind is not None and (kind.needs_log if wanted.log == "auto" else True)
     total, factors, floor, depth = 0.0, None, 0.0, None
     if kind and log and (kind.counts or (kind.many_zeros and kind.long_tail)):
-        totals = item_totals(backend, values, counted)
         total = float(np.median(totals[totals > 0]))
         factors = total / np.where(totals > 0, totals, total)
     if kind and log and not is_sparse(values):
         floor = kind.noise_floor
-    moments = _moments(backend, values, missing, factors, floor if log else None)
+    moments = _moments(run, values, missing, factors, floor if log else None)
     features = _most_variable(moments.variances, np.flatnonzero(usable), wanted.n_features)
     means, variances = moments.means[features], moments.variances[features]
     shares = moments.raw_sums * counted / (moments.raw_sums @ counted or 1)

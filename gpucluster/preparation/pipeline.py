@@ -8,13 +8,15 @@ from gpucluster.execution.run import Run
 from gpucluster.preparation.batches import Design, without_batches
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
+from gpucluster.preparation.facts import Facts
 from gpucluster.preparation.learning import WantedSteps, learn_steps
 from gpucluster.preparation.presets import Preset
 from gpucluster.preparation.principal import Projection
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Host
+from gpucluster_backends.arrays import Anywhere
 from gpucluster_backends.host import fits_in_memory, require_memory
+from gpucluster_backends.matrices import RowSource
 
 
 class Prepared(NamedTuple):
@@ -41,7 +43,7 @@ def converted(
 def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | None) -> Anywhere:
     """Apply a preparation that has been learnt."""
     if projection is not None:
-        return run.stage("scores", scores_of, Source(values, steps), projection)
+        return scores_of(run, Source(values, steps), projection)
     if steps.dense:
         size = values.shape[0] * len(steps.features) * (values.dtype.itemsize + 4)
         require_memory(size, "The prepared matrix", "Keep fewer features, or give n_components.")
@@ -66,23 +68,28 @@ def corrected(run: Run, prepared: Prepared, design: Design) -> Prepared:
 def _is_worth_holding(values: Anywhere, steps: Steps) -> bool:
     """Tell whether the prepared matrix is small beside the input. Else it is made again for every use."""
     size, input_size = 8 * values.shape[0] * len(steps.features), values.size * values.dtype.itemsize
-    return steps.dense and 2 * size <= input_size and fits_in_memory(2 * input_size)
+    return (
+        steps.dense
+        and not isinstance(values, RowSource)
+        and 2 * size <= input_size
+        and fits_in_memory(2 * input_size)
+    )
 
 
 def prepare(
-    run: Run, values: Anywhere, missing: Host, wanted: WantedSteps, n_components: int | None
+    run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps, n_components: int | None
 ) -> Prepared:
-    """Learn the preparation and apply it. `missing` counts each feature's gaps."""
-    steps, sentences = run.stage("preparation", learn_steps, values, missing, wanted)
+    """Learn the preparation and apply it."""
+    steps, sentences = learn_steps(run, values, facts, wanted)
     if not n_components:
         return Prepared(repeat(run, values, steps, None), steps, None, sentences)
     held = None
     if _is_worth_holding(values, steps):
         held = run.stage("preparation", steps.applied, values, np.float64)
     source = Source(values, steps, held)
-    projection = Projection(*run.saved_stage("principal components", learn_projection, source, n_components))
+    projection = learn_projection(run, source, n_components)
     share = projection.variances.sum() / max(projection.total_variance, 1e-300)
     sentences.append(
         f"Kept {len(projection.variances)} principal components, with {share:.0%} of the variance."
     )
-    return Prepared(run.stage("scores", scores_of, source, projection), steps, projection, sentences, held)
+    return Prepared(scores_of(run, source, projection), steps, projection, sentences, held)

@@ -1,6 +1,5 @@
 """Principal components, and how many of them stand above noise. Sparse input stays sparse."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,8 @@ GRAM_SIDE = 2048
 """Up to this many features, or items, their Gram matrix costs less than the products that avoid it."""
 FEWEST_COMPONENTS = 5
 """In fewer dimensions, chance gaps between items begin to look like clusters."""
+NEAR_THE_MEAN = 64
+"""Rows whose mean is taken from all before their products, so that a large mean costs no digits."""
 _SPARE_COMPONENTS = 10
 _DIAGONALISED = 600
 _MARGIN = 1.05
@@ -66,14 +67,9 @@ def _eigenpairs(backend: Backend, gram: Device, count: int) -> tuple[Host, Devic
     return values[::-1][:count], backend.to_device(vectors[:, ::-1][:, :count])
 
 
-def components_of_blocks(
-    backend: Backend, block: Callable[[slice], Device], shape: tuple[int, int], count: int
-) -> Projection:
-    """Find components from the features' Gram matrix, which is summed over blocks of rows."""
-    xp, (n_items, n_features) = backend.xp, shape
-    origin = block(slice(0, 64)).mean(axis=0)  # near the mean, so that taking that out later loses no digits
-    moments = gram_matrix(backend, block, n_items, origin)
-    moments /= n_items
+def components_of_gram(backend: Backend, moments: Device, origin: Device, count: int) -> Projection:
+    """Find components from a `gram_matrix` that has been divided by the number of items."""
+    xp, n_features = backend.xp, len(origin)
     offset, diagonal = moments[-1, :-1], xp.arange(n_features)
     gram = moments[:-1, :-1] - offset[:, None] * offset
     variances, axes = _eigenpairs(backend, gram, count)
@@ -87,7 +83,10 @@ def principal_components(backend: Backend, space: DenseSpace | SparseSpace, coun
     if isinstance(space, SparseSpace):
         return _of_sparse(backend, space, count)
     if space.n_features <= min(n_items, GRAM_SIDE):
-        return components_of_blocks(backend, points.__getitem__, points.shape, count)
+        origin = points[:NEAR_THE_MEAN].mean(axis=0)
+        moments = gram_matrix(backend, points.__getitem__, n_items, origin, slice(0, n_items))
+        moments /= n_items
+        return components_of_gram(backend, moments, origin, count)
     mean = points.mean(axis=0)
     centred = points - mean
     total = float(squared_lengths(centred).sum()) / n_items

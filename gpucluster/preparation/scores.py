@@ -4,9 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.execution.run import Run
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
 from gpucluster.preparation.blocks import row_blocks
-from gpucluster.preparation.principal import GRAM_SIDE, Projection, components_of_blocks, principal_components
+from gpucluster.preparation.gram import gram_matrix
+from gpucluster.preparation.principal import (
+    GRAM_SIDE,
+    NEAR_THE_MEAN,
+    Projection,
+    components_of_gram,
+    principal_components,
+)
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
@@ -39,27 +47,60 @@ def _whole_space(backend: Backend, source: Source) -> DenseSpace | SparseSpace:
     return DenseSpace(steps.applied(backend, values, np.float64) if held is None else held)
 
 
-def learn_projection(backend: Backend, source: Source, count: int) -> Projection:
-    n_items, n_features = source.values.shape[0], len(source.steps.features)
+def _of_whole_space(backend: Backend, source: Source, count: int) -> Projection:
+    return principal_components(backend, _whole_space(backend, source), count)
+
+
+def _origin(backend: Backend, source: Source, rows: Host) -> Device:
+    return source.dense_rows(backend, rows[:NEAR_THE_MEAN]).mean(axis=0)
+
+
+def _gram(backend: Backend, source: Source, rows: Host, origin: Anywhere, span: slice) -> Device:
+    return gram_matrix(
+        backend,
+        lambda part: source.dense_rows(backend, rows[part]),
+        len(rows),
+        backend.resident(origin),
+        span,
+    )
+
+
+def _of_grams(
+    backend: Backend, grams: list[Anywhere], origin: Anywhere, n_items: int, count: int
+) -> Projection:
+    total = sum(map(backend.resident, grams[1:]), backend.resident(grams[0]))
+    return components_of_gram(backend, total / n_items, backend.resident(origin), count)
+
+
+def learn_projection(run: Run, source: Source, count: int) -> Projection:
+    n_items, n_features, name = source.values.shape[0], len(source.steps.features), "principal components"
     if n_features > min(n_items, GRAM_SIDE):
-        return principal_components(backend, _whole_space(backend, source), count)
+        return Projection(*run.saved_stage(name, _of_whole_space, source, count))
     rows = np.sort(np.random.default_rng(0).permutation(n_items)[:_MOST_ROWS])
 
-    def block(part: slice) -> Device:
-        return source.dense_rows(backend, part if len(rows) == n_items else rows[part])
+    def learnt() -> Projection:
+        origin = run.stage(name, _origin, source, rows)
+        grams = run.over_rows(name, _gram, (source, rows, origin), len(rows))
+        return run.stage(name, _of_grams, grams, origin, len(rows), min(count, n_features, n_items - 1))
 
-    return components_of_blocks(backend, block, (len(rows), n_features), min(count, n_features, n_items - 1))
+    return Projection(*run.saved(name, learnt))
 
 
-def scores_of(backend: Backend, source: Source, projection: Projection) -> Device:
+def _scores(backend: Backend, source: Source, projection: Projection, span: slice) -> Device:
     values, steps, held = source
     if held is not None:
-        return projection.scores(backend, backend.resident(held))
-    scores = backend.xp.empty((values.shape[0], len(projection.variances)), np.float64)
+        return projection.scores(backend, backend.resident(held)[span])
+    scores = backend.xp.empty((span.stop - span.start, len(projection.variances)), np.float64)
     prepared = steps.dense_rows if steps.dense else steps.sparse_rows
 
     def fill(rows: slice) -> None:
-        scores[rows] = projection.scores(backend, prepared(backend, values, rows))
+        own = slice(rows.start - span.start, rows.stop - span.start)
+        scores[own] = projection.scores(backend, prepared(backend, values, rows))
 
-    backend.each(fill, row_blocks(backend, values, len(steps.features) if steps.dense else 0))
+    backend.each(fill, row_blocks(backend, values, len(steps.features) if steps.dense else 0, span))
     return scores
+
+
+def scores_of(run: Run, source: Source, projection: Projection) -> Anywhere:
+    parts = run.over_rows("scores", _scores, (source, projection), source.values.shape[0])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -31,7 +31,7 @@ def without_gaps(backend: Backend, block: Device) -> Device:
 
 def row_totals(backend: Backend, block: Device, counted: Host) -> Device:
     """Sum the columns at which `counted` is 1, leaving out missing values."""
-    totals = backend.product(block, backend.resident(counted))
+    totals = backend.row_totals(block) if counted.all() else backend.product(block, backend.resident(counted))
     if bool(backend.xp.isnan(totals).any()):
         return without_gaps(backend, block) @ backend.resident(counted)
     return totals

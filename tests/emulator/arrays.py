@@ -22,6 +22,8 @@ def unwrap(value):
 def launched(name, *operands):
     """Count a launch of one of CuPy's kernels, which is compiled once for each mix of types."""
     device.current.launches += 1
+    if any(isinstance(part, ndarray) and part.device.id != device.current.selected for part in operands):
+        raise ValueError("The device where the array resides is different from the current device")
     if name:
         device.current.compiled.add(
             (name, *(part.dtype.name for part in operands if isinstance(part, ndarray)))
@@ -140,7 +142,8 @@ class ndarray:
 
 def _reduction(name):
     def method(self, axis=None, keepdims=False, **dtype):
-        slow = axis is not None and self.ndim > 1 and device.current.reduction_accelerators
+        is_precompiled = axis is None and name not in ("any", "all")
+        slow = device.current.reduction_accelerators and not is_precompiled
         values = getattr(self.values, name)(axis=axis, keepdims=keepdims, **dtype)
         return result(values, f"CUB {name}" if slow else name, self)
 

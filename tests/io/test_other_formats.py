@@ -156,7 +156,7 @@ def test_a_flag_that_does_not_apply_is_an_error():
         (b"COM\tmade by hand\nMTD\tmzTab-version\t1.0.0\n", "mzTab"),
         (b"<Header>\r\nFileVersion,1.7\r\n", "NanoString RCC"),
         (b"[CEL]\r\nVersion=3\r\n", "CEL"),
-        (gzip.compress(b"@\0\0\0\x04\0\0\0\x80\x02"), "CEL"),
+        (gzip.compress(b"@\0\0\0\x04\0\0\0\x80\x02", mtime=0), "CEL"),
     ],
 )
 def test_a_known_format_is_refused_by_name(content, name):

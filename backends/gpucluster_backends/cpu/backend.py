@@ -13,6 +13,7 @@ from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.host import memory_limit
+from gpucluster_backends.matrices import RowSource, stacked_rows
 from gpucluster_backends.protocol import (
     N_LARGEST,
     Backend,
@@ -75,6 +76,9 @@ class CpuBackend(Backend):
     def active(self) -> AbstractContextManager[Any]:
         return self._workers.running()
 
+    def keeps(self, matrix: HostMatrix) -> bool:
+        return not isinstance(matrix, RowSource)
+
     def to_device(self, host: HostMatrix) -> HostMatrix:
         return host
 
@@ -111,6 +115,15 @@ class CpuBackend(Backend):
             lambda rows: kernel(matrix.indptr[rows[0] : rows[1] + 1], *operands, out[slice(*rows)]), spans
         )
         return out
+
+    def row_totals(self, rows: HostMatrix) -> HostMatrix:
+        if rows.size < _SMALL or not (sparse.issparse(rows) or rows.flags.c_contiguous):
+            return super().row_totals(rows)
+        from gpucluster_backends.cpu.counts import run_totals
+
+        if sparse.issparse(rows):
+            return run_totals(rows.data, rows.indptr.astype(np.int64))
+        return run_totals(rows.ravel(), np.arange(len(rows) + 1) * rows.shape[1])
 
     def column_moments(self, rows: HostMatrix, origin: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
         if rows.size < 15 * _SMALL:
@@ -212,7 +225,7 @@ class CpuBackend(Backend):
         )
 
     def stacked(self, blocks: list[HostMatrix]) -> HostMatrix:
-        return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.concatenate(blocks)
+        return stacked_rows(blocks)
 
     def strongest_entries(self, graph: HostMatrix, factors: HostMatrix) -> HostMatrix:
         from gpucluster_backends.cpu import moves
@@ -267,7 +280,7 @@ class CpuBackend(Backend):
         cells = [_cut(start, stop, 3 * _BLOCK // 2) for start, stop in pairwise(bounds.tolist())]
         blocks = [block for cell in cells for block in cell]
         owners = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
-        first, second = np.nonzero(np.triu(probed[np.ix_(owners, owners)]))
+        first, second = sparse.triu(probed[owners][:, owners]).coords
         # Each block meets itself first, which fills its lists with items that few others will displace.
         turns = np.where(first == second, -1, (first + second) % len(blocks))
         order = np.argsort(turns, kind="stable")

@@ -77,3 +77,14 @@ def standardize_residuals(rows: Host, weights: Host, curves: Host) -> None:
         scale = 1 / np.sqrt(squares) if squares > 0 else 1.0
         for column in range(width):
             rows[row, column] *= scale
+
+
+@summing_kernel
+def run_totals(values: Host, starts: Host) -> Host:
+    totals = np.empty(len(starts) - 1)
+    for run in range(len(totals)):
+        own, total = values[starts[run] : starts[run + 1]], 0.0
+        for at in range(len(own)):
+            total += own[at]
+        totals[run] = total
+    return totals

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, is_on_device, is_sparse
 from gpucluster_backends.cpu.threads import serial_blas
 from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.context import is_allocation_failure, on_device, quick_compiles
@@ -17,6 +17,7 @@ from gpucluster_backends.cuda.launch import Kernels
 from gpucluster_backends.cuda.potts import run_sweeps
 from gpucluster_backends.cuda.sources import DIRECT_FEATURES
 from gpucluster_backends.cuda.sparse import DeviceCsr, segment_sums
+from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import (
     Backend,
     Chains,
@@ -29,7 +30,8 @@ from gpucluster_backends.protocol import (
     T,
 )
 
-_TILE_COLUMNS = 16384
+_READ_AT_ONCE = 1 << 27
+_TILE_COLUMNS, _PROBED_COLUMNS = 1 << 14, 1 << 18
 _LANCZOS_STRETCH = 16
 """Entries of a vector for each thread: few blocks mean few parts of each dot product to add up."""
 _FLOAT64_RATE = 4e11
@@ -58,7 +60,8 @@ class CudaBackend(Backend):
             pool = cupy.get_default_memory_pool()
             free = card.mem_info[0] + pool.free_bytes()
             # A stage holds several working arrays beside its data.
-            self.tile_bytes = min(1 << 30, min(free, pool.get_limit() or free) // 8)
+            free = min(free, pool.get_limit() or free)
+            self.tile_bytes, self._room = min(1 << 30, free // 8), free // 2
         if os.environ.get("CUPY_TF32", "0") != "0":
             self.gemm_rounding = 2.0**-9
 
@@ -76,9 +79,23 @@ class CudaBackend(Backend):
         with on_device(self.xp, self._number):
             self.xp.get_default_memory_pool().free_all_blocks()
 
+    def shrink(self) -> bool:
+        self._room //= 4
+        return super().shrink()
+
+    def keeps(self, matrix: Anywhere) -> bool:
+        n_bytes = matrix.size * (matrix.dtype.itemsize + 4 * is_sparse(matrix))
+        # A source's blocks are on the device twice while they are joined.
+        return is_on_device(matrix) or n_bytes * (1.5 if isinstance(matrix, RowSource) else 1) <= self._room
+
     def to_device(self, host: HostMatrix) -> Device:
+        if isinstance(host, RowSource):
+            step = max(1, _READ_AT_ONCE * host.shape[0] // max(1, host.nbytes))
+            return self.stacked(
+                [self.to_device(host[at : at + step]) for at in range(0, host.shape[0], step)]
+            )
         if sparse.issparse(host):
-            host = sparse.csr_array(host)
+            host = host.tocsr()  # unlike the constructor, this leaves a view of a larger matrix uncopied
             parts = (host.data, host.indices.astype(np.int32, copy=False), host.indptr.astype(np.int64))
             data, indices, indptr = map(self.to_device, parts)
             return cast(Device, DeviceCsr(self._kernels, data, indices, indptr, host.shape))
@@ -92,7 +109,7 @@ class CudaBackend(Backend):
         if (array if dense else array.data).device.id != self._number:
             return super().adopt(array)
         if dense or isinstance(array, DeviceCsr):
-            return array
+            return array.astype(np.float64) if dense and array.dtype == bool and array.ndim == 2 else array
         given = array.tocsr()  # one of cupyx's matrices
         indices, indptr = given.indices.astype(np.int32), given.indptr.astype(np.int64)
         matrix = DeviceCsr(self._kernels, given.data, indices, indptr, given.shape)
@@ -184,18 +201,40 @@ class CudaBackend(Backend):
         return self._select(points, directions, width)
 
     def shortlist_cells(
-        self, points: Device, bounds: Host, probed: Host, width: int
+        self, points: Device, bounds: Host, probed: HostMatrix, width: int
     ) -> tuple[Device, Device]:
-        directions = []
-        for (start, stop), meets in zip(pairwise(bounds.tolist()), probed, strict=True):
-            changes = np.flatnonzero(np.diff(meets, prepend=False, append=False))
-            directions.append(
-                (slice(start, stop), [slice(*run) for run in bounds[changes].reshape(-1, 2).tolist()])
+        xp, cells = self.xp, [slice(*ends) for ends in pairwise(bounds.tolist())]
+        if probed.nnz == len(cells) == probed.diagonal().sum():
+            return self._select(points, [(cell, [cell]) for cell in cells], width)
+        distances, indices = (
+            xp.full((len(points), width), np.inf, np.float32),
+            xp.zeros((len(points), width), np.int32),
+        )
+        for at, cell in enumerate(cells):
+            met, size = probed.indices[probed.indptr[at] : probed.indptr[at + 1]], cell.stop - cell.start
+            if not size or not len(met):
+                continue
+            # The cell and those that it meets are gathered, so that one product serves them all.
+            others = np.append(at, met[met != at])
+            ends = np.cumsum(bounds[others + 1] - bounds[others])
+            runs, places = (
+                self.to_device(np.array([ends, bounds[others + 1] - ends])),
+                xp.arange(int(ends[-1])),
             )
-        return self._select(points, directions, width)
+            items = places + runs[1][xp.searchsorted(runs[0], places + 1)]
+            columns = slice(0 if at in met else size, len(items))
+            distances[cell], found = self._select(
+                points[items], [(slice(0, size), [columns])], width, _PROBED_COLUMNS
+            )
+            indices[cell] = items[found]
+        return distances, indices
 
     def _select(
-        self, points: Device, directions: list[tuple[slice, list[slice]]], width: int
+        self,
+        points: Device,
+        directions: list[tuple[slice, list[slice]]],
+        width: int,
+        n_columns: int = _TILE_COLUMNS,
     ) -> tuple[Device, Device]:
         """For each stretch of items in turn, list the nearest in the stretches paired with it."""
         n_lists = sum(own.stop - own.start for own, _ in directions)
@@ -204,9 +243,9 @@ class CudaBackend(Backend):
         norms, done = self._squared_norms(points), 0
         for own, stretches in directions:
             blocks = (
-                (start, points[start : min(start + _TILE_COLUMNS, others.stop)])
+                (start, points[start : min(start + n_columns, others.stop)])
                 for others in stretches
-                for start in range(others.start, others.stop, _TILE_COLUMNS)
+                for start in range(others.start, others.stop, n_columns)
             )
             for start, block in blocks:
                 for part in self.tiles(own.stop - own.start, 4 * len(block)):

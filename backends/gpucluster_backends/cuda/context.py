@@ -1,6 +1,7 @@
 """The state of CuPy and the driver that our work changes, and puts back."""
 
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -42,3 +43,11 @@ def quick_compiles(cupy: Any) -> Iterator[None]:
         yield
     finally:
         core.set_reduction_accelerators(before)
+
+
+@contextmanager
+def beside(array: Any) -> Iterator[Any]:
+    """Yield CuPy, set up to work on an array that the user made, on whichever device holds it."""
+    cupy = sys.modules["cupy"]
+    with on_device(cupy, array.device.id), quick_compiles(cupy):
+        yield cupy

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster_backends.cuda import WARP
+from gpucluster_backends.matrices import SparseOnDevice
 
 if TYPE_CHECKING:
     from gpucluster_backends.cuda.launch import Kernels
@@ -32,7 +33,7 @@ def segment_sums(kernels: Kernels, starts: Any, order: Any, values: Any) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class DeviceCsr:
+class DeviceCsr(SparseOnDevice):
     """The part of SciPy's `csr_array` that the methods use."""
 
     kernels: Kernels

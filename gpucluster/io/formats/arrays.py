@@ -9,18 +9,35 @@ import pandas as pd
 
 from gpucluster.io.formats.long_tables import long_table
 from gpucluster.io.memory import table_of_frame, wanted_columns
+from gpucluster.io.sources.datasets import Plain
+from gpucluster.io.sources.stored import Turned, streamed_dense
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
 from gpucluster.io.text.columns import is_never_a_sample, sample_columns, signal_columns
 from gpucluster.io.text.encodings import Guess, ReadError, optional, require_room, require_size
 from gpucluster.io.text.layout import is_id_name
 from gpucluster.io.text.rows import feature_rows
+from gpucluster_backends.arrays import Anywhere
+from gpucluster_backends.matrices import RowSource
 
 
-def read_npy(source: Path | io.BytesIO) -> Table:
+def _streamed_npy(path: Path, held_up_to: float) -> RowSource | Turned | None:
+    stored = np.load(path, mmap_mode="r", allow_pickle=False)
+    shape = stored.shape if stored.flags.c_contiguous else stored.shape[::-1]
+    dataset = Plain(
+        path, shape, stored.dtype, np.zeros(1, int), np.array([stored.offset]), path.stat().st_size
+    )
+    source = streamed_dense(dataset, held_up_to)
+    return source if source is None or stored.flags.c_contiguous else Turned(source)
+
+
+def read_npy(source: Path | io.BytesIO, held_up_to: float) -> Table:
     try:
-        if isinstance(source, Path):
-            require_room(source.stat().st_size)
-        values = floats(np.load(source, allow_pickle=False))
+        values: Anywhere = (
+            _streamed_npy(source, held_up_to) if isinstance(source, Path) and held_up_to < np.inf else None
+        )
+        if values is None:
+            require_room(source.stat().st_size if isinstance(source, Path) else 0)
+            values = floats(np.load(source, allow_pickle=False))
     except (ValueError, EOFError, MemoryError) as error:
         raise ReadError(f"The npy file cannot be used: {error}") from error
     return Table(values, numbered(values.shape[0]), numbered(values.shape[1]))

@@ -1,8 +1,9 @@
-"""The formats built on HDF5: AnnData, 10x, loom and gctx."""
+"""The formats built on HDF5: AnnData, 10x, loom and gctx. And AnnData's Zarr stores."""
 
 import html
 import re
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.memory import annotated_table, chosen_matrix
+from gpucluster.io.sources.stored import streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
 from gpucluster.io.text.encodings import ReadError, optional, require_room
 
@@ -34,13 +36,20 @@ def _dense(dataset: Any) -> Any:
     return dataset[:]
 
 
+def _as_type(dataset: Any, dtype: type) -> Any:
+    """HDF5 can convert while it reads."""
+    return (
+        dataset.astype(dtype)[:] if hasattr(dataset, "read_direct") else dataset[:].astype(dtype, copy=False)
+    )
+
+
 def _compressed(group: Any, shape: Any, kind: Any) -> Any:
     """Read a CSR or CSC group straight into the types that it is used in."""
     data, index = group["data"], np.int32 if group["data"].size < 2**31 else np.int64
     require_room(data.size * (max(4, data.dtype.itemsize) + np.dtype(index).itemsize))
     entries = floats(data[:][None])[0] if data.size else np.empty(0)
     matrix = kind(
-        (entries, group["indices"].astype(index)[:], group["indptr"].astype(index)[:]), tuple(map(int, shape))
+        (entries, *(_as_type(group[name], index) for name in ("indices", "indptr"))), tuple(map(int, shape))
     )
     matrix.check_format()  # an index out of range would otherwise be followed blindly
     matrix.sum_duplicates()
@@ -57,7 +66,7 @@ def _attributes(group: Any, length: int, skipped: str | None) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(length))
 
 
-def _anndata(file: Any, options: ReadOptions) -> Table:
+def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
     anndata = optional("anndata")
     refuse_flags(options, "an h5ad file", "layer", "obsm")
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in file), None)
@@ -68,9 +77,13 @@ def _anndata(file: Any, options: ReadOptions) -> Table:
     kind = None if stored is None else stored.attrs.get("encoding-type", stored.attrs.get("h5sparse_format"))
     if kind in ("csr_matrix", "csc_matrix", "csr", "csc"):
         shape = stored.attrs.get("shape", stored.attrs.get("h5sparse_shape"))
-        matrix = _compressed(stored, shape, sparse.csr_array if "csr" in kind else sparse.csc_array)
+        matrix = streamed_matrix(stored, path, options.held_up_to, (kind, shape)) or _compressed(
+            stored, shape, sparse.csr_array if "csr" in kind else sparse.csc_array
+        )
     elif stored is None or hasattr(stored, "shape"):
-        matrix = None if stored is None else _dense(stored)
+        matrix = (
+            None if stored is None else streamed_matrix(stored, path, options.held_up_to) or _dense(stored)
+        )
     else:
         matrix = anndata.io.read_elem(stored)
     with warnings.catch_warnings():
@@ -84,7 +97,7 @@ def _anndata(file: Any, options: ReadOptions) -> Table:
     return annotated_table(matrix, obs, var, options)
 
 
-def _cell_ranger(groups: list[Any]) -> Table:
+def _cell_ranger(groups: list[Any], options: ReadOptions, path: Path | None) -> Table:
     if len(groups) > 1:
         names = listing([group.name.lstrip("/") for group in groups])
         raise ReadError(
@@ -96,7 +109,10 @@ def _cell_ranger(groups: list[Any]) -> Table:
         about = _attributes(group["features"], len(genes), "id")
     elif "gene_names" in group:
         about = pd.DataFrame({"name": _texts(group["gene_names"])})
-    matrix = _compressed(group, group["shape"][:], sparse.csc_array)
+    shape = group["shape"][:]
+    matrix = streamed_matrix(group, path, options.held_up_to, ("csc", shape)) or _compressed(
+        group, shape, sparse.csc_array
+    )
     return Table(matrix, genes, _texts(group["barcodes"]), [], "columns", about_rows=about)
 
 
@@ -144,9 +160,9 @@ def _gctx(file: Any) -> Table:
     )
 
 
-def _by_layout(file: Any, options: ReadOptions) -> Table:
+def _by_layout(file: Any, options: ReadOptions, path: Path | None) -> Table:
     if {"obs", "var"} <= set(file):
-        return _anndata(file, options)
+        return _anndata(file, options, path)
     if {"matrix", "row_attrs", "col_attrs"} <= set(file):
         refuse_flags(options, "a loom file", "layer")
         return _loom(file, options.layer)
@@ -157,7 +173,7 @@ def _by_layout(file: Any, options: ReadOptions) -> Table:
         group for group in file.values() if hasattr(group, "keys") and {"barcodes", "indptr"} <= set(group)
     ]:
         refuse_flags(options, "a 10x h5 file")
-        return _cell_ranger(groups)
+        return _cell_ranger(groups, options, path)
     if {"est_counts", "aux"} <= set(file):
         raise ReadError(
             "This is kallisto's output for one sample. "
@@ -170,7 +186,7 @@ def read_hdf5(source: Any, options: ReadOptions) -> Table:
     """Read a path or an open binary file."""
     try:
         with optional("h5py").File(source, "r") as file:
-            table = _by_layout(file, options)
+            table = _by_layout(file, options, source if isinstance(source, Path) else None)
     except ReadError:
         raise
     except (OSError, KeyError, ValueError) as error:
@@ -179,6 +195,28 @@ def read_hdf5(source: Any, options: ReadOptions) -> Table:
                 "Another program has this HDF5 file open for writing. Close it there first."
             ) from error
         raise ReadError(f"The HDF5 file is truncated or damaged ({error}).") from error
+    return _checked(table)
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
+
+
+def read_zarr(folder: Path, options: ReadOptions) -> Table:
+    """Read an AnnData store, which is laid out as an h5ad file is."""
+    if not (folder / "obs").is_dir() or not (folder / "var").is_dir():
+        raise ReadError(
+            "This Zarr store is not AnnData's. Open it with dask.array.from_zarr, and pass that to cluster()."
+        )
+    try:
+        return _checked(_anndata(optional("zarr").open_group(str(folder), mode="r"), options, folder))
+    except ReadError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise ReadError(f"The Zarr store is incomplete or damaged ({error}).") from error
+
+
+def _checked(table: Table) -> Table:
     if table.values.shape != (len(table.rows), len(table.columns)):
         raise ReadError(
             f"The file's matrix is {table.values.shape}, "

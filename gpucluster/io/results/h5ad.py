@@ -15,7 +15,7 @@ import pandas as pd
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table, listing
 from gpucluster.io.text.encodings import optional
-from gpucluster_backends.arrays import Host, fetch
+from gpucluster_backends.arrays import Host, in_memory
 
 _METHODS = "macrostate|potts|stochastic"
 
@@ -227,11 +227,13 @@ def _anndata_of(table: Table, source: Any, side: str) -> Any:
         with h5py.File(source, "r") as file:
             is_h5ad = {"obs", "var"} <= set(file)
         source = anndata.read_h5ad(source) if is_h5ad else source
+    if isinstance(source, Path) and (source / "obs").is_dir():
+        source = anndata.read_zarr(source)
     if hasattr(source, "obs_names"):
         data = source.to_memory() if source.isbacked else source
         return data.copy() if side == "rows" else data.T.copy()
     frames = _storable(table.about_rows, table.rows), _storable(table.about_columns, table.columns)
-    return anndata.AnnData(fetch(table.values), *frames)
+    return anndata.AnnData(in_memory(table.values), *frames)
 
 
 def write_h5ad(
