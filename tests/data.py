@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
+from sklearn.metrics import adjusted_rand_score
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data"
@@ -66,3 +67,44 @@ def public_matrix(name):
     )
     labels = pd.Series(stored["y"])
     return values, pd.factorize(labels.mask(labels == "noise"))[0], stored.get("batch")
+
+
+def counted_cells(truth, seed=0, n_genes=400, effect=0.7):
+    """Sparse counts of up to four kinds of cell, as an AnnData object with the kinds in obs."""
+    import anndata
+
+    levels = np.random.default_rng(1).normal(0, 1.5, n_genes)
+    rates, rng = (
+        np.exp(levels + np.random.default_rng(2).normal(0, effect, (4, n_genes))),
+        np.random.default_rng(seed),
+    )
+    counts = rng.poisson(rng.lognormal(0, 0.3, (len(truth), 1)) * rates[truth]).astype(np.float32)
+    obs = pd.DataFrame({"kind": np.array(list("abcd"))[truth]}, [f"c{seed}-{at}" for at in range(len(truth))])
+    return anndata.AnnData(
+        sparse.csr_array(counts), obs, pd.DataFrame(index=[f"g{at}" for at in range(n_genes)])
+    )
+
+
+def with_a_hidden_kind(sizes=(260, 220, 25), seed=0):
+    """Return log expression and labels. The last kind is like the first in the 40 leading genes."""
+    labels, rng = np.repeat([0, 1, 2], sizes), np.random.default_rng(seed)
+    values = rng.normal(size=(len(labels), 200))
+    values[:, :40] += np.where(labels == 1, 4, -4)[:, None] * np.resize([1, -1], 40)
+    values[labels == 2, 40:70] += 4 * np.resize([1, -1], 30)
+    return pd.DataFrame(values).rename(index=f"s{seed}-{{}}".format, columns="g{}".format), labels
+
+
+def gene_modules(sizes=(30, 20, 12, 8), n_background=200, n_conditions=40, seed=0):
+    """Return raw intensities of genes as rows, at any level, and their modules; −1 is the background."""
+    labels, rng = np.repeat([*range(len(sizes)), -1], [*sizes, n_background]), np.random.default_rng(seed)
+    shared = rng.normal(size=(len(sizes) + 1, n_conditions))[labels] * (labels >= 0)[:, None]
+    logs = rng.normal(9, 2, (len(labels), 1)) + shared + rng.normal(0, 0.3, shared.shape)
+    return pd.DataFrame(2**logs).rename(index="gene{}".format, columns="c{}".format), labels
+
+
+def same_clusters(truth, labels):
+    return adjusted_rand_score(truth, labels) == 1
+
+
+def first_record(result):
+    return next(iter(result.run["methods"].values()))

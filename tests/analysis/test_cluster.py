@@ -12,24 +12,11 @@ from scipy import sparse, stats
 from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
-from gpucluster.analysis import intake
+from gpucluster.analysis import items
 from gpucluster.interpretation.associations import association
-from tests.data import blobs, expression_frame, public_matrix
+from tests.data import blobs, counted_cells, expression_frame, public_matrix
 
 FRAME, TRUTH = expression_frame()
-
-
-def counts_of(truth, seed=0, n_genes=400):
-    rates = np.exp(
-        np.random.default_rng(1).normal(0, 1.5, n_genes)
-        + np.random.default_rng(2).normal(0, 0.7, (4, n_genes))
-    )
-    rng = np.random.default_rng(seed)
-    counts = rng.poisson(rng.lognormal(0, 0.3, (len(truth), 1)) * rates[truth]).astype(np.float32)
-    obs = pd.DataFrame({"kind": np.array(list("abcd"))[truth]}, [f"c{seed}-{at}" for at in range(len(truth))])
-    return anndata.AnnData(
-        sparse.csr_array(counts), obs, pd.DataFrame(index=[f"g{at}" for at in range(n_genes)])
-    )
 
 
 KINDS = np.repeat([0, 1, 2], [120, 80, 40])
@@ -82,8 +69,8 @@ def test_all_methods_share_components_neighbours_and_gaps():
 
 
 def test_many_items_are_streamed_to_components(backend, monkeypatch):
-    monkeypatch.setattr(intake, "_STREAMED_FROM", 100)
-    data = counts_of(KINDS)
+    monkeypatch.setattr(items, "_STREAMED_FROM", 100)
+    data = counted_cells(KINDS)
     result = gpucluster.cluster(data, backend=backend)
     assert "50 principal components" in result.run["preparation"][-1]
     assert (
@@ -101,7 +88,7 @@ def test_layers_obsm_and_scanpys_conventions(tmp_path):
     import scanpy
 
     matplotlib.use("agg")
-    data = counts_of(KINDS)
+    data = counted_cells(KINDS)
     data.layers["counts"], data.X = data.X, sparse.csr_array(data.shape, dtype=np.float32)
     data.obsm["X_umap"] = blobs((120, 80, 40))[0][:, :2]
     data.write_h5ad(tmp_path / "x.h5ad")
@@ -159,7 +146,7 @@ def test_annotations_are_ranked_and_technical_ones_draw_a_warning(command, rng):
 
 
 def test_clusters_that_follow_depth_draw_a_warning():
-    data = counts_of(KINDS)
+    data = counted_cells(KINDS)
     data.X = sparse.csr_array(data.X.toarray() * 4 ** KINDS[:, None])
     with pytest.warns(UserWarning, match="follow sequencing depth"):
         gpucluster.cluster(data)
@@ -200,11 +187,11 @@ def test_public_batches():
 
 
 def test_new_samples_are_matched_by_id_and_strangers_get_no_cluster(command, backend):
-    counts_of(KINDS).write_h5ad("old.h5ad")
+    counted_cells(KINDS).write_h5ad("old.h5ad")
     command("cluster", "old.h5ad", "--out", "r", "--no-report")
     assert all(array.dtype != object for array in np.load("r/model.npz", allow_pickle=False).values())
     truth = np.arange(80) % 4
-    new = counts_of(truth, seed=5)[:, 399:20:-1].copy()
+    new = counted_cells(truth, seed=5)[:, 399:20:-1].copy()
     new.write_h5ad("new.h5ad")
     output = command("predict", "r", "new.h5ad", "--backend", backend)
     assert "21 of the 400 features" in output.stderr

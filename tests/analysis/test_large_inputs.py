@@ -9,12 +9,13 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 
 import gpucluster
+from gpucluster.graph.spaces import DenseSpace
 from gpucluster.io.digest import Digest
 from gpucluster.io.results.spreadsheet import write_tsv
 from gpucluster.preparation import gram, pipeline
-from gpucluster.preparation.blocks import is_finite, row_major
-from gpucluster.preparation.facts import item_facts, missing_counts
-from gpucluster.preparation.principal import components_of_blocks
+from gpucluster.preparation.blocks import row_major
+from gpucluster.preparation.facts import facts_of
+from gpucluster.preparation.principal import principal_components
 from gpucluster_backends.cpu.backend import CpuBackend
 from tests.data import blobs
 
@@ -51,7 +52,7 @@ def test_components_from_several_strips_and_batches(run, rng, n_features):
     values += rng.normal(size=values.shape)
     run.backend.tile_bytes = 1 << 19
     with run.backend.active():
-        found = components_of_blocks(run.backend, run.backend.to_device(values).__getitem__, values.shape, 4)
+        found = principal_components(run.backend, DenseSpace(values), 4)
     expected = PCA(4, svd_solver="full").fit(values)
     np.testing.assert_allclose(found.variances, expected.explained_variance_ * 899 / 900)
     np.testing.assert_allclose(abs(expected.components_ @ found.axes), np.eye(4), atol=1e-7)
@@ -70,9 +71,9 @@ def test_column_moments_with_and_without_the_kernel(rng, n_rows):
 def test_one_odd_value_is_seen(run, rng, wrap, odd):
     values = rng.normal(size=(50, 200))
     run.backend.tile_bytes = 1 << 16
-    assert run.stage("look", is_finite, wrap(values.copy()))
+    assert not facts_of(run, wrap(values.copy()), 0.5, [])[1].gaps.any()
     values[-1, -1] = odd
-    assert not run.stage("look", is_finite, wrap(values))
+    assert np.flatnonzero(facts_of(run, wrap(values), 0.5, [])[1].gaps).tolist() == [199]
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
@@ -82,7 +83,7 @@ def test_items_that_a_glance_cannot_judge(run, rng, wrap):
     given = wrap(values)
     if sparse.issparse(given):
         given.data[given.indptr[4]] = 0  # a stored zero
-    facts = run.stage("look", item_facts, given, run.stage("look", missing_counts, given), 0.5)
+    facts = facts_of(run, given, 0.5, [])[1]
     assert np.flatnonzero(facts.constant).tolist() == [1, 5]
     assert facts.missing.tolist() == [0, 0, 0, 0.5, 0, 0]
 
@@ -145,7 +146,9 @@ def test_a_gram_matrix_on_a_grid_is_close_and_free_of_the_order_of_sums(run, rng
     def found(rows):
         with run.backend.active():
             block, origin = run.backend.to_device(rows).__getitem__, run.backend.to_device(np.zeros(300))
-            sums = run.backend.to_host(gram.gram_matrix(run.backend, block, len(rows), origin))
+            sums = run.backend.to_host(
+                gram.gram_matrix(run.backend, block, len(rows), origin, slice(0, len(rows)))
+            )
         assert sums[-1, -1] == len(rows)
         return sums[:-1, :-1]
 

@@ -5,9 +5,16 @@ import pytest
 from scipy import sparse
 
 import gpucluster
-from benchmarks.workloads import genes
+from benchmarks.workloads import cells, genes
 from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
+from gpucluster.analysis import items
+from gpucluster.execution.run import Run
+from gpucluster.graph.neighbors import nearest_neighbors
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster.interpretation import ranks
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
+from gpucluster_backends.arrays import fetch, take_rows
+from gpucluster_backends.cuda.backend import CudaBackend
 from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
 from gpucluster_backends.selection import select_backend
 from tests.data import blobs
@@ -125,3 +132,102 @@ def test_host_work_is_not_called_cuda():
     places = {stage["stage"]: stage["backend"] for stage in stages}
     assert [places[name] for name in ("gaps", "refinement", "bookkeeping")] == ["cpu"] * 3
     assert [places[name] for name in ("principal components", "graph", "memberships")] == ["cuda"] * 3
+
+
+@pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
+def test_input_on_another_gpu_than_the_current_one(wrap):
+    values, truth = blobs(n_features=20)
+    with emulated_cuda(n_devices=2) as device:
+        import cupy
+
+        with cupy.cuda.Device(1):
+            given = on_device(wrap(values))
+        for setting in ("auto", "cuda:0", "cuda:1"):
+            assert MacrostateClustering(backend=setting).fit_predict(given).tolist() == truth.tolist()
+            assert gpucluster.cluster(given, backend=setting).labels.tolist() == truth.tolist()
+            assert Preparation(center=True, backend=setting).fit_transform(given).shape == values.shape
+        assert not [name for name, *_ in device.compiled if name.startswith("CUB")]
+
+
+@pytest.mark.parametrize("metric", ["cosine", "correlation", "euclidean"])
+def test_boolean_input_on_the_device(metric):
+    values = np.tile(blobs(apart=4)[0], 8) + np.random.default_rng(0).normal(size=(120, 40)) > 2
+    with emulated_cuda():
+        found = MacrostateClustering(metric=metric).fit_predict(on_device(values))
+    assert found.tolist() == MacrostateClustering(metric=metric, backend="cpu").fit_predict(values).tolist()
+
+
+@pytest.mark.filterwarnings("ignore:The clusters follow")
+def test_a_job_uploads_its_matrix_once_and_frees_the_pool(monkeypatch):
+    monkeypatch.setattr(items, "_STREAMED_FROM", 100)
+    monkeypatch.setattr(ranks, "_RANKED_EXACTLY", 0)
+    counts, sent, to_device = cells(600, 1000)[0], [], CudaBackend.to_device
+
+    def counted(backend, host):
+        if sparse.issparse(host) and host.shape[1] == 1000:
+            sent.append(host.shape[0])
+        return to_device(backend, host)
+
+    monkeypatch.setattr(CudaBackend, "to_device", counted)
+    with emulated_cuda() as device:
+        result = gpucluster.cluster(counts, backend="cuda")
+        assert device.pooled_bytes < counts.data.nbytes
+    assert sent == [600]
+    assert result.labels.equals(gpucluster.cluster(counts, backend="cpu").labels)
+
+
+def test_what_stays_resident_grows_with_the_device():
+    large = np.broadcast_to(np.float32(0), (3_000_000, 1000))
+    for size, is_kept in ((80 << 30, True), (16 << 30, False)):
+        with emulated_cuda(memory_limit=size):
+            assert select_backend("cuda").keeps(large) == is_kept
+
+
+def test_a_sparse_block_is_uploaded_without_a_copy_on_the_host(monkeypatch):
+    counts, sent, to_device = cells(200, 1000)[0], [], CudaBackend.to_device
+    monkeypatch.setattr(CudaBackend, "to_device", lambda own, host: sent.append(host) or to_device(own, host))
+    with emulated_cuda():
+        select_backend("cuda").to_device(take_rows(counts, slice(10, 30)))
+    assert np.shares_memory(sent[1], counts.data)
+    assert np.shares_memory(sent[2], counts.indices)
+
+
+def test_the_probed_search_makes_one_product_for_each_cell(rng):
+    space = DenseSpace(rng.normal(size=(2500, 12)))
+    with emulated_cuda() as device:
+        run, selections = Run(select_backend("cuda")), []
+        launch = run.backend._kernels.launch
+        run.backend._kernels.launch = lambda name, *more, **how: (
+            selections.append(name) or launch(name, *more, **how)
+        )
+        run.backend.direct_search_seconds = lambda *_: np.inf
+        found = fetch(nearest_neighbors(run, space, 10, "approximate").indices)
+        assert "select_nearest" in str(device.kernels_run)
+    assert selections.count("neighbors.select_nearest") <= 25 + 2  # the cells, the trial, and their centres
+    assert (
+        found == nearest_neighbors(Run(select_backend("cpu")), space, 10, "approximate").indices
+    ).mean() > 0.999
+
+
+def test_a_scan_downloads_far_less_than_its_input():
+    values = genes(1500, 100)[0]
+    with emulated_cuda() as device:
+        PottsClustering(backend="cuda", selection="leaves", n_sweeps=8).fit(values)
+    assert device.bytes_to_host < values.nbytes / 2
+
+
+def test_a_stage_without_memory_is_tried_only_a_few_times():
+    tries = []
+
+    def greedy(backend):
+        tries.append(backend.name)
+        return backend.xp.empty(1 << 24 if backend.name == "cuda" else 1)
+
+    with (
+        emulated_cuda(memory_limit=80 << 30) as device,
+        pytest.warns(UserWarning, match="finishing on the CPU"),
+    ):
+        run = Run(select_backend("cuda"), setting="auto")
+        device.memory_limit = 1000
+        run.stage("greedy", greedy)
+    assert tries == ["cuda"] * 5 + ["cpu"]

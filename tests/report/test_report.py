@@ -1,7 +1,6 @@
 import base64
 import json
 import re
-import shutil
 import zlib
 from pathlib import Path
 
@@ -37,19 +36,6 @@ def hostile_frame():
     return frame.set_axis([*HOSTILE, *frame.index[6:]]).set_axis(
         [*HOSTILE, *frame.columns[6:]], axis=1
     ), truth
-
-
-@pytest.fixture
-def page():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if chromium is None:
-        pytest.skip(
-            "no Chromium on the PATH: install it with `apt-get install chromium` or `brew install chromium`"
-        )
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium).new_page()
 
 
 def test_in_a_browser(command, page):

@@ -1,0 +1,56 @@
+"""Small tight groups of genes in a background."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpucluster
+from gpucluster import PottsClustering
+from tests.data import blobs, gene_modules, public_file
+
+FRAME, TRUTH = gene_modules()
+
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
+
+
+def purest_overlaps(labels):
+    """Each module's share of the cluster that holds most of it."""
+    counts = pd.crosstab(TRUTH, np.asarray(labels)).drop(columns=-1, errors="ignore")
+    return (counts / counts.sum()).drop(index=-1).max(axis=1)
+
+
+def test_modules_are_found_at_any_level_by_chains_on_the_backend(backend, tmp_path):
+    result = gpucluster.cluster(FRAME, preset="genes", method="potts", backend=backend, out=tmp_path / "r")
+    assert purest_overlaps(result.labels).min() > 0.75
+    assert (result.labels[TRUTH >= 0] >= 0).mean() > 0.8 > 0.5 > (result.labels[TRUTH < 0] >= 0).mean()
+    assert result.labels.equals(
+        gpucluster.cluster(FRAME, preset="genes", method="potts", backend="cpu").labels
+    )
+    stages = result.run["methods"]["potts"]["stages"]
+    assert {own["backend"] for own in stages if own["stage"] == "sweeps"} == {backend}
+    logs = np.log2(1 + FRAME)
+    scores = logs.sub(logs.mean(axis=1), axis=0).div(logs.std(axis=1, ddof=0), axis=0)
+    profiles = pd.read_csv(tmp_path / "r" / "profiles.tsv", sep="\t", index_col="cluster")
+    np.testing.assert_allclose(profiles, scores.groupby(result.labels).mean().drop(index=-1), atol=1e-5)
+
+
+@pytest.mark.parametrize("n_conditions", [4, 3000])
+def test_any_number_of_conditions_is_kept(n_conditions):
+    frame = gene_modules(n_conditions=n_conditions, n_background=60)[0]
+    found = gpucluster.cluster(frame, preset="genes", method="potts").methods["potts"]
+    assert found.profiles.shape[1] == n_conditions
+
+
+def test_lifetime_does_not_return_one_cluster_of_real_genes():
+    values = np.load(public_file("modules/bsub_nicolas.npz"))["X"]
+    profiles = gpucluster.Preparation(preset="genes").fit_transform(values)
+    assert PottsClustering(selection="lifetime").fit(profiles).n_clusters_ > 10
+
+
+def test_default_memberships_come_from_chains_over_the_items(backend):
+    values, truth = blobs((150, 120), 2, 3.2)
+    model = PottsClustering(backend=backend).fit(values)
+    assert ("sweeps", backend) in [(own["stage"], own["backend"]) for own in model.stages_]
+    from_border, certainty = abs(values[:, 0] - values[:, 1]), model.memberships_.max(axis=1)
+    assert model.n_clusters_ == truth.max() + 1
+    assert certainty[from_border < 0.5].mean() < 0.95 < certainty[from_border > 3].min()
