@@ -120,15 +120,18 @@ def _embedded(backend: Backend, metric: Metric, rows: Device) -> Device:
     return rows
 
 
-def centre_limits(squared: Host, labels: Host) -> Host:
-    """From the members' squared distances to their own centres, say how far a new member may lie."""
+def centre_limits(squared: Host, labels: Host, covered: float = 0.99) -> Host:
+    """From the members' squared distances to their own centres, say how far a new member may lie.
+
+    At least the share `covered` of them lie within that.
+    """
     sizes = np.bincount(labels)[labels]
     # A new item has not pulled the centre towards itself.
     distances = pd.Series(np.sqrt(squared) * sizes / np.maximum(sizes - 1, 1))
     groups = distances.groupby(labels)
     deviations = 1.48 * (distances - groups.transform("median")).abs()
     spreads = np.maximum(deviations.groupby(labels).median(), deviations.median())
-    return np.maximum(groups.median() + _SPREADS * spreads, groups.quantile(0.99)).to_numpy()
+    return np.maximum(groups.median() + _SPREADS * spreads, groups.quantile(covered)).to_numpy()
 
 
 def _usual_totals(sample: Host) -> Host:

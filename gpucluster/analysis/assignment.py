@@ -137,7 +137,8 @@ def _fitted_shift(backend: Backend, model: Assigner, points: Device) -> _Shift:
     residuals = own - model.centres[_votes(backend, model, points, start)[0].argmax(axis=1)]
     offset = np.median(residuals, axis=0)
     squared = np.square(residuals - offset).sum(axis=1)
-    return _Shift(offset, np.maximum(model.limits, centre_limits(squared, np.zeros(len(own), int))))
+    # Only the usual items set the limit, since the others may be of a new kind.
+    return _Shift(offset, np.maximum(model.limits, centre_limits(squared, np.zeros(len(own), int), 0.5)))
 
 
 def _shift_of(backend: Backend, new: _NewItems, items: Host, is_asked: bool) -> _Shift | None:
@@ -151,7 +152,7 @@ def _shift_of(backend: Backend, new: _NewItems, items: Host, is_asked: bool) -> 
         return None
     if is_asked:
         return _fitted_shift(backend, model, points)
-    if _votes(backend, model, points, _no_shift(model))[1].mean() > 0.75:
+    if _votes(backend, model, points, _no_shift(model))[1].mean() > 0.5:
         return None
     shift = _fitted_shift(backend, model, points)
     votes, alike = _votes(backend, model, points, shift)

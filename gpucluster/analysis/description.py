@@ -173,7 +173,7 @@ def described(
     for answer in answers.values():
         groups = intersection(groups, answer.levels[-1] + 1)
     has_gaps = items.measurements is None or not items.measurements.usable.all()
-    sums = run.stage("markers", feature_sums, items.raw, items.scale, groups, has_gaps)
+    sums = feature_sums(run, items.raw, items.scale, groups, has_gaps)
     with run.on_host("markers: tables"):
         given = (
             items,

@@ -53,7 +53,7 @@ def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) ->
         run, Items(sample.space, sample.features, sample.weights, sample.copies), job["n_neighbors"], "auto"
     )
     ties = graph.ties.flows if graph.ties.overlaps is None else graph.ties.overlaps
-    memberships = sample.spread(run.stage("sweeps", memberships_from_chains, ties, own, job["seed"]), 0)
+    memberships = sample.spread(run.stage("sweeps", memberships_from_chains, ties, own, job["seed"])[0], 0)
     with run.on_host("levels"):
         levels = every_merge(run, sample.placed(), graph.summary(), labels, _MOST_LEVELS)
     with run.on_host("significance"):

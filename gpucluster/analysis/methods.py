@@ -52,6 +52,13 @@ def estimators_of(job: Job, backend: str) -> Models:
         for method, model in models.items():
             if only in ("", method) and name in model.get_params():
                 model.set_params(**{name: value})
+    potts = models.get("potts")
+    if (
+        job["preset"] == "genes"
+        and potts
+        and (potts.affinity, potts.get_params()["selection"]) == ("auto", "lifetime")
+    ):
+        potts.set_params(affinity="coexpression")
     for model in models.values():
         model.check_settings()
     return models

@@ -75,7 +75,7 @@ def _prepared(run: Run, job: Job, table: Table, models: Models) -> tuple[Table, 
     on_components = all(ensemble == "auto" for ensemble in ensembles) and all(
         model.metric == "euclidean"
         and model.affinity in ("auto", "consensus")
-        and getattr(model, "selection", None) != "leaves"
+        and not getattr(model, "finds_modules", False)  # one is too small to have a component of its own
         for model in models.values()
     )
     table, kind = with_markers_only(run, job, table, kind_of(run, job, table, signed="nmf" not in ensembles))

@@ -1,6 +1,5 @@
 """Bring new items to the scale of a fit: try each usual conversion, and see which gives the fitted means."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -63,17 +62,19 @@ def _candidates(model: Assigner, is_whole: bool) -> list[Rescaling]:
     ]
 
 
-def _means(backend: Backend, model: Assigner, sample: Host) -> Host:
-    """Return the kept features' means, at the stage where the fit took its own."""
+def _as_fitted(backend: Backend, model: Assigner, sample: Host) -> Host:
+    """Return the kept features at the stage where the fit took their means."""
     rows = (
         backend.to_device(sample) if model.conversion is None else model.conversion.applied(backend, sample)
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # about absent features
-        means = np.nanmean(
-            backend.to_host(model.steps.transformed(backend, rows))[:, model.steps.features], axis=0
-        )
-    return np.where(np.isfinite(means), means, model.steps.means)
+    values = backend.to_host(model.steps.transformed(backend, rows))[:, model.steps.features]
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _means(model: Assigner, rows: Host) -> Host:
+    """An absent feature gets the fit's mean."""
+    counts = np.isfinite(rows).sum(axis=0)
+    return np.where(counts > 0, np.nansum(rows, axis=0) / np.maximum(counts, 1), model.steps.means)
 
 
 def _mismatch(model: Assigner, sample: Host, means: Host) -> str:
@@ -94,17 +95,23 @@ def _mismatch(model: Assigner, sample: Host, means: Host) -> str:
 
 def rescaling_for(backend: Backend, model: Assigner, sample: Host) -> tuple[Rescaling | None, str]:
     """Return the conversion that some dense new rows need, if any, and a sentence on what still differs."""
-    fitted, means = model.steps.means, _means(backend, model, sample)
-    if model.totals is not None and len(fitted) >= WIDE and fitted.std() > 0:
-        is_whole = bool((np.nan_to_num(sample) % 1 == 0).all())
-        tried = {own: _means(backend, model, own.of(sample)) for own in _candidates(model, is_whole)}
-        misses = {own: np.square(found - fitted).sum() for own, found in tried.items()}
-        best = min(misses, key=misses.__getitem__, default=None)
-        if (
-            best is not None
-            and _CLEARLY * misses[best] < np.square(means - fitted).sum()
-            and tried[best].std() > 0
-            and np.corrcoef(tried[best], fitted)[0, 1] > _RECOGNISABLE
-        ):
-            return best, ""
-    return None, _mismatch(model, sample, means)
+    fitted, given = model.steps.means, _as_fitted(backend, model, sample)
+    left = _mismatch(model, sample, _means(model, given))
+    if model.totals is None or len(fitted) < WIDE or not fitted.std() > 0:
+        return None, left
+
+    def miss(rows: Host) -> float:
+        return float(np.square(_means(model, rows) - fitted).sum())
+
+    is_whole = bool((np.nan_to_num(sample) % 1 == 0).all())
+    tried = {own: _as_fitted(backend, model, own.of(sample)) for own in _candidates(model, is_whole)}
+    if not tried:
+        return None, left
+    best = min(tried, key=lambda own: miss(tried[own]))
+    means = _means(model, tried[best])
+    # Small fractions are not what a fit on raw values saw, so for them any gain will do.
+    look_logged = model.steps.log and not is_whole and np.nan_to_num(sample).max() < LOGS_BELOW
+    is_closer = (1 if look_logged else _CLEARLY) * miss(tried[best]) < miss(given)
+    gains = np.nansum(np.square(given - fitted) - np.square(tried[best] - fitted), axis=1)
+    is_recognised = means.std() > 0 and np.corrcoef(means, fitted)[0, 1] > _RECOGNISABLE
+    return (best, "") if is_closer and np.median(gains) > 0 and is_recognised else (None, left)

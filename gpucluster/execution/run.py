@@ -176,7 +176,7 @@ class Run:
         """
         if self._client is None or n_rows <= _SPAN_ROWS:
             return [self.stage(name, function, *shared, slice(0, n_rows))]
-        step = _SPAN_ROWS * max(1, n_rows // (_SPAN_ROWS * max(2, self.n_workers)))
+        step = _SPAN_ROWS * -(-n_rows // (_SPAN_ROWS * max(2, self.n_workers)))
         spans = {at: (slice(at, min(at + step, n_rows)),) for at in range(0, n_rows, step)}
         found = dict(self._compute(name, function, shared, spans))
         return [found.pop(at) for at in spans]

@@ -2,12 +2,14 @@
 large one.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import indicator
-from gpucluster.preparation.blocks import entries_of, row_blocks, rows_of, summed
+from gpucluster.preparation.blocks import entries_of, row_blocks, rows_of, summed, within
 from gpucluster.preparation.steps import Steps, without_gaps
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, with_entries
 from gpucluster_backends.protocol import RANK_BINS, Backend, RankTable, rank_bins
@@ -145,34 +147,43 @@ def _rank_table(backend: Backend, values: Anywhere, steps: Steps) -> RankTable:
     return RankTable(centres, factors, (ranks - ranks[zeros][:, None]).astype(np.float32))
 
 
-def feature_sums(
-    backend: Backend, values: Anywhere, steps: Steps, groups: Host, has_gaps: bool
-) -> FeatureSums:
-    """Sum all features, on the scale that `steps` gives the kept ones."""
-    if values.size <= _RANKED_EXACTLY:
-        return exact_sums(backend, steps.transformed(backend, rows_of(backend, values, slice(None))), groups)
-    count, table, own = (
-        int(groups.max()) + 1,
-        _rank_table(backend, values, steps),
-        backend.to_device(groups.astype(np.int32)),
-    )
-    sums, is_fused = backend.xp.zeros((count, values.shape[1], 5)), is_sparse(values) and bool(steps.total)
+def _all_exactly(backend: Backend, values: Anywhere, steps: Steps, groups: Host) -> FeatureSums:
+    return exact_sums(backend, steps.transformed(backend, rows_of(backend, values, slice(None))), groups)
+
+
+def _binned_sums(
+    backend: Backend, values: Anywhere, steps: Steps, table: RankTable, groups: Host, span: slice
+) -> Host:
+    table, own = RankTable(*map(backend.resident, table)), backend.to_device(groups.astype(np.int32))
+    sums = backend.xp.zeros((int(groups.max()) + 1, values.shape[1], 5))
+    is_fused = is_sparse(values) and bool(steps.total)
     # Rows that need no copy go in long blocks, so that a group's sums are fetched seldom.
-    for rows in backend.tiles(
-        values.shape[0], (1 if is_fused or not steps.log else 4) * max(1, values.size // values.shape[0])
-    ):
+    bytes_each = (1 if is_fused or not steps.log else 4) * max(1, values.size // values.shape[0])
+    for rows in within(backend, span, values.shape[0], bytes_each):
         block = rows_of(backend, values, rows)
         if is_fused:
             backend.add_binned(block, steps.factors(backend, block), table, own[rows], sums)
         else:
             backend.add_binned(steps.transformed(backend, block), None, table, own[rows], sums)
+    return backend.to_host(sums)
 
-    def gaps_in(rows: slice) -> Device:
+
+def _gaps_by_group(backend: Backend, values: Anywhere, groups: Host, span: slice) -> Host:
+    own, count = backend.to_device(groups.astype(np.int32)), int(groups.max()) + 1
+
+    def of_block(rows: slice) -> Device:
         return _gap_counts(backend, rows_of(backend, values, rows), own[rows], count)
 
-    gaps = (
-        backend.to_host(summed(backend, gaps_in, row_blocks(backend, values)))
-        if has_gaps
-        else np.zeros(sums.shape[:2])
-    )
-    return _as_sums(groups, backend.to_host(sums), gaps)
+    return backend.to_host(summed(backend, of_block, row_blocks(backend, values, span=span)))
+
+
+def feature_sums(run: Run, values: Anywhere, steps: Steps, groups: Host, has_gaps: bool) -> FeatureSums:
+    """Sum all features, on the scale that `steps` gives the kept ones."""
+    if values.size <= _RANKED_EXACTLY:
+        return run.stage("markers", _all_exactly, values, steps, groups)
+    table = run.stage("markers", _rank_table, values, steps)
+    sums = reduce(np.add, run.over_rows("markers", _binned_sums, (values, steps, table, groups), len(groups)))
+    gaps = np.zeros(sums.shape[:2])
+    if has_gaps:
+        gaps = reduce(np.add, run.over_rows("markers", _gaps_by_group, (values, groups), len(groups)))
+    return _as_sums(groups, sums, gaps)

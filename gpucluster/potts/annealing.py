@@ -20,7 +20,7 @@ from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
 _CHAINS = 4
-_SWEEPS = 32
+_SWEEPS = 64
 _HOTTEST, _COLDEST = 0.25, 0.05
 """Temperatures, as shares of an item's total coupling. Domains begin to form near the first."""
 _BORDER_HEATS = (0.1, 0.07, 0.05)
@@ -52,5 +52,5 @@ def by_annealing(run: Run, sample: Sample, settings: PottsSettings, wishes: Wish
     heats = _BORDER_HEATS if ties.overlaps is None or groups.graph.states.rounds else ()
     labels = run.stage("annealing", settle_items, ties, labels, decision.penalty, settings.seed, heats)
     couplings = ties.flows if ties.overlaps is None else ties.overlaps
-    memberships = run.stage("sweeps", memberships_from_chains, couplings, labels, settings.seed)
+    (memberships,) = run.saved_stage("sweeps", memberships_from_chains, couplings, labels, settings.seed)
     return Clustering(labels, memberships, decision.explanation, graph=groups.graph)

@@ -48,9 +48,13 @@ class PottsSettings(NamedTuple):
     min_cluster_size: int | None
     seed: int
 
+    @property
+    def finds_modules(self) -> bool:
+        return modules.are_sought(self.selection, self.couplings.affinity)
+
     def smallest(self, n_items: int) -> int:
         """Return the size from which a scan follows a cluster."""
-        if self.selection == "leaves":
+        if self.finds_modules:
             return self.min_cluster_size or modules.SMALLEST_MODULE
         return self.min_cluster_size or max(
             2, min(5, n_items // 4), min(n_items // 64, int(4 * n_items**0.5))
@@ -62,7 +66,7 @@ class PottsSettings(NamedTuple):
             penalty = edges.values.sum() / n_edges / edges.n_items
         # A small graph flickers between its phases, and its sweeps cost next to nothing.
         n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // n_edges))
-        if self.selection == "leaves":  # small groups settle within a few sweeps
+        if self.finds_modules:  # small groups settle within a few sweeps
             n_sweeps = self.n_sweeps or modules.N_SWEEPS
         return Model(self.sampler, self.n_states, float(f"{penalty:.6g}"), int(n_sweeps), self.seed)
 
@@ -91,7 +95,7 @@ def _choose(
     geometry, smallest = None if sample.metric is None else sample, settings.smallest(len(sample))
     if settings.n_clusters:
         return choice.as_asked(run, geometry, couplings, scan, smallest, settings.n_clusters)
-    if settings.selection == "leaves":
+    if settings.selection == "leaves" or (settings.selection == "auto" and settings.finds_modules):
         return modules.by_leaves(scan, couplings.parts, smallest)
     if settings.selection == "peak":
         return choice.by_peak(scan)
@@ -106,7 +110,7 @@ def _couplings(run: Run, sample: Sample, settings: PottsSettings) -> tuple[Coupl
     """Couple the items. Sampled bandwidths are drawn at the temperature that the adaptive ones choose."""
     if sample.metric is None:
         couplings = given_couplings(run, sample.space.points)
-    elif settings.selection == "leaves" and settings.couplings.affinity == "auto":
+    elif settings.couplings.affinity == "coexpression":
         couplings = modules.module_couplings(run, sample.space, settings.couplings)
     else:
         couplings = neighbor_couplings(run, sample.space, settings.couplings)
@@ -180,7 +184,7 @@ def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host |
     if settings.n_clusters:
         labels = renumbered(attach_strays(completion.weights, cores))
     else:
-        labels = cores if settings.selection == "leaves" else completion.of(cores)
+        labels = cores if settings.finds_modules else completion.of(cores)
     memberships = memberships_of(finite.weighted(finite.values * scan.correlations(level)).matrix(), labels)
     _warn_if_unconverged(run, scan, level)
     return Clustering(

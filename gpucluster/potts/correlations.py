@@ -14,7 +14,7 @@ _TEMPERATURES = (0.05, 0.07, 0.09, 0.11)
 _BURN_IN, _SWEEPS = 2, 14
 
 
-def memberships_from_chains(backend: Backend, ties: Anywhere, labels: Host, seed: int) -> Host:
+def memberships_from_chains(backend: Backend, ties: Anywhere, labels: Host, seed: int) -> tuple[Host]:
     """Share each item among the clusters by its couplings to their items, times P(same spin)."""
     xp, ties, count = backend.xp, backend.resident(ties), int(labels.max()) + 1
     require_memory(24 * len(labels) * count, "The table of memberships", "Raise min_cluster_size.")
@@ -37,4 +37,4 @@ def memberships_from_chains(backend: Backend, ties: Anywhere, labels: Host, seed
     votes = xp.zeros(len(labels) * count)
     for item, other in ((first, second), (second, first)):
         votes += backend.totals(item.astype(np.int64) * count + spins[other], pulls, len(votes))
-    return backend.to_host(led_by(votes.reshape(len(labels), count), spins))
+    return (backend.to_host(led_by(votes.reshape(len(labels), count), spins)),)

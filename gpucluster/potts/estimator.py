@@ -27,6 +27,7 @@ from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Sampler
 
 _STATES = 20
+_AFFINITIES = ("auto", "gaussian", "shared_neighbors", "coexpression", "precomputed")
 
 
 def _measured(name: str) -> Any:
@@ -43,9 +44,10 @@ class PottsClustering(Clusterer):
         None finds the number.
     resolution : float or None
         Above 1 gives finer clusters than the default rule finds, and below 1 coarser ones.
-    affinity : {"auto", "gaussian", "shared_neighbors", "precomputed"}
+    affinity : {"auto", "gaussian", "shared_neighbors", "coexpression", "precomputed"}
         "auto" drops noise directions and couples by shared neighbours and density; with any
-        bandwidth but "adaptive" it is "gaussian". With "precomputed", X holds the couplings.
+        bandwidth but "adaptive" it is "gaussian", and for "leaves" it is "coexpression", which looks for
+        small modules and gives the background −1. With "precomputed", X holds the couplings.
     mutual : bool
         Couple only the items that list each other.
     bandwidth : {"adaptive", "constant", "inverse_chi2", "normal", "laplace"} or float
@@ -53,7 +55,7 @@ class PottsClustering(Clusterer):
     n_states : int
         q, from 2 to 256.
     temperatures : None, int or sequence of floats
-        The temperatures, or how many to choose (None is 26, and 40 for "leaves").
+        The temperatures, or how many to choose (None is 26, and 40 for modules).
     n_sweeps : int or None
         For each chain; the first half is burn-in. None is 200, and up to 1000 on a small graph.
     n_chains : int
@@ -69,7 +71,7 @@ class PottsClustering(Clusterer):
         "leaves" finds small modules, with −1 for the background.
     min_cluster_size : int or None
         Smaller clusters are merged into their neighbours. In a scan, None is n / 64, kept from 5 to 4√n;
-        for "leaves" it is 4.
+        for modules it is 4.
     n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
         As in docs/api.md.
 
@@ -156,7 +158,7 @@ class PottsClustering(Clusterer):
     def check_settings(self) -> None:
         super().check_settings()
         settings.resolution(self.resolution, self.n_clusters)
-        settings.one_of("affinity", self.affinity, ("auto", "gaussian", "shared_neighbors", "precomputed"))
+        settings.one_of("affinity", self.affinity, _AFFINITIES)
         settings.one_of("sampler", self.sampler, [sampler.name.lower() for sampler in Sampler])
         settings.one_of("selection", self.selection, choice.SELECTIONS)
         settings.whole("n_states", self.n_states, 2, MOST_STATES)
@@ -182,10 +184,14 @@ class PottsClustering(Clusterer):
             and self._coupling_settings().affinity == "auto"
         )
 
+    @property
+    def finds_modules(self) -> bool:
+        return modules.are_sought(self.selection, self.affinity)
+
     def _wanted_temperatures(self) -> Host | int:
         if self.temperatures is None or isinstance(self.temperatures, int | np.integer):
             settings.whole("temperatures, as a count,", self.temperatures, 2, optional=True)
-            usual = modules.N_TEMPERATURES if self.selection == "leaves" else N_TEMPERATURES
+            usual = modules.N_TEMPERATURES if self.finds_modules else N_TEMPERATURES
             return int(self.temperatures or usual)
         return np.unique(settings.positive_numbers("temperatures", self.temperatures))
 
@@ -222,13 +228,14 @@ class PottsClustering(Clusterer):
             affinity = "auto"
         if affinity == "auto" and self.bandwidth != "adaptive":
             affinity = "gaussian"
+        if affinity == "auto" and self.selection == "leaves":
+            affinity = "coexpression"
         return CouplingSettings.of(self)._replace(affinity=affinity)
 
     def _sample_settings(self) -> SampleSettings:
         if self.affinity == "precomputed":
             return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
-        # A module is too small to have a component of its own.
-        denoise = self._coupling_settings().affinity == "auto" and self.selection != "leaves"
+        denoise = self._coupling_settings().affinity == "auto"
         return SampleSettings("items", self.metric, denoise, self.n_clusters or 1)
 
     def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:

@@ -25,6 +25,10 @@ _POWER = 4
 _SAMPLED = 300
 
 
+def are_sought(selection: str, affinity: str) -> bool:
+    return selection == "leaves" or affinity == "coexpression"
+
+
 def _balanced(backend: Backend, space: DenseSpace) -> DenseSpace:
     """Damp the strongest components, and give each item its former length."""
     found = principal_components(backend, space, MOST_COMPONENTS)
@@ -43,8 +47,9 @@ def _balanced(backend: Backend, space: DenseSpace) -> DenseSpace:
 def _typical_square(backend: Backend, space: Space) -> float:
     """Return the mean squared distance between items: that of two that do not correlate."""
     some = space.subset(np.arange(0, len(space), -(-len(space) // _SAMPLED)))
-    squares = backend.to_host(some.tile(backend, some, slice(None)))
-    return float(f"{squares[np.isfinite(squares)].mean():.3g}") or 1.0
+    squares = some.tile(backend, some, slice(None))
+    known = backend.xp.isfinite(squares)
+    return float(f"{float(backend.xp.where(known, squares, 0.0).sum()) / int(known.sum()):.3g}") or 1.0
 
 
 def module_couplings(run: Run, space: Space, chosen: CouplingSettings) -> Couplings:

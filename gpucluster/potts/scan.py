@@ -72,7 +72,8 @@ def linked_roots(
 
     def roots(tallies: list[Tally]) -> Host:
         (linked,) = backend.xp.nonzero(_agreeing(backend, model, tallies))
-        return backend.to_host(backend.components(len(items), first[linked], second[linked])[items])
+        found = backend.components(len(items), first[linked], second[linked])[items]
+        return backend.to_host(found.astype(np.min_scalar_type(len(items)))).astype(np.int32)
 
     return backend.each(roots, by_temperature)
 

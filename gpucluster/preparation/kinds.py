@@ -10,6 +10,8 @@ from gpucluster_backends.protocol import Backend
 
 _SAMPLED = 1 << 20
 _MANY_ZEROS = 0.1
+_SIGNED = 0.4
+"""Intensities less their background are negative in up to a third of the probes, and coordinates in half."""
 
 
 class ValueKind(NamedTuple):
@@ -60,7 +62,9 @@ def value_kind(backend: Backend, values: Anywhere) -> ValueKind:
     return ValueKind(
         counts=bool(not n_negative and top > 10 and (entries == xp.rint(entries)).all()),
         many_zeros=not n_negative and n_zeros > _MANY_ZEROS * len(entries),
-        long_tail=bool(high > 100 and middle >= 0 and high - middle > 3 * (middle - low)),
+        long_tail=bool(
+            high > 100 and n_negative < _SIGNED * len(entries) and high - middle > 3 * (middle - low)
+        ),
         skewed=bool(high - middle > 3 * (middle - low)),
         noise_floor=-float(median(entries[:n_negative])) if n_negative else 0.0,
         high=float(high),

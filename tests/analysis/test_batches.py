@@ -40,10 +40,9 @@ def test_unequal_mixtures_neither_invent_nor_merge(backend, mixtures):
     assert {own["backend"] for own in result.run["stages"] if own["stage"] == "batches"} == {backend}
 
 
-def test_batches_of_one_item_are_refused():
-    frame, _, batches = in_batches((20, 20), (20, 20), (1, 0), (0, 1))
-    with pytest.raises(ValueError, match="batch"):
-        gpucluster.cluster(frame, batch=batches)
+def test_an_item_alone_in_its_batch_stays_with_its_kind():
+    frame, truth, batches = in_batches((20, 20), (20, 20), *[(1, 0), (0, 1)] * 4, shift=0.5)
+    assert same_clusters(truth, gpucluster.cluster(frame, batch=batches).labels)
 
 
 def test_batches_that_share_nothing_draw_a_warning():
@@ -121,4 +120,5 @@ def test_one_run_of_three_cell_lines_predicts_another(fitted):
         pd.crosstab(result.labels.to_numpy(), truth[runs == fitted]).idxmax(axis=1).drop(-1, errors="ignore")
     )
     found = result.predict(values[runs == 1 - fitted], batch=True)["cluster"].map(lines)
-    assert (found.to_numpy() == truth[runs == 1 - fitted]).mean() >= 0.9
+    own = truth[runs == 1 - fitted]
+    assert (found.to_numpy() == own)[own >= 0].mean() >= 0.9  # doublets are of no line

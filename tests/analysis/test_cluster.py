@@ -183,7 +183,8 @@ def test_public_batches():
     values, truth, batch = public_matrix("bulk/bladderbatch")
     with pytest.warns(UserWarning, match="batches coincide") as caught:
         gpucluster.cluster(values, batch=batch, labels=truth)
-    assert len(caught) == 2  # with the uncorrected clusters, and with the known classes
+    # With the uncorrected clusters, and with the known classes.
+    assert sum("batches coincide" in str(warning.message) for warning in caught) == 2
 
 
 def test_new_samples_are_matched_by_id_and_strangers_get_no_cluster(command, backend):

@@ -62,11 +62,12 @@ def test_the_result_folder(command, backend):
     assert (
         output.stdout.count("3 clusters of 16, 12, 8 items") == output.stdout.count("classes: ARI 1.000") == 3
     )
-    assert "Agreement of potts and stochastic: ARI 1.000" in output.stdout
+    assert output.stdout.count("Stability of each") == 3
     assert sorted(os.listdir()) == ["known.csv", "x-clusters", "x.csv.gz", "x.tsv"]
     assert Path("x-clusters/labels.tsv").read_text().startswith("id\tcluster\t")
     result = gpucluster.load("x-clusters")
     assert result.run["format_version"] == 3
+    assert [pair["ari"] for pair in result.run["agreement"]] == [1, 1, 1]
     assert result.run["input"]["sha256"] == hashlib.sha256(Path("x.csv.gz").read_bytes()).hexdigest()
     assert result.run["methods"]["potts"]["parameters"]["n_sweeps"] == 40
     assert {"stage": "sweeps", "backend": backend}.items() <= next(

@@ -115,6 +115,10 @@ def test_workers_read_their_own_blocks_and_do_the_heavy_stages(client, stored, m
     options = {"n_features": 80, "method": "stochastic", "set": {"neighbor_search": "approximate"}}
     expected = gpucluster.cluster(stored[0], **options)
     sizes, read = [], RowSource.__getitem__
+    monkeypatch.setattr("gpucluster.preparation.kinds._SAMPLED", 0)  # as with a large matrix
+    monkeypatch.setattr("gpucluster.interpretation.ranks._RANKED_EXACTLY", 0)
+    monkeypatch.setattr("gpucluster.interpretation.ranks._SAMPLED", 0)
+    monkeypatch.setattr("gpucluster_backends.cpu.backend.memory_limit", lambda: 1 << 26)
     monkeypatch.setattr(
         RowSource, "__getitem__", lambda *given: sizes.append(len(rows := read(*given))) or rows
     )
@@ -122,8 +126,16 @@ def test_workers_read_their_own_blocks_and_do_the_heavy_stages(client, stored, m
     assert result.labels.tolist() == expected.labels.tolist() == stored[1].tolist()
     stages = result.run["stages"] + result.run["methods"]["stochastic"]["stages"]
     spread = {own["stage"] for own in stages if own["backend"] == "dask cpu"}
-    assert spread >= {"moments", "principal components", "scores", "neighbours", "second look", "resamples"}
-    assert 0 < max(sizes) < len(stored[1])
+    assert spread >= {
+        "moments",
+        "principal components",
+        "scores",
+        "neighbours",
+        "second look",
+        "resamples",
+        "markers",
+    }
+    assert 0 < max(sizes) < len(stored[1]) / 4
 
 
 def test_a_worker_that_cannot_see_the_file(client, stored, monkeypatch):
@@ -134,8 +146,11 @@ def test_a_worker_that_cannot_see_the_file(client, stored, monkeypatch):
         return submit(*arguments, **options)
 
     monkeypatch.setattr(client, "submit", after_hiding)
-    with pytest.raises(OSError, match="every Dask worker must see it at this very path"):
-        gpucluster.cluster(stored[0], scheduler=client.scheduler.address)
+    with (
+        pytest.raises(OSError, match="every Dask worker must see it at this very path"),
+        joblib.parallel_config(backend="dask"),
+    ):
+        gpucluster.cluster(stored[0])
 
 
 def test_a_required_gpu_is_required_of_the_workers(client):

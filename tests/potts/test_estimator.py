@@ -161,5 +161,6 @@ def test_touching_clusters_in_separate_groups_are_not_joined(seed):
     rng, truth = np.random.default_rng(seed), np.arange(1800) % 18
     centres = np.column_stack([4.6 * (truth % 3) + 18 * (truth // 6), 4.6 * (truth // 3 % 2)])
     values = centres + rng.normal(size=(1800, 2))
-    assert PottsClustering(random_state=seed, selection="lifetime").fit(values).n_clusters_ == 3
-    assert adjusted_rand_score(truth, PottsClustering(random_state=seed).fit_predict(values)) > 0.9
+    for selection in ("auto", "lifetime"):
+        labels = PottsClustering(random_state=seed, selection=selection).fit_predict(values)
+        assert adjusted_rand_score(truth, labels) > 0.9

@@ -13,15 +13,16 @@ FRAME, TRUTH = gene_modules()
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 
 
-def purest_overlaps(labels):
-    """Each module's share of the cluster that holds most of it."""
-    counts = pd.crosstab(TRUTH, np.asarray(labels)).drop(columns=-1, errors="ignore")
-    return (counts / counts.sum()).drop(index=-1).max(axis=1)
+def module_overlaps(labels):
+    """Each module's best Jaccard overlap with a cluster."""
+    shared = pd.crosstab(TRUTH, np.asarray(labels))
+    unions = shared.sum(axis=1).to_numpy()[:, None] + shared.sum().to_numpy() - shared
+    return (shared / unions).drop(index=-1, columns=-1).max(axis=1)
 
 
 def test_modules_are_found_at_any_level_by_chains_on_the_backend(backend, tmp_path):
     result = gpucluster.cluster(FRAME, preset="genes", method="potts", backend=backend, out=tmp_path / "r")
-    assert purest_overlaps(result.labels).min() > 0.75
+    assert module_overlaps(result.labels).min() > 0.5
     assert (result.labels[TRUTH >= 0] >= 0).mean() > 0.8 > 0.5 > (result.labels[TRUTH < 0] >= 0).mean()
     assert result.labels.equals(
         gpucluster.cluster(FRAME, preset="genes", method="potts", backend="cpu").labels
@@ -41,10 +42,11 @@ def test_any_number_of_conditions_is_kept(n_conditions):
     assert found.profiles.shape[1] == n_conditions
 
 
-def test_lifetime_does_not_return_one_cluster_of_real_genes():
-    values = np.load(public_file("modules/bsub_nicolas.npz"))["X"]
-    profiles = gpucluster.Preparation(preset="genes").fit_transform(values)
-    assert PottsClustering(selection="lifetime").fit(profiles).n_clusters_ > 10
+def test_lifetime_finds_the_modules_of_real_genes():
+    values = np.load(public_file("modules/ecoli_precise.npz"))["X"]
+    labels = gpucluster.cluster(values, preset="genes", method="potts", set={"selection": "lifetime"}).labels
+    assert labels.max() > 50
+    assert (labels == 0).mean() < 0.1
 
 
 def test_default_memberships_come_from_chains_over_the_items(backend):

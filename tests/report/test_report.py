@@ -78,7 +78,7 @@ def test_the_controls_in_a_notebooks_frame(page):
             "all => all.map(swatch => swatch.style.background)"
         )
 
-    assert report.locator(".answer").inner_text().count(". ") == 2
+    assert report.locator(".answer").inner_text().count(". ") == 3
     pictures, first_colors = {picture()}, swatches()
     assert legend.count() == 3
     for control, value, n_rows in (
@@ -93,7 +93,7 @@ def test_the_controls_in_a_notebooks_frame(page):
     report.locator("#method").select_option("potts")
     assert legend.count() == 2
     assert set(swatches()) < set(first_colors)
-    assert report.locator("section:visible").get_attribute("data-method") == "potts"
+    assert {own.get_attribute("data-method") for own in report.locator("section:visible").all()} == {"potts"}
     report.locator("#method").select_option("stochastic")
     report.locator("#search").fill("S20")
     assert report.locator("#found").inner_text() == "s20: cluster 1"

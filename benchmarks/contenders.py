@@ -1,0 +1,53 @@
+"""Other ways from a file to labels: python benchmarks/contenders.py NAME FILE ITEMS LABELS.npy"""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+
+def by_scanpy(search, path, items):
+    import scanpy
+
+    # scanpy 1.11 calls this on what pynndescent returns, which is an array in its later versions.
+    sparse.csr_array.getnnz = lambda matrix, axis=None: sparse.csr_matrix(matrix).getnnz(axis)
+    if path.suffix == ".h5ad":
+        data = scanpy.read_h5ad(path)
+        scanpy.pp.normalize_total(data)
+        scanpy.pp.log1p(data)
+    else:
+        values = np.load(path)
+        data = scanpy.AnnData(values if items == "rows" else values.T)
+    if data.n_vars > 2000:
+        scanpy.pp.highly_variable_genes(data, n_top_genes=2000, subset=True)
+    scanpy.pp.pca(data, 50)
+    scanpy.pp.neighbors(data, 15, transformer=search)
+    scanpy.tl.leiden(data, flavor="igraph", n_iterations=2)
+    return data.obs["leiden"].astype(int).to_numpy()
+
+
+def by_flowsom(path, items):
+    """It is told the number of populations."""
+    from flowsom.models import FlowSOMEstimator
+
+    return FlowSOMEstimator(n_clusters=12, seed=0).fit_predict(np.arcsinh(np.load(path) / 5))
+
+
+def by_estimator(path, items):
+    from gpucluster import MacrostateClustering, Preparation
+
+    return MacrostateClustering().fit_predict(Preparation(preset="expression").fit_transform(np.load(path)))
+
+
+CONTENDERS = {
+    "scanpy, exact": partial(by_scanpy, "sklearn"),
+    "scanpy, pynndescent": partial(by_scanpy, "pynndescent"),
+    "FlowSOM": by_flowsom,
+    "estimator": by_estimator,
+}
+
+if __name__ == "__main__":
+    name, file, side, out = sys.argv[1:]
+    np.save(out, CONTENDERS[name](Path(file), side))

@@ -1,0 +1,45 @@
+"""Write a workload to a file named KIND-SIZE or KIND-SIZE-PART: python benchmarks/inputs.py FILE ..."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import workloads
+
+
+def labels_file(path):
+    return path.with_suffix(".labels.npy")
+
+
+def write_cells(path, n_cells, part=0):
+    import anndata
+    import h5py
+
+    blocks, labels = workloads.cells_in_blocks(n_cells, part=part)
+    first = next(blocks)
+    obs = pd.DataFrame(index=[f"cell{part * n_cells + at}" for at in range(n_cells)])
+    var = pd.DataFrame(index=[f"gene{at}" for at in range(first.shape[1])])
+    anndata.AnnData(first, obs[: first.shape[0]], var).write_h5ad(path)
+    with h5py.File(path, "r+") as file:
+        stored = anndata.io.sparse_dataset(file["X"])
+        for block in blocks:
+            stored.append(block)
+        del file["obs"]
+        anndata.io.write_elem(file, "obs", obs)
+    return labels
+
+
+def write(path):
+    kind, *numbers = path.stem.split("-")
+    if kind == "cells":
+        labels = write_cells(path, *map(int, numbers))
+    else:
+        values, labels = getattr(workloads, kind)(int(numbers[0]))
+        np.save(path, values)
+    np.save(labels_file(path), labels)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        write(Path(name))
