@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gpucluster.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from gpucluster.analysis.pipeline import cluster
     from gpucluster.analysis.result import Result, load
@@ -13,8 +15,6 @@ if TYPE_CHECKING:
     from gpucluster.potts.estimator import PottsClustering
     from gpucluster.potts.kernel_kmeans import KernelKMeans, normalized_cut
     from gpucluster.stochastic.estimator import StochasticClustering
-
-__version__ = "0.2.0"
 
 __all__ = [
     "KernelKMeans",

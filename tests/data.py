@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 
+from gpucluster.io.annotations import chosen_labels, read_annotations
+
 ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data"
 
@@ -108,3 +110,7 @@ def same_clusters(truth, labels):
 
 def first_record(result):
     return next(iter(result.run["methods"].values()))
+
+
+def read_classes(path, ids, encoding, notes, column=None):
+    return chosen_labels(read_annotations(path, ids, encoding, notes), column, notes)

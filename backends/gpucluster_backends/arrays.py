@@ -32,8 +32,24 @@ if TYPE_CHECKING:
         __floordiv__ = __mod__ = __pow__ = __matmul__ = __and__ = __or__ = __add__
         __lt__ = __le__ = __gt__ = __ge__ = __add__
 
+    class Csr:
+        """A SciPy CSR array. mypy refuses it for a `Host` or a `Device`, and the reverse."""
+
+        data: Host
+        indices: Host
+        indptr: Host
+        shape: tuple[int, int]
+        nnz: int
+        T: "Csr"
+
+        def __getattr__(self, name: str) -> Any: ...
+        def __getitem__(self, key: object) -> "Csr": ...
+        def __matmul__(self, other: "Csr | Host") -> Any: ...
+        def __add__(self, other: "Csr") -> "Csr": ...
+        def toarray(self) -> Host: ...
+
 else:
-    Device = Any
+    Device, Csr = Any, sparse.csr_array
 
 Anywhere: TypeAlias = Any
 """A dense or CSR array that a stage may have left on the host or on a device.
@@ -88,7 +104,7 @@ def densified(matrix: Anywhere) -> Anywhere:
     return matrix.toarray() if is_sparse(matrix) else matrix
 
 
-def csr_view(entries: Host, columns: Host, starts: Host, shape: tuple[int, int]) -> HostMatrix:
+def csr_view(entries: Host, columns: Host, starts: Host, shape: tuple[int, int]) -> Csr:
     """Return a CSR array over these very arrays. SciPy's constructor would copy a slice of a larger one."""
     matrix = sparse.csr_array(shape, dtype=entries.dtype)
     matrix.data, matrix.indices, matrix.indptr = entries, columns, starts

@@ -114,6 +114,13 @@ class LanczosStep(NamedTuple):
     """One number: the longest vector so far, which the noise is scaled by."""
 
 
+class Logs(NamedTuple):
+    """log2(1 + factor × value), with the values raised first to `floor`."""
+
+    factors: Device | None  # (rows,)
+    floor: float
+
+
 class RankTable(NamedTuple):
     """Approximate ranks. A value's bin follows from t / (1 + |t|), where t is its standard score."""
 
@@ -243,21 +250,27 @@ class Backend(ABC):
         """Sum each dense or CSR row in float64."""
         return row_sums(rows)
 
-    def column_moments(self, rows: Device, origin: Device) -> tuple[Device, Device]:
-        """Sum in float64, by column, the dense rows' differences from `origin`, and their squares."""
-        sums, squares = self.xp.zeros(len(origin)), self.xp.zeros(len(origin))
-        for part in self.tiles(len(rows), 48 * len(origin)):
-            differences = rows[part] - origin
-            sums += differences.sum(axis=0)
-            differences *= differences
-            squares += differences.sum(axis=0)
-        return sums, squares
+    def column_moments(self, rows: Device, origin: Device, logs: Logs | None) -> Device:
+        """Return (3, columns) sums: the differences from `origin`, their squares, and the entries as given.
 
-    def logged_moments(self, counts: Device, factors: Device) -> tuple[Device, ...]:
-        """Sum by column a CSR matrix's `logged_entries`, their squares, and its entries as they are."""
-        logs = logged_entries(counts, factors)
-        terms = (logs, logs * logs, counts.data.astype("float64"))
-        return tuple(self.totals(counts.indices, term, counts.shape[1]) for term in terms)
+        The differences are those of the `logged_entries` if there are `logs`. A gap adds nothing, and sparse
+        rows have the origin 0. The third sum is needed only where `logs` has factors.
+        """
+        xp, sums = self.xp, self.xp.zeros((3, len(origin)))
+        for part in self.tiles(rows.shape[0], 48 * max(1, rows.size // rows.shape[0])):
+            block = take_rows(rows, part)
+            entries = given = (block.data if is_sparse(block) else block).astype("float64")
+            if logs is not None:
+                entries = logged_entries(
+                    block, None if logs.factors is None else logs.factors[part], logs.floor
+                )
+            differences = entries if is_sparse(block) else entries - origin
+            for at, term in enumerate((differences, differences * differences, given)):
+                term = xp.where(xp.isnan(term), 0.0, term)
+                sums[at] += (
+                    self.totals(block.indices, term, len(origin)) if is_sparse(block) else term.sum(axis=0)
+                )
+        return sums
 
     def logged_columns(self, counts: Device, factors: Device, columns: Host) -> Device:
         """Return the `logged_entries` of some ascending columns of a CSR matrix, as a dense block."""

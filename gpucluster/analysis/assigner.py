@@ -10,7 +10,7 @@ import pandas as pd
 from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.graph.metrics import Metric, fit_metric
-from gpucluster.graph.partitions import indicator, renumbered, sample_with_every_cluster
+from gpucluster.graph.partitions import centres_of, renumbered, sample_with_every_cluster
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.blocks import row_blocks
@@ -18,7 +18,7 @@ from gpucluster.preparation.conversions import LOGS_BELOW, Conversion
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
 from gpucluster.second_look.pieces import Pieces
-from gpucluster_backends.arrays import Device, Host, transposed
+from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 
 BASES = (2.0, np.e)
@@ -103,11 +103,6 @@ class Assigner:
         )
 
 
-def _centres(backend: Backend, points: Device, labels: Host) -> Device:
-    members = backend.to_device(transposed(indicator(labels)))
-    return (members @ points) / backend.to_device(np.bincount(labels))[:, None]
-
-
 def _embedded(backend: Backend, metric: Metric, rows: Device) -> Device:
     """Return `rows`, which are used up, in the metric's space."""
     if metric.factor is not None:
@@ -163,11 +158,13 @@ def learn_assigner(
         name, parameters = "euclidean", None  # its tensor was for the components
     fitted = fit_metric(rows, name, parameters)
     points, own = _embedded(backend, fitted, rows), labels[chosen]
-    centres, axes = _centres(backend, points, own), np.empty((points.shape[1], 0))
+    centres, axes = centres_of(backend, points, own), np.empty((points.shape[1], 0))
     if points.shape[1] >= WIDE:
         pairs = (backend.to_device(side.astype(np.int32)) for side in (np.arange(len(own)), own))
-        limits = centre_limits(backend.to_host(backend.pair_distances(points, centres, *pairs)), own)
-        axes = np.linalg.qr(backend.to_host(_centres(backend, points, renumbered(finest[chosen]))).T)[0]
+        limits = centre_limits(
+            backend.to_host(backend.pair_distances(points, backend.to_device(centres), *pairs)), own
+        )
+        axes = np.linalg.qr(centres_of(backend, points, renumbered(finest[chosen])).T)[0]
         points = backend.product(points, backend.to_device(axes))
     elif len(own) > 1:
         space = DenseSpace(points)
@@ -184,7 +181,7 @@ def learn_assigner(
         axes,
         backend.to_host(points),
         own,
-        backend.to_host(centres),
+        centres,
         limits,
         answer.pieces,
         items.conversion,

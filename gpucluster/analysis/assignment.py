@@ -160,7 +160,7 @@ def _shift_of(backend: Backend, new: _NewItems, items: Host, is_asked: bool) -> 
     used = np.flatnonzero(np.bincount(labels[alike]) >= _SECOND_CLUSTER * len(labels))
     if len(used) < 2 or alike.mean() < 0.75:
         return None
-    own, fitted = centres_of(backend.to_host(points), labels)[used], model.centres[used]
+    own, fitted = centres_of(backend, points, labels)[used], model.centres[used]
     own, fitted = own - own.mean(axis=0), fitted - fitted.mean(axis=0)
     # The parts must differ as their clusters do, and by about as much.
     return shift if np.square(own - fitted).sum() < np.square(fitted).sum() / 2 else None

@@ -39,11 +39,11 @@ def new_cohort(
     """Return a table with the items as rows, and their batches if they are to be aligned."""
     by_annotation = {} if isinstance(batch, bool | None) else {"batch": batch}
     job = job_of_options(data, _inherited(data, original) | reading | by_annotation, Path.cwd())
-    if isinstance(job["input"], Path):
-        table = read_table(job["input"], read_options(job))
+    if isinstance(job.input, Path):
+        table = read_table(job.input, read_options(job))
     else:
         table = table_in_memory(data, read_options(job))
-    table = with_items_as_rows(table, reading.get("items") or _side_of_items(table, job["items"], features))
+    table = with_items_as_rows(table, reading.get("items") or _side_of_items(table, job.items, features))
     batches = np.zeros(len(table.rows), int) if batch is True else None
     if by_annotation:
         batches = pd.MultiIndex.from_arrays(known_of(job, table)[1].batches).factorize()[0]

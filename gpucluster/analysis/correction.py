@@ -69,7 +69,8 @@ def checked_mixing(
         codes, names = pd.factorize(_own(column, after))
         given = (points[0], points[1], codes[seen], labels[seen])
         found[str(column.name)] = run.host_stage("mixing", mixing_by_cluster, *given)
-        if pairs := [f"{names[first]} and {names[second]}" for first, second in unrelated_batches(*given)]:
+        unrelated = run.host_stage("mixing", unrelated_batches, *given)
+        if pairs := [f"{names[first]} and {names[second]}" for first, second in unrelated]:
             warnings.warn(
                 f"Some batches seem to share nothing ({listing(pairs, 4)}): no kind of item is plainly in "
                 "both. Unless other batches link them, their shift cannot be told from a real difference.",

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.options import Job
+from gpucluster.analysis.job import Job
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
 from gpucluster.interpretation.doubts import dominance_warning, doubts
@@ -190,17 +190,17 @@ def described(
 
 def gene_sets_of(job: Job, table: Table, say: Callable[[str], None]) -> GeneSets | None:
     """Read the job's gene sets, and match them to the features or else to the items."""
-    if job["gene_sets"] is None:
+    if job.gene_sets is None:
         return None
-    with naming(job["gene_sets"]):
-        sets = read_gene_sets(job["gene_sets"], job["encoding"], table.notes)
+    with naming(job.gene_sets):
+        sets = read_gene_sets(job.gene_sets, job.encoding, table.notes)
     listed = {gene.casefold() for genes in sets.values() for gene in genes}
     sides = [
         (ids, symbols_of(ids, about))
         for ids, about in ((table.columns, table.about_columns), (table.rows, table.about_rows))
     ]
     counts = [len(listed.intersection(name.casefold() for names in side for name in names)) for side in sides]
-    of_items = counts[1] > counts[0] or (counts[1] == counts[0] and job["preset"] == "genes")
+    of_items = counts[1] > counts[0] or (counts[1] == counts[0] and job.preset == "genes")
     matched = matched_sets(sets, *sides[of_items])._replace(of_items=of_items)
     say(matched.sentence)
     return matched

@@ -7,8 +7,8 @@ import pandas as pd
 
 from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.items import PreparedItems
+from gpucluster.analysis.job import Job
 from gpucluster.analysis.known import class_names
-from gpucluster.analysis.options import Job
 from gpucluster.estimator.sample import denoised, distinct_sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import stability_of
@@ -43,22 +43,22 @@ def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
 def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> Answer:
     labels, names = numbered_clusters(column.iloc[items.rows])
     weights = (labels >= 0).astype(float)
-    sample = denoised(run, run.stage("items", distinct_sample, items.values, weights, job["metric"], None))
+    sample = denoised(run, run.stage("items", distinct_sample, items.values, weights, job.metric, None))
     own = labels[sample.rows]
     if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
         raise ValueError(
             f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."
         )
     graph = graph_of_neighbors(
-        run, Items(sample.space, sample.features, sample.weights, sample.copies), job["n_neighbors"], "auto"
+        run, Items(sample.space, sample.features, sample.weights, sample.copies), job.n_neighbors, "auto"
     )
     ties = graph.ties.flows if graph.ties.overlaps is None else graph.ties.overlaps
-    memberships = sample.spread(run.stage("sweeps", memberships_from_chains, ties, own, job["seed"])[0], 0)
+    memberships = sample.spread(run.stage("sweeps", memberships_from_chains, ties, own, job.seed)[0], 0)
     with run.on_host("levels"):
         levels = every_merge(run, sample.placed(), graph.summary(), labels, _MOST_LEVELS)
     with run.on_host("significance"):
         splits = splits_of(run, sample.placed(), levels, labels)
-    looks = resampled_looks(run, sample, own, Resampling(job["seed"], n_neighbors=job["n_neighbors"]))
+    looks = resampled_looks(run, sample, own, Resampling(job.seed, n_neighbors=job.n_neighbors))
     stability = stability_of(labels, sample.spread(looks.T).T)
     reason = f"{len(names)} cluster(s), as given in {column.name!r}."
     return Answer(labels, memberships, levels, splits, reason, stability, sample.placed(), names=names)

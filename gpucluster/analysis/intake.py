@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.analysis.features import measurements_only
-from gpucluster.analysis.options import Job, annotations_named, bytes_in, paths_in
+from gpucluster.analysis.job import Job, annotations_named, paths_in
+from gpucluster.analysis.options import bytes_in
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
 from gpucluster.execution.workers import active_client
@@ -37,12 +38,12 @@ _WORTH_SENDING = 1 << 25
 
 
 def read_options(job: Job) -> ReadOptions:
-    named = annotations_named(job) if job["items"] == "rows" else []
-    given = {name: job[name] for name in ReadOptions._fields if name in job}
-    limit = min(bytes_in(job["memory_limit"]) or np.inf, memory_limit())
+    named = annotations_named(job) if job.items == "rows" else []
+    given = {name: getattr(job, name) for name in ReadOptions._fields if hasattr(job, name)}
+    limit = min(bytes_in(job.memory_limit) or np.inf, memory_limit())
     # Workers read their own blocks, so with them nothing is held.
-    given["held_up_to"] = 0 if active_client() else limit / 4 / max(1, len(paths_in(job["input"])))
-    return ReadOptions(**given, drop_columns=tuple(job["drop_column"]), annotation_columns=tuple(named))
+    given["held_up_to"] = 0 if active_client() else limit / 4 / max(1, len(paths_in(job.input)))
+    return ReadOptions(**given, drop_columns=tuple(job.drop_column), annotation_columns=tuple(named))
 
 
 def with_items_as_rows(table: Table, side: str) -> Table:
@@ -83,8 +84,8 @@ def _read_files(paths: list[Path], job: Job, begun: Digest | None) -> Input:
         begun = None
     hashing = begun or Digest(files)
     try:
-        tables = [with_items_as_rows(read_table(path, read_options(job)), job["items"]) for path in paths]
-        table = joined_tables(tables, names) if isinstance(job["input"], list) else tables[0]
+        tables = [with_items_as_rows(read_table(path, read_options(job)), job.items) for path in paths]
+        table = joined_tables(tables, names) if isinstance(job.input, list) else tables[0]
     except BaseException:
         hashing.abandon()
         raise
@@ -92,10 +93,10 @@ def _read_files(paths: list[Path], job: Job, begun: Digest | None) -> Input:
 
 
 def _read_object(run: Run, job: Job) -> Input:
-    data, sha256, stamp = job["input"], Future[Any](), None
+    data, sha256, stamp = job.input, Future[Any](), None
     table = table_in_memory(data, read_options(job))
     if not isinstance(table.values, RowSource | Turned):
-        sha256.set_result(digest(table.values) if job["out"] else None)
+        sha256.set_result(digest(table.values) if job.out else None)
     elif isinstance(table.values, DaskRows):
         sha256.set_result(None)
         stamp = table.values.name
@@ -103,21 +104,21 @@ def _read_object(run: Run, job: Job) -> Input:
         sha256, stamp = Digest([Path(data.filename)]).found, _stamp([Path(data.filename)])
     if is_on_device(table.values):
         table = replace(table, values=run.stage("reading", _adopted, table.values))
-    return Input(with_items_as_rows(table, job["items"]), "the data", sha256, "", stamp)
+    return Input(with_items_as_rows(table, job.items), "the data", sha256, "", stamp)
 
 
 def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
     """Read a job's input. `begun` is its digest, if that is under way."""
-    source = _read_files(paths, job, begun) if (paths := paths_in(job["input"])) else _read_object(run, job)
+    source = _read_files(paths, job, begun) if (paths := paths_in(job.input)) else _read_object(run, job)
     table, name, side, other = (
         source.table,
         source.name,
-        job["items"],
-        "columns" if job["items"] == "rows" else "rows",
+        job.items,
+        "columns" if job.items == "rows" else "rows",
     )
     if not isinstance(table.values, RowSource) and table.values.size > _WORTH_SENDING:
         run.without_workers()
-    if not job["columns"]:
+    if not job.columns:
         table = measurements_only(table)
     table = replace(table, values=run.host_stage("reading", row_major, table.values))
     statement = (

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.options import Job
+from gpucluster.analysis.job import Job
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.io.table import Table, listing
@@ -98,9 +98,9 @@ class PreparedItems(NamedTuple):
 
 def items_as_given(job: Job, table: Table) -> PreparedItems:
     if (
-        job["preset"] not in ("auto", "none")
-        or job["batch"] is not None
-        or any(job[name] for name in (*_STEPS[1:], "n_components"))
+        job.preset not in ("auto", "none")
+        or job.batch is not None
+        or any(getattr(job, name) for name in (*_STEPS[1:], "n_components"))
     ):
         raise ValueError(
             "Precomputed input and labelings are used as given: leave out the preparation flags."
@@ -117,7 +117,7 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
 
 def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
     """Settle the preset. Unless `signed`, `auto` leaves values as they are."""
-    features_are_samples = table.samples not in (None, job["items"])
+    features_are_samples = table.samples not in (None, job.items)
     clues = replace(
         run.stage("preparation", Clues.of, table.values),
         items=table.rows,
@@ -125,9 +125,9 @@ def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
         heading=table.corner or "",
         format_says="genes" if features_are_samples else table.instrument or "",
     )
-    if job["preset"] != "auto":
-        return Kind(job["preset"], clues, [])
-    if not signed or job["log"] is False or job["obsm"] or job["metric"] == "mahalanobis":
+    if job.preset != "auto":
+        return Kind(job.preset, clues, [])
+    if not signed or job.log is False or job.obsm or job.metric == "mahalanobis":
         return Kind("none", clues, [])
     with run.on_host("preparation"):
         preset, sentence, doubt = recognise(clues)
@@ -139,7 +139,7 @@ def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
 def with_markers_only(run: Run, job: Job, table: Table, kind: Kind) -> tuple[Table, Kind]:
     """Set aside the features that the preset does not measure by, such as a cytometer's time."""
     measures = PRESETS[kind.preset].measures
-    if measures is None or job["columns"] or (kept := measures(table.columns)).all() or not kept.any():
+    if measures is None or job.columns or (kept := measures(table.columns)).all() or not kept.any():
         return table, kind
     names = listing([name for name, is_kept in zip(table.columns, kept, strict=True) if not is_kept], 12)
     sentence = f"Set aside the channels that are no markers: {names}. --columns chooses others."
@@ -186,16 +186,16 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
 
     `on_components` says that all methods start from components.
     """
-    wanted = Preparation(preset=kind.preset, **{name: job[name] for name in _STEPS}).wanted_steps()
+    wanted = Preparation(preset=kind.preset, **{name: getattr(job, name) for name in _STEPS}).wanted_steps()
     values, wanted, conversion, said = converted(run, table.values, PRESETS[kind.preset], wanted, kind.clues)
     sentences = [*kind.sentences, *said]
-    values, facts = facts_of(run, values, job["max_missing"], sentences)
-    correlating = job["metric"] == "correlation" or wanted.standardize_items
-    rows = _usable_rows(facts, table.rows, job["max_missing"], sentences, correlating=correlating)
+    values, facts = facts_of(run, values, job.max_missing, sentences)
+    correlating = job.metric == "correlation" or wanted.standardize_items
+    rows = _usable_rows(facts, table.rows, job.max_missing, sentences, correlating=correlating)
     if len(rows) < len(table.rows):
         values, missing = kept_rows(values, rows), facts.missing[rows]
-        facts = facts_of(run, values, job["max_missing"], sentences)[1]._replace(missing=missing)
-    n_components = job["n_components"]
+        facts = facts_of(run, values, job.max_missing, sentences)[1]._replace(missing=missing)
+    n_components = job.n_components
     if (
         n_components is None
         and on_components

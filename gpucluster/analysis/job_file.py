@@ -6,22 +6,13 @@ from pathlib import Path
 import click
 import yaml
 
-from gpucluster.analysis.options import (
-    PATHS,
-    Job,
-    StrictLoader,
-    checked_options,
-    completed,
-    names_in,
-    paths_in,
-    settings_of,
-    with_default_out,
-)
+from gpucluster.analysis.job import Job, names_in, paths_in, settings_of
+from gpucluster.analysis.options import Options, StrictLoader, checked_options, completed, with_default_out
 
 FORMAT_VERSION = 1
 
 
-def read_job(path: Path, overrides: Job | None = None) -> Job:
+def read_job(path: Path, overrides: Options | None = None) -> Job:
     """Return what a job file says; its paths are relative to its own folder."""
     from gpucluster.io.text.encodings import as_utf8, unpacked
 
@@ -41,38 +32,39 @@ def read_job(path: Path, overrides: Job | None = None) -> Job:
             raise ValueError("The key 'input' is missing: name the file to cluster.")
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
-    return with_default_out(completed(given, path.parent) | (overrides or {}))
+    return with_default_out(completed(given | (overrides or {}), path.parent))
 
 
 def can_be_repeated(job: Job) -> bool:
     """Tell whether a job file can say all of a job: nothing in it was given as a Python object."""
     try:
-        yaml.safe_dump(job["set"])
+        yaml.safe_dump(job.set)
     except yaml.YAMLError:
         return False
-    on_disk = bool(paths_in(job["input"])) and all(isinstance(job[name], Path | None) for name in PATHS[1:])
-    return on_disk and all(job[name] is None or names_in(job[name]) for name in ("batch", "protect", "given"))
+    are_files = all(isinstance(own, Path | None) for own in (job.labels, job.annotations))
+    are_names = all(own is None or names_in(own) for own in (job.batch, job.protect, job.given))
+    return bool(paths_in(job.input)) and are_files and are_names
 
 
-def write_job(job: Job, input_digest: str, folder: Path) -> None:
-    """Write a job.yaml that repeats the run. Its paths hold wherever result and input move together."""
+def write_job(job: Job, input_digest: str, out: Path, folder: Path) -> None:
+    """Write in `folder` the job.yaml of the result `out`, with paths relative to that."""
 
     def relative(path: object) -> object:
         if isinstance(path, list):
             return list(map(relative, path))
         if not isinstance(path, Path):
             return None
-        return os.path.relpath(path, job["out"]) if path.drive == job["out"].drive else str(path)
+        return os.path.relpath(path, out) if path.drive == out.drive else str(path)
 
     content = {
         "format_version": FORMAT_VERSION,
-        "input": relative(job["input"]),
+        "input": relative(job.input),
         "input_sha256": input_digest,
     }
     content |= settings_of(job) | {
-        name: relative(job[name]) for name in ("labels", "annotations", "gene_sets")
+        name: relative(getattr(job, name)) for name in ("labels", "annotations", "gene_sets")
     }
-    content["backend"] = job["backend"]
+    content["backend"] = job.backend
     text = yaml.safe_dump(
         {name: value for name, value in content.items() if value not in (None, [], {})},
         sort_keys=False,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.options import Job, names_in, paths_in
+from gpucluster.analysis.job import Job, names_in, paths_in
 from gpucluster.estimator import settings
 from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
@@ -33,15 +33,13 @@ def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
     """Bring a file, a pandas object or a sequence to the items' order."""
     if isinstance(value, Path):
         with naming(value):
-            return read_annotations(value, table.rows, job["encoding"], table.notes)
+            return read_annotations(value, table.rows, job.encoding, table.notes)
     if isinstance(value, dict) and not any(map(np.ndim, value.values())):
         value = pd.Series(value)
     frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | dict) else pd.DataFrame({name: value})
     has_index = isinstance(value, pd.DataFrame | pd.Series | dict)
     named = (
-        bool(paths_in(job["input"]))
-        or isinstance(job["input"], pd.DataFrame)
-        or hasattr(job["input"], "obs_names")
+        bool(paths_in(job.input)) or isinstance(job.input, pd.DataFrame) or hasattr(job.input, "obs_names")
     )
     return joined_frame(frame, table.rows, table.notes, name, items_have_ids=has_index and named)
 
@@ -56,7 +54,7 @@ def _sequences(option: str, value: Any) -> dict[str, Any]:
 
 
 def _columns(job: Job, option: str, frame: pd.DataFrame, notes: list[str]) -> list[pd.Series]:
-    names = names_in(job[option]) or list(_sequences(option, job[option]))
+    names = names_in(getattr(job, option)) or list(_sequences(option, getattr(job, option)))
     columns = [cleaned(column_named(frame, name, f"--{option}")) for name in names]
     for column in columns:
         note_lookalikes(column, notes)
@@ -76,12 +74,12 @@ def _annotations_of(job: Job, table: Table) -> tuple[pd.DataFrame, pd.DataFrame 
     """Return the input's own annotations with the given ones, and those that `labels` gives."""
     sources = [] if table.about_rows is None else [table.about_rows]
     labelled = None
-    if job["labels"] is not None:
-        sources.append(labelled := _given(job["labels"], job, table, "labels"))
-    if job["annotations"] is not None:
-        sources.append(_given(job["annotations"], job, table, "annotations"))
+    if job.labels is not None:
+        sources.append(labelled := _given(job.labels, job, table, "labels"))
+    if job.annotations is not None:
+        sources.append(_given(job.annotations, job, table, "annotations"))
     for option in ("batch", "protect", "given"):
-        for name, value in _sequences(option, job[option]).items():
+        for name, value in _sequences(option, getattr(job, option)).items():
             sources.append(_given(value, job, table, name).iloc[:, :1].set_axis([name], axis=1))
     frame = pd.concat([pd.DataFrame(index=range(len(table.rows))), *sources], axis=1).rename(columns=str)
     return frame.loc[:, ~frame.columns.duplicated(keep="last")], labelled
@@ -120,13 +118,13 @@ def _subset_rows(subset: str, frame: pd.DataFrame) -> Host:
 def known_of(job: Job, table: Table) -> tuple[Table, Known]:
     """Return the table's rows that the job is about, and what is known of them."""
     frame, labelled = _annotations_of(job, table)
-    if job["subset"]:
-        rows = _subset_rows(job["subset"], frame)
-        note = f"Kept the {len(rows):,} of {len(table.rows):,} items that have {job['subset']}."
+    if job.subset:
+        rows = _subset_rows(job.subset, frame)
+        note = f"Kept the {len(rows):,} of {len(table.rows):,} items that have {job.subset}."
         table = replace(table.with_rows(rows), notes=[*table.notes, note])
         frame = frame.iloc[rows].reset_index(drop=True)
         labelled = None if labelled is None else labelled.iloc[rows].reset_index(drop=True)
-    label_column, classes = job["label_column"], None
+    label_column, classes = job.label_column, None
     if labelled is not None or label_column:
         classes = chosen_labels(frame if label_column else labelled, label_column, table.notes)
     batches = _columns(job, "batch", frame, table.notes)

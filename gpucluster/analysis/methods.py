@@ -5,8 +5,10 @@ import sys
 import numpy as np
 
 from gpucluster.analysis.answers import Answer, answer_of, with_second_look
+from gpucluster.analysis.flags import METHODS
 from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.options import METHODS, Job, unknown_name
+from gpucluster.analysis.job import Job
+from gpucluster.analysis.options import unknown_name
 from gpucluster.estimator.base import Clusterer, fit_together
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered, stability_of
@@ -27,13 +29,13 @@ Models = dict[str, Clusterer]
 
 def estimators_of(job: Job, backend: str) -> Models:
     """Build the job's estimators, and check their settings before any file is read."""
-    given = {name: job[name] for name in _SHARED if job[name] is not None}
+    given = {name: getattr(job, name) for name in _SHARED if getattr(job, name) is not None}
     given |= {
         "backend": backend,
-        "random_state": job["seed"],
-        "verbose": sys.stderr.isatty() and not job["quiet"],
+        "random_state": job.seed,
+        "verbose": sys.stderr.isatty() and not job.quiet,
     }
-    methods = METHODS if job["method"] == "all" else (job["method"],)
+    methods = METHODS if job.method == "all" else (job.method,)
     models = {method: _ESTIMATORS[method](**given) for method in methods}
     names = {
         f"{prefix}{name}"
@@ -41,9 +43,9 @@ def estimators_of(job: Job, backend: str) -> Models:
         for name in model.get_params()
         for prefix in ("", f"{method}.")
     }
-    if job["preset"] == "genes" and "potts" in models and not (job["n_clusters"] or job["resolution"]):
+    if job.preset == "genes" and "potts" in models and not (job.n_clusters or job.resolution):
         models["potts"].set_params(selection="leaves")
-    for key, value in job["set"].items():
+    for key, value in job.set.items():
         if key not in names:
             raise unknown_name(
                 "setting", key, sorted(name for name in names if ("." in name) == ("." in key))
@@ -54,7 +56,7 @@ def estimators_of(job: Job, backend: str) -> Models:
                 model.set_params(**{name: value})
     potts = models.get("potts")
     if (
-        job["preset"] == "genes"
+        job.preset == "genes"
         and potts
         and (potts.affinity, potts.get_params()["selection"]) == ("auto", "lifetime")
     ):
@@ -67,7 +69,7 @@ def estimators_of(job: Job, backend: str) -> Models:
 def _search_for(job: Job, items: PreparedItems, model: Clusterer) -> Search | None:
     """Say how to look again; None if the first look saw every feature, or was told what to find."""
     source = items.measurements
-    if not job["second_look"] or source is None or source.usable.sum() <= MOST_COMPONENTS:
+    if not job.second_look or source is None or source.usable.sum() <= MOST_COMPONENTS:
         return None
     if not model.finds_the_number or model.metric == "mahalanobis":
         return None
@@ -107,7 +109,7 @@ def answers_of(run: Run, job: Job, items: PreparedItems, models: Models) -> dict
             with run.on_host("second look: bookkeeping"):
                 look, stability = look_again(run, search, model.labels_), None
                 if look is not None and len(resamples):
-                    stability = _stability_of_pieces(run, search, model.labels_, look, job["seed"])
+                    stability = _stability_of_pieces(run, search, model.labels_, look, job.seed)
             looks[key] = look, stability
         answers[method] = with_second_look(answers[method], *looks[key])
     return answers

@@ -21,9 +21,10 @@ from gpucluster.analysis.items import (
     prepared_items,
     with_markers_only,
 )
+from gpucluster.analysis.job import Job
 from gpucluster.analysis.known import Known, known_of, typed_annotations
 from gpucluster.analysis.methods import Models, answers_of, estimators_of
-from gpucluster.analysis.options import Job, job_of_options
+from gpucluster.analysis.options import job_of_options
 from gpucluster.analysis.result import Result, Sources
 from gpucluster.analysis.summary import run_record
 from gpucluster.estimator.base import Clusterer
@@ -46,21 +47,21 @@ def _check_input(job: Job, source: Input, n_methods: int) -> None:
         raise ValueError(
             f"There is only {len(table.rows)} item. To cluster the other side of the table, change --items."
         )
-    if "input_sha256" in job and job["input_sha256"] != source.sha256.result():
+    if job.input_sha256 is not None and job.input_sha256 != source.sha256.result():
         raise ValueError(
             f"{source.name} has changed since this job was written. Delete the job's input_sha256 line to "
             "run it anyway."
         )
-    if job["out"]:
-        n_bytes = n_methods * 1000 * len(table.rows) + 10 * table.values.size * len(job["export"])
-        require_space(job["out"], n_bytes + (1_000_000 if job["report"] else 0))
+    if job.out:
+        n_bytes = n_methods * 1000 * len(table.rows) + 10 * table.values.size * len(job.export)
+        require_space(job.out, n_bytes + (1_000_000 if job.report else 0))
 
 
 def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> tuple[Input, Known]:
     with run.on_host("reading"):
         source = read_input(run, job, digest)
         say(
-            f"{source.statement} To cluster the {'columns' if job['items'] == 'rows' else 'rows'} instead, "
+            f"{source.statement} To cluster the {'columns' if job.items == 'rows' else 'rows'} instead, "
             "change --items."
         )
         table, known = known_of(job, source.table)
@@ -123,7 +124,7 @@ def _analysed(run: Run, job: Job, source: Input, known: Known, models: Models, s
     report = partial(
         _report, methods, record, report_data(table, items, features, answers, descriptions, annotations)
     )
-    exported = source.table if job["export"] else None
+    exported = source.table if job.export else None
     return Result(methods, record, Sources(job, assigner, report, exported))
 
 
@@ -132,7 +133,7 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
 
     `say` gets the notes as they arise. `digest` is that of the input, if it is already under way.
     """
-    if "h5ad" in job["export"]:
+    if "h5ad" in job.export:
         optional("anndata")
     with resources.held(job) as (run, backend, cautions):
         models = estimators_of(job, backend)
@@ -147,8 +148,8 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
             with run.on_host("digest"):
                 result.run["input"]["sha256"] = source.sha256.result()
             result.run.update(warnings=cautions, stages=run.stages)
-            if job["out"]:
-                result.write(job["out"], force=job["force"])
+            if job.out:
+                result.write(job.out, force=job.force)
     return result
 
 
@@ -175,7 +176,7 @@ def cluster(data: Any, **options: Any) -> Result:
     job = job_of_options(data, {"quiet": True} | options, Path.cwd())
 
     def say(note: str) -> None:
-        if not job["quiet"]:
+        if not job.quiet:
             print(note, file=sys.stderr)
 
     return execute(job, say, guesses_warn=True)

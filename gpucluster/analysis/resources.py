@@ -10,7 +10,8 @@ from typing import Any
 import joblib
 
 from gpucluster.analysis.intake import Input
-from gpucluster.analysis.options import Job, bytes_in, files_read, paths_in, settings_of
+from gpucluster.analysis.job import Job, files_read, paths_in, settings_of
+from gpucluster.analysis.options import bytes_in
 from gpucluster.estimator.items import stored_entries
 from gpucluster.execution.checkpoints import (
     FORMAT_VERSION,
@@ -50,18 +51,18 @@ def cpu_seconds(source: Any) -> float:
 @contextmanager
 def destination(job: Job) -> Iterator[None]:
     """Hold a job's `out`, if it has one, and refuse to discard an earlier run's checkpoint unasked."""
-    if not job["out"]:
+    if not job.out:
         yield
         return
-    with claimed(job["out"], force=job["force"], reads=files_read(job)):
-        folder = checkpoint_place(job["out"])
+    with claimed(job.out, force=job.force, reads=files_read(job)):
+        folder = checkpoint_place(job.out)
         own = own_files(folder)
         is_foreign = folder.exists() and (not folder.is_dir() or (any(folder.iterdir()) and not own))
         if is_foreign or ((folder / "job.json").exists() and folder / "job.json" not in own):
             raise ValueError(
                 f"{folder} is in the way of this run's checkpoint. Move it, or give another --out."
             )
-        if _has_batches(folder) and not (job["resume"] or job["force"]):
+        if _has_batches(folder) and not (job.resume or job.force):
             raise ValueError(
                 f"{folder} holds an interrupted run. Add --resume to go on with it, or --force to "
                 f"start afresh."
@@ -76,11 +77,11 @@ def _has_batches(folder: Path) -> bool:
 @contextmanager
 def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
     """Keep a checkpoint, for the estimators and for `run`, until a job with an `out` has ended well."""
-    if not job["out"]:
+    if not job.out:
         yield
         return
-    folder = checkpoint_place(job["out"])
-    if not (job["resume"] and _has_batches(folder)):
+    folder = checkpoint_place(job.out)
+    if not (job.resume and _has_batches(folder)):
         discard(folder)
     decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
 
@@ -91,7 +92,7 @@ def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
             folder,
             "job",
             {"input": identity, "settings": decisive},
-            job["seed"],
+            job.seed,
             None if source.stamp is None else {"input": source.stamp},
         )
         if store.found_version < FORMAT_VERSION:
@@ -103,7 +104,7 @@ def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
     try:
         with checkpoint(folder):
             run.store_opener = opened  # a new run need not wait for the digest until it has something to save
-            if job["resume"]:
+            if job.resume:
                 run.open_store()
             yield
     except BaseException:
@@ -116,14 +117,14 @@ def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
 @contextmanager
 def gpu_rule(job: Job) -> Iterator[str]:
     """Yield the backend setting. If a GPU is required, say now that there is none."""
-    kind, device = parse_backend(job["backend"])
-    if job["require_gpu"] and kind == "cpu":
+    kind, device = parse_backend(job.backend)
+    if job.require_gpu and kind == "cpu":
         raise ValueError("--require-gpu and --backend cpu contradict each other.")
-    with requiring_gpu(job["require_gpu"]):
-        kind = "cuda" if job["require_gpu"] else kind
+    with requiring_gpu(job.require_gpu):
+        kind = "cuda" if job.require_gpu else kind
         if kind == "cuda" and gpu_required():
             require_device(device)
-        yield job["backend"] if device is not None else kind
+        yield job.backend if device is not None else kind
 
 
 @contextmanager
@@ -170,13 +171,13 @@ def held(job: Job) -> Iterator[tuple[Run, str, list[str]]]:
     Yield its run, its backend setting, and the list that collects its warnings.
     """
     with (
-        limited_memory(bytes_in(job["memory_limit"])),
+        limited_memory(bytes_in(job.memory_limit)),
         destination(job),
         noted_warnings() as cautions,
         gpu_rule(job) as setting,
-        on_cluster(job["scheduler"]),
+        on_cluster(job.scheduler),
     ):
-        run = Run(select_backend(setting, job["n_jobs"], cpu_seconds(job["input"])), setting=setting)
+        run = Run(select_backend(setting, job.n_jobs, cpu_seconds(job.input)), setting=setting)
         try:
             yield run, setting, cautions
         finally:

@@ -17,8 +17,8 @@ import pandas as pd
 from gpucluster.analysis.assigner import Assigner
 from gpucluster.analysis.assignment import assign
 from gpucluster.analysis.cohorts import new_cohort
+from gpucluster.analysis.job import Job, files_read
 from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
-from gpucluster.analysis.options import Job, files_read
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUMNS
 from gpucluster.io.results import tables
@@ -154,10 +154,10 @@ class Result:
                 if self.sources.assigner is not None:
                     self._assigner.save(unfinished / _MODEL)
                 if job is not None and can_be_repeated(job):
-                    write_job(job | {"out": folder}, self.run["input"]["sha256"], unfinished)
+                    write_job(job, self.run["input"]["sha256"], folder, unfinished)
                 if job is not None and self.sources.table is not None:
-                    for kind in job["export"]:
-                        export(kind, self.methods, self.run, self.sources.table, job["input"], unfinished)
+                    for kind in job.export:
+                        export(kind, self.methods, self.run, self.sources.table, job.input, unfinished)
                 self._copy_exports(unfinished)
             if self.run["settings"]["report"]:
                 with clock.on_host("report"):

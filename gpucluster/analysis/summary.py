@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpucluster import __version__
 from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.description import Description
 from gpucluster.analysis.intake import Input
 from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.options import Job, settings_of
+from gpucluster.analysis.job import Job, settings_of
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.interpretation.associations import associations
 from gpucluster.interpretation.enrichment import suggested_names
 from gpucluster.io.results.tables import FORMAT_VERSION, Clusters
+from gpucluster.version import __version__
 from gpucluster_backends.arrays import Host
 
 
@@ -102,7 +102,7 @@ def run_record(
             "notes": list(map(str, table.notes)),
         },
         "settings": settings_of(job),
-        "seed": job["seed"],
+        "seed": job.seed,
         "preset": None if items.kind is None else items.kind.preset,
         "preparation": items.sentences,
         "methods": {

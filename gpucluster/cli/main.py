@@ -9,12 +9,14 @@ from typing import Any
 
 import click
 
-from gpucluster import __version__
+from gpucluster.analysis.flags import CONTROL, READING, SETTINGS
+from gpucluster.analysis.job import Job
 from gpucluster.analysis.job_file import read_job
-from gpucluster.analysis.options import CONTROL, READING, SETTINGS, completed, with_default_out
+from gpucluster.analysis.options import completed, with_default_out
 from gpucluster.cli.startup import quick_imports
 from gpucluster.cli.supervision import supervised
 from gpucluster.io.digest import Digest
+from gpucluster.version import __version__
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -34,21 +36,21 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
-def _execute(job: dict[str, Any]) -> None:
+def _execute(job: Job) -> None:
     """Results go to standard output, and everything else to standard error."""
-    digest = Digest([job["input"]]) if isinstance(job["input"], Path) and job["input"].is_file() else None
+    digest = Digest([job.input]) if isinstance(job.input, Path) and job.input.is_file() else None
     with quick_imports():
         from gpucluster.analysis.pipeline import execute
         from gpucluster.analysis.terminal import as_text
 
     def say(note: str) -> None:
-        if not job["quiet"]:
+        if not job.quiet:
             click.echo(note, err=True)
 
     with _plain_warnings():
-        result = execute(job, say, guesses_warn=job["quiet"], digest=digest)
+        result = execute(job, say, guesses_warn=job.quiet, digest=digest)
     click.echo(as_text(result.run))
-    say(f"Wrote {job['out']}" + ("; open report.html there." if job["report"] else "."))
+    say(f"Wrote {job.out}" + ("; open report.html there." if job.report else "."))
 
 
 @main.command(

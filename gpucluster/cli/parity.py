@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
+from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import components
 from gpucluster.graph.moves import PenalizedGraph, condensed
@@ -16,8 +16,11 @@ from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
+from gpucluster.macrostate.estimator import MacrostateClustering
+from gpucluster.potts.estimator import PottsClustering
 from gpucluster.potts.sampling import Chain, Model, SpinSystem, sample_chains
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
+from gpucluster.stochastic.estimator import StochasticClustering
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.structure.microstates import microstates

@@ -19,7 +19,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from gpucluster import __version__
+from gpucluster.version import __version__
 from gpucluster_backends.arrays import fetch
 
 FORMAT_VERSION = 3

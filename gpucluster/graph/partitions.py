@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.arrays import Device, Host, HostMatrix
+from gpucluster_backends.arrays import Anywhere, Csr, Device, Host, transposed
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -47,7 +47,7 @@ def smallest_part(n_items: int) -> int:
     return min(10, max(2, -(-n_items // 400)))
 
 
-def indicator(labels: Host, n_clusters: int | None = None) -> HostMatrix:
+def indicator(labels: Host, n_clusters: int | None = None) -> Csr:
     """Return the sparse items × clusters matrix of ones."""
     inside = labels >= 0
     starts = np.concatenate([[0], np.cumsum(inside)])
@@ -78,7 +78,7 @@ def adjusted_rand(first: Host, second: Host) -> float:
     return 1.0 if one + other == 2 * chance else (both - chance) / ((one + other) / 2 - chance)
 
 
-def attach_strays(weights: HostMatrix, labels: Host) -> Host:
+def attach_strays(weights: Csr, labels: Host) -> Host:
     """Give unlabelled items the cluster that the CSR `weights` tie them to, the best tied first."""
     labels, n_clusters = labels.copy(), labels.max() + 1
     strays = np.flatnonzero(labels < 0)
@@ -141,7 +141,8 @@ def commonest(groups: Host, labels: Host, n_groups: int) -> Host:
     return np.where(votes.sum(axis=1) > 0, np.ravel(votes.argmax(axis=1)), -1)
 
 
-def centres_of(points: Host, labels: Host, count: int | None = None) -> Host:
+def centres_of(backend: Backend, points: Anywhere, labels: Host, count: int | None = None) -> Host:
     """Average dense rows by their labels. A label that no row has gets zeros."""
-    members = indicator(labels, count).T
-    return (members @ points) / np.maximum(members.sum(axis=1), 1)[:, None]
+    members = transposed(indicator(labels, count))
+    sums = backend.product(backend.to_device(members), backend.resident(points))
+    return backend.to_host(sums) / np.maximum(members.sum(axis=1), 1)[:, None]

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from gpucluster.execution.run import Run
 from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, entry_rows, fetch, with_entries
+from gpucluster_backends.arrays import Anywhere, Csr, Device, Host, entry_rows, fetch, with_entries
 from gpucluster_backends.protocol import FIXED_POINT, Backend, Clusterings
 
 _CELL = 400
@@ -67,7 +67,7 @@ def _cells(backend: Backend, points: Device) -> tuple[Device, Host]:
     return _assigned(backend, coarse, centres).labels[0], backend.to_host(centres)
 
 
-def _probed(backend: Backend, centres: Host, own_cells: Host, wanted_cells: Host) -> HostMatrix:
+def _probed(backend: Backend, centres: Host, own_cells: Host, wanted_cells: Host) -> Csr:
     """Pair each cell with as many of the nearest as the trial's neighbours need."""
     space, n_cells, listed = DenseSpace(centres.astype(float)), len(centres), _LISTED
     cells, own_cells = np.arange(n_cells), np.repeat(own_cells, wanted_cells.shape[1])
@@ -85,7 +85,7 @@ def _probed(backend: Backend, centres: Host, own_cells: Host, wanted_cells: Host
         listed *= 4
 
 
-def _plan(backend: Backend, space: DenseSpace, count: int) -> tuple[Device, Device, Host, HostMatrix]:
+def _plan(backend: Backend, space: DenseSpace, count: int) -> tuple[Device, Device, Host, Csr]:
     """Return the items in the order of their cells, their points, the cells' bounds, and which cells meet."""
     xp, points = backend.xp, backend.resident(space.in_float32())
     cells, centres = _cells(backend, points)
@@ -112,7 +112,7 @@ def _at_once(backend: Backend, space: DenseSpace, count: int, width: int) -> tup
 
 
 def _of_share(
-    backend: Backend, points: Anywhere, bounds: Host, owners: HostMatrix, width: int, share: int
+    backend: Backend, points: Anywhere, bounds: Host, owners: Csr, width: int, share: int
 ) -> tuple[Host, Host, Host]:
     """Compare the pairs of cells that one share owns. Return the items that got lists, and those."""
     found = backend.shortlist_cells(backend.resident(points), bounds, owners == share, width)
@@ -121,7 +121,7 @@ def _of_share(
     return items, near[items], places[items]
 
 
-def _owners(probed: HostMatrix, sizes: Host, n_shares: int) -> HostMatrix:
+def _owners(probed: Csr, sizes: Host, n_shares: int) -> Csr:
     """Give each pair of cells a share from 1 on: equal work, with cells that meet kept together."""
     turns = np.argsort(np.argsort(connected_components(probed, directed=False)[1], kind="stable"))
     firsts = np.minimum(turns[entry_rows(probed)], turns[probed.indices])

@@ -9,7 +9,7 @@ from scipy import sparse
 from gpucluster.interpretation.markers import adjusted
 from gpucluster.io.table import listing
 from gpucluster.structure.significance import SIGNIFICANT
-from gpucluster_backends.arrays import Host, HostMatrix
+from gpucluster_backends.arrays import Csr, Host
 
 COLUMNS = {
     "cluster": int,
@@ -25,7 +25,7 @@ COLUMNS = {
 
 class GeneSets(NamedTuple):
     names: list[str]
-    members: HostMatrix
+    members: Csr
     """(sets, measured genes)"""
     symbols: list[str]
     sentence: str

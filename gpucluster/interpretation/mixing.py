@@ -52,17 +52,17 @@ def mixing_by_cluster(
     return rows
 
 
-def unrelated_batches(before: Host, after: Host, batches: Host, labels: Host) -> list[tuple[int, int]]:
-    """List the pairs of batches that share no cluster, or only by a large shift that no other
-    cluster repeats.
-    """
+def unrelated_batches(
+    backend: Backend, before: Host, after: Host, batches: Host, labels: Host
+) -> list[tuple[int, int]]:
+    """List the pairs of batches that share no cluster, or only one, and by a large shift."""
     count, n_batches = int(labels.max()) + 1, int(batches.max()) + 1
     if count < 2:
         return []
     cells = np.where(labels >= 0, batches * count + labels, -1)
     sizes = np.bincount(cells + 1, minlength=n_batches * count + 1)[1:].reshape(n_batches, count)
-    means = centres_of(before, cells, n_batches * count).reshape(n_batches, count, -1)
-    usual, pairs = np.median(pdist(centres_of(after, labels, count))), []
+    means = centres_of(backend, before, cells, n_batches * count).reshape(n_batches, count, -1)
+    usual, pairs = np.median(pdist(centres_of(backend, after, labels, count))), []
     for first, second in combinations(np.flatnonzero(sizes.max(axis=1) >= 3 * _PRESENT).tolist(), 2):
         shared = (sizes[[first, second]] >= _PRESENT).all(axis=0)
         shifts = means[first, shared] - means[second, shared]

@@ -144,10 +144,3 @@ def chosen_labels(frame: pd.DataFrame, name: str | None, notes: list[str]) -> li
             )
     note_lookalikes(column := cleaned(column_named(frame, name, "--label-column")), notes)
     return [None if label is None else str(label) for label in column]
-
-
-def read_classes(
-    path: Path, ids: list[str], encoding: str | None, notes: list[str], column: str | None = None
-) -> list[str | None]:
-    """Return the class of each of `ids`, or None where the file gives none."""
-    return chosen_labels(read_annotations(path, ids, encoding, notes), column, notes)

@@ -6,13 +6,13 @@ import numpy as np
 
 from gpucluster.estimator.prediction import led_by
 from gpucluster.graph.partitions import attach_strays, indicator, renumbered, without_small
-from gpucluster_backends.arrays import Host, HostMatrix
+from gpucluster_backends.arrays import Csr, Host
 
 
 class Completion(NamedTuple):
     """Merges stray items and small clusters into their neighbours. A separate part stays a cluster."""
 
-    weights: HostMatrix
+    weights: Csr
     parts: Host
     smallest_part: int
 
@@ -34,6 +34,6 @@ def obeying(cores: Host, known: Host) -> Host:
     return renumbered(np.where(known >= 0, n_cores + known, targets[cores]))
 
 
-def memberships_of(ties: HostMatrix, labels: Host) -> Host:
+def memberships_of(ties: Csr, labels: Host) -> Host:
     """Share each item among the clusters by its `ties` to their items; its own always leads."""
     return led_by((ties @ indicator(labels)).toarray(), labels)

@@ -9,7 +9,7 @@ from scipy import sparse
 from gpucluster.graph.partitions import renumbered
 from gpucluster.potts.completion import Completion
 from gpucluster.potts.density import Density
-from gpucluster_backends.arrays import Host, HostMatrix
+from gpucluster_backends.arrays import Csr, Host
 from gpucluster_backends.protocol import N_LARGEST
 
 
@@ -19,8 +19,8 @@ class Magnet:
 
     temperatures: Host
     temperature: float
-    correlations: HostMatrix
-    couplings: HostMatrix
+    correlations: Csr
+    couplings: Csr
     susceptibility: Host
     cluster_sizes: Host
     size_variances: Host

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.preparation.blocks import column_sums, entries_of, rows_of, summed, within
+from gpucluster.preparation.blocks import rows_of, summed, within
 from gpucluster.preparation.depth import DepthCurves
 from gpucluster.preparation.facts import Facts, usable_features
 from gpucluster.preparation.kinds import value_kind
-from gpucluster.preparation.steps import Steps, without_gaps
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, logged_entries
-from gpucluster_backends.protocol import Backend
+from gpucluster.preparation.steps import Steps
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
+from gpucluster_backends.protocol import Backend, Logs
 
 _MOST_ROWS = 50_000
 
@@ -33,22 +33,19 @@ class Moments(NamedTuple):
     raw_sums: Host
 
 
-def _measured(
-    backend: Backend, values: Anywhere, items: Host, factors: Host | None, floor: float | None
-) -> tuple[Device, Device]:
-    """Return some rows, and their entries after the logarithm, or as they are if `floor` is None."""
-    block = rows_of(backend, values, items)
-    if floor is None:
-        return block, entries_of(block)
-    return block, logged_entries(block, None if factors is None else backend.to_device(factors[items]), floor)
+def _logs(backend: Backend, items: Host, factors: Host | None, floor: float | None) -> Logs | None:
+    return (
+        None if floor is None else Logs(None if factors is None else backend.to_device(factors[items]), floor)
+    )
 
 
 def _origin(backend: Backend, values: Anywhere, factors: Host | None, floor: float | None) -> Host:
     """Squares about a typical row lose no digits to a large mean. Sparse rows have no such mean."""
+    first, zeros = np.zeros(1, int), np.zeros(values.shape[1])
     if is_sparse(values):
-        return np.zeros(values.shape[1])
-    first = _measured(backend, values, np.zeros(1, int), factors, floor)[1]
-    return backend.to_host(without_gaps(backend, first))[0].astype(float)
+        return zeros
+    row, logs = rows_of(backend, values, first), _logs(backend, first, factors, floor)
+    return backend.to_host(backend.column_moments(row, backend.to_device(zeros), logs))[0]
 
 
 def _sums(
@@ -57,33 +54,13 @@ def _sums(
     seen: Host,
     scaling: tuple[Host | None, float | None],
     origin: Host,
-    gaps: bool,
     span: slice,
 ) -> Host:
-    """Sum by feature the differences from `origin`, their squares, and the raw values. A gap adds nothing."""
-    xp, (factors, floor) = backend.xp, scaling
-
     def of_block(part: slice) -> Device:
-        sums, items = xp.zeros((3, values.shape[1])), seen[part]
-        if is_sparse(values) and factors is not None and not gaps:
-            block = rows_of(backend, values, items)
-            sums[0], sums[1], sums[2] = backend.logged_moments(block, backend.to_device(factors[items]))
-            return sums
-        block, entries = _measured(backend, values, items, factors, floor)
-        if is_sparse(block):
-            entries = (without_gaps(backend, entries) if gaps else entries).astype(np.float64, copy=False)
-            sums[0], sums[1] = (column_sums(backend, block, term) for term in (entries, entries * entries))
-        else:
-            filled = xp.where(xp.isnan(entries), backend.resident(origin), entries) if gaps else entries
-            sums[0], sums[1] = backend.column_moments(filled, backend.resident(origin))
-        if factors is not None:
-            sums[2] = column_sums(backend, block, entries_of(without_gaps(backend, block) if gaps else block))
-        return sums
+        rows, logs = rows_of(backend, values, seen[part]), _logs(backend, seen[part], *scaling)
+        return backend.column_moments(rows, backend.resident(origin), logs)
 
-    is_copied = gaps or floor is not None or is_sparse(values)
-    parts = within(
-        backend, span, len(seen), (48 if is_copied else 4) * max(1, values.size // values.shape[0])
-    )
+    parts = within(backend, span, len(seen), 4 * max(1, values.size // values.shape[0]))
     return backend.to_host(summed(backend, of_block, parts))
 
 
@@ -96,7 +73,7 @@ def _moments(run: Run, values: Anywhere, missing: Host, factors: Host | None, fl
     # A large sample tells the moments well enough, unless gaps must be counted against them.
     seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_items if gaps else _MOST_ROWS])
     origin = run.stage("preparation", _origin, values, factors, floor)
-    parts = run.over_rows("moments", _sums, (values, seen, (factors, floor), origin, gaps), len(seen))
+    parts = run.over_rows("moments", _sums, (values, seen, (factors, floor), origin), len(seen))
     first, second, raw = np.sum(parts, axis=0)
     offsets = first / np.maximum(len(seen) - missing, 1)
     return Moments(origin + offsets, np.maximum(second - first * offsets, 0) / len(seen), raw)
@@ -162,7 +139,8 @@ def learn_steps(run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps) -
     moments = _moments(run, values, missing, factors, floor if log else None)
     features = _most_variable(moments.variances, np.flatnonzero(usable), wanted.n_features)
     means, variances = moments.means[features], moments.variances[features]
-    shares = moments.raw_sums * counted / (moments.raw_sums @ counted or 1)
+    sums = moments.raw_sums * counted * (factors is not None)
+    shares = sums / (sums.sum() or 1)
     if kind and kind.counts and factors is not None and by_correlation:
         depth = DepthCurves.of(total * shares[features], factors)
     scales = np.where(variances > 1e-24 * means**2, np.sqrt(variances), 1) if wanted.scale else None

@@ -1,17 +1,18 @@
 """What the report is drawn from, beside a result's tables."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
+from gpucluster.estimator.base import Clusterer
 from gpucluster.structure.levels import PlacedItems
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 
 
 class MethodData(NamedTuple):
-    model: Any
+    model: Clusterer | None
     """None for clusters that were given."""
     marker_numbers: Host
     """The input feature of each row of its `level_markers`."""

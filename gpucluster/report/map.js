@@ -47,7 +47,9 @@ function start(data) {
       const { sizes, colors, names, markers } = level();
       const best = sizes.map(() => []);
       for (const [cluster, symbol] of markers) best[cluster].push(symbol);
-      return sizes.map((size, at) => [colors[at], `${names[at]} (${size.toLocaleString("en")})`, best[at].slice(0, 4).join(", ")]);
+      const hints = level() === method().levels[method().level] ? method().hints : [];
+      const about = (at) => [hints[at], best[at].slice(0, 4).join(", ")].filter(Boolean).join(": ");
+      return sizes.map((size, at) => [colors[at], `${names[at]} (${size.toLocaleString("en")})`, about(at)]);
     }
     if (coloring === "certainty") return [0, 50, 100].map((share) => [shade(share), `${share / 100}`]);
     if (coloring === "differs") return [["#d62728", "The methods differ"], [GREY, "They agree"]];
@@ -88,7 +90,9 @@ function start(data) {
     const members = level().sizes.map(() => []);
     for (const item of mapped) members[clusterOf(item)]?.push(placeOf(canvas, item));
     const middle = (places, axis) => places.map((place) => place[axis]).sort((a, b) => a - b)[places.length >> 1];
-    return members.slice(0, MOST_IN_LEGEND).flatMap((places, at) => (places.length ? [[level().names[at], middle(places, 0), middle(places, 1) + 4]] : []));
+    // A name stands above a small cluster, which it would hide.
+    const height = (places) => middle(places, 1) + (places.length < mapped.length / 50 ? -radius - 3 : 4);
+    return members.slice(0, MOST_IN_LEGEND).flatMap((places, at) => (places.length ? [[level().names[at], middle(places, 0), height(places)]] : []));
   }
 
   function drawNames(pen) {

@@ -71,6 +71,12 @@ def _clusters(
     return rows
 
 
+def _commonest_classes(tables: dict[str, pd.DataFrame]) -> dict[int, str]:
+    """Give each cluster the class that most of it has, in the annotation that the clusters follow best."""
+    table = next(iter(tables.values()), pd.DataFrame())
+    return {cluster: f"{own.idxmax()} ({own.max() / own.sum():.0%})" for cluster, own in table.items()}
+
+
 def _enriched(found: Clusters) -> list[dict[str, Any]] | None:
     if found.enrichment is None:
         return None
@@ -89,7 +95,7 @@ def _cross_tables(
     ]
     tables = {name: pd.crosstab(annotations[name].to_numpy(), labels) for name in names[:_MOST_TABLES]}
     return {
-        name: table.iloc[np.argsort(table.to_numpy().argmax(axis=1), kind="stable")[:60], :40]
+        name: table.iloc[np.argsort(table.to_numpy().argmax(axis=1), kind="stable")]
         for name, table in tables.items()
     }
 
@@ -147,17 +153,28 @@ def report_html(methods: dict[str, Clusters], record: dict[str, Any], data: Repo
     """Return the page. All of the user's text goes through the template's escaping."""
     run, (first_method, first) = Run(CpuBackend(thread_count(None))), next(iter(methods.items()))
     named = {name: named_levels(found, first.labels.to_numpy()) for name, found in methods.items()}
+    tables = {
+        name: _cross_tables(record["methods"][name], found.labels.to_numpy()[data.rows], data.annotations)
+        for name, found in methods.items()
+    }
+    mostly = {name: _commonest_classes(own) for name, own in tables.items()}
+    hints = {
+        name: [
+            own or mostly[name].get(at)
+            for at, own in enumerate(found["suggested_names"] or [None] * found["n_clusters"])
+        ]
+        for name, found in record["methods"].items()
+    }
     with run.backend.active():
         packed, n_mapped, all_searchable = payload(
-            run, methods, named, data._replace(placed=fetch_all(data.placed))
+            run, methods, named, hints, data._replace(placed=fetch_all(data.placed))
         )
     sections = {
         name: {
             "names": found.spelt,
             "tree": tree_rows(found, named[name]),
-            "tables": _cross_tables(
-                record["methods"][name], found.labels.to_numpy()[data.rows], data.annotations
-            ),
+            "tables": {title: table.iloc[:60, :40] for title, table in tables[name].items()},
+            "mostly": mostly[name],
             "clusters": _clusters(
                 found, named[name][found.level], record["methods"][name], data.item_symbols
             ),

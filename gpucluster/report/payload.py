@@ -152,9 +152,16 @@ def differing(methods: dict[str, Clusters], named: dict[str, list[Level]]) -> Ho
 
 
 def payload(
-    run: Run, methods: dict[str, Clusters], named: dict[str, list[Level]], data: ReportData
+    run: Run,
+    methods: dict[str, Clusters],
+    named: dict[str, list[Level]],
+    hints: dict[str, list[str | None]],
+    data: ReportData,
 ) -> tuple[str, int, bool]:
-    """Return the packed data, the number of items on the map, and whether every item can be searched for."""
+    """Return the packed data, the number of items on the map, and whether every item can be searched for.
+
+    `hints` says what each cluster of each answer may be.
+    """
     first = next(iter(methods.values()))
     items, places = _mapped(run, first, data)
     mapped, ids = data.rows[items], first.labels.index
@@ -167,7 +174,8 @@ def payload(
         "y": (places[:, 1] / _STEPS).tolist(),
         "differs": differing(methods, named)[mapped].astype(int).tolist(),
         "methods": {
-            name: _method(found, named[name], listed, mapped, len(methods)) for name, found in methods.items()
+            name: _method(found, named[name], listed, mapped, len(methods)) | {"hints": hints[name]}
+            for name, found in methods.items()
         },
         "genes": _genes(run, methods, data, items),
         "annotations": [

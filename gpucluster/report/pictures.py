@@ -5,19 +5,24 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib import style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster.io.results.tables import Clusters
+from gpucluster.macrostate.estimator import MacrostateClustering
+from gpucluster.potts.estimator import PottsClustering
 from gpucluster.report import plots
 from gpucluster.report.data import MethodData, ReportData
 from gpucluster.report.dots import dot_plot
+from gpucluster.stochastic.estimator import StochasticClustering
 from gpucluster_backends.arrays import Host, fetch
 
 _STYLE = {
@@ -43,10 +48,15 @@ class PlottedModel(NamedTuple):
     n_clusters_: int
     color_numbers: Host
     cluster_names: list[str]
-    consensus_block: Callable[[Host], Host] | None
+    model: Clusterer | None
+    items: Host
+
+    def consensus_block(self, rows: Host) -> Host:
+        assert isinstance(self.model, StochasticClustering)
+        return self.model.consensus_block(self.items[rows])
 
 
-def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callable[[Any], object]) -> str:
+def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callable[[Axes], object]) -> str:
     """Return a data URL. `margins` are (left, bottom, right, top) inches: fitting them would cost double."""
     figure, stream = Figure(size), io.BytesIO()
     (width, height), (left, bottom, right, top) = size, margins
@@ -96,14 +106,14 @@ def _dot_plot(found: Clusters, own: MethodData) -> str:
     )
 
 
-def _of_method(method: str, model: Any, shown: PlottedModel, n_items: int) -> dict[str, str]:
+def _of_method(model: Clusterer | None, shown: PlottedModel, n_items: int) -> dict[str, str]:
     drawn = {}
-    if method == "stochastic":
+    if isinstance(model, StochasticClustering):
         drawn["Consensus"] = _picture(_HALF, (0.4, 0.4, 0.9, 0.3), partial(plots.consensus_heat_map, shown))
-    if method == "potts" and model.has_scanned:
+    if isinstance(model, PottsClustering) and model.has_scanned:
         diagram = partial(plots.temperature_diagram, model)
         drawn["Temperature diagram"] = _picture((10.4, 3.4), (0.85, 0.55, 1.9, 0.15), diagram)
-    if method in ("macrostate", "stochastic") and n_items <= _SPECTRUM_UP_TO:
+    if isinstance(model, MacrostateClustering | StochasticClustering) and n_items <= _SPECTRUM_UP_TO:
         drawn["Spectrum"] = _picture(_HALF, _MARGINS, partial(plots.spectrum, model))
     return drawn
 
@@ -115,8 +125,9 @@ def pictures(run: Run, method: str, found: Clusters, numbers: Host, data: Report
     doubtful = np.argsort(np.where(labels < 0, 2, certainty), kind="stable")[:12]
     items = np.union1d(sample_with_every_cluster(labels, _PLOTTED, 5), doubtful)
     memberships = found.memberships.to_numpy()[data.rows[items]]
-    block = (lambda rows: own.model.consensus_block(items[rows])) if method == "stochastic" else None
-    shown = PlottedModel(labels[items], memberships, memberships.shape[1], numbers, found.spelt, block)
+    shown = PlottedModel(
+        labels[items], memberships, memberships.shape[1], numbers, found.spelt, own.model, items
+    )
     (values, features), ids = (
         _shown_values(run, found, own, data, items),
         found.labels.index[data.rows[items]].tolist(),
@@ -135,4 +146,4 @@ def pictures(run: Run, method: str, found: Clusters, numbers: Host, data: Report
         if shown.n_clusters_ > 1:
             least = partial(plots.least_certain, shown, ids=ids)
             drawn["Least certain items"] = _picture(_HALF, (_room(ids), *_MARGINS[1:]), least)
-        return drawn | _of_method(method, own.model, shown, len(data.rows))
+        return drawn | _of_method(own.model, shown, len(data.rows))

@@ -5,11 +5,12 @@ evenly. Names are drawn as typed, never as mathematics.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
 from scipy import sparse
 
 from gpucluster.graph.partitions import indicator
@@ -24,17 +25,37 @@ from gpucluster_backends.arrays import (
 )
 from gpucluster_backends.cpu.backend import CpuBackend
 
+if TYPE_CHECKING:
+    from gpucluster.macrostate.estimator import MacrostateClustering
+    from gpucluster.potts.estimator import PottsClustering
+    from gpucluster.stochastic.estimator import StochasticClustering
+
 _MOST_NAMES = 45
 _MOST_MARKERS = 30
 _MOST_PROFILES = 12
 
 
-def _colors(model: Any, labels: Any) -> Host:
+class Fitted(Protocol):
+    """What every plot asks of a model."""
+
+    @property
+    def labels_(self) -> Host: ...
+    @property
+    def memberships_(self) -> Host: ...
+    @property
+    def n_clusters_(self) -> int: ...
+
+
+class WithConsensus(Fitted, Protocol):
+    def consensus_block(self, rows: Host) -> Host: ...
+
+
+def _colors(model: Fitted, labels: Host | int) -> Host:
     """A model may bring `color_numbers`, so that its clusters take the colours of another's."""
     return colors(np.append(getattr(model, "color_numbers", np.arange(model.n_clusters_)), -1)[labels])
 
 
-def _name(model: Any, cluster: int) -> str:
+def _name(model: Fitted, cluster: int) -> str:
     """A model may bring `cluster_names`. A dollar sign is escaped, lest it start mathematics."""
     name = model.cluster_names[cluster] if hasattr(model, "cluster_names") else str(cluster)
     return "".join(letter if letter.isprintable() else " " for letter in name[:24]).replace("$", r"\$")
@@ -57,12 +78,12 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _table(values: Any, features: Sequence[Any] | None) -> tuple[HostMatrix, Sequence[Any]]:
+def _table(values: Any, features: Sequence[object] | None) -> tuple[HostMatrix, Sequence[object]]:
     table = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values, float)
     return table, getattr(values, "columns", range(1, table.shape[1] + 1)) if features is None else features
 
 
-def name_ticks(axis: Any, names: Sequence[Any], rotation: int = 0, most: int = _MOST_NAMES) -> None:
+def name_ticks(axis: Axis, names: Sequence[object], rotation: int = 0, most: int = _MOST_NAMES) -> None:
     step = -(-len(names) // most)
     texts = [
         "".join(letter if letter.isprintable() else " " for letter in str(name)) for name in names[::step]
@@ -73,7 +94,7 @@ def name_ticks(axis: Any, names: Sequence[Any], rotation: int = 0, most: int = _
     )
     axis.set_tick_params(bottom=False, left=False)
     axis.set_label_coords(
-        *(0.5, -0.02) if axis.axis_name == "x" else (-0.02, 0.5)
+        *(0.5, -0.02) if isinstance(axis, XAxis) else (-0.02, 0.5)
     )  # spares measuring the names
 
 
@@ -81,12 +102,12 @@ def _thinned(items: Host, most: int) -> Host:
     return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
 
 
-def _in_cluster_order(model: Any, most: int) -> Host:
+def _in_cluster_order(model: Fitted, most: int) -> Host:
     order = np.lexsort((-model.memberships_.max(axis=1), model.labels_))
     return _thinned(order[model.labels_[order] >= 0], most)
 
 
-def _mark_clusters(ax: Axes, model: Any, labels: Host) -> None:
+def _mark_clusters(ax: Axes, model: Fitted, labels: Host) -> None:
     """Draw a strip of the clusters' colours and numbers above an image."""
     clusters, starts, sizes = np.unique(labels, return_index=True, return_counts=True)
     ax.broken_barh(
@@ -125,12 +146,12 @@ def _telling_features(values: HostMatrix, labels: Host, most: int) -> Host:
 
 
 def heat_map(
-    model: Any,
+    model: Fitted,
     values: Any,
     ax: Axes | None = None,
     *,
-    ids: Sequence[Any] | None = None,
-    features: Sequence[Any] | None = None,
+    ids: Sequence[object] | None = None,
+    features: Sequence[object] | None = None,
 ) -> Axes:
     """Show the items in cluster order, as columns, by the features that tell the clusters apart."""
     ax, ids = _axes(ax), getattr(values, "index", None) if ids is None else ids
@@ -154,7 +175,7 @@ def heat_map(
     return ax
 
 
-def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
+def certainty_map(model: Fitted, values: Any, ax: Axes | None = None) -> Axes:
     """Map the items on their first two principal components; the less certain, the paler."""
     ax, (table, features) = _axes(ax), _table(values, None)
     items = _thinned(np.arange(table.shape[0]), 10_000)
@@ -201,7 +222,7 @@ def certainty_map(model: Any, values: Any, ax: Axes | None = None) -> Axes:
 
 
 def profiles(
-    model: Any, values: Any, ax: Axes | None = None, *, features: Sequence[Any] | None = None
+    model: Fitted, values: Any, ax: Axes | None = None, *, features: Sequence[object] | None = None
 ) -> Axes:
     """Draw the largest clusters' means across the features, with the middle half of their items."""
     ax, (table, features) = _axes(ax), _table(values, features)
@@ -230,7 +251,7 @@ def profiles(
     return ax
 
 
-def spectrum(model: Any, ax: Axes | None = None) -> Axes:
+def spectrum(model: "MacrostateClustering | StochasticClustering", ax: Axes | None = None) -> Axes:
     """Show the eigenvalues of a macrostate or stochastic model, and the gap that was chosen."""
     ax, count = _axes(ax), getattr(model, "hierarchy_", [model.labels_])[0].max() + 1
     values = model.eigenvalues_[: max(12, 2 * count + 2)]
@@ -247,7 +268,7 @@ def spectrum(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def temperature_diagram(model: Any, ax: Axes | None = None) -> Axes:
+def temperature_diagram(model: "PottsClustering", ax: Axes | None = None) -> Axes:
     """Show how the largest clusters of a Potts model split and melt as the temperature rises."""
     ax = _axes(ax)
     if len(model.temperatures_):
@@ -276,7 +297,7 @@ def temperature_diagram(model: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def consensus_heat_map(model: Any, ax: Axes | None = None) -> Axes:
+def consensus_heat_map(model: WithConsensus, ax: Axes | None = None) -> Axes:
     """Show how often the runs of a stochastic model put two items together."""
     ax, items = _axes(ax), _in_cluster_order(model, 300)
     block = model.consensus_block(items)
@@ -292,7 +313,7 @@ def consensus_heat_map(model: Any, ax: Axes | None = None) -> Axes:
 
 
 def least_certain(
-    model: Any, ax: Axes | None = None, *, ids: Sequence[Any] | None = None, count: int = 12
+    model: Fitted, ax: Axes | None = None, *, ids: Sequence[object] | None = None, count: int = 12
 ) -> Axes:
     """Show how the least certain items are shared among the clusters."""
     ax, inside = _axes(ax), np.flatnonzero(model.labels_ >= 0)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from gpucluster.graph.partitions import indicator, renumbered
+from gpucluster.graph.partitions import centres_of, indicator, renumbered
 from gpucluster.graph.spaces import DenseSpace, Space
-from gpucluster_backends.arrays import Host, HostMatrix, densified, transposed
+from gpucluster_backends.arrays import Host, HostMatrix, densified
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -14,11 +14,7 @@ _FAINT = 1e-9
 
 
 def cluster_centres(backend: Backend, space: Space | None, labels: Host) -> Host | None:
-    if not isinstance(space, DenseSpace):
-        return None
-    members = transposed(indicator(labels))
-    sums = backend.product(backend.to_device(members), backend.resident(space.points))
-    return backend.to_host(sums) / np.maximum(members.sum(axis=1), 1)[:, None]
+    return centres_of(backend, space.points, labels) if isinstance(space, DenseSpace) else None
 
 
 def merge_order(weights: HostMatrix, labels: Host, centres: Host | None) -> list[tuple[int, int]]:

@@ -9,8 +9,8 @@ from gpucluster.graph.lumping import Lumping, lumped, state_of_items
 from gpucluster.spectrum.modes import Chain
 from gpucluster_backends.arrays import (
     Anywhere,
+    Csr,
     Host,
-    HostMatrix,
     entry_rows,
     fetch,
     is_on_device,
@@ -23,7 +23,7 @@ LUMP_FROM = 5000
 
 class Microstates(NamedTuple):
     chain: Chain
-    overlaps: HostMatrix
+    overlaps: Csr | None
     """The shared-neighbour weights between states and, on the diagonal, within them; or None."""
     of_item: Host
     rounds: list[Lumping]
@@ -35,14 +35,14 @@ class Microstates(NamedTuple):
         return np.flatnonzero(inside[self.of_item])
 
 
-def chain_of(graph: HostMatrix) -> Chain:
+def chain_of(graph: Csr) -> Chain:
     """Return the random walk on a CSR graph whose diagonal is the flow that stays."""
     between = with_entries(graph, np.where(entry_rows(graph) == graph.indices, 0, graph.data)).copy()
     between.eliminate_zeros()
     return Chain(between, np.maximum(graph.sum(axis=1), 1e-300))
 
 
-def graph_of(chain: Chain) -> HostMatrix:
+def graph_of(chain: Chain) -> Csr:
     staying = np.maximum(chain.masses - chain.flows.sum(axis=1), 0)
     return sparse.csr_array(sparse.csr_array(chain.flows) + sparse.diags_array(staying))
 

@@ -19,7 +19,7 @@ from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
-from gpucluster_backends.arrays import Host, HostMatrix, entry_rows, fetch_all, row_sums, with_entries
+from gpucluster_backends.arrays import Csr, Host, entry_rows, fetch_all, row_sums, with_entries
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
@@ -49,7 +49,7 @@ def _nearest(backend: Backend, points: Host) -> Neighbors:
     return fetch_all(neighbors_of_few(backend, DenseSpace(backend.to_device(points)), count))
 
 
-def _weights(neighbors: Neighbors) -> HostMatrix:
+def _weights(neighbors: Neighbors) -> Csr:
     """Link neighbours as the clustering does: by a Gaussian at their own scales, times the density."""
     near, lengths = neighbors
     n_items, count = near.shape
@@ -68,7 +68,7 @@ def _leak(cut: Host, mass: Host, total: float) -> Host:
     return np.log(np.maximum(cut, 0) / np.maximum(np.minimum(mass, total - mass), 1e-300) + 1e-9)
 
 
-def _diffused(backend: Backend, weights: HostMatrix, vectors: Host) -> Host:
+def _diffused(backend: Backend, weights: Csr, vectors: Host) -> Host:
     with backend.on_host("clouds"):
         steps = with_entries(weights, 0.8 * weights.data / row_sums(weights)[entry_rows(weights)])
     walk, moving = backend.to_device(steps), backend.to_device(np.ascontiguousarray(vectors))
@@ -77,7 +77,7 @@ def _diffused(backend: Backend, weights: HostMatrix, vectors: Host) -> Host:
     return backend.to_host(moving)
 
 
-def _slow_vectors(backend: Backend, weights: HostMatrix, cloud: Host, smallest: int) -> Host:
+def _slow_vectors(backend: Backend, weights: Csr, cloud: Host, smallest: int) -> Host:
     """Return a few slow modes as rows.
 
     The best large cuts are near planes, so for those the widest axes diffuse.
@@ -95,7 +95,7 @@ def _slow_vectors(backend: Backend, weights: HostMatrix, cloud: Host, smallest: 
         return (basis @ np.linalg.eigh(basis.T @ (weights @ basis))[1][:, -3:]).T
 
 
-def _best_cut(weights: HostMatrix, vectors: Host, smallest: int) -> float:
+def _best_cut(weights: Csr, vectors: Host, smallest: int) -> float:
     """Cut along each vector at every place, and return the least leak with `smallest` on each side."""
     masses, rows, best = row_sums(weights), entry_rows(weights), np.inf
     for vector in vectors:
@@ -125,7 +125,7 @@ def _on_principal_axes(points: Host) -> tuple[Host, Host]:
     return points @ axes if tall else axes * spreads, spreads
 
 
-def _tightest_part(weights: HostMatrix, labels: Host) -> tuple[float, int]:
+def _tightest_part(weights: Csr, labels: Host) -> tuple[float, int]:
     """Return the least leak of any labelled part, and the size from which a cloud's part is its rival."""
     own, masses = labels[entry_rows(weights)], np.bincount(labels, row_sums(weights))
     cuts = np.bincount(own, np.where(own == labels[weights.indices], 0, weights.data))

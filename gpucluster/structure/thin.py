@@ -11,7 +11,7 @@ from gpucluster.graph.partitions import indicator, renumbered, without_small
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import Space
 from gpucluster.spectrum.modes import Chain, slow_modes
-from gpucluster_backends.arrays import Host, HostMatrix, densified, row_sums
+from gpucluster_backends.arrays import Csr, Host, densified, row_sums
 from gpucluster_backends.protocol import Backend
 
 _ALONGSIDE = 0.25
@@ -35,7 +35,7 @@ def strands(backend: Backend, space: Space, n_neighbors: int) -> Host | None:
     return parts if shares.min() > _ALONGSIDE else None
 
 
-def _waist(backend: Backend, flows: HostMatrix) -> float:
+def _waist(backend: Backend, flows: Csr) -> float:
     """Return the flow across the middle of a part's slowest mode."""
     if flows.shape[0] < 4:
         return np.inf
@@ -47,7 +47,7 @@ def _waist(backend: Backend, flows: HostMatrix) -> float:
     return float(side @ (flows @ ~side)) or np.inf
 
 
-def joined_without_bottleneck(backend: Backend, flows: HostMatrix, labels: Host) -> Host:
+def joined_without_bottleneck(backend: Backend, flows: Csr, labels: Host) -> Host:
     """Join the parts between which nearly as much flows as through their own middles."""
     members = [np.flatnonzero(labels == part) for part in range(labels.max() + 1)]
     waists = np.array([_waist(backend, flows[states][:, states]) for states in members])

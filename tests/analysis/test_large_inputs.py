@@ -61,7 +61,7 @@ def test_components_from_several_strips_and_batches(run, rng, n_features):
 @pytest.mark.parametrize("n_rows", [30, 3100])
 def test_column_moments_with_and_without_the_kernel(rng, n_rows):
     rows, origin = rng.normal(50, 1, (n_rows, 1000)).astype(np.float32), rng.normal(50, 1, 1000)
-    sums, squares = CpuBackend(1).column_moments(rows, origin)
+    sums, squares, _ = CpuBackend(1).column_moments(rows, origin, None)
     np.testing.assert_allclose(sums, (rows - origin).sum(axis=0))
     np.testing.assert_allclose(squares, np.square(rows - origin).sum(axis=0))
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import gpucluster
-from gpucluster.analysis.options import CONTROL, SETTINGS
+from gpucluster.analysis.flags import CONTROL, SETTINGS
 from gpucluster.cli import parity
 from gpucluster.io.results import tables
 from gpucluster_backends.cuda.backend import CudaBackend
@@ -123,7 +123,7 @@ def test_a_job_file_takes_every_flag(command):
     )
     job = read_job(Path("job.yaml"))
     assert set(job) == {"input", *(flag.name for flag in (*CONTROL, *SETTINGS))}
-    assert (job["n_clusters"], job["force"], job["export"], job["set"]) == (
+    assert (job.n_clusters, job.force, job.export, job.set) == (
         2,
         True,
         ("cls",),

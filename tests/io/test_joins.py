@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import gpucluster
 from gpucluster.interpretation.associations import typed
-from gpucluster.io.annotations import read_classes
-from tests.data import expression_frame
+from tests.data import expression_frame, read_classes
 
 FRAME, TRUTH = expression_frame()
 CLASSES = np.take(list("ABC"), TRUTH).tolist()

@@ -14,11 +14,10 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from gpucluster import read
-from gpucluster.io.annotations import read_classes
 from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions
 from gpucluster.io.text import encodings
-from tests.data import public_file
+from tests.data import public_file, read_classes
 
 CASES = Path(__file__).with_name("cases")
 COUNTS, SIGNALS = [[5, 7], [50, 70], [0, 2]], [[5.5, 7.5], [50.5, 70.5]]

@@ -9,9 +9,8 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from gpucluster import read
-from gpucluster.io.annotations import read_classes
 from gpucluster.io.text import encodings
-from tests.data import public_file
+from tests.data import public_file, read_classes
 
 SHAPES = {
     "all_aml_train.gct": (7129, 38, 0),

@@ -36,6 +36,13 @@ def test_the_marker_table_is_sorted_searched_and_set_against_siblings(page, resu
     )
     assert opened(page, result[1]).locator("img[alt='Dot plot']").is_visible()
     assert page.text_content("body").count("prove nothing") == 1
+    assert column(page, "clusters-macrostate", 4) == [f"{kind} (100%)" for kind in "abcd"]
+    assert (
+        page.locator("#legend li")
+        .nth(2)
+        .inner_text()
+        .startswith(f"2 (90) c (100%): {markers['symbol'].iloc[0]}")
+    )
     page.select_option("#marked", "2")
     assert column(page, "markers", 2) == markers["symbol"].tolist()
     for is_falling in (False, True):

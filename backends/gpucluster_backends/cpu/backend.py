@@ -20,6 +20,7 @@ from gpucluster_backends.protocol import (
     Chains,
     Clusterings,
     LanczosStep,
+    Logs,
     Moves,
     R,
     RankTable,
@@ -125,21 +126,19 @@ class CpuBackend(Backend):
             return run_totals(rows.data, rows.indptr.astype(np.int64))
         return run_totals(rows.ravel(), np.arange(len(rows) + 1) * rows.shape[1])
 
-    def column_moments(self, rows: HostMatrix, origin: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
-        if rows.size < 15 * _SMALL:
-            return super().column_moments(rows, origin)
-        from gpucluster_backends.cpu import graph
+    def column_moments(self, rows: HostMatrix, origin: HostMatrix, logs: Logs | None) -> HostMatrix:
+        sums = np.full((3, len(origin)), np.nan)
+        if sparse.issparse(rows) and logs and logs.factors is not None and rows.nnz >= _SMALL // 4:
+            from gpucluster_backends.cpu.counts import logged_moments
 
-        return graph.column_moments(rows, origin)
+            sums = np.zeros((len(origin), 3)).T
+            logged_moments((rows.indptr, rows.indices, rows.data), logs.factors, sums.T)
+        elif not sparse.issparse(rows) and logs is None and rows.size >= 15 * _SMALL:
+            from gpucluster_backends.cpu import graph
 
-    def logged_moments(self, counts: HostMatrix, factors: HostMatrix) -> tuple[HostMatrix, ...]:
-        if counts.nnz < _SMALL // 4:
-            return super().logged_moments(counts, factors)
-        from gpucluster_backends.cpu.counts import logged_moments
-
-        sums = np.zeros((counts.shape[1], 3))
-        logged_moments((counts.indptr, counts.indices, counts.data), factors, sums)
-        return tuple(sums.T)
+            sums = np.vstack([*graph.column_moments(rows, origin), np.zeros(len(origin))])
+        # The kernels serve only large rows without gaps.
+        return super().column_moments(rows, origin, logs) if np.isnan(sums).any() else sums
 
     def logged_columns(self, counts: HostMatrix, factors: HostMatrix, columns: HostMatrix) -> HostMatrix:
         if counts.nnz < _SMALL // 4:
