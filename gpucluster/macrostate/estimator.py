@@ -14,8 +14,9 @@ from gpucluster.macrostate.analysis import MacrostateSettings
 from gpucluster.macrostate.clustering import Macrostates, SlowRates, by_default_rule, by_named_rule
 from gpucluster.macrostate.hierarchy import Coupling
 from gpucluster.macrostate.solutions import PAPERS_CERTAINTY, PAPERS_GAP, Acceptance, Solution
+from gpucluster.structure.constants import MOST_CLUSTERS
 from gpucluster.structure.decision import Wishes
-from gpucluster.structure.evidence import MOST_CLUSTERS, gap_ratios
+from gpucluster.structure.evidence import gap_ratios
 from gpucluster.structure.survey import EvidenceBar
 from gpucluster_backends.arrays import Host
 

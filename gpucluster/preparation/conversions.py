@@ -15,7 +15,8 @@ from gpucluster_backends.protocol import Backend
 _MASS, _FLOW, _SPECTRAL = 5.0, 150.0, 6000.0
 _FLOW_RANGE = 2**18
 LOGS_BELOW = 30.0
-"""Logs and arcsinh values stay below this."""
+"""Logs stay below this."""
+ARCSINH_BELOW = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ def _medians(backend: Backend, rows: Device) -> Device:
 
 def for_cytometry(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
     kind = clues.kind
-    if log is True or kind.high < LOGS_BELOW / 3 or (not kind.skewed and clues.instrument is None):
+    if log is True or kind.high < ARCSINH_BELOW or (not kind.skewed and clues.instrument is None):
         return Conversion(), ["Took no arcsinh: the values are on such a scale already, or are to be logged."]
     if clues.instrument == "mass" or (clues.instrument is None and kind.high < 1e4 and kind.noise_floor < 10):
         cofactor, instrument = _MASS, "mass"

@@ -31,7 +31,8 @@ def _is_cytometry(clues: Clues) -> str | None:
         return "this is an FCS file"
     if clues.n_features < _FEW_FEATURES and clues.instrument:
         return "the features are named as a cytometer's channels"
-    is_panel = clues.has_marker_names and clues.kind.looks_raw and clues.n_items > 10 * clues.n_features
+    is_raw = clues.kind.looks_raw or (clues.kind.skewed and clues.kind.high > conversions.ARCSINH_BELOW)
+    is_panel = clues.has_marker_names and is_raw and clues.n_items > 10 * clues.n_features
     return "the features are named as surface markers, and the values look raw" if is_panel else None
 
 

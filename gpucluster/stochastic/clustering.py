@@ -21,9 +21,9 @@ from gpucluster.stochastic.consensus import (
 from gpucluster.stochastic.ensembles import graph_labelings, labelings_of, within_parts
 from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_cluster, unless_within_parts
 from gpucluster.stochastic.records import StochasticSettings, Walk
+from gpucluster.structure.constants import MOST_CLUSTERS
 from gpucluster.structure.decision import Wishes, decide
 from gpucluster.structure.division import by_condensing
-from gpucluster.structure.evidence import MOST_CLUSTERS
 from gpucluster.structure.survey import EvidenceBar, best_splits
 from gpucluster_backends.arrays import Host, fetch_all
 

@@ -6,18 +6,12 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import attach_strays, renumbered, without_small
+from gpucluster.structure import constants
 from gpucluster.structure.division import Proposer, divided, partition_of
-from gpucluster.structure.gaps import DECISIVE, Groups
+from gpucluster.structure.gaps import Groups
 from gpucluster.structure.grouping import GroupedGraph, ItemGraph
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host
-
-_FIRMER = (1.0, 1.7)
-"""Factors on the penalty.
-
-The second, which is modularity, is tried if the data stays whole although its features covary, or has
-fewer clusters than a band of its slow modes shows.
-"""
 
 
 class Wishes(NamedTuple):
@@ -84,7 +78,9 @@ def _explained(groups: Groups, n_found: int) -> str:
         weakest = min(gap.evidence for gap in groups.gaps)
         reason = f"{n_found} clusters: bottlenecks in the neighbour graph set {n_groups} groups apart"
         if np.isfinite(weakest):
-            reason += f" ({'weak ' if weakest < DECISIVE else ''}evidence {weakest:.0f} at the least)"
+            reason += (
+                f" ({'weak ' if weakest < constants.DECISIVE else ''}evidence {weakest:.0f} at the least)"
+            )
         if n_found > n_groups:
             reason += ", and they are divided into the parts that hold a random walk longest"
         reason += "."
@@ -100,11 +96,10 @@ def decide(run: Run, grouped: GroupedGraph, propose: Proposer, wishes: Wishes) -
     """Return the finest partition that the data supports, moved coarser or finer as wished."""
     graph, groups = grouped
     with run.on_host("division"):
-        band = groups.refused if groups.refused and groups.refused.ends_a_band and not groups.gaps else None
-        for factor in _FIRMER:
+        labels, factor, band = divided(run, graph, groups.labels, propose), 1.0, groups.refused
+        if not groups.gaps and band and band.ends_a_band and labels.max() + 1 < band.n_parts:
+            factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
             labels = divided(run, graph, groups.labels, propose, factor)
-            if labels.max() + 1 >= (band.n_parts if band else 2):
-                break
         n_found, resolution = int(labels.max()) + 1, wishes.resolution or 1.0
         if resolution > 1:
             labels, factor = finer(run, graph, labels, propose, factor * resolution), factor * resolution

@@ -9,15 +9,12 @@ from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.moves import PenalizedGraph, condensed
 from gpucluster.graph.partitions import renumbered
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
+from gpucluster.structure import constants
 from gpucluster.structure.evidence import mode_partition, most_clusters
 from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.microstates import chain_of
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
-
-_FACTORISED = 800
-_CAREFUL_JOINS = 16
-"""After this many, the group is plainly a cloud in pieces, and further joins are judged on few items."""
 
 Proposer = Callable[[Backend, PenalizedGraph, Host], Iterable[Host]]
 """A method's own partitions of a group, given its graph and the numbers of its states.
@@ -61,7 +58,7 @@ def by_slow_modes(backend: Backend, graph: PenalizedGraph, states: Host) -> Iter
 
 def can_gain(backend: Backend, graph: PenalizedGraph) -> bool:
     """Tell whether the slowest mode is below the limit."""
-    if len(graph.masses) > _FACTORISED:
+    if len(graph.masses) > constants.COARSE_STATES:
         return bool(modes_of(backend, graph, 2).rates[1] < rate_limit(graph))
     # No mode is that slow exactly if this matrix is positive definite.
     masses = graph.masses / graph.masses.sum()
@@ -79,20 +76,6 @@ def can_gain(backend: Backend, graph: PenalizedGraph) -> bool:
 def _most_persistent(backend: Backend, graph: PenalizedGraph, states: Host, propose: Proposer) -> Host:
     whole = np.zeros(len(states), int)
     return renumbered(max([whole, *propose(backend, graph, states)], key=graph.persistence))
-
-
-def _without_cut_clouds(run: Run, graph: ItemGraph, states: Host, labels: Host) -> Host:
-    """Join each part to its closest neighbour if the two together are one round cloud."""
-    weights, part, joins = graph.penalized.subset(states).weights, 0, 0
-    while part <= labels.max() > 0:
-        ties = np.bincount(labels, weights @ (labels == part).astype(float))
-        ties[part] = 0
-        union = (labels == part) | (labels == ties.argmax())
-        if ties.any() and graph.is_round(run, states[union], briefly=joins >= _CAREFUL_JOINS):
-            labels, part, joins = renumbered(np.where(union, part, labels)), 0, joins + 1
-        else:
-            part += 1
-    return labels
 
 
 def is_divisible(run: Run, graph: ItemGraph, states: Host, factor: float = 1.0) -> bool:
@@ -120,7 +103,7 @@ def divided(run: Run, graph: ItemGraph, groups: Host, propose: Proposer, factor:
         states = waiting.pop()
         parts = np.zeros(len(states), int)
         if is_divisible(run, graph, states, factor):
-            parts = _without_cut_clouds(run, graph, states, partition_of(run, graph, states, propose, factor))
+            parts = partition_of(run, graph, states, propose, factor)
         if parts.any():
             waiting += [states[parts == part] for part in range(parts.max() + 1)]
         else:

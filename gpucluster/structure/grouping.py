@@ -15,29 +15,18 @@ from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
 from gpucluster.graph.ties import Ties, tie_items
 from gpucluster.graph.weights import default_neighbor_count
 from gpucluster.preparation.principal import MOST_COMPONENTS
+from gpucluster.structure import constants
 from gpucluster.structure.covariance import features_covary
-from gpucluster.structure.evidence import STRUCTURELESS
-from gpucluster.structure.gaps import DECISIVE, GapRules, Groups, split_at_gaps
+from gpucluster.structure.gaps import GapRules, Groups, split_at_gaps
 from gpucluster.structure.microstates import Microstates, graph_of, microstates
 from gpucluster.structure.skewness import is_skewed
 from gpucluster.structure.thin import strands
 from gpucluster.structure.tight import (
-    COINCIDENCES,
-    COINCIDENCES_IF_COVARYING,
-    FEW_ITEMS,
     tight_groups,
     tight_in_components,
 )
 from gpucluster_backends.arrays import Device, Host, HostMatrix, densified, row_sums
 from gpucluster_backends.protocol import Backend
-
-PENALTY = 0.6
-"""γ, the weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
-
-_PLAIN = 3 * STRUCTURELESS
-"""The most evidence that a cloud's pieces reach."""
-_FEW_FEATURES = 4
-"""With this many the penalty is halved."""
 
 
 class Items(NamedTuple):
@@ -65,7 +54,7 @@ class ItemGraph:
     ties: Ties
     states: Microstates
     _skewed: dict[bytes, bool] = field(default_factory=dict)
-    _covarying: dict[tuple[bytes, bool], bool] = field(default_factory=dict)
+    _covarying: dict[bytes, bool] = field(default_factory=dict)
 
     @cached_property
     def sizes(self) -> Host:
@@ -77,36 +66,31 @@ class ItemGraph:
         """The microstates' graph on which persistence is measured."""
         weights = graph_of(self.states.chain) if self.states.overlaps is None else self.states.overlaps
         masses = weights.sum(axis=1)
-        return PenalizedGraph(weights, masses, PENALTY / self.ease_of_cuts / max(masses.sum(), 1e-300))
+        return PenalizedGraph(
+            weights, masses, constants.PENALTY / self.ease_of_cuts / max(masses.sum(), 1e-300)
+        )
 
     @property
     def ease_of_cuts(self) -> float:
         """In few dimensions any cut crosses few edges, so the penalty is lowered by this factor."""
-        return 1.0 if self.items.features is None else 1 + _FEW_FEATURES / self.items.features.n_features
+        return (
+            1.0
+            if self.items.features is None
+            else 1 + constants.FEW_FEATURES / self.items.features.n_features
+        )
 
     def summary(self) -> GraphSummary:
         return GraphSummary(self.penalized, self.states.of_item)
 
-    def covary(self, run: Run, states: Host, *, briefly: bool = False) -> bool:
+    def covary(self, run: Run, states: Host) -> bool:
         """Tell whether many features vary together among the items of some ascending states."""
         if self.items.features is None:
             return False
-        if (key := (states.tobytes(), briefly)) not in self._covarying:
+        if (key := states.tobytes()) not in self._covarying:
             self._covarying[key] = run.stage(
-                "covariance", features_covary, self.items.features, self.states.items_in(states), briefly
+                "covariance", features_covary, self.items.features, self.states.items_in(states)
             )
         return self._covarying[key]
-
-    def is_round(self, run: Run, states: Host, *, briefly: bool = False) -> bool:
-        """Two equal groups are not skewed, but they are elongated. Whitened groups are the reverse."""
-        if self.covary(run, states, briefly=briefly):
-            return False
-        features = self.items.features
-        return (
-            features is None
-            or features.n_features > MOST_COMPONENTS
-            or not self.is_more_than_a_cloud(run, states)
-        )
 
     def is_more_than_a_cloud(self, run: Run, states: Host) -> bool:
         """Many features show groups by varying together. An embedding's do not, but its items are skewed."""
@@ -144,16 +128,12 @@ def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     space = graph.items.space
     if graph.states.rounds or space is None or len(states) < 4:
         return None
-    if len(states) > FEW_ITEMS:
+    if len(states) > constants.FEW_ITEMS:
         if graph.items.features is not None or not isinstance(space, DenseSpace):
             return None
         count = min(graph.ties.n_neighbors, len(states) - 1)
         return run.host_stage("gaps", strands, space.subset(states).fetched(), count)
-    # Among many small groups, some would look tight by chance.
-    needed, part = (
-        COINCIDENCES if len(states) == len(space) else 2 * COINCIDENCES,
-        space.subset(states).fetched(),
-    )
+    needed, part = constants.COINCIDENCES, space.subset(states).fetched()
     if isinstance(part, GivenSpace):
         return (
             None
@@ -161,7 +141,7 @@ def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
             else tight_groups(squareform(part.points, checks=False), 2, needed)
         )
     if graph.is_more_than_a_cloud(run, states):
-        return tight_in_components(densified(part.points), COINCIDENCES_IF_COVARYING)
+        return tight_in_components(densified(part.points), constants.COINCIDENCES_IF_COVARYING)
     if graph.items.features is not None and graph.items.features.n_features > part.n_features:
         return tight_in_components(part.points, needed)
     return tight_groups(pdist(densified(part.points)), part.n_features, needed)
@@ -170,12 +150,12 @@ def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
 def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
     """Split a graph at its gaps. `smallest` is the size from which a separate group is a cluster."""
     # A curve has weak evidence by chance. Where features covary, the division does better than it would.
-    weakest = DECISIVE if graph.ties.along_curves else STRUCTURELESS
+    weakest = constants.DECISIVE if graph.ties.along_curves else constants.STRUCTURELESS
     rules = GapRules(
         graph.sizes,
         smallest,
-        DECISIVE if graph.is_more_than_a_cloud(run, np.arange(len(graph.sizes))) else weakest,
-        min(weakest, 2 * STRUCTURELESS),
+        constants.DECISIVE if graph.is_more_than_a_cloud(run, np.arange(len(graph.sizes))) else weakest,
+        constants.DECISIVE,
         screen=bool(graph.states.rounds) and graph.items.features is not None,
         in_few_dimensions=graph.items.features is None,
     )
@@ -187,7 +167,8 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
 
 def at_plain_gaps(run: Run, graph: ItemGraph, smallest: int, most: int) -> Host:
     """Return each item's group under one strict rule, which suits a search through many graphs."""
-    rules = GapRules(graph.sizes, smallest, _PLAIN, _PLAIN, lump=True, most=most)
+    bar = constants.RIVAL * constants.STRUCTURELESS  # the most that a cloud's pieces reach
+    rules = GapRules(graph.sizes, smallest, bar, bar, lump=True, most=most)
     with run.on_host("gaps"):
         return split_at_gaps(run, graph.states.chain, rules, lambda states: None).labels[graph.states.of_item]
 

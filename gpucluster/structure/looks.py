@@ -10,8 +10,9 @@ from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.ties import Ties, along_curves, tie_items
 from gpucluster.graph.weights import default_neighbor_count
+from gpucluster.structure.constants import LUMP_FROM
 from gpucluster.structure.grouping import ItemGraph, Items, graph_of_neighbors
-from gpucluster.structure.microstates import LUMP_FROM, microstates
+from gpucluster.structure.microstates import microstates
 from gpucluster_backends.arrays import Device, fetch, median, with_entries
 from gpucluster_backends.protocol import Backend
 

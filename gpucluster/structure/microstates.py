@@ -7,6 +7,7 @@ from scipy import sparse
 
 from gpucluster.graph.lumping import Lumping, lumped, state_of_items
 from gpucluster.spectrum.modes import Chain
+from gpucluster.structure import constants
 from gpucluster_backends.arrays import (
     Anywhere,
     Csr,
@@ -17,8 +18,6 @@ from gpucluster_backends.arrays import (
     with_entries,
 )
 from gpucluster_backends.protocol import Backend
-
-LUMP_FROM = 5000
 
 
 class Microstates(NamedTuple):
@@ -52,7 +51,7 @@ def microstates(
 ) -> Microstates:
     """Lump a graph to about `n_states`. By default a large one gets 1,200 to 3,000, and a small one stays."""
     n_items = flows.shape[0]
-    if n_states is None and n_items <= LUMP_FROM:
+    if n_states is None and n_items <= constants.LUMP_FROM:
         if is_on_device(flows):  # in the fewest bytes that hold them
             columns, starts = fetch(flows.indices.astype(np.uint16)).astype(np.int32), fetch(flows.indptr)
             flows = sparse.csr_array((fetch(flows.data), columns, starts.astype(np.int32)), flows.shape)

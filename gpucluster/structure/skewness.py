@@ -3,16 +3,9 @@
 import numpy as np
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
+from gpucluster.structure import constants
 from gpucluster_backends.arrays import Device, Host, densified, squared_lengths
 from gpucluster_backends.protocol import Backend
-
-_SAMPLES = (400, 1600, 12800)
-"""Plain skew shows in a few items. Only where it does not are more looked at."""
-_BLOCK = 1600
-_CLIP = 3.0
-"""Standard deviations."""
-_SKEWED = 5.0
-"""Standard errors."""
 
 
 def _cubes(backend: Backend, points: Device) -> Device:
@@ -35,22 +28,22 @@ def skewness(backend: Backend, points: Device) -> float:
     """
     points = points - points.mean(axis=0)
     # A few far values must not drown the rest.
-    limits = _CLIP * backend.xp.sqrt(squared_lengths(points.T) / len(points))
+    limits = constants.CLIP * backend.xp.sqrt(squared_lengths(points.T) / len(points))
     points = backend.xp.minimum(backend.xp.maximum(points, -limits), limits)
     points = ((points - points.mean(axis=0)) / (backend.xp.sqrt(limits @ limits) + 1e-300)).astype(np.float32)
     sums = backend.xp.zeros(2)
-    for at in range(0, len(points), _BLOCK):
-        sums += _cubes(backend, points[at : at + _BLOCK])
+    for at in range(0, len(points), constants.SAMPLES[1]):
+        sums += _cubes(backend, points[at : at + constants.SAMPLES[1]])
     total, squares = backend.to_host(sums)
     return float(total / np.sqrt(2 * squares + 1e-300))
 
 
 def is_skewed(backend: Backend, space: DenseSpace | SparseSpace, items: Host) -> bool:
     points, order = backend.resident(space.points), np.random.default_rng(0).permutation(items)
-    for size in _SAMPLES:
-        if size > _SAMPLES[0] and size * space.n_features > 1 << 21:
+    for size in constants.SAMPLES:
+        if size > constants.SAMPLES[0] and 4 * size * space.n_features > constants.MOST_ENTRIES:
             break
         found = skewness(backend, densified(points[backend.to_device(order[:size])]))
-        if found > _SKEWED or size >= len(items):
+        if found > constants.SKEWED or size >= len(items):
             break
-    return found > _SKEWED
+    return found > constants.SKEWED

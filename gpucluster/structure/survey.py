@@ -12,8 +12,9 @@ from gpucluster.graph.partitions import smallest_part, without_small
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.graph.weights import NeighborGraph, neighbor_graph
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
-from gpucluster.structure.evidence import MOST_CLUSTERS, STRUCTURELESS, Candidate, candidates, most_clusters
-from gpucluster.structure.microstates import LUMP_FROM, microstates
+from gpucluster.structure.constants import LUMP_FROM, MOST_CLUSTERS, STRUCTURELESS
+from gpucluster.structure.evidence import Candidate, candidates, most_clusters
+from gpucluster.structure.microstates import microstates
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend

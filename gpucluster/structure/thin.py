@@ -11,14 +11,9 @@ from gpucluster.graph.partitions import indicator, renumbered, without_small
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import Space
 from gpucluster.spectrum.modes import Chain, slow_modes
+from gpucluster.structure import constants
 from gpucluster_backends.arrays import Csr, Host, densified, row_sums
 from gpucluster_backends.protocol import Backend
-
-_ALONGSIDE = 0.25
-"""The share of a strand's items that have another strand among their neighbours. Arcs meet only at ends."""
-_STRAYS = 0.05
-_NARROWER = 0.3
-"""A bottleneck lets through less than this share of what passes through the middle of the parts."""
 
 
 def strands(backend: Backend, space: Space, n_neighbors: int) -> Host | None:
@@ -28,11 +23,11 @@ def strands(backend: Backend, space: Space, n_neighbors: int) -> Host | None:
     first, second = np.repeat(items, few), near[:, :few].ravel()
     links = Edges(len(items), first, second, second).where((near[second, :few] == first[:, None]).any(axis=1))
     parts = without_small(components(backend, links), 2 * n_neighbors)
-    if parts.max() < 1 or (parts < 0).mean() > _STRAYS:
+    if parts.max() < 1 or (parts < 0).mean() > 0.5:
         return None
     beside = ((parts[near] != parts[:, None]) & (parts[near] >= 0)).any(axis=1)
     shares = np.bincount(parts + 1, beside)[1:] / np.bincount(parts + 1)[1:]
-    return parts if shares.min() > _ALONGSIDE else None
+    return parts if shares.min() > constants.ALONGSIDE else None
 
 
 def _waist(backend: Backend, flows: Csr) -> float:
@@ -53,5 +48,5 @@ def joined_without_bottleneck(backend: Backend, flows: Csr, labels: Host) -> Hos
     waists = np.array([_waist(backend, flows[states][:, states]) for states in members])
     between = densified(indicator(labels).T @ flows @ indicator(labels))
     return renumbered(
-        connected_components(between > _NARROWER * np.sqrt(np.outer(waists, waists)))[1][labels]
+        connected_components(between > constants.NARROWER * np.sqrt(np.outer(waists, waists)))[1][labels]
     )

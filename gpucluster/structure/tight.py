@@ -5,19 +5,8 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import pdist, squareform
 
 from gpucluster.graph.partitions import renumbered
+from gpucluster.structure import constants
 from gpucluster_backends.arrays import Host
-
-FEW_ITEMS = 100
-_APART = 2.0
-"""The nearest two groups must be this many times as far apart as the widest group is wide."""
-_BARELY_APART, _PLENTY = 1.3, 40
-"""A smaller ratio will do with this many coincidences: the widest of many groups is wide by chance."""
-COINCIDENCES = 16
-"""Each item beyond a group's first is close to it in every dimension.
-
-So many such coincidences are no chance.
-"""
-COINCIDENCES_IF_COVARYING = 4
 
 
 def tight_groups(distances: Host, n_dimensions: int, needed: int) -> Host | None:
@@ -26,7 +15,11 @@ def tight_groups(distances: Host, n_dimensions: int, needed: int) -> Host | None
     n_items = len(square)
     labels, widest = np.arange(n_items), 0.0
     for step, (left, right, height, _) in enumerate(linkage(distances, "single")):
-        ratio = _BARELY_APART if n_dimensions * step >= _PLENTY + needed else _APART
+        ratio = (
+            constants.BARELY_APART
+            if n_dimensions * step >= constants.MANY_COINCIDENCES + needed
+            else constants.APART
+        )
         if (
             n_dimensions * step >= needed
             and height > ratio * widest

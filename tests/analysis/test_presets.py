@@ -11,7 +11,7 @@ from sklearn.datasets import load_iris, load_wine
 from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
-from tests.data import blobs, counted_cells, expression_frame, same_clusters
+from tests.data import blobs, counted_cells, expression_frame, public_file, public_matrix, same_clusters
 
 KINDS = np.repeat([0, 1, 2], [200, 150, 100])
 MARKERS = ["CD3", "CD4", "CD8", "CD19", "CD14"]
@@ -123,3 +123,19 @@ def test_a_doubt_names_the_other_preset_and_an_explicit_one_is_silent():
         gpucluster.cluster(unnamed)
     with warnings.catch_warnings(action="error"):
         assert gpucluster.cluster(unnamed, preset="cytometry").labels.max() == 2
+
+
+@pytest.mark.parametrize("brightest", [2.2, 4, 7])
+def test_a_panel_is_known_by_its_markers_however_dim(rng, brightest):
+    logs = rng.normal(0, 0.25, (len(KINDS), 5)) + brightest * np.eye(5)[KINDS]
+    for values, said in ((5 * np.sinh(logs), "Took arcsinh"), (logs, "no preparation")):
+        result = gpucluster.cluster(pd.DataFrame(values, columns=MARKERS))
+        assert said in " ".join(result.run["preparation"])
+        assert same_clusters(KINDS, result.labels)
+
+
+@pytest.mark.parametrize(("name", "least"), [("bodenmiller", 0.75), ("nassar_cytof", 0.5)])
+def test_public_mass_cytometry_against_its_gates(name, least):
+    values, truth, _ = public_matrix(f"cytometry/{name}")
+    frame = pd.DataFrame(values, columns=np.load(public_file(f"cytometry/{name}.npz"))["features"])
+    assert adjusted_rand_score(truth[truth >= 0], gpucluster.cluster(frame).labels[truth >= 0]) >= least

@@ -20,3 +20,12 @@ def test_sparse_spirals_are_three(seed):
     values = along[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     values += np.random.default_rng(seed).normal(0, 0.005, values.shape)
     assert adjusted_rand_score(truth, MacrostateClustering().fit_predict(values)) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_line_or_a_ring_is_one_cluster(seed):
+    along = np.random.default_rng(seed).uniform(0, 2 * np.pi, 600)
+    ring = np.column_stack([np.cos(along), np.sin(along)]) + np.random.default_rng(seed).normal(
+        0, 0.02, (600, 2)
+    )
+    assert [MacrostateClustering().fit(values).n_clusters_ for values in (along[:, None], ring)] == [1, 1]

@@ -1,0 +1,69 @@
+"""Every number behind the default choice of clusters. docs/quality.md says what each rule is worth."""
+
+# The evidence for a bottleneck
+
+DECISIVE = 70.0
+"""Evidence that will do anywhere. Lines, rings and pieces cut from a cloud reach 50."""
+STRUCTURELESS = 17.0
+"""Evidence that Gaussian and uniform clouds seldom reach. It will do for the first split of a shape."""
+RIVAL = 3.0
+"""Evidence within this factor of other evidence is of the same order."""
+ONE_LINK = 0.1
+"""Divided by n, about the rate at which one edge drains a graph. Slower rates are all alike."""
+SLACK = 0.02
+"""Added to the share that the modes miss, so that a perfect fit does not count without limit."""
+ONE_NEIGHBORHOOD = 10
+"""Clusters of about this many items look crisp by chance."""
+
+# Thin shapes
+
+ALONGSIDE = 0.25
+"""The share of a strand's items that have another strand among their neighbours. Arcs meet only at ends."""
+NARROWER = 0.3
+"""A bottleneck lets through less than this share of what passes through the middle of the parts."""
+
+# Replicates
+
+FEW_ITEMS = 100
+"""Among up to this many, one neighbourhood can span several groups."""
+APART, BARELY_APART = 2.0, 1.3
+"""The nearest two groups' distance over the widest group's width: as a rule, and given many coincidences."""
+COINCIDENCES, COINCIDENCES_IF_COVARYING, MANY_COINCIDENCES = 16, 4, 40
+"""Each item beyond a group's first is close to it in every dimension. So many such cases are no chance."""
+
+# Whether a group is more than one cloud
+
+TRACY_WIDOM = 3.0
+"""Units of that law above the edge of noise, which noise passes about twice in a thousand times."""
+SKEWED = 5.0
+"""Standard errors. Many groups are tested, so the usual two would be passed by chance."""
+CLIP = 3.0
+"""Standard deviations. One large count must not pass for a direction."""
+
+# Dividing such a group
+
+PENALTY = 0.6
+"""The weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
+FEW_FEATURES = 4
+"""With this many the penalty is halved, since in few dimensions any cut crosses few edges."""
+BAND = 8
+"""A gap twice as wide as this many spacings above it ends a band of modes, one for each cluster."""
+
+# Limits on the work
+
+MOST_CLUSTERS = 40
+"""Modes in one spectrum. Every part is searched again, so this is no ceiling."""
+MOST_TRIED = 12
+"""Partitions are made for every count up to this, and for this many more by falling gap."""
+MOST_ROUNDS = 15
+"""Of polishing a partition, of setting outlying specks aside, and of pairs of power steps."""
+LUMP_FROM = 5000
+"""Items from which the graph is lumped into microstates, which the host can search."""
+COARSE_STATES = 800
+"""States for which a dense matrix is cheap. A group of three times as many is lumped to this."""
+SAMPLES = (400, 1600, 12800)
+"""Plain covariance or skew shows in a few items. Only where it does not are more looked at."""
+MOST_ENTRIES = 1 << 23
+"""Of such a sample."""
+WORTH_A_DEVICE = 30_000
+"""Entries from which a Lanczos step takes the host longer than its launches take a device."""
