@@ -10,15 +10,16 @@ import pandas as pd
 from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.graph.metrics import Metric, fit_metric
+from gpucluster.graph.neighbors import neighbors_of_few
 from gpucluster.graph.partitions import centres_of, renumbered, sample_with_every_cluster
-from gpucluster.graph.search import nearest_items
+from gpucluster.graph.search import nearest_items, suits_tree
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.conversions import LOGS_BELOW, Conversion
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
 from gpucluster.second_look.pieces import Pieces
-from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.arrays import Device, Host, fetch
 from gpucluster_backends.protocol import Backend
 
 BASES = (2.0, np.e)
@@ -167,10 +168,11 @@ def learn_assigner(
         axes = np.linalg.qr(centres_of(backend, points, renumbered(finest[chosen])).T)[0]
         points = backend.product(points, backend.to_device(axes))
     elif len(own) > 1:
-        space = DenseSpace(points)
-        radii = nearest_items(
-            backend, space, space, min(VOTERS, len(own) - 1), np.arange(len(own))
-        ).distances[:, -1]
+        space, count = DenseSpace(points), min(VOTERS, len(own) - 1)
+        if suits_tree(space):
+            radii = nearest_items(backend, space, space, count, np.arange(len(own))).distances[:, -1]
+        else:
+            radii = fetch(neighbors_of_few(backend, space, count).distances[:, -1])
         limits = _FAR * np.maximum(radii, np.median(radii))
     else:
         limits = np.zeros(1)

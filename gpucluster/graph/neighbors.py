@@ -34,6 +34,8 @@ _FEW = 256
 """Up to this many items, one float64 tile costs less than loading the float32 kernel."""
 _PROBE_FROM = 32768
 """From this many items on, `auto` probes cells. Below it an exact search takes a second or two."""
+_MOST_FOR_A_TREE = 5
+"""Features up to which a k-d tree is quicker than probing."""
 _GROUP = 32768
 _MOST_GROUPS = 8
 
@@ -45,11 +47,13 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
     require_memory(
         100 * n_items * count, f"A graph of {count} neighbours on {n_items:,} items", "Lower n_neighbors."
     )
-    if isinstance(space, DenseSpace):
+    is_large = n_items >= _PROBE_FROM and search != "exact"
+    beats_a_tree = is_large and isinstance(space, DenseSpace) and space.n_features > _MOST_FOR_A_TREE
+    if isinstance(space, DenseSpace) and not beats_a_tree:
         direct = run.backend.direct_search_seconds(n_items, space.n_features)
         if direct < tree_seconds(space, run.backend.threads):
             return Neighbors(*run.saved_stage("neighbours", _directly, space, count))
-    if suits_tree(space):
+    if suits_tree(space) and not beats_a_tree:
         return Neighbors(*run.saved_stage("neighbours", _by_tree, space, count))
     if not isinstance(space, DenseSpace) or _too_few_to_shortlist(n_items, count):
         groups = _groups(n_items, _GROUP // 8, 64, run.n_workers)
@@ -57,7 +61,7 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
         return Neighbors(
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
-    if search == "approximate" or (search == "auto" and n_items >= _PROBE_FROM):
+    if search == "approximate" or is_large:
         rough, listed = probed_shortlists(run, space, count, count + _SPARE)
     else:
         rough, listed = _shortlists(run, space, count + _SPARE)

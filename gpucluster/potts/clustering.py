@@ -28,6 +28,7 @@ from gpucluster.potts.density import Density
 from gpucluster.potts.magnet import Magnet
 from gpucluster.potts.sampling import Model
 from gpucluster.potts.scan import Scan, disagreement, scan_temperatures
+from gpucluster.structure.grouping import Items, graph_as_given
 from gpucluster_backends.arrays import Host, namespace
 from gpucluster_backends.protocol import Sampler
 
@@ -187,9 +188,12 @@ def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host |
         labels = cores if settings.finds_modules else completion.of(cores)
     memberships = memberships_of(finite.weighted(finite.values * scan.correlations(level)).matrix(), labels)
     _warn_if_unconverged(run, scan, level)
-    return Clustering(
-        labels, memberships, explanation, Deferred.known(_magnet(sample, couplings, completion, scan, level))
-    )
+    magnet, graph = Deferred.known(_magnet(sample, couplings, completion, scan, level)), None
+    if settings.finds_modules:  # the levels follow the modules' own graph
+        graph = graph_as_given(
+            run, Items(sample.space, None, sample.weights, sample.copies), completion.weights
+        )
+    return Clustering(labels, memberships, explanation, magnet, graph)
 
 
 def measure_magnet(run: Run, sample: Sample, settings: PottsSettings, labels: Host) -> Magnet:

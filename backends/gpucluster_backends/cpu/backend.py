@@ -190,7 +190,7 @@ class CpuBackend(Backend):
     def add_moments(
         self, rows: HostMatrix, groups: HostMatrix, factors: HostMatrix, sums: HostMatrix
     ) -> None:
-        if rows.size < 2 * _SMALL:
+        if rows.size * (1 if sparse.issparse(rows) else max(1, len(sums) // 16)) < 2 * _SMALL:
             super().add_moments(rows, groups, factors, sums)
             return
         from gpucluster_backends.cpu.groups import add_dense_moments, add_sparse_moments

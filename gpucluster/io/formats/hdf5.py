@@ -3,6 +3,7 @@
 import html
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -66,26 +67,29 @@ def _attributes(group: Any, length: int, skipped: str | None) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(length))
 
 
+def _stored_matrix(stored: Any, path: Path | None, held_up_to: float) -> Any:
+    if stored is None:
+        return None
+    kind = stored.attrs.get("encoding-type", stored.attrs.get("h5sparse_format"))
+    if kind in ("csr_matrix", "csc_matrix", "csr", "csc"):
+        shape = stored.attrs.get("shape", stored.attrs.get("h5sparse_shape"))
+        layout = sparse.csr_array if "csr" in kind else sparse.csc_array
+        return streamed_matrix(stored, path, held_up_to, (kind, shape)) or _compressed(stored, shape, layout)
+    if hasattr(stored, "shape"):
+        return streamed_matrix(stored, path, held_up_to) or _dense(stored)
+    return optional("anndata").io.read_elem(stored)
+
+
 def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
-    anndata = optional("anndata")
     refuse_flags(options, "an h5ad file", "layer", "obsm")
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in file), None)
     obsm = file.get("obsm", ()) if options.obsm else ()
     part, name = chosen_matrix(options, file.get("layers", ()), obsm, has_raw=raw is not None)
     prefix = raw if part == "raw" else ""
     stored = file.get(f"{prefix}X") if name is None else file[part][name]
-    kind = None if stored is None else stored.attrs.get("encoding-type", stored.attrs.get("h5sparse_format"))
-    if kind in ("csr_matrix", "csc_matrix", "csr", "csc"):
-        shape = stored.attrs.get("shape", stored.attrs.get("h5sparse_shape"))
-        matrix = streamed_matrix(stored, path, options.held_up_to, (kind, shape)) or _compressed(
-            stored, shape, sparse.csr_array if "csr" in kind else sparse.csc_array
-        )
-    elif stored is None or hasattr(stored, "shape"):
-        matrix = (
-            None if stored is None else streamed_matrix(stored, path, options.held_up_to) or _dense(stored)
-        )
-    else:
-        matrix = anndata.io.read_elem(stored)
+    with ThreadPoolExecutor(1) as pool:  # anndata takes as long to import as a large matrix to read
+        reading = pool.submit(_stored_matrix, stored, path, options.held_up_to)
+        anndata, matrix = optional("anndata"), reading.result()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about old versions of the format, and repeated names
         if "encoding-type" in file["obs"].attrs:

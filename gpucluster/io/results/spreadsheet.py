@@ -12,11 +12,16 @@ import pandas as pd
 from gpucluster_backends.arrays import Host
 
 _FORMULA = re.compile(r"'*\s*(?:[=@]|[-+](?!\d*\.?\d+$))|'*[\t\r]")
+_ODD_START = re.compile(r"\n[-+=@'\s]")
+_LINES = 50_000
 _QUOTED = re.compile(r'["\t\r\n]')
 
 
 def as_text(cells: Iterable[str]) -> list[str]:
     """Put an apostrophe before text that, apostrophes aside, starts like a formula."""
+    cells = list(cells)
+    if not _ODD_START.search("\n" + "\n".join(cells)):  # one look serves a million plain ids
+        return cells
     return [f"'{cell}" if _FORMULA.match(cell) else cell for cell in cells]
 
 
@@ -26,6 +31,10 @@ def as_typed(cells: Iterable[str]) -> list[str]:
 
 
 def _quoted(cells: Iterable[str]) -> list[str]:
+    cells = list(cells)
+    text = "".join(cells)
+    if not any(mark in text for mark in '"\t\r\n'):
+        return cells
     return ['"' + cell.replace('"', '""') + '"' if _QUOTED.search(cell) else cell for cell in cells]
 
 
@@ -49,7 +58,9 @@ def write_tsv(table: pd.DataFrame, path: Path | TextIO, text_columns: Collection
         path.open("w", encoding="utf-8", newline="") if isinstance(path, Path) else nullcontext(path) as file
     ):
         file.write("\t".join(_quoted(map(str, table.columns))) + "\n")
-        file.writelines("\t".join(cells) + "\n" for cells in zip(*columns, strict=True))
+        for start in range(0, len(table), _LINES):
+            rows = zip(*(column[start : start + _LINES] for column in columns), strict=True)
+            file.write("\n".join(map("\t".join, rows)) + "\n")
 
 
 def _share_lines(shares: Host) -> list[bytes]:
