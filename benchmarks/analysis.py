@@ -1,6 +1,6 @@
-"""Score levels, significance, batch correction and prediction: python benchmarks/analysis.py DATA
+"""Score levels, significance and prediction: python benchmarks/analysis.py DATA
 
-DATA is laid out as for quality.py.
+DATA is laid out as suites.py says.
 """
 
 import argparse
@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from planted import obvious
-from quality import loaded, stored_matrix
+from suites import agreement, loaded, stored_matrix
 
 import gpucluster
-from gpucluster.graph.partitions import adjusted_rand
 
 
 def fitted(values):
@@ -22,12 +21,8 @@ def fitted(values):
     return gpucluster.MacrostateClustering(n_jobs=1).fit(values)
 
 
-def agreement(truth, labels):
-    return adjusted_rand(truth[truth >= 0], labels[truth >= 0])
-
-
 def best_level(path):
-    values, truth = loaded(path, path.parent.name)
+    values, truth = loaded(path)
     return max(agreement(truth, level) for level in fitted(values).levels_)
 
 
@@ -45,15 +40,6 @@ def true_splits(values):
     model = fitted(values)
     chosen = [level.max() + 1 for level in model.levels_].index(model.n_clusters_)
     return model.splits_.query(f"level <= {chosen}")["p_value"].to_numpy()
-
-
-def with_and_without_batches(path):
-    stored, preparation = np.load(path), gpucluster.Preparation(preset="expression")
-    truth = loaded(path, "cells")[1]
-    return [
-        agreement(truth, fitted(preparation.fit_transform(stored_matrix(stored), batch=batch)).labels_)
-        for batch in (stored["batch"], None)
-    ]
 
 
 def held_out(path):
@@ -83,8 +69,6 @@ def main():
     ]
     p_values = np.concatenate(each(true_splits, plain))
     print(f"True splits with p < 0.05: {np.mean(p_values < 0.05):.1%} of {len(p_values)}")
-    batched = [data / "cells" / f"{name}.npz" for name in ("tian_3lines", "tian_rnamix", "kang_ifnb")]
-    print("With and without correction:", np.mean(each(with_and_without_batches, batched), axis=0).round(3))
     print(
         "Held out, pbmc3k and gtex:",
         np.round(each(held_out, [data / "cells/pbmc3k.npz", data / "bulk/gtex.npz"]), 3),

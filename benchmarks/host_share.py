@@ -41,7 +41,7 @@ def whole_job(values):
     ]
 
 
-ROWS = {"cells": (partial(cells, 100_000), whole_job, 0.05)} | {
+ROWS = {"cells": (partial(cells, 100_000), whole_job, 0.04)} | {
     f"{method.lower()}-{name}": (data, partial(fit, method), 0.1)
     for name, data in (("genes", partial(genes, 20_000)), ("pyramid", partial(pyramid, 200_000)))
     for method in ("Macrostate", "Potts", "Stochastic")

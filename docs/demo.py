@@ -1,4 +1,4 @@
-"""Write the manual's invented data to a folder: tumours, a time course, and single cells."""
+"""Write the manual's invented data to a folder: tumours, genes, and single cells."""
 
 import sys
 from pathlib import Path
@@ -36,8 +36,17 @@ def time_course():
     return pd.DataFrame(ratios, [f"gene_{number:04}" for number in range(1, 801)], hours)
 
 
+def compendium():
+    """Return log ratios of twelve modules of 20 genes and of 600 other genes, genes × conditions."""
+    rng = np.random.default_rng(0)
+    ratios = rng.normal(0, 0.5, (840, 80))
+    ratios[:240] += np.repeat(rng.normal(size=(12, 80)), 20, axis=0)
+    conditions = [f"condition_{number:02}" for number in range(1, 81)]
+    return pd.DataFrame(ratios, [f"gene_{number:04}" for number in range(1, 841)], conditions)
+
+
 def write_cells(folder):
-    """Write counts of four cell types from two donors as a 10x folder, and the donors beside it."""
+    """Write counts of four cell types from two donors as a 10x folder, with the donors and markers beside it."""
     rng, n_cells, n_genes = np.random.default_rng(0), 1200, 1000
     kind, donor = rng.choice(4, n_cells, p=[0.45, 0.3, 0.15, 0.1]), rng.integers(2, size=n_cells)
     by_kind = rng.normal(0, 1.5, (4, n_genes)) * (rng.random((4, n_genes)) < 0.1)
@@ -52,6 +61,12 @@ def write_cells(folder):
     )
     donors = pd.Series(np.array(["first", "second"])[donor], barcodes, name="donor")
     donors.to_csv(folder / "donors.tsv", sep="\t", index_label="barcode")
+    markers = np.argsort(-by_kind, axis=1)[:, :8]
+    lines = [
+        "\t".join([f"type_{name}", "invented", *(f"gene_{number:04}" for number in own)])
+        for name, own in zip("abcd", markers, strict=True)
+    ]
+    (folder / "types.gmt").write_text("\n".join(lines) + "\n")
 
 
 if __name__ == "__main__":
@@ -61,4 +76,5 @@ if __name__ == "__main__":
     matrix.to_csv(folder / "tumours.tsv", sep="\t", float_format="%.1f", index_label="gene")
     subtypes.to_csv(folder / "subtypes.tsv", sep="\t", index_label="id")
     time_course().to_csv(folder / "cycle.csv", float_format="%.2f", index_label="gene")
+    compendium().to_csv(folder / "compendium.tsv", sep="\t", float_format="%.2f", index_label="gene")
     write_cells(folder)

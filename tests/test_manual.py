@@ -7,10 +7,11 @@ import shlex
 import sys
 from pathlib import Path
 
+import anndata
 import pytest
 
 import gpucluster
-from tests.data import ROOT
+from tests.data import ROOT, public_matrix
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -21,6 +22,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_examples(page, command, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["demo.py", "."])
     runpy.run_path(str(ROOT / "docs" / "demo.py"), run_name="__main__")
+    if "pbmc3k.h5ad" in page.read_text():
+        anndata.AnnData(public_matrix("cells/pbmc3k")[0]).write_h5ad("pbmc3k.h5ad")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
             exec(code, {})

@@ -108,7 +108,8 @@ class Result:
         That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_level_0"]` and so on,
         `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets
         `key + "_" + method`. `parent` names an obs column whose clusters these divide: labels then read
-        `3,0` and `3,1`, and the other items keep the parent's. The markers go where scanpy's plots find them:
+        `3,0` and `3,1`, or `3-4,0` where parents share a cluster, and the other items keep the parent's.
+        The markers go where scanpy's plots find them:
         `uns[key + "_markers"]`, and `uns["rank_genes_groups"]` unless that holds another tool's.
         """
         annotate(adata, self.methods, self.run, key, parent)

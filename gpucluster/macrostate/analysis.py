@@ -133,7 +133,7 @@ def _choose(
         if found.rounds and settings.rule.standard.covarying:
             solution = _settled(run, chain, solution)
         choice = Choice(
-            asked, solution, f"{asked} clusters, as asked; the eigenvalue gap there is {solution.gap:.3g}."
+            asked, solution, f"{asked} clusters, as asked; the eigengap there is {solution.gap:.3g}."
         )
     else:
         choice = (by_evidence if settings.rule.selection == "evidence" else by_papers)(

@@ -151,13 +151,13 @@ def by_papers(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance)
     chosen = choice.n_modes
     if chosen > n_components:
         verdict = (
-            f"{chosen} is the {rule.selection} number of clusters with a gap above {rule.min_gap:g} "
+            f"{chosen} is the {rule.selection} number of clusters with an eigengap above {rule.min_gap:g} "
             f"({gaps[chosen]:.3g}) and certainties above {rule.min_certainty:g}."
         )
     else:
         verdict = f"The rates fall into {chosen} separate parts" if chosen > 1 else "One cluster"
         verdict += (
-            f": no finer clustering has both a gap above {rule.min_gap:g} and certainties above "
+            f": no finer clustering has both an eigengap above {rule.min_gap:g} and certainties above "
             f"{rule.min_certainty:g}."
         )
     if rivals := [count for count in range(2, len(gaps)) if count != chosen and count >= n_components]:
@@ -165,7 +165,7 @@ def by_papers(run: Run, found: SlowSpectrum, components: Host, rule: Acceptance)
         certainty = (
             f" and a lowest certainty of {refused[rival].certainties.min():.2f}" if rival in refused else ""
         )
-        verdict += f" The runner-up was {rival}, with a gap of {gaps[rival]:.3g}{certainty}."
+        verdict += f" The runner-up was {rival}, with an eigengap of {gaps[rival]:.3g}{certainty}."
     return choice._replace(explanation=verdict)
 
 
@@ -186,7 +186,7 @@ def by_evidence(run: Run, found: SlowSpectrum, components: Host, rule: Acceptanc
         choice = choice._replace(alternatives=choice.alternatives._replace(counts=close))
     if chosen > n_components:
         reason = rule.standard.judge(evidence[chosen]).reason
-        verdict = f"{chosen} clusters, with an eigenvalue gap of {choice.chosen.gap:.3g} ({reason})."
+        verdict = f"{chosen} clusters, with an eigengap of {choice.chosen.gap:.3g} ({reason})."
     elif chosen > 1:
         verdict = f"{chosen} clusters: the graph falls into that many separate parts."
     else:

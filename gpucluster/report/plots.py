@@ -258,7 +258,7 @@ def spectrum(model: "MacrostateClustering | StochasticClustering", ax: Axes | No
     numbers = np.arange(1, len(values) + 1)
     ax.scatter(numbers, values, c=np.where(numbers <= count, "#1f77b4", "#999999"), zorder=2)
     if count < len(values):
-        ax.axvspan(count + 0.15, count + 0.85, color="#ffdd99", label=f"The gap after {count}")
+        ax.axvspan(count + 0.15, count + 0.85, color="#ffdd99", label=f"The eigengap after {count}")
         ax.legend(frameon=False, loc="center right")
     ax.locator_params(axis="x", integer=True)
     ax.set(

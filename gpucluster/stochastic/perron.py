@@ -39,9 +39,9 @@ def perron_cluster(eigenvalues: Host) -> Count:
             f"At least {len(eigenvalues)} groups never meet; raise max_clusters to see them all.",
         )
     best, *others = 1 + np.argsort(-gaps, kind="stable")
-    explanation = f"{best} cluster(s): the largest gap, {gaps[best - 1]:.2f}, follows eigenvalue {best}."
+    explanation = f"{best} cluster(s): the largest eigengap, {gaps[best - 1]:.2f}, follows eigenvalue {best}."
     if others:
-        explanation += f" The runner-up was {others[0]}, with a gap of {gaps[others[0] - 1]:.2f}."
+        explanation += f" The runner-up was {others[0]}, with an eigengap of {gaps[others[0] - 1]:.2f}."
     return Count(int(best), explanation)
 
 

@@ -98,6 +98,15 @@ def test_a_subset_is_prepared_afresh_and_annotated_under_its_parent():
         gpucluster.cluster(data, subset="first=7")
 
 
+def test_a_subcluster_stays_whole_across_several_parents():
+    data = anndata.AnnData(FRAME)
+    data.obs["first"] = np.where(TRUTH == 1, "c", np.array(["a", "b"])[np.arange(len(TRUTH)) % 2])
+    part = gpucluster.cluster(data, subset="first=a,b", second_look=False, **NARROW)
+    part.annotate(data, "finer", parent="first")
+    assert data.obs["finer"].tolist() == np.array(["a-b,0", "c", "a-b,1"])[TRUTH].tolist()
+    assert data.uns["finer_markers"]["names"].dtype.names == ("a-b,0", "a-b,1")
+
+
 def test_an_earlier_labels_file_chooses_a_subset(command):
     FRAME.to_csv("x.csv")
     flags = ("cluster", "x.csv", "--n-features", 40, "--no-second-look", "--no-report")

@@ -4,19 +4,16 @@ After lowering one, record it: python -m tests.backends.test_costs
 """
 
 import json
-from collections import defaultdict
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
 from gpucluster import MacrostateClustering, PottsClustering, StochasticClustering
-from gpucluster.execution.run import Run
 from tests.data import blobs
 from tests.emulator import emulated_cuda
+from tests.emulator.counting import counted_stages
 
 RECORD = Path(__file__).with_name("costs.json")
-COUNTERS = ("launches", "waits", "bytes_to_device", "bytes_to_host")
 FITS = {
     "macrostate": MacrostateClustering(backend="cuda"),
     "potts": PottsClustering(backend="cuda", n_sweeps=20, temperatures=8),
@@ -28,17 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains have not converged")
 
 
 def costs(model):
-    stages, attempt = defaultdict(lambda: dict.fromkeys((*COUNTERS, "peak_bytes"), 0)), Run._attempt
-
-    def counted(run, name, *arguments):
-        before, device.peak_bytes = [getattr(device, counter) for counter in COUNTERS], device.used_bytes
-        result = attempt(run, name, *arguments)
-        for counter, start in zip(COUNTERS, before, strict=True):
-            stages[name][counter] += getattr(device, counter) - start
-        stages[name]["peak_bytes"] = max(stages[name]["peak_bytes"], device.peak_bytes)
-        return result
-
-    with emulated_cuda() as device, mock.patch.object(Run, "_attempt", counted):
+    with emulated_cuda() as device, counted_stages(device) as stages:
         model.fit(abs(blobs((300, 250, 200, 150, 100, 100, 100, 100), 40, 9)[0]))
     return dict(stages)
 

@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from gpucluster.execution.run import Run
@@ -119,6 +120,16 @@ def test_approximate_search_finds_nearly_all_on_any_number_of_threads(size, apar
     )
     assert 0.9 < (one[:, :, None] == exact[:, None, :]).any(axis=2).mean() < 1
     assert np.array_equal(one, two)
+
+
+@pytest.mark.parametrize(("n_features", "by_tree"), [(5, True), (8, False)])
+def test_a_large_set_is_probed_unless_it_has_very_few_features(monkeypatch, n_features, by_tree):
+    values, run = blobs((1500,) * 4, n_features, 3)[0], Run(select_backend("cpu"))
+    monkeypatch.setattr("gpucluster.graph.neighbors._PROBE_FROM", len(values))
+    found = nearest_neighbors(run, space_of(values), 10, "auto").indices
+    exact = KDTree(values).query(values, 11)[1][:, 1:]
+    assert (found[:, :, None] == exact[:, None, :]).any(axis=2).mean() > 0.9
+    assert any("k-d tree" in stage["stage"] for stage in run.stages) == by_tree
 
 
 @pytest.mark.parametrize(

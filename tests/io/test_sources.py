@@ -63,7 +63,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def never_whole(monkeypatch):
-    """Take the ways of large data, and fail if a source is asked for all of its rows."""
+    """Take the ways of large data, and list how many rows each read of a source takes."""
     monkeypatch.setattr(items, "_STREAMED_FROM", 100)
     monkeypatch.setattr(ranks, "_RANKED_EXACTLY", 0)
     monkeypatch.setattr(ranks, "_SAMPLED", 0)

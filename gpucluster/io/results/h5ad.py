@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table, listing
@@ -51,13 +52,24 @@ def _categories(labels: Host, names: list[str] | None = None) -> pd.Categorical:
 
 
 def _within(parents: pd.Series, labels: Host) -> pd.Categorical:
-    """Name the items `parent,cluster`. Those in no cluster keep their parent's name."""
+    """Name the items `parent,cluster`. Those in no cluster keep their parent's name.
+
+    Parents that share a cluster are named together, as in `0-1,2`, so that the cluster stays whole.
+    """
     parents = parents.astype("category")
-    codes, names = parents.cat.codes.to_numpy(), list(map(str, parents.cat.categories))
-    pairs, places = np.unique(
-        np.column_stack([codes, np.where(codes < 0, -1, labels)]), axis=0, return_inverse=True
-    )
-    spelt = [names[parent] + (f",{own}" if own >= 0 else "") for parent, own in pairs if parent >= 0]
+    codes, names = parents.cat.codes.to_numpy(), np.array(list(map(str, parents.cat.categories)), object)
+    labels = np.where(codes < 0, -1, labels)
+    holds = np.zeros((len(names), labels.max() + 1), bool)
+    holds[codes[labels >= 0], labels[labels >= 0]] = True
+    families = connected_components(holds @ holds.T)[1]
+    eldest = np.unique(families, return_index=True)[1][families]
+    leads = np.where(labels >= 0, np.append(eldest, -1)[codes], codes)
+    pairs, places = np.unique(np.column_stack([leads, labels]), axis=0, return_inverse=True)
+    spelt = [
+        names[parent] if own < 0 else f"{'-'.join(names[eldest == parent])},{own}"
+        for parent, own in pairs
+        if parent >= 0
+    ]
     return pd.Categorical.from_codes(places.ravel() - (pairs[0, 0] < 0), spelt)
 
 

@@ -1,0 +1,79 @@
+"""What each rule behind the defaults is worth: python benchmarks/rules.py DATA
+
+Each set's graph is made once. Macrostate's clusters of microstates are then scored with one rule switched
+off, or one constant moved. The first row is the mean ARI, and the others are changes to it.
+"""
+
+from contextlib import ExitStack
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+from suites import PUBLIC, agreement, means
+
+from gpucluster.estimator.sample import SampleSettings, sample_of
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import smallest_part
+from gpucluster.structure import constants
+from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.division import by_slow_modes
+from gpucluster.structure.gaps import GapRules
+from gpucluster.structure.grouping import ItemGraph, Items, graph_of_neighbors, grouped
+from gpucluster_backends.cpu.backend import CpuBackend
+
+SUITES = (*PUBLIC, "embeddings", "cytometry", "obvious", "noise", "thin", "overlapping")
+
+
+def never(*arguments):
+    return None
+
+
+def with_a_low_first_bar(sizes, smallest, first_bar, *others, **more):
+    return GapRules(sizes, smallest, constants.STRUCTURELESS, *others, **more)
+
+
+VARIANTS = {
+    "the defaults": {},
+    "small clusters count less": {
+        "evidence.constants": SimpleNamespace(**vars(constants) | {"ONE_NEIGHBORHOOD": 0})
+    },
+    "slow rates are all alike": {"constants.ONE_LINK": 1e-9},
+    "a coarser rival goes first": {"gaps.coarsest_rival": lambda ranked: ranked[0]},
+    "the first split needs less": {"constants.STRUCTURELESS": constants.DECISIVE},
+    "but not of curves or mixtures": {"grouping.GapRules": with_a_low_first_bar},
+    "beyond 40 modes": {"gaps._beyond_the_modes": never},
+    "strands": {"grouping.strands": never},
+    "no bottleneck, no border": {"gaps.joined_without_bottleneck": lambda backend, flows, labels: labels},
+    "tight groups": {"grouping.tight_groups": never, "grouping.tight_in_components": never},
+    "covariance": {"grouping.features_covary": never},
+    "skewness": {"grouping.is_skewed": never},
+    "few features cut easily": {"constants.FEW_FEATURES": 0},
+    "a band of modes": {"evidence._ends_a_band": never},
+    "penalty 0.45": {"constants.PENALTY": 0.45},
+    "penalty 0.8": {"constants.PENALTY": 0.8},
+    "evidence 50": {"constants.DECISIVE": 50},
+    "evidence 100": {"constants.DECISIVE": 100},
+}
+
+
+def scores(values, truth):
+    run, found = Run(CpuBackend(1)), {}
+    sample = sample_of(
+        run, values.astype(np.float64), None, SampleSettings("items", "euclidean", True, 1), None
+    )
+    items = Items(sample.space, sample.features, sample.weights, sample.copies)
+    made = graph_of_neighbors(run, items, None, "auto")
+    for name, changes in VARIANTS.items():
+        with ExitStack() as patches:
+            for target, value in changes.items():
+                patches.enter_context(mock.patch(f"gpucluster.structure.{target}", value))
+            graph = ItemGraph(items, made.ties, made.states)
+            decision = decide(run, grouped(run, graph, smallest_part(len(sample))), by_slow_modes, Wishes())
+        found[name] = agreement(truth, sample.spread(decision.labels[graph.states.of_item]))
+    return found
+
+
+if __name__ == "__main__":
+    table = means(scores, SUITES, __doc__)
+    table.iloc[1:] -= table.iloc[0]
+    print(table.round(3).to_string())
