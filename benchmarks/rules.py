@@ -39,6 +39,7 @@ VARIANTS = {
     },
     "slow rates are all alike": {"constants.ONE_LINK": 1e-9},
     "a coarser rival goes first": {"gaps.coarsest_rival": lambda ranked: ranked[0]},
+    "a wide eigengap needs less": {"gaps.widest_split": never},
     "the first split needs less": {"constants.STRUCTURELESS": constants.DECISIVE},
     "but not of curves or mixtures": {"grouping.GapRules": with_a_low_first_bar},
     "beyond 40 modes": {"gaps._beyond_the_modes": never},

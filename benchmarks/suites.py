@@ -53,8 +53,8 @@ def loaded(path):
 
 def thin(seed):
     rng = np.random.default_rng(seed)
-    for n_items in (600, 1500):
-        yield make_moons(n_items, noise=0.1, random_state=seed)
+    for n_items, noise in ((200, 0.05), (400, 0.05), (600, 0.1), (1500, 0.1)):
+        yield make_moons(n_items, noise=noise, random_state=seed)
     arms, along = np.repeat(range(3), 100), np.tile(np.linspace(0.15, 1, 100) ** 0.5, 3)
     spirals = along * np.exp(2j * np.pi * (1.3 * along + arms / 3))
     yield np.column_stack([spirals.real, spirals.imag]) + rng.normal(0, 0.005, (300, 2)), arms

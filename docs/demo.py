@@ -46,7 +46,7 @@ def compendium():
 
 
 def write_cells(folder):
-    """Write counts of four cell types from two donors as a 10x folder, with the donors and markers beside it."""
+    """Write counts of four cell types from two donors as a 10x folder, then the donors and markers."""
     rng, n_cells, n_genes = np.random.default_rng(0), 1200, 1000
     kind, donor = rng.choice(4, n_cells, p=[0.45, 0.3, 0.15, 0.1]), rng.integers(2, size=n_cells)
     by_kind = rng.normal(0, 1.5, (4, n_genes)) * (rng.random((4, n_genes)) < 0.1)

@@ -129,7 +129,7 @@ def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
         return Kind(job.preset, clues, [])
     if not signed or job.log is False or job.obsm or job.metric == "mahalanobis":
         return Kind("none", clues, [])
-    with run.on_host("preparation"):
+    with run.on_host("preset"):
         preset, sentence, doubt = recognise(clues)
     if doubt:
         warnings.warn(doubt, stacklevel=2)

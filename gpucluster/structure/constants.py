@@ -6,6 +6,8 @@ DECISIVE = 70.0
 """Evidence that will do anywhere. Lines, rings and pieces cut from a cloud reach 50."""
 STRUCTURELESS = 17.0
 """Evidence that Gaussian and uniform clouds seldom reach. It will do for the first split of a shape."""
+WIDER_THAN_A_LINE = 2.0
+"""An eigengap this many times a line's needs half the evidence. A ring's is 1.8 times."""
 RIVAL = 3.0
 """Evidence within this factor of other evidence is of the same order."""
 ONE_LINK = 0.1

@@ -45,6 +45,8 @@ class GapRules(NamedTuple):
     """The evidence that will do for the first split."""
     bar: float
     """And for any other."""
+    wide_bar: float
+    """And for one at an eigengap that no single shape has."""
     screen: bool = False
     """Whether to look at a group's rates before its modes. In many dimensions they rule most gaps out."""
     lump: bool = False
@@ -89,16 +91,24 @@ def _beyond_the_modes(run: Run, chain: Chain, n_items: int) -> Candidate | None:
     return best._replace(labels=best.labels[coarse.of_item])
 
 
-def _best_split(run: Run, chain: Chain, n_items: int, bar: float, most: int) -> tuple[Candidate, bool]:
+def widest_split(ranked: list[Candidate], bar: float) -> Candidate | None:
+    """Return the best split whose eigengap is far wider than a line's, whose rates rise as squares."""
+    for rival in ranked:
+        of_a_line = (rival.n_clusters / (rival.n_clusters - 1)) ** 2
+        if rival.gap >= constants.WIDER_THAN_A_LINE * of_a_line and rival.evidence >= bar:
+            return rival
+    return None
+
+
+def _best_split(run: Run, chain: Chain, n_items: int, bar: float, rules: GapRules) -> tuple[Candidate, bool]:
     """Return the best split of a connected chain, and whether it stands."""
-    ranked = _ranked(run, chain, n_items, most_clusters(len(chain), most))
+    ranked = _ranked(run, chain, n_items, most_clusters(len(chain), rules.most))
     strongest = ranked[0].evidence
-    if (
-        strongest < constants.DECISIVE
-        and most == constants.MOST_CLUSTERS
-        and (many := _beyond_the_modes(run, chain, n_items))
-    ):
-        return many, True
+    if strongest < constants.DECISIVE:
+        if rules.most == constants.MOST_CLUSTERS and (many := _beyond_the_modes(run, chain, n_items)):
+            return many, True
+        if wide := widest_split(ranked, rules.wide_bar):
+            return wide, True
     return coarsest_rival(ranked), strongest >= bar
 
 
@@ -121,7 +131,7 @@ def _split(
 ) -> tuple[Host, Gap | None, bool]:
     """Return labels for a group's states, the gap between them, and whether it stands."""
     inner, n_items = _within(chain, states), int(rules.sizes[states].sum())
-    if rules.screen and _is_plainly_whole(inner, n_items, bar):
+    if rules.screen and _is_plainly_whole(inner, n_items, min(bar, rules.wide_bar)):
         return np.zeros(len(states), int), None, False
     parts = renumbered(run.host_stage("gaps", matrix_components, inner.flows, 0.0))
     if parts.any():
@@ -133,7 +143,7 @@ def _split(
     of_state = np.arange(len(inner))
     if rules.lump and len(inner) > 3 * constants.COARSE_STATES:
         inner, _, of_state, _ = _lumped(run, inner)
-    best, stands = _best_split(run, inner, n_items, bar, rules.most)
+    best, stands = _best_split(run, inner, n_items, bar, rules)
     if stands and best.n_clusters > 2 and best.evidence < constants.DECISIVE and rules.in_few_dimensions:
         labels = run.host_stage("gaps", joined_without_bottleneck, inner.flows, best.labels)
         stands, best = bool(labels.any()), best._replace(labels=labels)

@@ -156,6 +156,7 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
         smallest,
         constants.DECISIVE if graph.is_more_than_a_cloud(run, np.arange(len(graph.sizes))) else weakest,
         constants.DECISIVE,
+        constants.DECISIVE / 2,
         screen=bool(graph.states.rounds) and graph.items.features is not None,
         in_few_dimensions=graph.items.features is None,
     )
@@ -168,7 +169,7 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
 def at_plain_gaps(run: Run, graph: ItemGraph, smallest: int, most: int) -> Host:
     """Return each item's group under one strict rule, which suits a search through many graphs."""
     bar = constants.RIVAL * constants.STRUCTURELESS  # the most that a cloud's pieces reach
-    rules = GapRules(graph.sizes, smallest, bar, bar, lump=True, most=most)
+    rules = GapRules(graph.sizes, smallest, bar, bar, bar, lump=True, most=most)
     with run.on_host("gaps"):
         return split_at_gaps(run, graph.states.chain, rules, lambda states: None).labels[graph.states.of_item]
 

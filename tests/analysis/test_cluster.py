@@ -203,8 +203,10 @@ def test_new_samples_are_matched_by_id_and_strangers_get_no_cluster(command, bac
     with pytest.warns(UserWarning, match="21 of the 400"):
         dense = gpucluster.load("r").predict(new.to_df(), backend=backend)
     pd.testing.assert_frame_equal(dense, found, atol=0.1)
+    with pytest.warns(UserWarning, match="21 of the 400"):  # the ids say which side the features are on
+        pd.testing.assert_frame_equal(gpucluster.load("r").predict(new.to_df().T, backend=backend), dense)
     with pytest.raises(ValueError, match="laid out as the original"):
-        gpucluster.load("r").predict(new.to_df().T)
+        gpucluster.load("r").predict(new.to_df().add_prefix("other "))
     Path("mine.tsv").write_text("mine")
     assert "--force" in command("predict", "r", "new.h5ad", "--out", "mine.tsv", code=1).stderr
 

@@ -7,9 +7,9 @@ from gpucluster import MacrostateClustering
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("n_items", [600, 1500])
-def test_noisy_moons_are_two(n_items, seed):
-    values, truth = make_moons(n_items, noise=0.1, random_state=seed)
+@pytest.mark.parametrize(("n_items", "noise"), [(200, 0.05), (400, 0.05), (600, 0.1), (1500, 0.1)])
+def test_moons_are_two(n_items, noise, seed):
+    values, truth = make_moons(n_items, noise=noise, random_state=seed)
     assert adjusted_rand_score(truth, MacrostateClustering().fit_predict(values)) > 0.95
 
 
