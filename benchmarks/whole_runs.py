@@ -3,6 +3,7 @@
 Each contender is a new process on all cores, run after a warm-up that fills its compiler's cache.
 Ours writes its result folder without the report; a peer stops at its labels. The inputs are
 written once, to benchmarks/results/ or to --folder. The last two rows need 35 GB of disk.
+FlowSOM has needs of its own, so FLOWSOM_PYTHON may name the interpreter of another environment.
 """
 
 import argparse
@@ -55,12 +56,10 @@ ROWS = {
 }
 
 
-def timed(*arguments):
+def timed(*arguments, python=sys.executable):
     """Run Python, and return its wall time and peak memory; None if it fails."""
     started = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-W", "ignore", *map(str, arguments)], stdout=subprocess.DEVNULL
-    )
+    process = subprocess.Popen([python, "-W", "ignore", *map(str, arguments)], stdout=subprocess.DEVNULL)
     _, process.returncode, usage = os.wait4(process.pid, 0)
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     facts = {"seconds": round(time.perf_counter() - started, 1), "peak_gb": round(peak / 1e9, 2)}
@@ -100,7 +99,8 @@ def contend(who, row, out):
         "columns" if "columns" in row.flags else "rows",
     )
     if who in CONTENDERS:
-        facts = timed(HERE / "contenders.py", who, paths[0], items, out.with_suffix(".npy"))
+        python = os.environ.get(f"{who.upper()}_PYTHON", sys.executable)
+        facts = timed(HERE / "contenders.py", who, paths[0], items, out.with_suffix(".npy"), python=python)
         labels = facts and np.load(out.with_suffix(".npy"))
     else:
         with workers_of(who, written(out.with_name("cells-33000.h5ad"))) as more:

@@ -19,7 +19,7 @@ from gpucluster.structure.grouping import settle_items
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
-_CHAINS = 4
+_CHAINS = 8
 _SWEEPS = 64
 _HOTTEST, _COLDEST = 0.25, 0.05
 """Temperatures, as shares of an item's total coupling. Domains begin to form near the first."""
