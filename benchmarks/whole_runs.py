@@ -100,8 +100,10 @@ def contend(who, row, out):
     )
     if who in CONTENDERS:
         python = os.environ.get(f"{who.upper()}_PYTHON", sys.executable)
-        facts = timed(HERE / "contenders.py", who, paths[0], items, out.with_suffix(".npy"), python=python)
-        labels = facts and np.load(out.with_suffix(".npy"))
+        facts = timed(
+            HERE / "contenders.py", who, paths[0], items, out.with_suffix(".found.npy"), python=python
+        )
+        labels = facts and np.load(out.with_suffix(".found.npy"))
     else:
         with workers_of(who, written(out.with_name("cells-33000.h5ad"))) as more:
             facts = command(paths, out, *row.flags.split(), *VARIANTS[who].split(), *more)

@@ -97,7 +97,7 @@ def _choose(
     if settings.n_clusters:
         return choice.as_asked(run, geometry, couplings, scan, smallest, settings.n_clusters)
     if settings.selection == "leaves" or (settings.selection == "auto" and settings.finds_modules):
-        return modules.by_leaves(scan, couplings.parts, smallest)
+        return modules.by_leaves(scan, couplings, smallest)
     if settings.selection == "peak":
         return choice.by_peak(scan)
     if settings.selection == "stability":
@@ -190,9 +190,8 @@ def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host |
     _warn_if_unconverged(run, scan, level)
     magnet, graph = Deferred.known(_magnet(sample, couplings, completion, scan, level)), None
     if settings.finds_modules:  # the levels follow the modules' own graph
-        graph = graph_as_given(
-            run, Items(sample.space, None, sample.weights, sample.copies), completion.weights
-        )
+        ties = modules.ties_of_modules(completion.weights, couplings.leanings, labels)
+        graph = graph_as_given(run, Items(sample.space, None, sample.weights, sample.copies), ties)
     return Clustering(labels, memberships, explanation, magnet, graph)
 
 

@@ -18,6 +18,14 @@ _FLOOR = 1e-12
 """No edge is quite uncoupled, so that stray items can always be attached along it."""
 
 
+class Leanings(NamedTuple):
+    """Each item's neighbours, whether or not they list it too, as (items, neighbours) tables."""
+
+    neighbors: Host
+    strengths: Host
+    """0 for a link that may be chance."""
+
+
 class Couplings(NamedTuple):
     edges: Edges
     """With the couplings as values."""
@@ -27,6 +35,8 @@ class Couplings(NamedTuple):
     bandwidths: Anywhere = None
     graph: NeighborGraph | None = None
     """The neighbour graph, if it is the default one, for which the evidence score is calibrated."""
+    leanings: Leanings | None = None
+    """For modules."""
 
 
 def given_couplings(run: Run, matrix: HostMatrix) -> Couplings:

@@ -1,6 +1,7 @@
 """Small tight groups in a background that belongs to none, such as modules of co-regulated genes."""
 
 import numpy as np
+from scipy import sparse
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import components
@@ -8,11 +9,11 @@ from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.potts.choice import Choice, closest_level
-from gpucluster.potts.couplings import Couplings, CouplingSettings
+from gpucluster.potts.couplings import Couplings, CouplingSettings, Leanings
 from gpucluster.potts.lifetimes import grow, leaves
 from gpucluster.potts.scan import Scan
 from gpucluster.preparation.principal import MOST_COMPONENTS, principal_components
-from gpucluster_backends.arrays import Device, Host
+from gpucluster_backends.arrays import Csr, Device, Host, fetch_all
 from gpucluster_backends.protocol import Backend
 
 SMALLEST_MODULE = 4
@@ -57,17 +58,47 @@ def module_couplings(run: Run, space: Space, chosen: CouplingSettings) -> Coupli
     if isinstance(space, DenseSpace):
         space = run.stage("principal components", _balanced, space)
     graph = neighbor_graph(run, space, chosen.n_neighbors, chosen.neighbor_search)
-    lengths = graph.edges.where(graph.mutual)
-    correlations = np.maximum(1 - lengths.values**2 / run.stage("graph", _typical_square, space), 1e-3)
+    lengths, typical = graph.edges.where(graph.mutual), run.stage("graph", _typical_square, space)
+    correlations = np.maximum(1 - lengths.values**2 / typical, 1e-3)
     edges = lengths.weighted(correlations**_POWER * np.sqrt(graph.jaccard()[graph.mutual]))
-    return Couplings(edges, renumbered(run.stage("graph", components, edges)), lengths.values)
+    parts, (neighbors, distances) = run.stage("graph", components, edges), fetch_all(graph.neighbors)
+    listed = np.maximum(1 - distances**2 / typical, 0)
+    is_strong = 2 * listed > listed[neighbors, 0]  # beside the neighbour's own best correlation
+    return Couplings(
+        edges, renumbered(parts), lengths.values, leanings=Leanings(neighbors, is_strong * listed**_POWER)
+    )
 
 
-def by_leaves(scan: Scan, parts: Host, smallest: int) -> Choice:
+def with_fringes(cores: Host, leanings: Leanings) -> Host:
+    """Let a background item join the module that holds most of its neighbours.
+
+    In a module that is larger than a neighbourhood, no one lists the fainter members, so they have no bond.
+    """
+    theirs = np.sort(np.where(leanings.strengths > 0, cores[leanings.neighbors], -1), axis=1)
+    middle = theirs[:, theirs.shape[1] // 2]  # a majority includes the median
+    is_most = 2 * (theirs == middle[:, None]).sum(axis=1) > theirs.shape[1]
+    return renumbered(np.where((cores < 0) & is_most, middle, cores))
+
+
+def ties_of_modules(weights: Csr, leanings: Leanings | None, labels: Host) -> Csr:
+    """Add the links that hold the fringes in their modules."""
+    if leanings is None:
+        return weights
+    is_inside = (labels[leanings.neighbors] == labels[:, None]) & (labels[:, None] >= 0)
+    items, places = np.nonzero(is_inside & (leanings.strengths > 0))
+    links = sparse.csr_array(
+        (leanings.strengths[items, places], (items, leanings.neighbors[items, places])), weights.shape
+    )
+    return weights.maximum(links).maximum(links.T)
+
+
+def by_leaves(scan: Scan, couplings: Couplings, smallest: int) -> Choice:
     """Follow the clusters as the temperature rises, and take each that never splits again, as it was born."""
-    parts = without_small(parts, min(smallest, np.bincount(parts).max()))
+    parts = without_small(couplings.parts, min(smallest, np.bincount(couplings.parts).max()))
     tree = grow(parts, scan.cores, scan.temperatures, smallest)
     cores = renumbered(tree.labels(leaves(tree.root)))
+    if couplings.leanings is not None:
+        cores = with_fringes(cores, couplings.leanings)
     explanation = (
         f"{cores.max() + 1} module(s) of {smallest} or more items stay whole until they melt, over "
         f"{len(scan.temperatures)} temperatures. The other {(cores < 0).sum():,} items are background."

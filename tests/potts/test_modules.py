@@ -42,6 +42,16 @@ def test_any_number_of_conditions_is_kept(n_conditions):
     assert found.profiles.shape[1] == n_conditions
 
 
+def test_a_module_larger_than_a_neighbourhood_keeps_its_fainter_genes(rng):
+    truth = np.repeat([0, 1, -1], [90, 60, 600])
+    shared = rng.normal(size=(3, 200))[truth] * (truth >= 0)[:, None]
+    values = shared * rng.uniform(0.6, 1.5, (len(truth), 1)) + rng.normal(size=shared.shape)
+    labels = gpucluster.cluster(values, preset="genes", method="potts").labels.to_numpy()
+    for module in (0, 1):
+        found = labels == np.median(labels[truth == module])
+        assert (found & (truth == module)).sum() > 0.95 * (found | (truth == module)).sum()
+
+
 def test_lifetime_finds_the_modules_of_real_genes():
     values = np.load(public_file("modules/ecoli_precise.npz"))["X"]
     labels = gpucluster.cluster(values, preset="genes", method="potts", set={"selection": "lifetime"}).labels
