@@ -16,6 +16,7 @@ from scipy import sparse
 import gpucluster
 from gpucluster.analysis import items
 from gpucluster.interpretation import ranks
+from gpucluster.io.formats import hdf5
 from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions
 from gpucluster_backends.arrays import densified
@@ -158,3 +159,22 @@ def test_a_damaged_or_changed_file_is_named(tmp_path):
         source[:10]
     with pytest.raises(ValueError, match="such as 4GB"):
         gpucluster.cluster(path, memory_limit="plenty")
+
+
+def test_obs_and_var_are_as_anndata_reads_them(tmp_path):
+    obs = pd.DataFrame(
+        {
+            "kind": pd.Categorical(["b", None, "a"], ["b", "a"], ordered=True),
+            "dose": pd.Categorical([1, 2, 1]),
+            "note": ["ä", "", "x y"],
+            "depth": [1.5, np.nan, 3.0],
+            "kept": [True, False, True],
+            "count": pd.array([1, None, 3], "Int64"),
+        },
+        pd.Index(["c1", "c2", "c3"], name="barcode"),
+    )
+    anndata.AnnData(np.eye(3), obs).write_h5ad(tmp_path / "x.h5ad")
+    with h5py.File(tmp_path / "x.h5ad") as file:
+        for side in ("obs", "var"):
+            expected = anndata.io.read_elem(file[side])
+            pd.testing.assert_frame_equal(hdf5._frame(file[side]), expected, check_column_type=False)

@@ -3,7 +3,6 @@
 import html
 import re
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +79,31 @@ def _stored_matrix(stored: Any, path: Path | None, held_up_to: float) -> Any:
     return optional("anndata").io.read_elem(stored)
 
 
+def _column(stored: Any) -> Any:
+    """Read the usual columns here: anndata, with the libraries that it finds, takes a second to import."""
+    kind = stored.attrs.get("encoding-type")
+    if kind == "array":
+        return stored[:]
+    if kind == "string-array":
+        return stored.asstr()[:]
+    if kind == "categorical":
+        return pd.Categorical.from_codes(
+            stored["codes"][:], _column(stored["categories"]), bool(stored.attrs["ordered"])
+        )
+    return optional("anndata").io.read_elem(stored)
+
+
+def _frame(stored: Any) -> pd.DataFrame:
+    """Read obs or var. Those of a zarr store, and of older versions, are left to anndata."""
+    if isinstance(stored, optional("h5py").Group) and stored.attrs.get("encoding-version") == "0.2.0":
+        index = stored.attrs["_index"]
+        columns = {name: _column(stored[name]) for name in stored.attrs["column-order"]}
+        return pd.DataFrame(
+            columns, pd.Index(_column(stored[index]), name=None if index == "_index" else index)
+        )
+    return optional("anndata").io.read_elem(stored)
+
+
 def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
     refuse_flags(options, "an h5ad file", "layer", "obsm")
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in file), None)
@@ -87,15 +111,13 @@ def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
     part, name = chosen_matrix(options, file.get("layers", ()), obsm, has_raw=raw is not None)
     prefix = raw if part == "raw" else ""
     stored = file.get(f"{prefix}X") if name is None else file[part][name]
-    with ThreadPoolExecutor(1) as pool:  # anndata takes as long to import as a large matrix to read
-        reading = pool.submit(_stored_matrix, stored, path, options.held_up_to)
-        anndata, matrix = optional("anndata"), reading.result()
+    matrix = _stored_matrix(stored, path, options.held_up_to)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about old versions of the format, and repeated names
         if "encoding-type" in file["obs"].attrs:
-            obs, var = (anndata.io.read_elem(file[side]) for side in ("obs", f"{prefix}var"))
+            obs, var = (_frame(file[side]) for side in ("obs", f"{prefix}var"))
         else:
-            old = anndata.read_h5ad(file.filename, backed="r")
+            old = optional("anndata").read_h5ad(file.filename, backed="r")
             obs, var = old.obs, (old.raw if part == "raw" else old).var
             old.file.close()
     return annotated_table(matrix, obs, var, options)
