@@ -43,7 +43,9 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "cells": Row(("cells-100000.h5ad",), ("gpucluster", "one look", "stochastic", "with the report"), SCANPY),
+    "cells": Row(
+        ("cells-100000.h5ad",), ("gpucluster", "one look", "stochastic", "with the report"), SCANPY[1:]
+    ),
     "compendium": Row(("compendium-10000.npy",), ("gpucluster", "estimator"), SCANPY),
     "compendium-5000": Row(("compendium-5000.npy",), ("gpucluster", "estimator"), SCANPY),
     "compendium-genes": Row(("compendium-10000.npy",), peers=SCANPY, flags="--items columns"),

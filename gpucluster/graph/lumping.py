@@ -14,12 +14,15 @@ from gpucluster_backends.protocol import Backend
 _WEAKEST_JOIN = 0.01
 """A state that sends less than this share of its mass to any neighbour is a cluster in the making."""
 _RELAXATIONS = 3
+_MOST_KEPT = 1 << 22
+"""Entries of a lumped graph. In many dimensions the first few are nearly as large as the items' own."""
 
 
 class Lumping(NamedTuple):
     """One round: a graph, whose diagonal holds the flow within its states, and the lumps that they form."""
 
     flows: Anywhere
+    """None if it was too large to keep."""
     lumps: Anywhere  # int32
 
 
@@ -31,7 +34,8 @@ def lumped(backend: Backend, flows: Anywhere, n_states: int) -> tuple[Device, li
         numbers = xp.cumsum(roots == xp.arange(size, dtype=np.int32)).astype(np.int32) - 1
         if (n_lumps := int(numbers[-1]) + 1) > 0.9 * size:
             break
-        rounds.append(Lumping(graph, numbers[roots]))
+        is_kept = not rounds or graph.nnz <= _MOST_KEPT
+        rounds.append(Lumping(graph if is_kept else None, numbers[roots]))
         graph = backend.contract(graph, rounds[-1].lumps, n_lumps)
     return graph, rounds
 
@@ -60,17 +64,20 @@ def state_of_items(backend: Backend, rounds: list[Lumping], n_items: int) -> Dev
 
 
 def spread_back(backend: Backend, rounds: list[Lumping], memberships: Anywhere, *, relax: bool) -> Device:
-    """Carry memberships from microstates to items, letting them diffuse a little in every round.
+    """Carry memberships from microstates to items, letting them diffuse a little in each kept round.
 
     Each step takes weighted means, so rows stay non-negative and keep their sums.
     """
     values = backend.resident(memberships)
     for finer in reversed(rounds):
-        values, flows = values[backend.resident(finer.lumps)], backend.resident(finer.flows)
+        values = values[backend.resident(finer.lumps)]
+        if finer.flows is None or not relax:
+            continue
+        flows = backend.resident(finer.flows)
         masses = row_sums(flows)
         (isolated,) = backend.xp.nonzero(masses == 0)
         kept, shares = values[isolated], 1 / backend.xp.maximum(masses, 1e-300)
-        for _ in range(_RELAXATIONS if relax else 0):
+        for _ in range(_RELAXATIONS):
             values = backend.scaled_product(flows, values, after=shares)
         values[isolated] = kept
     return values
