@@ -76,7 +76,7 @@ def written(path):
 
 @contextmanager
 def workers_of(who, warm_up):
-    """Yield the flags for warm one-thread workers, with one thread left to the client."""
+    """Yield the flags for warm one-thread workers."""
     if "worker" not in who:
         yield ()
         return
@@ -84,7 +84,7 @@ def workers_of(who, warm_up):
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=int(who[0]), env={"LOKY_MAX_CPU_COUNT": "1"}, **options) as cluster:
-        flags = ("--scheduler", cluster.scheduler_address, "--n-jobs", 1)
+        flags = ("--scheduler", cluster.scheduler_address)
         command([warm_up], warm_up.with_name("warm-up"), *flags)
         yield flags
 

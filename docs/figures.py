@@ -1,26 +1,38 @@
 """Draw the manual's pictures: python docs/figures.py"""
 
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
 
-from demo import tumours
-from gpucluster import MacrostateClustering, PottsClustering, Preparation
-from gpucluster.report import plots
+import gpucluster
+from demo import write_cells
 
 IMAGES = Path(__file__).with_name("images")
 
 
-def demo():
-    preparation = Preparation(preset="expression").set_output(transform="pandas")
-    samples = preparation.fit_transform(tumours()[0].T)
-    model = MacrostateClustering().fit(samples)
-    figure = Figure((11, 4.8), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    plots.heat_map(model, samples, left)
-    plots.certainty_map(model, samples, right)
-    return figure
+def report(path):
+    """Photograph the top of the report on the demo's cells. This needs Chromium."""
+    with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
+        folder = Path(name)
+        write_cells(folder)
+        gpucluster.cluster(
+            folder / "cells",
+            items="columns",
+            method="stochastic",
+            annotations=folder / "donors.tsv",
+            batch="donor",
+            gene_sets=folder / "types.gmt",
+            out=folder / "result",
+        )
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1100, "height": 1180})
+        page.goto((folder / "result" / "report.html").as_uri())
+        page.wait_for_selector("#legend li")
+        page.screenshot(path=path)
 
 
 def density():
@@ -32,7 +44,7 @@ def density():
             rng.normal((0.8, -1.3), (0.45, 0.2), (105, 2)),
         ]
     )
-    model = PottsClustering(affinity="gaussian", bandwidth="normal").fit(points)
+    model = gpucluster.PottsClustering(affinity="gaussian", bandwidth="normal").fit(points)
     grid = np.meshgrid(np.linspace(-3.5, 3, 150), np.linspace(-2.7, 2.5, 150))
     heights = np.exp(model.score_samples(np.stack(grid, axis=-1).reshape(-1, 2))).reshape(150, 150)
     figure = Figure((10, 4), layout="constrained")
@@ -48,5 +60,5 @@ def density():
 
 if __name__ == "__main__":
     IMAGES.mkdir(exist_ok=True)
-    for draw in (demo, density):
-        draw().savefig(IMAGES / f"{draw.__name__}.png", dpi=90)
+    report(IMAGES / "report.png")
+    density().savefig(IMAGES / "density.png", dpi=90)

@@ -192,8 +192,13 @@ class Clusterer(ClusterMixin, BaseEstimator):
     def splits_(self) -> pd.DataFrame:
         """A row for each split in `levels_`, with its p-value against one continuous cloud."""
         if self._splits is None:
-            self._splits = self._now(Deferred(splits_of, self._placed, self.levels_, self.labels_))
+            self._splits = self._now(Deferred(splits_of, self._tested, self.levels_, self.labels_))
         return self._splits
+
+    @property
+    def _tested(self) -> PlacedItems:
+        """The items as the test of the splits sees them."""
+        return self._placed
 
     @property
     def reason(self) -> str:
@@ -260,7 +265,7 @@ def levels_and_splits(run: Run, model: Clusterer) -> tuple[Host, pd.DataFrame]:
     with run.on_host("levels"):
         levels = model._levels.get(lambda: run)
     with run.on_host("significance"):
-        model._splits = splits_of(run, model._placed, levels, model.labels_)
+        model._splits = splits_of(run, model._tested, levels, model.labels_)
     return levels, model._splits
 
 

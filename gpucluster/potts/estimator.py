@@ -22,6 +22,7 @@ from gpucluster.potts.magnet import Magnet
 from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES
 from gpucluster.potts.scan import N_TEMPERATURES
 from gpucluster.structure.decision import Wishes
+from gpucluster.structure.levels import PlacedItems
 from gpucluster_backends.arrays import Anywhere, Host, fetch
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Sampler
@@ -187,6 +188,11 @@ class PottsClustering(Clusterer):
     @property
     def finds_modules(self) -> bool:
         return modules.are_sought(self.selection, self.affinity)
+
+    @property
+    def _tested(self) -> PlacedItems:
+        """Modules are picked from a background for being tight, so even chance ones would pass the test."""
+        return self._placed._replace(space=None) if self.finds_modules else self._placed
 
     def _wanted_temperatures(self) -> Host | int:
         if self.temperatures is None or isinstance(self.temperatures, int | np.integer):

@@ -122,7 +122,9 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
     if len(sizes) == 1:
         sentences.append("Any finer level below only shows how one cloud could be cut.")
     elif made.empty:
-        sentences.append("Without distances between the items, the splits could not be tested.")
+        sentences.append(
+            "The splits were not tested: that needs distances, and clusters without a background."
+        )
     elif n_gaps == len(made):
         sentences.append("Every split between them is a real gap in the data.")
     elif n_gaps:

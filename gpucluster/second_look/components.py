@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.preparation.principal import FEWEST_COMPONENTS
-from gpucluster.second_look.profiles import Measurements, Profiles
+from gpucluster.second_look.profiles import Profiles
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster.structure.covariance import chance_margin
-from gpucluster_backends.arrays import Device, Host, densified, is_sparse, take_rows
+from gpucluster_backends.arrays import Device, Host, densified, take_rows
 from gpucluster_backends.protocol import Backend
 
 N_FEATURES = 500
@@ -37,20 +37,6 @@ def own_features(profiles: Profiles, *, are_counts: bool) -> OwnFeatures:
     numbers = np.sort(np.argsort(-scores, axis=1, kind="stable")[:, :N_FEATURES], axis=1)
     means, variances = (np.take_along_axis(table, numbers, axis=1) for table in (means, variances))
     return OwnFeatures(numbers, means, np.where(variances > 0, np.maximum(variances, 1e-300) ** -0.5, 0))
-
-
-def own_rows(backend: Backend, source: Measurements, items: Host, groups: Host, numbers: Host) -> Device:
-    """Read some ascending items in one pass, and keep of each the features `numbers[group]`."""
-    places = np.full((len(numbers), len(source.usable)), -1, np.int32)
-    np.put_along_axis(places, numbers, np.arange(numbers.shape[1], dtype=np.int32), axis=1)
-
-    def of_block(part: slice) -> Device:
-        block, own = source.block(backend, items[part]), backend.to_device(groups[part].astype(np.int32))
-        if is_sparse(block):
-            return backend.own_columns(block, own, backend.resident(places), numbers.shape[1])
-        return backend.xp.take_along_axis(block, backend.resident(numbers)[own], axis=1)
-
-    return backend.stacked(backend.each(of_block, source.blocks(backend, items)))
 
 
 def own_scores(

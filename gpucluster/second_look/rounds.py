@@ -1,6 +1,6 @@
 """Split every cluster at its own gaps, gather the pieces, and look again until nothing more splits.
 
-A round reads the rows of the clusters that are still open once, and if it finds pieces, all rows once more.
+A round reads the open clusters in at most two passes, and if it finds pieces, all rows once more.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from gpucluster.execution.run import Run
 from gpucluster.second_look.components import N_FEATURES, OwnFeatures, own_features
 from gpucluster.second_look.gathering import Likelihoods, drawn, homes, likelihoods
 from gpucluster.second_look.profiles import Profiles, after_moves, profiles_of
+from gpucluster.second_look.reading import OwnRows, Wave, in_few_passes
 from gpucluster.second_look.splitting import Search, split_wave
 from gpucluster_backends.arrays import Host, is_sparse
 
@@ -32,12 +33,12 @@ class SecondLook(NamedTuple):
     are_counts: bool
 
 
-def _waves(search: Search, sizes: Host, clusters: list[int]) -> list[tuple[tuple[int, ...]]]:
+def _waves(search: Search, sizes: Host, clusters: list[int]) -> list[Wave]:
     values = search.source.values
     # A cluster's own features are several times as full as the others.
     fullness = min(1.0, 6 * values.size / (values.shape[0] * values.shape[1])) if is_sparse(values) else 1.0
     turns = (np.cumsum(sizes[clusters]) - sizes[clusters]) * fullness * N_FEATURES // _WAVE_ENTRIES
-    return [(tuple(np.array(clusters)[turns == turn].tolist()),) for turn in np.unique(turns)]
+    return [tuple(np.array(clusters)[turns == turn].tolist()) for turn in np.unique(turns)]
 
 
 def _split(
@@ -49,8 +50,11 @@ def _split(
     waves, divided = _waves(search, profiles.sizes, clusters), labels.copy()
     rests: dict[int, int] = {}
     p_values: dict[int, float] = {}
-    found = dict(run.batches("second look", split_wave, (search, labels, features), waves))
-    for at, (wave,) in enumerate(waves):
+    # A worker may get any wave, so it reads each by itself.
+    passes = [[wave] for wave in waves] if run.has_workers else in_few_passes(waves)
+    reader = OwnRows(search.source, labels, features, passes)
+    found = dict(run.batches("second look", split_wave, (search, reader), [(wave,) for wave in waves]))
+    for at, wave in enumerate(waves):
         items, (parts, chances) = np.flatnonzero(np.isin(labels, wave)), found[at]
         for cluster, part in np.unique(np.column_stack([labels[items], parts])[parts > 0], axis=0).tolist():
             piece = len(profiles.sizes) + len(rests)

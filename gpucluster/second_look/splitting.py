@@ -7,9 +7,10 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.second_look.components import OwnFeatures, own_rows, own_scores
+from gpucluster.second_look.components import OwnFeatures, own_scores
 from gpucluster.second_look.dips import confirmed, held_out_scores
 from gpucluster.second_look.profiles import Measurements
+from gpucluster.second_look.reading import OwnRows, Wave
 from gpucluster.structure.grouping import Items, at_plain_gaps
 from gpucluster.structure.looks import graphs_of
 from gpucluster_backends.arrays import Device, Host, take_rows
@@ -30,11 +31,10 @@ class Search(NamedTuple):
 
 
 def _scores(
-    backend: Backend, search: Search, items: Host, groups: Host, features: list[OwnFeatures]
+    backend: Backend, search: Search, rows: Device, items: Host, groups: Host, features: list[OwnFeatures]
 ) -> list[tuple[Device, Device] | None]:
     """Return each group's rows in its own features, and their scores; None if all is noise."""
     source = search.source
-    rows = own_rows(backend, source, items, groups, np.array([own.numbers for own in features]))
     without_offsets = search.by_correlation and source.depths is None
 
     def of_group(group: int) -> tuple[Device, Device] | None:
@@ -54,19 +54,14 @@ def _spans_batches(parts: Host, batches: Host) -> bool:
     return bool(np.minimum(shares[1:], shares[0]).sum(axis=1).min() > 0.5)
 
 
-def split_wave(
-    backend: Backend,
-    search: Search,
-    labels: Host,
-    features: dict[int, OwnFeatures],
-    clusters: tuple[int, ...],
-) -> tuple[Host, Host]:
+def split_wave(backend: Backend, search: Search, reader: OwnRows, clusters: Wave) -> tuple[Host, Host]:
     """Return each item's part, largest first, for the items of some clusters, and each cluster's p-value."""
+    labels, features = reader.labels, reader.features
     items = np.flatnonzero(np.isin(labels, clusters))
     groups, own = np.searchsorted(clusters, labels[items]), [features[cluster] for cluster in clusters]
     parts, p_values = np.zeros(len(items), np.int32), np.full(len(clusters), np.nan)
     with Run.within(backend) as run:
-        scored = run.stage("scores", _scores, search, items, groups, own)
+        scored = run.stage("scores", _scores, search, reader.of(backend, clusters), items, groups, own)
         signals = {group: pair for group, pair in enumerate(scored) if pair is not None}
         looks = [
             Items(DenseSpace(scores), None, *np.ones((2, len(scores)))) for _, scores in signals.values()

@@ -112,6 +112,7 @@ def test_unnamed_features_must_be_as_many_and_anndata_has_cells_as_rows(tmp_path
 
 @pytest.mark.parametrize("fitted", [0, 1])
 @pytest.mark.filterwarnings("ignore:.*items get -1")
+@pytest.mark.slow
 def test_one_run_of_three_cell_lines_predicts_another(fitted):
     values, truth, batches = public_matrix("cells/tian_3lines")
     runs = pd.factorize(batches)[0]

@@ -113,6 +113,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's l
 
 
 @linux_only
+@pytest.mark.slow
 def test_every_kernel_is_clean_under_address_sanitizer():
     from gpucluster_backends.cuda.sources import kernel_files
 
@@ -123,6 +124,7 @@ def test_every_kernel_is_clean_under_address_sanitizer():
 
 
 @linux_only
+@pytest.mark.slow
 def test_planted_overrun_is_caught_with_its_line():
     result = under_address_sanitizer(
         "FOR_EACH_THREAD(entry, n_items * width)", "FOR_EACH_THREAD(entry, n_items * width + 1)"

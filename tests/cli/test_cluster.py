@@ -283,6 +283,7 @@ def test_doctor_tells_the_causes_apart(command, machine, cause):
         command("doctor", "--require-gpu", code=1)
 
 
+@pytest.mark.slow
 def test_doctor_passes_a_sound_device_and_fails_a_faulty_one(command, monkeypatch):
     monkeypatch.setattr(parity, "N_ITEMS", 270)
     with emulated_cuda(n_devices=2):

@@ -111,6 +111,7 @@ def stored(tmp_path):
     return tmp_path / "x.npy", truth
 
 
+@pytest.mark.slow
 def test_workers_read_their_own_blocks_and_do_the_heavy_stages(client, stored, monkeypatch):
     options = {"n_features": 80, "method": "stochastic", "set": {"neighbor_search": "approximate"}}
     expected = gpucluster.cluster(stored[0], **options)

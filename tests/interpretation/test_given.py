@@ -36,6 +36,7 @@ def test_names_and_items_in_no_cluster_are_kept(command):
 
 
 @pytest.mark.filterwarnings("ignore:The clusters follow")
+@pytest.mark.slow
 def test_b_cells_and_monocytes_are_apart():
     values, kinds = public_matrix("cells/pbmc3k")[0], pd.Series(np.load(public_file("cells/pbmc3k.npz"))["y"])
     found = gpucluster.cluster(values, given=kinds.to_numpy()).methods["given"]

@@ -36,6 +36,7 @@ def scanpys(cells):
 
 @pytest.mark.parametrize("is_dense", [False, True])
 @pytest.mark.parametrize(("exactly_up_to", "tolerance"), [(10**9, 1e-3), (0, 0.03)])
+@pytest.mark.slow
 def test_against_scanpy(cells, scanpys, backend, monkeypatch, is_dense, exactly_up_to, tolerance):
     monkeypatch.setattr(ranks, "_RANKED_EXACTLY", exactly_up_to)
     data = anndata.AnnData(cells.X.toarray(), cells.obs, cells.var) if is_dense else cells

@@ -19,7 +19,8 @@ from gpucluster.interpretation import ranks
 from gpucluster.io.formats import hdf5
 from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions
-from gpucluster_backends.arrays import densified
+from gpucluster.second_look.reading import OwnRows
+from gpucluster_backends.arrays import densified, fetch
 from gpucluster_backends.matrices import RowSource
 from tests.data import counted_cells, with_a_hidden_kind
 
@@ -117,6 +118,36 @@ def test_backed_and_dask_input(folder, never_whole):
         never_whole.clear()
         assert gpucluster.cluster(data, memory_limit=TIGHT).labels.tolist() == KINDS.tolist()
         assert len(never_whole) > 3
+
+
+@pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
+def test_the_second_look_reads_a_file_in_two_passes_however_many_clusters(
+    tmp_path, monkeypatch, backend, wrap
+):
+    truth = np.arange(600) % 6
+    rates = np.exp(np.random.default_rng(0).normal(-1, 1, (6, 300)))
+    anndata.AnnData(wrap(np.random.default_rng(1).poisson(rates[truth]).astype(np.float32))).write_h5ad(
+        tmp_path / "x.h5ad"
+    )
+    monkeypatch.setattr("gpucluster.second_look.rounds._WAVE_ENTRIES", 1)
+    monkeypatch.setattr(
+        "gpucluster_backends.cuda.backend.CudaBackend.keeps", lambda _, own: not isinstance(own, RowSource)
+    )
+    passes, waves, read, of = [], [], OwnRows._read, OwnRows.of
+
+    def compared(reader, backend, wave):
+        alone = read(reader, backend, wave, lambda items, rows: densified(fetch(rows)))
+        rows = of(reader, backend, wave)
+        waves.append(np.array_equal(densified(fetch(rows)), np.vstack(alone)))
+        return rows
+
+    monkeypatch.setattr(OwnRows, "_read", lambda *given: passes.append(given[2]) or read(*given))
+    monkeypatch.setattr(OwnRows, "of", compared)
+    assert (
+        gpucluster.cluster(tmp_path / "x.h5ad", memory_limit=TIGHT, backend=backend).labels.tolist()
+        == truth.tolist()
+    )
+    assert (passes, waves) == ([(0, 1, 2), (3, 4, 5)], [True] * 6)
 
 
 def test_gaps_infinity_and_the_second_look(tmp_path, never_whole):

@@ -46,10 +46,12 @@ def test_a_module_larger_than_a_neighbourhood_keeps_its_fainter_genes(rng):
     truth = np.repeat([0, 1, -1], [90, 60, 600])
     shared = rng.normal(size=(3, 200))[truth] * (truth >= 0)[:, None]
     values = shared * rng.uniform(0.6, 1.5, (len(truth), 1)) + rng.normal(size=shared.shape)
-    labels = gpucluster.cluster(values, preset="genes", method="potts").labels.to_numpy()
+    found = gpucluster.cluster(values, preset="genes", method="potts").methods["potts"]
+    assert found.splits["p_value"].isna().tolist() == [True] * max(1, len(found.splits))
+    labels = found.labels.to_numpy()
     for module in (0, 1):
-        found = labels == np.median(labels[truth == module])
-        assert (found & (truth == module)).sum() > 0.95 * (found | (truth == module)).sum()
+        own = labels == np.median(labels[truth == module])
+        assert (own & (truth == module)).sum() > 0.95 * (own | (truth == module)).sum()
 
 
 def test_lifetime_finds_the_modules_of_real_genes():

@@ -135,6 +135,7 @@ def test_bandwidth_samplers_match_numerical_integration(prior, rng):
 
 
 @pytest.mark.parametrize("features", ["", "+avx,+avx2"])
+@pytest.mark.slow
 def test_a_cpu_with_narrower_vectors_gives_the_same_bits(tmp_path, features):
     if features and not llvmlite.binding.get_host_cpu_features().get("avx512f"):
         pytest.skip("this processor has nothing wider than AVX2")

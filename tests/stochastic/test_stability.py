@@ -36,6 +36,7 @@ def test_a_group_apart_is_stable_and_cuts_of_a_continuum_are_not(backend, rng):
     np.testing.assert_array_equal(model.labels_, StochasticClustering(backend="cpu").fit_predict(values))
 
 
+@pytest.mark.slow
 def test_on_average_it_is_what_independent_fits_show(rng):
     names, errors = ("armstrong-2002-v2", "golub-1999-v2", "garber-2001", "west-2001"), []
     for values in (

@@ -79,6 +79,7 @@ def test_ruspini_by_shared_neighbours(backend):
 
 
 @pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.slow
 def test_leukaemia_by_nmf(backend, k):
     values, truth = public("papers/golub_brunet")
     seeds = range(20 if backend == "cpu" else 1)

@@ -22,6 +22,7 @@ def fitted(values, raw=False, **settings):
     return models
 
 
+@pytest.mark.slow
 def test_plain_clusters_of_any_number_and_size():
     for name, values, truth, raw in planted.obvious(seed=2):
         assert min(adjusted_rand_score(truth, model.labels_) for model in fitted(values, raw)) >= 0.95, name
@@ -46,6 +47,7 @@ def test_more_touching_clusters_than_one_look_has_modes_for(rng):
     assert adjusted_rand_score(truth, model.labels_) > 0.9
 
 
+@pytest.mark.slow
 def test_clusters_that_overlap_in_many_dimensions():
     values, truth = genes(20_000, 50)
     for model in [*fitted(values), MacrostateClustering(n_clusters=12).fit(values)]:
@@ -128,6 +130,7 @@ def test_covariance_is_told_from_uneven_noise(run, rng, shape):
     assert found == [False, True]
 
 
+@pytest.mark.slow
 def test_no_cluster_takes_half_the_genes_or_all_the_cell_types():
     for values in (public("papers/spellman")[0], public_matrix("hard/ecoli_precise")[0]):
         for model in fitted(values[np.isnan(values).mean(axis=1) < 0.5], raw=True):

@@ -1,0 +1,72 @@
+"""Read the rows of a wave's clusters, each in its cluster's own features.
+
+A cluster's rows are scattered over a file, so fetching them costs a whole pass. A matrix on disk is
+therefore read for many waves at once, and their few features are held until each has had its turn.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpucluster.second_look.components import OwnFeatures
+from gpucluster.second_look.profiles import Measurements
+from gpucluster_backends.arrays import Device, Host, HostMatrix, fetch, is_sparse
+from gpucluster_backends.matrices import stacked_rows
+from gpucluster_backends.protocol import Backend, R
+
+Wave = tuple[int, ...]
+
+_PASSES = 2
+"""One pass would hold more than the first look did."""
+
+
+def in_few_passes(waves: list[Wave]) -> list[list[Wave]]:
+    step = -(-len(waves) // _PASSES)
+    return [waves[at : at + step] for at in range(0, len(waves), step)]
+
+
+@dataclass(frozen=True, eq=False)
+class OwnRows:
+    source: Measurements
+    labels: Host
+    features: dict[int, OwnFeatures]
+    passes: list[list[Wave]]
+    """The waves that are read together."""
+    _held: dict[Wave, list[HostMatrix]] = field(default_factory=dict)
+
+    def _read(self, backend: Backend, clusters: Wave, use: Callable[[Host, Device], R]) -> list[R]:
+        """Return `use(items, rows)` for each block of some clusters' items."""
+        items, numbers = (
+            np.flatnonzero(np.isin(self.labels, clusters)),
+            np.array([self.features[cluster].numbers for cluster in clusters]),
+        )
+        places = np.full((len(numbers), len(self.source.usable)), -1, np.int32)
+        np.put_along_axis(places, numbers, np.arange(numbers.shape[1], dtype=np.int32), axis=1)
+
+        def of_block(part: slice) -> R:
+            block = self.source.block(backend, items[part])
+            own = backend.to_device(np.searchsorted(clusters, self.labels[items[part]]).astype(np.int32))
+            if is_sparse(block):
+                rows = backend.own_columns(block, own, backend.resident(places), numbers.shape[1])
+            else:
+                rows = backend.xp.take_along_axis(block, backend.resident(numbers)[own], axis=1)
+            return use(items[part], rows)
+
+        return backend.each(of_block, self.source.blocks(backend, items))
+
+    def of(self, backend: Backend, wave: Wave) -> Device:
+        """Return the rows of a wave's items, in ascending order."""
+        waves = next(waves for waves in self.passes if wave in waves)
+        if len(waves) == 1 or backend.keeps(self.source.values):
+            return backend.stacked(self._read(backend, wave, lambda items, rows: rows))
+
+        def by_wave(items: Host, rows: Device) -> list[HostMatrix]:
+            fetched = fetch(rows)
+            return [fetched[np.flatnonzero(np.isin(self.labels[items], own))] for own in waves]
+
+        if wave not in self._held:
+            self._held.clear()
+            blocks = self._read(backend, sum(waves, ()), by_wave)
+            self._held.update(zip(waves, map(list, zip(*blocks, strict=True)), strict=True))
+        return backend.to_device(stacked_rows(self._held[wave]))
