@@ -11,10 +11,15 @@ from gpucluster_backends.arrays import Host
 
 def tight_groups(distances: Host, n_dimensions: int, needed: int) -> Host | None:
     """Return the finest single-linkage partition whose groups are tight, given condensed `distances`."""
+    merges = linkage(distances, "single")
+    n_items = len(merges) + 1
+    # The usual case, quickly: no group is narrower than its last merge, and none may be a single item.
+    heights = merges[np.flatnonzero(merges[:, :2].min(axis=1) < n_items)[-1] :, 2]
+    if not (heights[1:] > constants.BARELY_APART * heights[:-1]).any():
+        return None
     square = squareform(distances)
-    n_items = len(square)
     labels, widest = np.arange(n_items), 0.0
-    for step, (left, right, height, _) in enumerate(linkage(distances, "single")):
+    for step, (left, right, height, _) in enumerate(merges):
         ratio = (
             constants.BARELY_APART
             if n_dimensions * step >= constants.MANY_COINCIDENCES + needed
