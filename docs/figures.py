@@ -29,7 +29,7 @@ def report(path):
             out=folder / "result",
         )
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1100, "height": 1180})
+        page = browser.new_page(viewport={"width": 1100, "height": 915})
         page.goto((folder / "result" / "report.html").as_uri())
         page.wait_for_selector("#legend li")
         page.screenshot(path=path)

@@ -17,7 +17,7 @@ def stored(command):
     shutil.copytree(Path(__file__).with_name("format_3"), ".", dirs_exist_ok=True)
 
 
-@pytest.mark.filterwarnings("ignore:1 of 2 items get -1")
+@pytest.mark.filterwarnings("ignore:5 of 29 items get -1", "ignore:The new values look like")
 def test_a_result_folder_opens_whole_and_predicts_as_it_did():
     gpucluster.load("result").write("copy")
     assert gpucluster.load("result").run == json.loads(Path("result/run.json").read_text())
