@@ -122,7 +122,7 @@ def test_a_job_file_takes_every_flag(command):
         "input: x.tsv\nn-clusters: 2\nforce: yes\nexport: cls\nset: {min_gap: 1e1}\n", encoding="utf-16"
     )
     job = read_job(Path("job.yaml"))
-    assert set(vars(job)) == {"input", *(flag.name for flag in (*CONTROL, *SETTINGS))}
+    assert set(vars(job)) == {"input", "input_sha256", *(flag.name for flag in (*CONTROL, *SETTINGS))}
     assert (job.n_clusters, job.force, job.export, job.set) == (
         2,
         True,

@@ -129,7 +129,8 @@ def test_a_large_set_is_probed_unless_it_has_very_few_features(monkeypatch, n_fe
     found = nearest_neighbors(run, space_of(values), 10, "auto").indices
     exact = KDTree(values).query(values, 11)[1][:, 1:]
     assert (found[:, :, None] == exact[:, None, :]).any(axis=2).mean() > 0.9
-    assert any("k-d tree" in stage["stage"] for stage in run.stages) == by_tree
+    # Only the shortlists of probed cells are ranked afterwards.
+    assert ("ranking" in [stage["stage"] for stage in run.stages]) != by_tree
 
 
 @pytest.mark.parametrize(
