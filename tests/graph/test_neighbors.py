@@ -126,6 +126,7 @@ def test_approximate_search_finds_nearly_all_on_any_number_of_threads(size, apar
 def test_a_large_set_is_probed_unless_it_has_very_few_features(monkeypatch, n_features, by_tree):
     values, run = blobs((1500,) * 4, n_features, 3)[0], Run(select_backend("cpu"))
     monkeypatch.setattr("gpucluster.graph.neighbors._PROBE_FROM", len(values))
+    monkeypatch.setattr("gpucluster.graph.neighbors.suits_tree", lambda space: True)  # as for a million items
     found = nearest_neighbors(run, space_of(values), 10, "auto").indices
     exact = KDTree(values).query(values, 11)[1][:, 1:]
     assert (found[:, :, None] == exact[:, None, :]).any(axis=2).mean() > 0.9
