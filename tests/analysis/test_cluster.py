@@ -73,11 +73,11 @@ def test_many_items_are_streamed_to_components(backend, monkeypatch):
     data = counted_cells(KINDS)
     result = gpucluster.cluster(data, backend=backend)
     assert "50 principal components" in result.run["preparation"][-1]
-    assert (
-        result.labels.tolist()
-        == result.predict(data)["cluster"].clip(lower=result.labels).tolist()
-        == KINDS.tolist()
-    )
+    assert result.labels.tolist() == KINDS.tolist()
+    predicted = result.predict(data)["cluster"].to_numpy()
+    is_assigned = predicted >= 0
+    assert is_assigned.mean() >= 0.98  # a cluster's limit leaves out up to 1% of its own members
+    assert predicted[is_assigned].tolist() == KINDS[is_assigned].tolist()
     places = {stage["stage"]: stage["backend"] for stage in result.run["stages"]}
     assert {places[name] for name in ("preparation", "principal components", "markers")} == {backend}
 
