@@ -1,6 +1,7 @@
 """The table of bad input in docs/api.md, for every estimator on every backend."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.neighbors import kneighbors_graph
 
+import gpucluster
 from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
 from gpucluster.spectrum import lanczos, modes
 from gpucluster.stochastic import perron
@@ -176,3 +178,23 @@ def test_lists_of_neighbours_are_taken_as_scikit_learn_takes_them(make, setting,
     np.testing.assert_array_equal(
         make(**{setting: "precomputed"}).fit_predict(kneighbors_graph(VALUES, 12, mode=mode)), TRUTH
     )
+
+
+@pytest.mark.parametrize("n_jobs", [1, 3])
+def test_numpys_remarks_on_rs_missing_value_stay_inside(backend, rng, n_jobs):
+    values = rng.normal(size=(200, 40))
+    values.view("u8")[3, 4] = 0x7FF00000000007A2  # R's NA, a signalling NaN
+    with warnings.catch_warnings(), np.errstate(all="raise"):
+        warnings.simplefilter("error", RuntimeWarning)
+        result = gpucluster.cluster(values, preset="genes", backend=backend, n_jobs=n_jobs)
+        gpucluster.Preparation(preset="genes", backend=backend).fit(values)
+    assert "Filled 1 missing" in " ".join(result.run["preparation"])
+    assert result.run["warnings"] == []
+
+
+def test_a_librarys_error_is_not_blamed_on_the_user(command, monkeypatch):
+    np.save("x.npy", np.eye(9))
+    monkeypatch.setattr("gpucluster.analysis.pipeline.run_record", lambda *_: np.ones(2) + np.ones(3))
+    with pytest.raises(ValueError, match="broadcast") as caught:
+        command("cluster", "x.npy")
+    assert "fault in gpucluster" in caught.value.__notes__[0]

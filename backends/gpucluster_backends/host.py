@@ -7,6 +7,8 @@ from pathlib import Path
 import joblib
 import psutil
 
+from gpucluster_backends.errors import JobTooLargeError
+
 _CGROUP = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _LEAST_LIMIT = 1 << 29
@@ -85,7 +87,3 @@ def require_memory(n_bytes: float, what: str, cure: str) -> None:
             f"{what} needs about {n_bytes / 1e9:.3g} GB of memory, and the limit here is "
             f"{memory_limit() / 1e9:.3g} GB. {cure}"
         )
-
-
-class JobTooLargeError(MemoryError, ValueError):
-    """A job was refused before it started, because it cannot fit in memory."""

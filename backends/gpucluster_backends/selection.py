@@ -11,6 +11,7 @@ from pathlib import Path
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.cuda.backend import CudaBackend
 from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import thread_count
 from gpucluster_backends.protocol import Backend
 
@@ -48,7 +49,7 @@ def parse_backend(setting: object) -> tuple[str, int | None]:
     """Split a setting into its kind and its device number."""
     match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", setting) if isinstance(setting, str) else None
     if match is None:
-        raise ValueError(f"backend must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {setting!r}.")
+        raise InputError(f"backend must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {setting!r}.")
     return match[0].partition(":")[0], None if match[1] is None else int(match[1])
 
 

@@ -31,6 +31,7 @@ from gpucluster_backends.arrays import (
     squared_lengths,
     take_rows,
 )
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
 _MOST_ABSENT = 0.5
@@ -204,14 +205,14 @@ def _matched_features(model: Assigner, given: list[str]) -> tuple[Host, list[str
     """Return each fitted feature's place among the given ones, and the needed ones that are absent."""
     wanted, kept = model.feature_ids.tolist(), model.steps.features
     if len(given) != len(wanted) and given == numbered(len(given)) and wanted == numbered(len(wanted)):
-        raise ValueError(
+        raise InputError(
             f"The new data has {len(given):,} features without names, and the fit had {len(wanted):,}. "
             "Give the same width, or name the features of both."
         )
     places = keyed(given).get_indexer(keyed(wanted))
     absent = [wanted[at] for at in kept[places[kept] < 0]]
     if len(absent) > _MOST_ABSENT * len(kept):
-        raise ValueError(
+        raise InputError(
             f"{len(absent):,} of the {len(kept):,} features that the clusters rest on are absent "
             f"({listing(absent)}); the new data has {listing(given)}. It must be laid out as the original "
             "was, with ids of the same kind."

@@ -18,6 +18,7 @@ from gpucluster.structure.grouping import Items, graph_of_neighbors
 from gpucluster.structure.levels import every_merge
 from gpucluster.structure.significance import splits_of
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.errors import InputError
 
 _MOST_LEVELS = 30
 
@@ -33,7 +34,7 @@ def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
     spelt = class_names(column)
     names = sorted(set(spelt.dropna()) - {"-1"}, key=_in_natural_order)
     if not 1 <= len(names) <= len(column) / 2:
-        raise ValueError(
+        raise InputError(
             f"--given needs a column of clusters, but {column.name!r} has {len(names):,} different values "
             f"for {len(column):,} items."
         )
@@ -46,7 +47,7 @@ def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) ->
     sample = denoised(run, run.stage("items", distinct_sample, items.values, weights, job.metric, None))
     own = labels[sample.rows]
     if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
-        raise ValueError(
+        raise InputError(
             f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."
         )
     graph = graph_of_neighbors(

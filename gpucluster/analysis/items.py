@@ -34,6 +34,7 @@ from gpucluster_backends.arrays import (
     kept_rows,
     take_rows,
 )
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
 
@@ -102,7 +103,7 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
         or job.batch is not None
         or any(getattr(job, name) for name in (*_STEPS[1:], "n_components"))
     ):
-        raise ValueError(
+        raise InputError(
             "Precomputed input and labelings are used as given: leave out the preparation flags."
         )
     return PreparedItems(
@@ -157,7 +158,7 @@ def _usable_rows(
 ) -> Host:
     usable = (facts.missing <= max_missing) & (facts.missing < 1)
     if usable.sum() < 2:
-        raise ValueError(
+        raise InputError(
             f"Nearly all items have over {max_missing:.0%} of their values missing. Raise --max-missing."
         )
     if not usable.all():
@@ -175,7 +176,7 @@ def _usable_rows(
         )
         usable &= ~constant
     if usable.sum() < 2:
-        raise ValueError(
+        raise InputError(
             "Nearly all items are constant or empty, so they correlate with nothing. Give --preset none."
         )
     return np.flatnonzero(usable)

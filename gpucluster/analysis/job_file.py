@@ -8,6 +8,7 @@ import yaml
 
 from gpucluster.analysis.job import Job, names_in, paths_in, settings_of
 from gpucluster.analysis.options import Options, StrictLoader, checked_options, completed, with_default_out
+from gpucluster_backends.errors import InputError
 
 FORMAT_VERSION = 1
 
@@ -22,16 +23,16 @@ def read_job(path: Path, overrides: Options | None = None) -> Job:
         if guesses:  # their advice, --encoding, is for the input and not for the job
             click.echo(f"{path} was read as Windows-1252. If names look wrong, save it as UTF-8.", err=True)
         if not isinstance(content, dict):
-            raise ValueError("A job is a list of 'key: value' lines, such as 'input: data.tsv'.")
+            raise InputError("A job is a list of 'key: value' lines, such as 'input: data.tsv'.")
         if content.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-            raise ValueError(
+            raise InputError(
                 f"This gpucluster reads jobs of format_version {FORMAT_VERSION}. Upgrade to run this one."
             )
         given = checked_options(content)
         if "input" not in given:
-            raise ValueError("The key 'input' is missing: name the file to cluster.")
+            raise InputError("The key 'input' is missing: name the file to cluster.")
     except (yaml.YAMLError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from error
+        raise InputError(f"{path}: {error}") from error
     return with_default_out(completed(given | (overrides or {}), path.parent))
 
 

@@ -16,6 +16,7 @@ from gpucluster.io.joins import joined_frame
 from gpucluster.io.reading import naming
 from gpucluster.io.table import Table, listing
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.errors import InputError
 
 
 class Known(NamedTuple):
@@ -65,9 +66,9 @@ def _check_batches(batches: list[pd.Series], protected: pd.Series | None) -> Non
     for column in batches:
         settings.batch_codes(column, len(column))
         if protected is not None and protected.name == column.name:
-            raise ValueError(f"{column.name!r} is given to both --batch and --protect. Choose one.")
+            raise InputError(f"{column.name!r} is given to both --batch and --protect. Choose one.")
     if protected is not None and protected.nunique() > len(protected) / 2:
-        raise ValueError(f"--protect needs classes, but nearly every item has its own {protected.name!r}.")
+        raise InputError(f"--protect needs classes, but nearly every item has its own {protected.name!r}.")
 
 
 def _annotations_of(job: Job, table: Table) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -100,7 +101,7 @@ def _listed_classes(text: str, classes: set[str], column: str) -> list[str]:
     while words:
         ends = [end for end in range(len(words), 0, -1) if ",".join(words[:end]).strip() in classes]
         if not ends:
-            raise ValueError(
+            raise InputError(
                 f"--subset: no item has {words[0].strip()!r} in {column!r}, which holds: "
                 f"{listing(sorted(classes), 12)}."
             )

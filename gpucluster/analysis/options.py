@@ -12,6 +12,7 @@ import yaml
 
 from gpucluster.analysis.flags import FLAGS, METHODS
 from gpucluster.analysis.job import IN_MEMORY, Job, names_in, paths_in
+from gpucluster_backends.errors import InputError
 
 Options = dict[str, Any]
 """Some of a job's fields, as they were given."""
@@ -31,7 +32,7 @@ class StrictLoader(yaml.SafeLoader):
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value]
         if repeated := [key for key in keys if keys.count(key) > 1]:
-            raise ValueError(f"The key {repeated[0]!r} is given more than once.")
+            raise InputError(f"The key {repeated[0]!r} is given more than once.")
         return super().construct_mapping(node, deep)
 
 
@@ -40,9 +41,9 @@ StrictLoader.add_implicit_resolver(
 )
 
 
-def unknown_name(what: str, name: object, known: Any) -> ValueError:
+def unknown_name(what: str, name: object, known: Any) -> InputError:
     nearest = difflib.get_close_matches(str(name), list(known), 1, 0.5)
-    return ValueError(
+    return InputError(
         f"Unknown {what} {name!r}. "
         + (f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}.")
     )
@@ -61,7 +62,7 @@ def _assignments(pairs: Any) -> dict[str, Any]:
         except yaml.YAMLError:
             equals = ""
         if not equals:
-            raise ValueError(f"--set takes NAME=VALUE, such as n_sweeps=500 or k_values=[2,3], not {pair!r}.")
+            raise InputError(f"--set takes NAME=VALUE, such as n_sweeps=500 or k_values=[2,3], not {pair!r}.")
     return parsed
 
 
@@ -74,7 +75,7 @@ def bytes_in(size: str | None) -> int | None:
         found[2].lower() or " "
     )
     if not n_bytes or n_bytes < 1000:
-        raise ValueError(f"--memory-limit takes a size such as 4GB or 500MB, not {size!r}.")
+        raise InputError(f"--memory-limit takes a size such as 4GB or 500MB, not {size!r}.")
     return int(n_bytes)
 
 
@@ -85,15 +86,15 @@ def completed(given: Options, base: Path) -> Job:
     if isinstance(options["batch"], tuple) and len(options["batch"]) < 2:
         options["batch"] = options["batch"][0] if options["batch"] else None
     if options["protect"] is not None and options["batch"] is None:
-        raise ValueError("--protect says what --batch must leave alone, so give --batch too.")
+        raise InputError("--protect says what --batch must leave alone, so give --batch too.")
     if options["given"] is not None and (
         options["method"] != METHODS[0] or options["n_clusters"] or options["resolution"]
     ):
-        raise ValueError(
+        raise InputError(
             "--given takes the clusters as they are: leave out --method, --n-clusters and --resolution."
         )
     if options["subset"] is not None and not re.fullmatch(r"(?s)[^=]+=.+", options["subset"]):
-        raise ValueError(f"--subset takes COLUMN=A,B, such as cluster=0,2, not {options['subset']!r}.")
+        raise InputError(f"--subset takes COLUMN=A,B, such as cluster=0,2, not {options['subset']!r}.")
     for name in _PATHS:
         if isinstance(options[name], str | os.PathLike):
             options[name] = (base / Path(options[name]).expanduser()).resolve()
@@ -123,13 +124,13 @@ def _converted(name: str, value: Any) -> Any:
     many = flag is not None and flag.multiple
     entries = value if many and isinstance(value, list | tuple) else [value]
     if any(isinstance(entry, list | dict) for entry in entries):
-        raise ValueError(f"{name} takes a single value, not {value!r}.")
+        raise InputError(f"{name} takes a single value, not {value!r}.")
     try:
         values = tuple(
             (flag.type if flag else click.STRING).convert(str(entry), None, None) for entry in entries
         )
     except click.BadParameter as error:
-        raise ValueError(f"{name}: {error.message}") from error
+        raise InputError(f"{name}: {error.message}") from error
     return values if many else values[0]
 
 
@@ -156,7 +157,7 @@ def job_of_options(data: Any, options: Options, base: Path) -> Job:
     }
     given = checked_options({name: value for name, value in options.items() if name not in objects})
     if "input" in given:
-        raise ValueError("The data is the first argument, so the option 'input' is not needed.")
+        raise InputError("The data is the first argument, so the option 'input' is not needed.")
     job = completed(given | objects | {"input": data}, base)
     if isinstance(options.get("labels"), str) and options["labels"] in getattr(
         getattr(data, "obs", data), "columns", ()

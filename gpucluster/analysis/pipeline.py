@@ -37,6 +37,7 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
 from gpucluster.report.data import ReportData
+from gpucluster_backends.errors import InputError
 
 Say = Callable[[str], None]
 
@@ -44,11 +45,11 @@ Say = Callable[[str], None]
 def _check_input(job: Job, source: Input, n_methods: int) -> None:
     table = source.table
     if len(table.rows) < 2:
-        raise ValueError(
+        raise InputError(
             f"There is only {len(table.rows)} item. To cluster the other side of the table, change --items."
         )
     if job.input_sha256 is not None and job.input_sha256 != source.sha256.result():
-        raise ValueError(
+        raise InputError(
             f"{source.name} has changed since this job was written. Delete the job's input_sha256 line to "
             "run it anyway."
         )

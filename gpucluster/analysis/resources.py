@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import numpy as np
 
 from gpucluster.analysis.intake import Input
 from gpucluster.analysis.job import Job, files_read, paths_in, settings_of
@@ -25,6 +26,7 @@ from gpucluster.execution.run import Run
 from gpucluster.io.results.folder import checkpoint_place, claimed
 from gpucluster_backends.arrays import is_on_device
 from gpucluster_backends.cuda.probe import require_device
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import limited_memory
 from gpucluster_backends.selection import (
     gpu_required,
@@ -59,11 +61,11 @@ def destination(job: Job) -> Iterator[None]:
         own = own_files(folder)
         is_foreign = folder.exists() and (not folder.is_dir() or (any(folder.iterdir()) and not own))
         if is_foreign or ((folder / "job.json").exists() and folder / "job.json" not in own):
-            raise ValueError(
+            raise InputError(
                 f"{folder} is in the way of this run's checkpoint. Move it, or give another --out."
             )
         if _has_batches(folder) and not (job.resume or job.force):
-            raise ValueError(
+            raise InputError(
                 f"{folder} holds an interrupted run. Add --resume to go on with it, or --force to "
                 f"start afresh."
             )
@@ -119,7 +121,7 @@ def gpu_rule(job: Job) -> Iterator[str]:
     """Yield the backend setting. If a GPU is required, say now that there is none."""
     kind, device = parse_backend(job.backend)
     if job.require_gpu and kind == "cpu":
-        raise ValueError("--require-gpu and --backend cpu contradict each other.")
+        raise InputError("--require-gpu and --backend cpu contradict each other.")
     with requiring_gpu(job.require_gpu):
         kind = "cuda" if job.require_gpu else kind
         if kind == "cuda" and gpu_required():
@@ -155,7 +157,9 @@ def noted_warnings() -> Iterator[list[str]]:
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if str(message) not in seen:
+        if not issubclass(category, UserWarning):  # a library's remark, and no caveat about the result
+            usual(message, category, *place, **more)
+        elif str(message) not in seen:
             seen.append(str(message))
             usual(message, category, *place, **more)
 
@@ -171,6 +175,7 @@ def held(job: Job) -> Iterator[tuple[Run, str, list[str]]]:
     Yield its run, its backend setting, and the list that collects its warnings.
     """
     with (
+        np.errstate(all="ignore"),
         limited_memory(bytes_in(job.memory_limit)),
         destination(job),
         noted_warnings() as cautions,

@@ -30,6 +30,7 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.preparation.facts import without_infinity
 from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.selection import select_backend
 
 _MODEL = "model.npz"
@@ -119,12 +120,12 @@ class Result:
         if self.sources.assigner is not None:
             return self.sources.assigner() if callable(self.sources.assigner) else self.sources.assigner
         if self.run["versions"]["gpucluster"].startswith("0.1."):
-            raise ValueError(
+            raise InputError(
                 "This result is in format 1, which does not hold what is needed to predict. "
                 "Run its job again: "
                 "gpucluster run job.yaml --out NEW_FOLDER"
             )
-        raise ValueError(
+        raise InputError(
             "This result cannot predict: its input was a precomputed matrix or labelings, not features."
         )
 
@@ -201,7 +202,7 @@ def _saved_assigner(path: Path, content: bytes) -> Assigner:
     try:
         return Assigner.load(io.BytesIO(content))
     except (BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged ({error}), so this result cannot predict.") from error
+        raise InputError(f"{path} is damaged ({error}), so this result cannot predict.") from error
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

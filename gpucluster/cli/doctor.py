@@ -7,6 +7,7 @@ import click
 from gpucluster.analysis import summary
 from gpucluster.cli import parity
 from gpucluster_backends.cuda import probe
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import memory_limit, thread_count
 from gpucluster_backends.selection import gpu_required, parse_backend
 
@@ -14,7 +15,7 @@ from gpucluster_backends.selection import gpu_required, parse_backend
 def examine(backend: str, require_gpu: bool) -> None:
     kind, number = parse_backend(backend)
     if kind != "cuda":
-        raise ValueError("--backend must name the GPU to check: cuda or cuda:N.")
+        raise InputError("--backend must name the GPU to check: cuda or cuda:N.")
     click.echo("### gpucluster doctor\n")
     click.echo(
         f"- System: {platform.system()} {platform.machine()}, {thread_count(None)} cores, "
@@ -49,7 +50,7 @@ def examine(backend: str, require_gpu: bool) -> None:
         )
         failed += [] if passed else [name]
     if failed:
-        raise ValueError(
+        raise InputError(
             f"The GPU disagrees with the CPU on: {', '.join(failed)}. Use --backend cpu, and report the "
             "table above."
         )

@@ -17,6 +17,7 @@ from gpucluster.cli.startup import quick_imports
 from gpucluster.cli.supervision import supervised
 from gpucluster.io.digest import Digest
 from gpucluster.version import __version__
+from gpucluster_backends.errors import InputError
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -30,7 +31,7 @@ def _plain_warnings() -> Iterator[None]:
     """Show warnings as sentences."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        for category in (DeprecationWarning, FutureWarning):
+        for category in (DeprecationWarning, FutureWarning, RuntimeWarning):
             warnings.simplefilter("ignore", category)
         warnings.showwarning = lambda message, *place, **more: click.echo(f"Warning: {message}", err=True)
         yield
@@ -95,7 +96,7 @@ def _refuse_to_replace(out: Path, result: Path, file: Path) -> None:
     if any(
         path.exists() and out.samefile(path) for path in [*files_of(file), *(result / name for name in own)]
     ):
-        raise ValueError(f"This command reads {out}, so not even --force replaces it. Give another --out.")
+        raise InputError(f"This command reads {out}, so not even --force replaces it. Give another --out.")
 
 
 @main.command(params=[flag for flag in READING if flag.name != "items"])
@@ -126,7 +127,7 @@ def predict(result: str, file: str, out: Path | None, force: bool, batch: str | 
         if out is not None and out.exists():
             _refuse_to_replace(out, Path(result), Path(file))
         if out is not None and out.exists() and not force:
-            raise ValueError(f"{out} exists. Give another --out, or --force to replace it.")
+            raise InputError(f"{out} exists. Give another --out, or --force to replace it.")
         with _plain_warnings():
             given = {name: value for name, value in reading.items() if value is not None}
             found = load(result).predict(file, batch=True if batch == "" else batch, **given)

@@ -9,7 +9,9 @@ from collections.abc import Callable
 
 import click
 
-_USERS_ERRORS = (ValueError, OSError, MemoryError, ImportError)
+from gpucluster_backends.errors import InputError
+
+_USERS_ERRORS = (InputError, OSError, MemoryError, ImportError)
 
 
 def _described(error: BaseException, resumable: bool) -> str | None:
@@ -55,11 +57,10 @@ def supervised(work: Callable[[], None], *, resumable: bool = False) -> None:
         signal.signal(number, handler)
     if errors and isinstance(errors[0], BrokenPipeError):
         sys.exit(0)  # the reader has left, as `head` does, and the result is written
-    if (
-        errors
-        and (message := _described(errors[0], resumable))
-        and not os.environ.get("GPUCLUSTER_TRACEBACK")
-    ):
+    message = _described(errors[0], resumable) if errors else None
+    if message and not os.environ.get("GPUCLUSTER_TRACEBACK"):
         raise click.ClickException(message) from errors[0]
+    if errors and not message:
+        errors[0].add_note("This is a fault in gpucluster, and no mistake of yours. Please report it.")
     if errors:
         raise errors[0]

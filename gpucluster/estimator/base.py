@@ -21,6 +21,7 @@ from gpucluster.graph.partitions import renumbered, size_order
 from gpucluster.structure.levels import PlacedItems, levels_of
 from gpucluster.structure.significance import described_splits, splits_of
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, take_rows
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import R
 from gpucluster_backends.selection import parse_backend, select_backend
@@ -55,9 +56,9 @@ class Clusterer(ClusterMixin, BaseEstimator):
         settings.one_of("metric", self.metric, METRICS)
         settings.one_of("neighbor_search", self.neighbor_search, SEARCHES)
         if self.n_jobs is not None and (not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0):
-            raise ValueError(f"n_jobs must be a whole number other than 0, or None, not {self.n_jobs!r}.")
+            raise InputError(f"n_jobs must be a whole number other than 0, or None, not {self.n_jobs!r}.")
         if not isinstance(self.metric_params, dict | None):
-            raise ValueError(f"metric_params must be a dict or None, not {self.metric_params!r}.")
+            raise InputError(f"metric_params must be a dict or None, not {self.metric_params!r}.")
         parse_backend(self.backend)
 
     def _checked_given(self, values: Anywhere, given: dict[str, Any]) -> dict[str, Any]:
@@ -140,7 +141,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
             else settings.per_item("sample_weight", fetch(sample_weight), n_items)
         )
         if (self.n_clusters or 1) > n_items:
-            raise ValueError(f"n_clusters={self.n_clusters} is more than the {n_items} items. Lower it.")
+            raise InputError(f"n_clusters={self.n_clusters} is more than the {n_items} items. Lower it.")
         require_memory(24 * n_items * (self.n_clusters or 1), "The table of memberships", "Lower n_clusters.")
         given = self._checked_given(values, given)
         run, seed = self._start(values, {"weights": weights, **given})

@@ -8,6 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse, namespace
 from gpucluster_backends.cuda.context import beside
+from gpucluster_backends.errors import InputError
 
 _CHUNK = 1 << 16
 _DEVICE_CHUNK = 1 << 22
@@ -17,7 +18,7 @@ def plain_matrix(data: Any) -> Any:
     """Unwrap what holds a matrix: an AnnData object gives its X, and masked cells become missing ones."""
     if hasattr(data, "obs_names") and hasattr(data, "X"):
         if data.X is None:
-            raise ValueError("This AnnData object has no X. Give one of its layers or obsm entries instead.")
+            raise InputError("This AnnData object has no X. Give one of its layers or obsm entries instead.")
         data = data.to_memory().X if data.isbacked else data.X
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
@@ -29,7 +30,7 @@ def _numeric(frame: Any) -> Any:
         try:
             column.dropna().astype(float)
         except (TypeError, ValueError) as error:
-            raise ValueError(
+            raise InputError(
                 f"Column {name!r} is not numeric ({error}). Drop it, or make it the index if it holds ids."
             ) from error
     if frame.shape[1] and all(
@@ -66,7 +67,7 @@ def _refuse_non_finite(values: Any, data: Any, *, allow_nan: bool) -> None:
     names = (
         f" (item {data.index[row]!r}, feature {data.columns[column]!r})" if hasattr(data, "columns") else ""
     )
-    raise ValueError(
+    raise InputError(
         f"X has {bad.sum()} NaN or infinite value(s); the first, {entries[at]}, is at row {row}, column "
         f"{column}{names}. Remove them, or impute missing values with gpucluster.Preparation."
     )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster_backends.arrays import HostMatrix, with_entries
+from gpucluster_backends.errors import InputError
 
 _ROUNDING = 1e-6
 """Errors up to this share of the largest entry come from float32, or from writing a matrix as text."""
@@ -63,7 +64,7 @@ def _first_asymmetry(matrix: HostMatrix) -> tuple[int, int] | None:
 def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool = False) -> HostMatrix:
     """Refuse a matrix that is not square, negative or asymmetric, beyond rounding and kNN lists."""
     if square and not _is_square(matrix):
-        raise ValueError(
+        raise InputError(
             f"A precomputed matrix must be square, but this one is not square: {matrix.shape[0]} × "
             f"{matrix.shape[1]}. For items × features, do not use 'precomputed'."
         )
@@ -71,7 +72,7 @@ def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool
         warnings.warn(_SIMILARITIES, stacklevel=5)
     if (lowest := matrix.min()) < -_ROUNDING * matrix.max():
         row, column = divmod(int(matrix.argmin()), matrix.shape[1])
-        raise ValueError(
+        raise InputError(
             f"Negative values in data: the precomputed matrix has the negative entry {lowest:g} at row "
             f"{row}, column {column}. {_SIMILARITIES if mistaken else 'Clip or shift it.'}"
         )
@@ -85,7 +86,7 @@ def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool
         return matrix
     if sparse.issparse(matrix) and np.ptp(np.diff(matrix.indptr)) == 0:
         return _symmetric_lists(matrix, distances=distances)
-    raise ValueError(
+    raise InputError(
         f"The precomputed matrix is not symmetric: entries {place} and {place[::-1]} differ. Average it "
         "with its transpose."
     )

@@ -20,6 +20,7 @@ from gpucluster.structure.grouping import GroupedGraph, ItemGraph, Items, graph_
 from gpucluster.structure.levels import PlacedItems
 from gpucluster.structure.skewness import is_skewed
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch, is_on_device, is_sparse, take_rows
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
 _HEAP = 5
@@ -196,7 +197,7 @@ def distinct_sample(
         totals = np.bincount(copies, usable if weights is None else usable * weights, len(copies))
         rows, places = np.flatnonzero(totals > 0), np.where(totals > 0, np.cumsum(totals > 0) - 1, -1)[copies]
     if not len(rows):
-        raise ValueError(f"Every item is constant or empty, so metric={name!r} cannot compare them.")
+        raise InputError(f"Every item is constant or empty, so metric={name!r} cannot compare them.")
     if name == "precomputed":
         space: Space = GivenSpace(values).subset(rows)
     else:
@@ -233,7 +234,7 @@ def sample_of(
     else:
         sample = _given_sample(values, weights, wanted.kind)
     if wanted.fewest > len(sample):
-        raise ValueError(
+        raise InputError(
             f"n_clusters={wanted.fewest} is more than the {len(sample)} distinct usable items. Lower it."
         )
     if wanted.kind != "items" or heaps_of_copies(sample, None):

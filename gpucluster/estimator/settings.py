@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpucluster_backends.errors import InputError
+
 
 def one_of(name: str, value: object, choices: Sequence[object]) -> None:
     if not (isinstance(value, str | bool | np.bool_ | None) and value in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def whole(name: str, value: Any, least: int, most: float = math.inf, *, optional: bool = False) -> None:
@@ -19,7 +21,7 @@ def whole(name: str, value: Any, least: int, most: float = math.inf, *, optional
         return
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(
+        raise InputError(
             f"{name} must be a whole number {span}{' or None' if optional else ''}, not {value!r}."
         )
 
@@ -34,20 +36,20 @@ def number(name: str, value: Any, least: float, most: float = math.inf, *, optio
         or math.isinf(value)
     ):
         span = f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
-        raise ValueError(f"{name} must be a number {span}{' or None' if optional else ''}, not {value!r}.")
+        raise InputError(f"{name} must be a number {span}{' or None' if optional else ''}, not {value!r}.")
 
 
 def per_item(name: str, values: Any, n_items: int) -> Any:
     """Return one non-negative number for each item, not all of them zero."""
     array = np.asarray(values, dtype=float)
     if array.shape != (n_items,):
-        raise ValueError(
+        raise InputError(
             f"{name} must hold one number for each of the {n_items} items, not shape {array.shape}."
         )
     if not np.isfinite(array).all() or array.min() < 0:
-        raise ValueError(f"{name} must be finite and not negative.")
+        raise InputError(f"{name} must be finite and not negative.")
     if not array.any():
-        raise ValueError(f"{name} must contain at least one non-zero number: all are zero.")
+        raise InputError(f"{name} must contain at least one non-zero number: all are zero.")
     return array
 
 
@@ -58,19 +60,19 @@ def positive_numbers(name: str, values: Any) -> Any:
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim > 1 or not len(array) or not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError(f"{name} must be a list of numbers above zero, not {values!r}.")
+        raise InputError(f"{name} must be a list of numbers above zero, not {values!r}.")
     return array
 
 
 def resolution(value: Any, n_clusters: int | None) -> None:
     number("resolution", value, 1e-3, 1e3, optional=True)
     if value is not None and n_clusters is not None:
-        raise ValueError("n_clusters fixes the number of clusters, so resolution must be None.")
+        raise InputError("n_clusters fixes the number of clusters, so resolution must be None.")
 
 
 def needs_default_rule(value: Any, is_default_rule: bool, which: str) -> None:
     if value is not None and not is_default_rule:
-        raise ValueError(
+        raise InputError(
             f"resolution moves the default rule's answer, and these settings ask for another: {which}."
         )
 
@@ -78,14 +80,14 @@ def needs_default_rule(value: Any, is_default_rule: bool, which: str) -> None:
 def batch_codes(batch: Any, n_items: int) -> Any:
     """Number the batches by first appearance."""
     if np.shape(batch) != (n_items,):
-        raise ValueError(
+        raise InputError(
             f"batch must name one batch for each of the {n_items} items, not shape {np.shape(batch)}."
         )
     codes = pd.factorize(pd.Series(list(batch), dtype=object))[0]
     if codes.min() < 0:
-        raise ValueError(f"{(codes < 0).sum()} item(s) have no batch, the first at row {codes.argmin()}.")
+        raise InputError(f"{(codes < 0).sum()} item(s) have no batch, the first at row {codes.argmin()}.")
     if codes.max() + 1 > n_items / 2:
-        raise ValueError(
+        raise InputError(
             f"There are {codes.max() + 1} batches for {n_items} items, so a correction would leave nothing."
         )
     return codes

@@ -21,6 +21,7 @@ from scipy import sparse
 
 from gpucluster.version import __version__
 from gpucluster_backends.arrays import fetch
+from gpucluster_backends.errors import InputError
 
 FORMAT_VERSION = 3
 
@@ -39,7 +40,7 @@ Arrays = tuple[Any, ...]
 _folder: ContextVar[Path | None] = ContextVar("checkpoint", default=None)
 
 
-class CheckpointError(ValueError):
+class CheckpointError(InputError):
     """The checkpoint belongs to another job, or cannot be read."""
 
 

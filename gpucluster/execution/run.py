@@ -17,7 +17,7 @@ from gpucluster.execution import workers
 from gpucluster.execution.checkpoints import Arrays, Store
 from gpucluster_backends.arrays import fetch_all
 from gpucluster_backends.cpu.backend import CpuBackend
-from gpucluster_backends.host import JobTooLargeError
+from gpucluster_backends.errors import JobTooLargeError
 from gpucluster_backends.protocol import Backend, R
 from gpucluster_backends.selection import BackendFallbackWarning, gpu_required, requiring_gpu
 

@@ -19,6 +19,7 @@ from gpucluster_backends.arrays import (
     squared_lengths,
     with_entries,
 )
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 
 METRICS = ("euclidean", "correlation", "cosine", "mahalanobis", "precomputed")
@@ -74,7 +75,7 @@ def fit_metric(values: HostMatrix, name: str, parameters: dict[str, Any] | None)
     """Check `metric_params` and learn what the metric needs from the training items."""
     allowed = {"VI", "V"} if name == "mahalanobis" else set()
     if unknown := set(parameters or {}) - allowed:
-        raise ValueError(
+        raise InputError(
             f"metric_params has {sorted(unknown)}, which metric={name!r} does not take. Only 'mahalanobis' "
             "has parameters: the metric tensor 'VI', or the covariance 'V'."
         )
@@ -100,23 +101,23 @@ def _tensor_factor(values: HostMatrix, parameters: dict[str, Any]) -> Host:
     n_items, n_features = values.shape
     require_memory(32 * n_features**2, "The metric tensor", "Use fewer features or another metric.")
     if len(parameters) > 1:
-        raise ValueError("metric_params has both 'VI' and 'V'. Give one.")
+        raise InputError("metric_params has both 'VI' and 'V'. Give one.")
     if not parameters and n_items <= n_features + 1:
-        raise ValueError(
+        raise InputError(
             f"metric='mahalanobis' cannot estimate a covariance of {n_features} features from {n_items} "
             "items: all would be equally far apart. Give metric_params={'VI': tensor}, or use fewer features."
         )
     key = next(iter(parameters), "V")
     matrix = np.asarray(parameters[key], float) if parameters else _covariance(fetch(values).astype(float))
     if matrix.shape != (n_features, n_features) or not np.isfinite(matrix).all():
-        raise ValueError(f"metric_params[{key!r}] must be a finite {n_features} × {n_features} matrix.")
+        raise InputError(f"metric_params[{key!r}] must be a finite {n_features} × {n_features} matrix.")
     # Features in very different units must not look like a singular matrix.
     units = np.sqrt(np.abs(np.diag(matrix)))
     units[units == 0] = 1
     matrix = matrix / np.outer(units, units)
     spectrum, axes = np.linalg.eigh(matrix)
     if not np.allclose(matrix, matrix.T, atol=1e-6) or spectrum[0] < -1e-8 * abs(spectrum[-1]):
-        raise ValueError(f"metric_params[{key!r}] must be symmetric and positive semi-definite.")
+        raise InputError(f"metric_params[{key!r}] must be symmetric and positive semi-definite.")
     kept = spectrum > n_features * _EPSILON * spectrum[-1]
     if not kept.any():
         return np.zeros((n_features, 1))

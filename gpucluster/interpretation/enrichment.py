@@ -10,6 +10,7 @@ from gpucluster.interpretation.markers import adjusted
 from gpucluster.io.table import listing
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Csr, Host
+from gpucluster_backends.errors import InputError
 
 COLUMNS = {
     "cluster": int,
@@ -51,7 +52,7 @@ def matched_sets(sets: dict[str, list[str]], ids: list[str], symbols: list[str])
         if at or gene.casefold() in places
     }
     if not (members := {name: own for name, own in members.items() if own}):
-        raise ValueError(
+        raise InputError(
             f"None of the genes in --gene-sets ({listing(sorted(listed))}) is among the measured ones "
             f"({listing(symbols)}). Give sets with the same kind of ids, for the same organism."
         )

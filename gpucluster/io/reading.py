@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from gpucluster.io.formats import archives, fcs, geo, hdf5, matrix_market, r_data, samples
@@ -31,7 +32,8 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 def naming(path: Path) -> Iterator[None]:
     """Put the file's name in front of what is wrong with it."""
     try:
-        yield
+        with np.errstate(all="ignore"):  # R's NA is a signalling NaN
+            yield
     except ReadError as error:
         raise ReadError(f"{path}: {error}") from error.__cause__
 

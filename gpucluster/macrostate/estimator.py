@@ -19,6 +19,7 @@ from gpucluster.structure.decision import Wishes
 from gpucluster.structure.evidence import gap_ratios
 from gpucluster.structure.survey import EvidenceBar
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.errors import InputError
 
 
 class MacrostateClustering(Clusterer):
@@ -130,7 +131,7 @@ class MacrostateClustering(Clusterer):
         settings.whole("max_clusters", self.max_clusters, 2, optional=True)
         settings.whole("min_cluster_size", self.min_cluster_size, 1, optional=True)
         if self.n_clusters is not None and self.max_depth != 1:
-            raise ValueError("n_clusters fixes the number of clusters, so max_depth must be 1.")
+            raise InputError("n_clusters fixes the number of clusters, so max_depth must be 1.")
         which = "affinity='diffusion', selection, min_gap, min_certainty, partial or max_depth"
         settings.needs_default_rule(self.resolution, self._follows_default_rule, which)
 

@@ -24,6 +24,7 @@ from gpucluster.potts.scan import N_TEMPERATURES
 from gpucluster.structure.decision import Wishes
 from gpucluster.structure.levels import PlacedItems
 from gpucluster_backends.arrays import Anywhere, Host, fetch
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Sampler
 
@@ -169,7 +170,7 @@ class PottsClustering(Clusterer):
         settings.number("penalty", self.penalty, 0, optional=True)
         check_couplings(CouplingSettings.of(self), PRIORS)
         if self.bandwidth in PRIORS and self.affinity not in ("auto", "gaussian"):
-            raise ValueError(
+            raise InputError(
                 f"bandwidth={self.bandwidth!r} samples a Gaussian kernel: use affinity='gaussian'."
             )
         self._wanted_temperatures()
@@ -204,7 +205,7 @@ class PottsClustering(Clusterer):
     def _checked_given(self, values: Anywhere, given: dict[str, Any]) -> dict[str, Any]:
         n_items = values.shape[0]
         if n_items > MOST_ITEMS:
-            raise ValueError(
+            raise InputError(
                 f"Potts clustering takes at most {MOST_ITEMS:,} items. Use MacrostateClustering."
             )
         wanted = self._wanted_temperatures()
@@ -219,11 +220,11 @@ class PottsClustering(Clusterer):
             return given
         settings.needs_default_rule(self.resolution, False, "known_labels")
         if np.shape(given["known"]) != (n_items,):
-            raise ValueError(f"known_labels must have one entry for each of the {n_items} items.")
+            raise InputError(f"known_labels must have one entry for each of the {n_items} items.")
         known = pd.Series(list(fetch(given["known"])), dtype=object)
         codes = pd.factorize(known.mask(known == -1))[0]
         if codes.max() + 1 > (self.n_clusters or n_items):
-            raise ValueError(
+            raise InputError(
                 f"known_labels has {codes.max() + 1} classes, more than n_clusters={self.n_clusters}."
             )
         return {"known": codes}
@@ -292,7 +293,7 @@ class PottsClustering(Clusterer):
         check_is_fitted(self, "labels_")
         values, density = fetch(self._checked(X, reset=False)), self._now(self._magnet).density
         if density is None or not isinstance(self._predictor, ByDistance):
-            raise ValueError("There is no density: the data held too few distinct items to give bandwidths.")
+            raise InputError("There is no density: the data held too few distinct items to give bandwidths.")
         run = self._later_run(values.shape[0])
         usable = self._predictor.metric.usable(values)
         logs = np.full(values.shape[0], -np.inf)

@@ -16,6 +16,7 @@ from gpucluster.potts.choice import spectral_labels
 from gpucluster.potts.completion import memberships_of
 from gpucluster.potts.couplings import CouplingSettings, check_couplings, given_couplings, neighbor_couplings
 from gpucluster_backends.arrays import Host, HostMatrix, fetch
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
 _MOST_STEPS = 500
@@ -32,7 +33,7 @@ def normalized_cut(affinity: Any, labels: Any) -> float:
     matrix, given = sparse.csr_array(fetch(affinity), dtype=float), pd.Series(fetch(labels))
     matrix = checked_pairwise(matrix)
     if len(given) != matrix.shape[0]:
-        raise ValueError(f"There are {len(given)} labels for {matrix.shape[0]} items.")
+        raise InputError(f"There are {len(given)} labels for {matrix.shape[0]} items.")
     members = indicator(pd.factorize(given.mask(given == -1))[0])
     volumes, within = matrix.sum(axis=1) @ members, (members.T @ matrix @ members).diagonal()
     return float(np.sum(1 - within[volumes > 0] / volumes[volumes > 0]))

@@ -11,6 +11,7 @@ from gpucluster.preparation.facts import Facts, usable_features
 from gpucluster.preparation.kinds import value_kind
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend, Logs
 
 _MOST_ROWS = 50_000
@@ -123,7 +124,7 @@ def learn_steps(run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps) -
     missing, totals = facts.gaps, facts.totals
     usable = usable_features(missing, values.shape[0], wanted.max_missing)
     if not usable.any():
-        raise ValueError(
+        raise InputError(
             f"Every feature has over {wanted.max_missing:.0%} of its values missing. Raise max_missing."
         )
     by_correlation = wanted.center and wanted.standardize_items

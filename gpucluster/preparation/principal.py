@@ -10,6 +10,7 @@ from gpucluster.preparation.gram import gram_matrix
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
 from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, row_sums, squared_lengths
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
 WIDE = 16
@@ -158,7 +159,7 @@ def is_wide(space: DenseSpace | SparseSpace) -> bool:
 def classical_scaling(backend: Backend, dissimilarities: HostMatrix) -> DenseSpace:
     """Place items so that their distances match dense dissimilarities as well as a few dimensions can."""
     if sparse.issparse(dissimilarities):
-        raise ValueError("k-means cannot run on sparse dissimilarities. Use affinity='shared_neighbors'.")
+        raise InputError("k-means cannot run on sparse dissimilarities. Use affinity='shared_neighbors'.")
     squared = backend.to_device(np.square(dissimilarities))
 
     def apply(vectors: Device) -> Device:

@@ -17,6 +17,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.search import Neighbors
 from gpucluster_backends.arrays import Device, Host, HostMatrix
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
 _BALANCED = 1e-12
@@ -117,7 +118,7 @@ def linked_items(run: Run, consensus: Consensus, needed: int) -> Host:
     linked = np.flatnonzero(run.stage("links", _row_sums, consensus) > diagonal * (1 + 1e-12))
     linked = linked if len(linked) >= needed else np.flatnonzero(diagonal)
     if len(linked) < needed:
-        raise ValueError(
+        raise InputError(
             "The consensus is empty: the runs, or the given S, put too few items in any cluster."
         )
     return linked

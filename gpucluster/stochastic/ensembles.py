@@ -23,6 +23,7 @@ from gpucluster_backends.arrays import (
     HostMatrix,
     fetch,
 )
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -44,13 +45,13 @@ class Ensemble(NamedTuple):
     def check_input(self, values: Anywhere) -> None:
         n_items, k_values = values.shape[0], self.k_values or [2]
         if max(k_values) > n_items:
-            raise ValueError(f"k_values goes up to {max(k_values)}, more than the {n_items} items. Lower it.")
+            raise InputError(f"k_values goes up to {max(k_values)}, more than the {n_items} items. Lower it.")
         n_runs = max(95, len(k_values) * (self.n_runs or 1))
         require_memory(
             28 * n_items * n_runs, f"An ensemble of {n_runs} runs", "Lower n_runs or give fewer k_values."
         )
         if self.kind == "nmf" and (lowest := fetch(values).min()) < 0:
-            raise ValueError(
+            raise InputError(
                 f"Negative values in data: NMF needs non-negative data, and the lowest value is {lowest:g}. "
                 "Give raw or log(1 + x) values without centring, "
                 "subtract the minimum, or use ensemble='kmeans'."

@@ -22,6 +22,7 @@ from gpucluster.stochastic.nmf import LOSSES
 from gpucluster.stochastic.records import StochasticSettings, Walk
 from gpucluster.structure.decision import Wishes
 from gpucluster_backends.arrays import Anywhere, Host, fetch
+from gpucluster_backends.errors import InputError
 
 
 class StochasticClustering(Inspection):
@@ -152,7 +153,7 @@ class StochasticClustering(Inspection):
         for name in ("item_share", "feature_share"):
             settings.number(name, getattr(self, name), 1e-3, 1, optional=True)
         if self._ensemble().kind == "nmf" and self.metric == "precomputed":
-            raise ValueError(
+            raise InputError(
                 "ensemble='nmf' factorises items × features, so the metric cannot be 'precomputed'."
             )
 
@@ -161,7 +162,7 @@ class StochasticClustering(Inspection):
         if not isinstance(kind, list | tuple):
             settings.one_of("ensemble, if not a list of clusterers,", kind, ("auto", "kmeans", "nmf"))
         elif not kind or not all(hasattr(member, "fit_predict") for member in kind):
-            raise ValueError("A list given as ensemble must hold scikit-learn clusterers, with fit_predict.")
+            raise InputError("A list given as ensemble must hold scikit-learn clusterers, with fit_predict.")
         k_values = None if self.k_values is None else np.ravel(self.k_values).tolist()
         for k in [None] if k_values == [] else k_values or ():
             settings.whole("Each of k_values", k, 1)
@@ -195,7 +196,7 @@ class StochasticClustering(Inspection):
             return super()._checked(X, reset=reset)
         table = labelings.as_table(plain_matrix(X))
         if reset and len(table) < 2:
-            raise ValueError(f"There is {len(table)} sample, and at least 2 are needed.")
+            raise InputError(f"There is {len(table)} sample, and at least 2 are needed.")
         if reset:
             self._codebooks, self.n_features_in_ = labelings.codebooks(table), table.shape[1]
             self._from_correlations = False
@@ -210,7 +211,7 @@ class StochasticClustering(Inspection):
         settings.needs_default_rule(self.resolution, False, "start_vector")
         start = settings.per_item("start_vector", fetch(given["start"]), n_items)
         if np.ptp(start) == 0:
-            raise ValueError(
+            raise InputError(
                 "A uniform start_vector never changes, so it shows no clusters. Vary its entries."
             )
         return {"start": start}

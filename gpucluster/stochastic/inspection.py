@@ -11,6 +11,7 @@ from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic import diagnostics, iteration, labelings
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 
 
@@ -27,13 +28,13 @@ class Inspection(Clusterer):
         if numbers.dtype.kind not in "iu" or (
             numbers.size and not 0 <= numbers.min() <= numbers.max() < len(self._places)
         ):
-            raise ValueError(f"{name} must be row numbers from 0 to {len(self._places) - 1}.")
+            raise InputError(f"{name} must be row numbers from 0 to {len(self._places) - 1}.")
         return self._places[numbers]
 
     def custom_cluster(self, item: int, min_size: int, max_size: int) -> Host:
         """Return the rows of a cluster around row `item`: itself first, then in order of closeness."""
         if self._in_walk("item", item) < 0:
-            raise ValueError(f"Item {item} is an outlier or unusable, so it has no cluster.")
+            raise InputError(f"Item {item} is an outlier or unusable, so it has no cluster.")
         settings.whole("min_size", min_size, 1, (self._places >= 0).sum())
         settings.whole("max_size", max_size, min_size)
         arguments = (self._consensus, item, max(2, self.n_clusters_), (min_size, max_size), self._places)
@@ -55,7 +56,7 @@ class Inspection(Clusterer):
         check_is_fitted(self, "labels_")
         given = self.labels_ if labels is None else labels
         if np.shape(given) != self.labels_.shape:
-            raise ValueError(f"labels must have one entry for each of the {len(self.labels_)} items.")
+            raise InputError(f"labels must have one entry for each of the {len(self.labels_)} items.")
         table = labelings.as_table(np.asarray(given)[:, None])
         codes = self._gathered(labelings.encoded(table, labelings.codebooks(table))[:, 0])
         return self._later_run(0).stage(

@@ -13,13 +13,14 @@ from gpucluster_backends.arrays import (
     HostMatrix,
     fetch,
 )
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
 
 def as_table(data: Any) -> pd.DataFrame:
     data = fetch(data)
     if sparse.issparse(data) or np.ndim(data) != 2 or 0 in np.shape(data):
-        raise ValueError("With affinity='labelings', X must be a dense table of items × runs.")
+        raise InputError("With affinity='labelings', X must be a dense table of items × runs.")
     return pd.DataFrame(data, copy=False)
 
 
@@ -32,7 +33,7 @@ def codebooks(table: pd.DataFrame) -> list[pd.Index]:
 def encoded(table: pd.DataFrame, books: list[pd.Index]) -> Host:
     """Return (items, runs) codes, −1 for a missing or unknown label."""
     if table.shape[1] != len(books):
-        raise ValueError(f"X has {table.shape[1]} runs, but {len(books)} were fitted.")
+        raise InputError(f"X has {table.shape[1]} runs, but {len(books)} were fitted.")
     codes = np.empty(table.shape, np.min_scalar_type(-1 - max(map(len, books))))
     for run, book in enumerate(books):
         codes[:, run] = book.get_indexer(table.iloc[:, run])

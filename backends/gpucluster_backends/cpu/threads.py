@@ -4,9 +4,11 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from gpucluster_backends.protocol import R, T
@@ -54,7 +56,8 @@ class Workers:
         if self._pool is not None:
             yield
             return
-        with serial_blas, ThreadPoolExecutor(self.count) as self._pool:
+        # Gaps and overflows are looked for in the results. NumPy's remarks on them would only alarm.
+        with serial_blas, np.errstate(all="ignore"), ThreadPoolExecutor(self.count) as self._pool:
             try:
                 yield
             finally:
@@ -79,7 +82,10 @@ class Workers:
                 waiting.clear()  # after an error or Ctrl-C the other threads stop too
 
         self._busy = True
-        helpers = [self._pool.submit(drain) for _ in range(min(self.count, len(work)) - 1)]
+        # NumPy's error state lives in the context, which a thread does not inherit.
+        helpers = [
+            self._pool.submit(copy_context().run, drain) for _ in range(min(self.count, len(work)) - 1)
+        ]
         try:
             drain()
         finally:

@@ -68,7 +68,12 @@ class CudaBackend(Backend):
     @contextmanager
     def active(self) -> Iterator[None]:
         # Host BLAS is held to one thread as on the CPU, so that the host's share rounds alike.
-        with on_device(self.xp, self._number), quick_compiles(self.xp), serial_blas:
+        with (
+            on_device(self.xp, self._number),
+            quick_compiles(self.xp),
+            serial_blas,
+            np.errstate(all="ignore"),
+        ):
             yield
 
     def is_out_of_memory(self, error: Exception) -> bool:

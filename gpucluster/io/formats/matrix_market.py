@@ -11,6 +11,7 @@ from scipy import sparse
 from gpucluster.io.table import Table, floats, listing, numbered
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, require_size, unpacked
 from gpucluster.io.text.layout import split
+from gpucluster_backends.errors import InputError
 
 SIGNATURE = b"%%MatrixMarket"
 
@@ -73,7 +74,7 @@ def _checked(content: bytes) -> bytes:
     assert head
     rest = content[head.end() :].translate(None, b"0123456789 \t\n+-")
     if stray := re.sub(rb"(?i)nan|infinity|inf", b"", rest.translate(None, b".eE")):
-        raise ValueError(f"its entries hold {stray[:10].decode(errors='replace')!r}, which is no number.")
+        raise InputError(f"its entries hold {stray[:10].decode(errors='replace')!r}, which is no number.")
     if rest:
         content = re.sub(rb"(?i)\A([^\n]*)\binteger\b", rb"\1real", content)
     return content if content.endswith(b"\n") else content + b"\n"

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from gpucluster.io.results.lock import LOCK_NAME, is_confined, locked
 from gpucluster.io.results.ownership import is_unchanged, read_record
+from gpucluster_backends.errors import InputError
 
 _STAGE = ".gpucluster-writing-"
 _TAG = "[0-9a-f]" * 32
@@ -78,12 +79,12 @@ def _check_contents(folder: Path, *, force: bool, reads: Collection[Path]) -> No
     if all(entry.name.startswith(working) for entry in folder.iterdir()):
         return
     if (record := read_record(folder / "run.json")) is None:
-        raise ValueError(
+        raise InputError(
             f"--out {folder} exists and is not a gpucluster result, so not even --force replaces it. "
             "Name another folder."
         )
     if not force:
-        raise ValueError(f"{folder} already holds a result. Give another --out, or --force to replace it.")
+        raise InputError(f"{folder} already holds a result. Give another --out, or --force to replace it.")
     refuse_reads(folder, ["run.json", *record["files"]], reads)
 
 
@@ -91,7 +92,7 @@ def refuse_reads(folder: Path, names: Collection[str], reads: Collection[Path]) 
     """Refuse to replace any of the files `names` that the run reads."""
     for path in map(Path.resolve, reads):
         if path.name in names and path.exists() and path.parent.samefile(folder):
-            raise ValueError(
+            raise InputError(
                 f"This run reads {path}, and writing the result would replace it. Give another --out, "
                 "or copy that file elsewhere first."
             )
@@ -100,7 +101,7 @@ def refuse_reads(folder: Path, names: Collection[str], reads: Collection[Path]) 
 def require_space(folder: Path, n_bytes: int) -> None:
     place = folder if folder.is_dir() else folder.parent
     if (free := shutil.disk_usage(place).free) < n_bytes:
-        raise ValueError(
+        raise InputError(
             f"The disk of {place} is too full: {free / 1e6:,.1f} MB are free, and the run needs "
             f"about {n_bytes / 1e6:,.1f} MB. Free some space, or give another --out."
         )
@@ -110,7 +111,7 @@ def require_space(folder: Path, n_bytes: int) -> None:
 def claimed(folder: Path, *, force: bool, reads: Collection[Path] = ()) -> Iterator[None]:
     """Hold a destination for one run, and raise now the errors that writing to it would meet later."""
     if folder.exists() and not folder.is_dir():
-        raise ValueError(f"--out {folder} is a file. Name a folder.")
+        raise InputError(f"--out {folder} is a file. Name a folder.")
     with locked(folder):
         _clear_stages(folder)
         if folder.exists():

@@ -17,6 +17,7 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table, listing
 from gpucluster.io.text.encodings import optional
 from gpucluster_backends.arrays import Host, in_memory
+from gpucluster_backends.errors import InputError
 
 _METHODS = "macrostate|potts|stochastic"
 
@@ -29,7 +30,7 @@ def _rows_of(names: pd.Index, ids: pd.Index, *, partial: bool) -> Host:
         rows = ids.get_indexer(names)
         if (rows >= 0).all() or (partial and (rows >= 0).any()):
             return rows
-    raise ValueError("The AnnData object's obs_names are not all among this result's ids, or those repeat.")
+    raise InputError("The AnnData object's obs_names are not all among this result's ids, or those repeat.")
 
 
 def _forget(adata: Any, key: str) -> None:
@@ -135,7 +136,7 @@ def annotate(
     """Write clusters into an AnnData object."""
     method, first = next(iter(methods.items()))
     if parent is not None and parent not in adata.obs:
-        raise ValueError(f"parent={parent!r} is no column of obs, which has: {listing(list(adata.obs), 12)}.")
+        raise InputError(f"parent={parent!r} is no column of obs, which has: {listing(list(adata.obs), 12)}.")
     parents = None if parent is None else adata.obs[parent].copy()
     partial = parent is not None or bool(run["settings"].get("subset"))
     rows = _rows_of(pd.Index(adata.obs_names), first.labels.index, partial=partial)

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
+from gpucluster_backends.errors import InputError
+
 LOCK_NAME = ".gpucluster.lock"
 _held: ContextVar[frozenset[Path]] = ContextVar("locked folders", default=frozenset())
 
@@ -48,12 +50,12 @@ def _lock_file(path: Path, folder: Path) -> Iterator[None]:
             path.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            raise ValueError(
+            raise InputError(
                 f"Cannot write in {path.parent} ({error.strerror}). Give another --out."
             ) from error
         if not _take(descriptor):
             os.close(descriptor)
-            raise ValueError(
+            raise InputError(
                 f"{folder} is in use by another run. Wait for that to end, or give another --out."
             )
         if _is_at(descriptor, path):  # else its last holder has just removed it

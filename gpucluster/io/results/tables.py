@@ -12,6 +12,7 @@ from gpucluster.io.results.folder import recover
 from gpucluster.io.results.ownership import checksum
 from gpucluster.io.results.spreadsheet import as_text, read_numbers, read_tsv, write_shares, write_tsv
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.errors import InputError
 
 FORMAT_VERSION = 3
 
@@ -158,8 +159,8 @@ def read_folder(folder: Path) -> tuple[dict[str, Clusters], dict[str, Any]]:
             labels = read_tsv(folder / "labels.tsv", ["id"])
             return {method: _clusters(folder, run, labels, method) for method in run["methods"]}, run
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"The result in {folder} is damaged: {error!r}.") from error
-    raise ValueError(f"{folder} is in format {version}, from a later gpucluster. Upgrade to open it.")
+        raise InputError(f"The result in {folder} is damaged: {error!r}.") from error
+    raise InputError(f"{folder} is in format {version}, from a later gpucluster. Upgrade to open it.")
 
 
 def _clusters(folder: Path, run: dict[str, Any], labels: pd.DataFrame, method: str) -> Clusters:
@@ -169,7 +170,7 @@ def _clusters(folder: Path, run: dict[str, Any], labels: pd.DataFrame, method: s
     def by_item(name: str) -> Host:
         found = table(name, "id")
         if len(labels) != run["input"]["n_items"] or not found["id"].equals(labels["id"]):
-            raise ValueError("its tables do not list the same items")
+            raise InputError("its tables do not list the same items")
         return found.iloc[:, 1:].to_numpy()
 
     own = labels[method if method in labels else "cluster"].to_numpy()

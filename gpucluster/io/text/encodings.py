@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import memory_limit
 
 _OPENERS: dict[bytes, Any] = {
@@ -28,7 +29,7 @@ _MARKS = {
 _CHUNK = 1 << 24
 
 
-class ReadError(ValueError):
+class ReadError(InputError):
     """A file cannot be read as a table; the message says where and what to do."""
 
 
