@@ -15,7 +15,8 @@ from gpucluster.graph.partitions import centres_of, renumbered, sample_with_ever
 from gpucluster.graph.search import nearest_items, suits_tree
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.blocks import row_blocks
-from gpucluster.preparation.conversions import LOGS_BELOW, Conversion
+from gpucluster.preparation.conversions import Conversion
+from gpucluster.preparation.kinds import LOGS_BELOW
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
 from gpucluster.second_look.pieces import Pieces

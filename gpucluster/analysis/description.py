@@ -18,7 +18,7 @@ from gpucluster.interpretation.enrichment import GeneSets, enrichment, matched_s
 from gpucluster.interpretation.markers import Features, level_markers, marker_table, symbols_of
 from gpucluster.interpretation.ranks import FeatureSums, feature_sums
 from gpucluster.interpretation.siblings import feature_columns, nearest_siblings, sibling_markers
-from gpucluster.interpretation.units import LINEAR, unit_of
+from gpucluster.interpretation.units import UNKNOWN, unit_of
 from gpucluster.io.formats.gene_sets import read_gene_sets
 from gpucluster.io.reading import naming
 from gpucluster.io.results.tables import Clusters
@@ -47,11 +47,9 @@ class Description(NamedTuple):
 
 
 def features_of(table: Table, items: PreparedItems) -> Features:
-    unit = (
-        unit_of(items.steps, items.conversion, items.kind.clues.kind)
-        if items.steps and items.kind
-        else LINEAR
-    )
+    unit = UNKNOWN
+    if items.steps and items.kind:
+        unit = unit_of(items.steps, items.conversion, items.kind.clues, table.log_base)
     return Features(table.columns, symbols_of(table.columns, table.about_columns), unit)
 
 
@@ -126,7 +124,8 @@ def _described(
         )
     tables = {"sibling_markers": siblings.drop(columns="number")}
     if sets is not None:
-        tables["enrichment"] = enrichment(sets, _gene_lists(answer, items, chosen, sets.of_items))
+        detected = items.rows if sets.of_items else groups.varying()
+        tables["enrichment"] = enrichment(sets, _gene_lists(answer, items, chosen, sets.of_items), detected)
     if items.are_genes:
         profiles = pd.DataFrame(
             run.stage("markers", _mean_profiles, items, answer.labels), columns=items.features

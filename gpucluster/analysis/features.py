@@ -19,6 +19,11 @@ _ANNOTATION = re.compile(
     r"time ?point|dose|day|week|year|bmi|rin|survival)"
     r"(?: (?:id|no|number|code|years?|months?|days?|at diagnosis))?"
 )
+_NUMBERING = re.compile(
+    r"(?:fov|field of view|roi)(?: ?(?:id|no|num|number|index))?|field|cell|"
+    r"(?:field|cell|spot|bin|tile|slide|well|image|object|event|entity) ?(?:id|no|num|number|index|label)"
+)
+"""The numbers that an imaging platform gives its fields and cells are no measurements among however few."""
 _GENE_SYMBOLS = frozenset({"run", "rin"})
 _FEWEST_FEATURES = 30
 """Among fewer, Age is as likely to be one of the measurements."""
@@ -48,7 +53,7 @@ def as_annotations(table: Table, aside: Host, note: str) -> Table:
 
 
 def _without_numeric_annotations(table: Table) -> Table:
-    if table.samples or len(table.columns) < _FEWEST_FEATURES:
+    if table.samples:
         return table
     words = [spelled_as_words(name) if len(name) < 30 else "" for name in table.columns]
     aside = np.array([_ANNOTATION.fullmatch(name) is not None for name in words])
@@ -56,7 +61,10 @@ def _without_numeric_annotations(table: Table) -> Table:
     aside &= [
         own not in _GENE_SYMBOLS or name.isupper() for own, name in zip(words, table.columns, strict=True)
     ]
-    if not aside.any() or (~aside).sum() < _FEWEST_FEATURES / 2:
+    if len(words) < _FEWEST_FEATURES or (~aside).sum() < _FEWEST_FEATURES / 2:
+        aside[:] = False
+    aside |= [_NUMBERING.fullmatch(name) is not None for name in words]
+    if not aside.any() or aside.all():
         return table
     names = listing([name for name, is_aside in zip(table.columns, aside, strict=True) if is_aside], 12)
     return as_annotations(

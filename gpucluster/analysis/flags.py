@@ -98,6 +98,12 @@ SETTINGS = [
         type=click.FloatRange(0, 1),
         default=0.5,
     ),
+    _flag(
+        "--cofactor",
+        "Of cytometry's arcsinh: one in all, one for each marker, or by name.  [default: by instrument]",
+        multiple=True,
+        metavar="[CHANNEL=]NUMBER",
+    ),
     _flag("--log/--no-log", "Take log2(1 + value)."),
     _flag(
         "--n-features", "Keep this many of the most variable features; 0 keeps all.", type=click.IntRange(0)

@@ -13,6 +13,7 @@ from gpucluster.execution.run import Run
 from gpucluster.io.table import Table, listing
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
+from gpucluster.preparation.cytometry import clues_of_channels, marker_channels
 from gpucluster.preparation.facts import (
     Facts,
     facts_of,
@@ -101,7 +102,7 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
     if (
         job.preset not in ("auto", "none")
         or job.batch is not None
-        or any(getattr(job, name) for name in (*_STEPS[1:], "n_components"))
+        or any(getattr(job, name) for name in (*_STEPS[1:], "n_components", "cofactor"))
     ):
         raise InputError(
             "Precomputed input and labelings are used as given: leave out the preparation flags."
@@ -119,15 +120,22 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
 def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
     """Settle the preset. Unless `signed`, `auto` leaves values as they are."""
     features_are_samples = table.samples not in (None, job.items)
-    clues = replace(
-        run.stage("preparation", Clues.of, table.values),
-        items=table.rows,
-        features=table.columns,
-        heading=table.corner or "",
-        format_says="genes" if features_are_samples else table.instrument or "",
-    )
+    channels = table.about_columns if table.instrument and job.items == "rows" else None
+    with run.on_host("kind of values"):
+        clues = replace(
+            Clues.of(table.values),
+            items=table.rows,
+            features=table.columns,
+            heading=table.corner or "",
+            format_says="genes" if features_are_samples else table.instrument or "",
+            detectors=() if channels is None else channels["channel"].tolist(),
+            stains=() if channels is None else channels["stain"].tolist(),
+            ranges=() if channels is None else channels["range"].tolist(),
+        )
     if job.preset != "auto":
         return Kind(job.preset, clues, [])
+    if job.cofactor is not None:
+        return Kind("cytometry", clues, [])
     if not signed or job.log is False or job.obsm or job.metric == "mahalanobis":
         return Kind("none", clues, [])
     with run.on_host("preset"):
@@ -138,19 +146,15 @@ def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
 
 
 def with_markers_only(run: Run, job: Job, table: Table, kind: Kind) -> tuple[Table, Kind]:
-    """Set aside the features that the preset does not measure by, such as a cytometer's time."""
-    measures = PRESETS[kind.preset].measures
-    if measures is None or job.columns or (kept := measures(table.columns)).all() or not kept.any():
+    """Set aside a cytometer's channels that are no markers, unless the user has chosen the columns."""
+    if kind.preset != "cytometry":
         return table, kind
-    names = listing([name for name, is_kept in zip(table.columns, kept, strict=True) if not is_kept], 12)
-    sentence = f"Set aside the channels that are no markers: {names}. --columns chooses others."
-    table = table.with_columns(np.flatnonzero(kept))
-    clues = replace(
-        run.stage("preparation", Clues.of, table.values),
-        features=table.columns,
-        format_says=kind.clues.instrument or "",
-    )
-    return table, Kind(kind.preset, clues, [*kind.sentences, sentence])
+    used, said = (np.arange(len(table.columns)), []) if job.columns else marker_channels(kind.clues)
+    if said:
+        table = table.with_columns(used)
+    with run.on_host("kind of values"):
+        clues = clues_of_channels(kind.clues, used, table.values, job.cofactor)
+    return table, Kind(kind.preset, clues, [*kind.sentences, *said])
 
 
 def _usable_rows(

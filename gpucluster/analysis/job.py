@@ -56,6 +56,7 @@ class Job:
 
     preset: str
     max_missing: float
+    cofactor: float | list[float] | dict[str, float] | None
     log: bool | None
     n_features: int | None
     center: bool | None

@@ -14,7 +14,7 @@ from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
 from gpucluster.io.joins import joined_frame
 from gpucluster.io.reading import naming
-from gpucluster.io.table import Table, listing
+from gpucluster.io.table import Table, distinct_names, listing
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
@@ -73,7 +73,8 @@ def _check_batches(batches: list[pd.Series], protected: pd.Series | None) -> Non
 
 def _annotations_of(job: Job, table: Table) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Return the input's own annotations with the given ones, and those that `labels` gives."""
-    sources = [] if table.about_rows is None else [table.about_rows]
+    own = table.about_rows
+    sources = [] if own is None else [own.set_axis(distinct_names(list(map(str, own.columns))), axis=1)]
     labelled = None
     if job.labels is not None:
         sources.append(labelled := _given(job.labels, job, table, "labels"))

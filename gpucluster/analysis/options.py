@@ -19,7 +19,7 @@ Options = dict[str, Any]
 
 _PATHS = ("input", "labels", "annotations", "gene_sets", "out")
 _ENDINGS = re.compile(
-    r"(?:\.(?:[ct]sv|txt|tab|gctx?|res|soft|pcl|cdt|h5ad|h5|hdf5|loom|zarr|parquet|npy|mtx|xlsx|rds|rda|rdata|fcs|"
+    r"(?:\.(?:[ct]sv|txt|tab|gctx?|res|soft|pcl|cdt|h5ad|h5|hdf5|loom|zarr|parquet|npy|mtx|xlsx|rds|rda|rdata|fcs|lmd|"
     r"zip|tar|tgz|gz|bz2|xz))+$",
     re.IGNORECASE,
 )
@@ -66,6 +66,24 @@ def _assignments(pairs: Any) -> dict[str, Any]:
     return parsed
 
 
+def _cofactor(given: Any) -> float | list[float] | dict[str, float] | None:
+    """Read cofactors as they are typed: 150, or 5,5,150, or CD4=300, with a bare number for the others."""
+    if isinstance(given, dict):
+        pairs = [(str(name), value) for name, value in given.items()]
+    else:
+        words = [word for text in given for word in re.split(r"(?<=[\d.]),", text)]
+        pairs = [(word.rpartition("=")[0].strip(), word.rpartition("=")[2]) for word in words]
+    try:
+        names, numbers = [name for name, _ in pairs], [float(value) for _, value in pairs]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"--cofactor takes numbers, or CHANNEL=NUMBER, not {given!r}.") from error
+    if not any(names):
+        return numbers[0] if len(numbers) == 1 else numbers or None
+    if len(set(names)) < len(names):
+        raise InputError("--cofactor takes each channel once, and one bare number for all others.")
+    return {name or "*": number for name, number in zip(names, numbers, strict=True)}
+
+
 def bytes_in(size: str | None) -> int | None:
     """Read a size such as 4GB, 500 MiB or 2e9."""
     if size is None:
@@ -83,6 +101,7 @@ def completed(given: Options, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
     options: Options = {name: () if flag.multiple else flag.default for name, flag in FLAGS.items()} | given
     options["set"], options["backend"] = _assignments(options["set"]), options["backend"] or "auto"
+    options["cofactor"] = _cofactor(options["cofactor"])
     if isinstance(options["batch"], tuple) and len(options["batch"]) < 2:
         options["batch"] = options["batch"][0] if options["batch"] else None
     if options["protect"] is not None and options["batch"] is None:
@@ -117,8 +136,10 @@ def with_default_out(job: Job) -> Job:
 
 def _converted(name: str, value: Any) -> Any:
     flag = FLAGS.get(name)
-    if name == "set" and isinstance(value, dict):
-        return value
+    if name in ("set", "cofactor") and hasattr(value, "keys"):
+        return dict(value)
+    if name == "cofactor" and hasattr(value, "tolist"):
+        value = value.tolist()
     if name == "input" and isinstance(value, list) and value:
         return [_converted("each input", entry) for entry in value]
     many = flag is not None and flag.multiple

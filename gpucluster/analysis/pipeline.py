@@ -36,6 +36,7 @@ from gpucluster.io.results.folder import require_space
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
+from gpucluster.preparation.cytometry import check_cofactor
 from gpucluster.report.data import ReportData
 from gpucluster_backends.errors import InputError
 
@@ -117,7 +118,7 @@ def _analysed(run: Run, job: Job, source: Input, known: Known, models: Models, s
     mixing = checked_mixing(run, uncorrected, items, known, first.labels)
     with run.on_host("annotations"):
         record = run_record(job, source, items, answers, descriptions, known.classes, annotations)
-    record |= {"mixing": mixing, "marker_unit": features.unit, "gene_sets": sets and sets.sentence}
+    record |= {"mixing": mixing, "marker_unit": features.unit.name, "gene_sets": sets and sets.sentence}
     associated = next(iter(record["methods"].values()))["annotations"]
     for warning in technical_warnings(associated, list(items.technical), corrected=bool(known.batches)):
         warnings.warn(warning, stacklevel=4)
@@ -136,6 +137,8 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
     """
     if "h5ad" in job.export:
         optional("anndata")
+    if job.cofactor is not None:
+        check_cofactor(job.cofactor, job.preset, job.log)
     with resources.held(job) as (run, backend, cautions):
         models = estimators_of(job, backend)
         source, known = _read(run, job, digest, say)

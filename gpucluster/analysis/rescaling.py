@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.analysis.assigner import BASES, Assigner
-from gpucluster.preparation.conversions import LOGS_BELOW
+from gpucluster.preparation.kinds import LOGS_BELOW, value_kind
 from gpucluster.preparation.principal import WIDE
 from gpucluster_backends.arrays import Host, HostMatrix, entry_rows, with_entries
 from gpucluster_backends.protocol import Backend
@@ -49,13 +49,13 @@ class Rescaling(NamedTuple):
         )
 
 
-def _candidates(model: Assigner, is_whole: bool) -> list[Rescaling]:
+def _candidates(model: Assigner, is_raw: bool) -> list[Rescaling]:
     assert model.totals is not None
     fit_was_raw = model.steps.log or (model.conversion is not None and model.conversion.log)
     targets = [(0.0, model.totals[0])] if fit_was_raw else list(zip(BASES, model.totals[1:], strict=True))
     return [
         Rescaling(from_base, total, to_base)
-        for from_base in ((0.0,) if is_whole else (0.0, *BASES))
+        for from_base in ((0.0,) if is_raw else (0.0, *BASES))
         for to_base, usual in targets
         for total in (0.0, float(usual))
         if total > 0 or (from_base != to_base and not total)
@@ -103,14 +103,15 @@ def rescaling_for(backend: Backend, model: Assigner, sample: Host) -> tuple[Resc
     def miss(rows: Host) -> float:
         return float(np.square(_means(model, rows) - fitted).sum())
 
-    is_whole = bool((np.nan_to_num(sample) % 1 == 0).all())
-    tried = {own: _as_fitted(backend, model, own.of(sample)) for own in _candidates(model, is_whole)}
+    kind = value_kind(sample)
+    is_raw = kind.whole or kind.counts
+    tried = {own: _as_fitted(backend, model, own.of(sample)) for own in _candidates(model, is_raw)}
     if not tried:
         return None, left
     best = min(tried, key=lambda own: miss(tried[own]))
     means = _means(model, tried[best])
     # Small fractions are not what a fit on raw values saw, so for them any gain will do.
-    look_logged = model.steps.log and not is_whole and np.nan_to_num(sample).max() < LOGS_BELOW
+    look_logged = model.steps.log and not is_raw and kind.high < LOGS_BELOW
     is_closer = (1 if look_logged else _CLEARLY) * miss(tried[best]) < miss(given)
     gains = np.nansum(np.square(given - fitted) - np.square(tried[best] - fitted), axis=1)
     is_recognised = means.std() > 0 and np.corrcoef(means, fitted)[0, 1] > _RECOGNISABLE

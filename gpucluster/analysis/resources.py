@@ -37,6 +37,8 @@ from gpucluster_backends.selection import (
 
 _CONNECT_SECONDS = 4
 _NO_EFFECT_ON_CLUSTERS = ("labels", "label_column", "gene_sets", "export", "report")
+_SINCE_RELEASE_3 = ("cofactor",)
+"""Settings that count only if they are given, so that an earlier checkpoint is still the same job's."""
 
 
 def cpu_seconds(source: Any) -> float:
@@ -86,6 +88,9 @@ def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
     if not (job.resume and _has_batches(folder)):
         discard(folder)
     decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
+    decisive = {
+        name: value for name, value in decisive.items() if value is not None or name not in _SINCE_RELEASE_3
+    }
 
     def opened() -> Store:
         is_earlier = saved_version(folder / "job.json") < FORMAT_VERSION

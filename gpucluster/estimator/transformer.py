@@ -15,6 +15,7 @@ from gpucluster.preparation.batches import Design
 from gpucluster.preparation.blocks import row_major
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
+from gpucluster.preparation.cytometry import Cofactor, check_cofactor, clues_of_channels, marker_channels
 from gpucluster.preparation.facts import facts_of
 from gpucluster.preparation.learning import WantedSteps
 from gpucluster.preparation.pipeline import Prepared, converted, corrected, prepare, repeat
@@ -49,6 +50,9 @@ class Preparation(TransformerMixin, BaseEstimator):
         Give each item mean 0 and length 1, so that Euclidean distance measures correlation.
     n_components : int or None
         Replace the features by this many principal components.
+    cofactor : float, list, dict or None
+        For cytometry, which it implies: arcsinh(x / cofactor) comes before all other steps. Give one for
+        all channels, one for each, or some by name. None follows the instrument.
     backend : "auto", "cpu", "cuda" or "cuda:N"
 
     Attributes
@@ -62,6 +66,8 @@ class Preparation(TransformerMixin, BaseEstimator):
     [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
     """
 
+    # Defaults for what a pickle of an earlier release lacks.
+    cofactor: Cofactor | None = None
     _measures: Host | None = None
     _conversion: Conversion | None = None
 
@@ -76,6 +82,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         scale: bool | None = None,
         standardize_items: bool | None = None,
         n_components: int | None = None,
+        cofactor: Cofactor | None = None,
         backend: str = "auto",
     ) -> None:
         self.preset = preset
@@ -86,7 +93,12 @@ class Preparation(TransformerMixin, BaseEstimator):
         self.scale = scale
         self.standardize_items = standardize_items
         self.n_components = n_components
+        self.cofactor = cofactor
         self.backend = backend
+
+    @property
+    def _preset(self) -> str:
+        return self.preset or ("none" if self.cofactor is None else "cytometry")
 
     def wanted_steps(self) -> WantedSteps:
         """Check the settings, and fill in those that follow the preset."""
@@ -98,7 +110,9 @@ class Preparation(TransformerMixin, BaseEstimator):
         settings.whole("n_components", self.n_components, 1, optional=True)
         for name in ("center", "scale", "standardize_items"):
             settings.one_of(name, getattr(self, name), (None, True, False))
-        usual = PRESETS[self.preset or "none"].steps
+        if self.cofactor is not None:
+            check_cofactor(self.cofactor, self._preset, self.log)
+        usual = PRESETS[self._preset].steps
         given = {name: getattr(self, name) for name in usual if getattr(self, name) is not None}
         return WantedSteps(self.max_missing, **(usual | given))
 
@@ -139,10 +153,17 @@ class Preparation(TransformerMixin, BaseEstimator):
         batches = None if batch is None else settings.batch_codes(fetch(batch), values.shape[0])
         run = self._run(values)
         with run.backend.active():
-            preset, names = PRESETS[self.preset or "none"], list(getattr(self, "feature_names_in_", ()))
-            self._measures = np.flatnonzero(preset.measures(names)) if preset.measures and names else None
+            preset, clues, said = PRESETS[self._preset], None, list[str]()
+            if preset.conversion:
+                names = getattr(self, "feature_names_in_", [f"x{at}" for at in range(values.shape[1])])
+                clues = replace(Clues.of(values), features=list(names))
+            self._measures = None
+            if clues and self._preset == "cytometry":
+                used, said = marker_channels(clues)
+                self._measures = used if said else None
             own = _own(run, values, self._measures)
-            clues = preset.conversion and replace(run.stage("preparation", Clues.of, own), features=names)
+            if clues and self._preset == "cytometry":
+                clues = clues_of_channels(clues, used, own, self.cofactor)
             own, wanted, self._conversion, sentences = converted(run, own, preset, wanted, clues)
             own, facts = facts_of(run, own, self.max_missing, sentences)
             prepared = prepare(run, own, facts, wanted, self.n_components)
@@ -154,7 +175,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             hasattr(values, "tocsr"),
         )
         kept = prepared.steps.features
-        self.steps_ = sentences + prepared.sentences
+        self.steps_ = said + sentences + prepared.sentences
         self.features_ = kept if self._measures is None else self._measures[kept]
         return values, prepared
 

@@ -27,11 +27,27 @@ COLUMNS = {
 class GeneSets(NamedTuple):
     names: list[str]
     members: Csr
-    """(sets, measured genes)"""
+    """(sets, genes)"""
     symbols: list[str]
+    """Of the genes."""
+    genes: Host
+    """The gene of each measured row or column, which several probes may share; −1 for a probe without one."""
     sentence: str
     of_items: bool = False
     """Whether the genes are the items, and not the features."""
+
+
+def _genes_of_probes(ids: list[str], symbols: list[str], in_a_set: set[int]) -> tuple[Host, list[str]]:
+    """Number the genes by their symbols, and list those.
+
+    A probe that has no symbol could be in no set of symbols, so it is no gene unless the sets name ids too.
+    """
+    is_unnamed = np.array([name == symbol for name, symbol in zip(ids, symbols, strict=True)])
+    keys = pd.Series(symbols, dtype=object)
+    if not is_unnamed[list(in_a_set)].any():
+        keys = keys.mask(is_unnamed)
+    genes, names = pd.factorize(keys)
+    return genes, list(names)
 
 
 def matched_sets(sets: dict[str, list[str]], ids: list[str], symbols: list[str]) -> GeneSets:
@@ -56,27 +72,35 @@ def matched_sets(sets: dict[str, list[str]], ids: list[str], symbols: list[str])
             f"None of the genes in --gene-sets ({listing(sorted(listed))}) is among the measured ones "
             f"({listing(symbols)}). Give sets with the same kind of ids, for the same organism."
         )
-    starts = np.cumsum([0, *map(len, members.values())])
+    genes, names = _genes_of_probes(ids, symbols, {at for own in members.values() for at in own})
+    columns = [np.unique(genes[own]) for own in members.values()]
+    starts = np.cumsum([0, *map(len, columns)])
     matrix = sparse.csr_array(
-        (np.ones(starts[-1]), np.concatenate(list(members.values())), starts), (len(members), len(ids))
+        (np.ones(starts[-1]), np.concatenate(columns), starts), (len(members), len(names))
     )
     sentence = (
         f"Matched {len(listed & places.keys()):,} of the {len(listed):,} genes of the gene sets, "
         f"in {len(members):,} of the {len(sets):,} sets."
     )
-    return GeneSets(list(members), matrix, symbols, sentence)
+    return GeneSets(list(members), matrix, names, genes, sentence)
 
 
-def enrichment(sets: GeneSets, lists: dict[int, Host]) -> pd.DataFrame:
-    """Test each cluster's genes by the hypergeometric law. Sets without overlap count as tests, unlisted."""
+def enrichment(sets: GeneSets, lists: dict[int, Host], detected: Host) -> pd.DataFrame:
+    """Test each cluster's genes by the hypergeometric law, among the genes that were detected.
+
+    `lists` and `detected` number the measured rows or columns. Sets without overlap count as tests, unlisted.
+    """
     from scipy.stats import hypergeom  # slow to load
 
-    sizes, rows = np.diff(sets.members.indptr), []
-    for cluster, genes in lists.items():
+    universe, rows = np.setdiff1d(sets.genes[detected], -1), []
+    sizes = np.diff(sets.members[:, universe].indptr)
+    for cluster, probes in lists.items():
+        genes = pd.unique(sets.genes[probes])  # in the markers' order
+        genes = genes[np.isin(genes, universe)]
         shared = sets.members[:, genes]
         own = np.flatnonzero(overlaps := np.diff(shared.indptr))
-        p_values = hypergeom.sf(overlaps[own] - 1, len(sets.symbols), sizes[own], len(genes))
-        corrected = adjusted(p_values, len(sizes))
+        p_values = hypergeom.sf(overlaps[own] - 1, len(universe), sizes[own], len(genes))
+        corrected = adjusted(p_values, int(np.count_nonzero(sizes)))
         for at in np.argsort(p_values, kind="stable"):
             row = own[at]
             found = genes[np.sort(shared.indices[shared.indptr[row] : shared.indptr[row + 1]])]

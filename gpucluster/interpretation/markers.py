@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import erfc
 
 from gpucluster.interpretation.ranks import FeatureSums
-from gpucluster.interpretation.units import log2_fold_changes
+from gpucluster.interpretation.units import Unit, log2_fold_changes
 from gpucluster_backends.arrays import Host
 
 COLUMNS = {
@@ -33,7 +33,7 @@ class Features(NamedTuple):
     ids: list[str]
     symbols: list[str]
     """The id, where the input has no symbol."""
-    unit: str
+    unit: Unit
 
 
 def symbols_of(ids: list[str], about: pd.DataFrame | None) -> list[str]:
@@ -96,6 +96,12 @@ def marker_rows(
     bound = min(1.0, len(z) * p_values[best].max(initial=0))
     rivals = np.flatnonzero(p_values <= bound)
     means = [group.values[best] / np.maximum(group.sizes - group.gaps[best], 1) for group in (own, rest)]
+
+    def share_of(group: FeatureSums) -> Host:
+        if not features.unit.has_shares:
+            return np.full(len(best), np.nan)
+        return group.detected[best] / max(group.sizes, 1)
+
     return {
         "rank": np.arange(1, len(best) + 1),
         "feature": np.array([features.ids[at] for at in best], object),
@@ -104,8 +110,8 @@ def marker_rows(
         "mean_outside": means[1],
         "symbol": np.array([features.symbols[at] for at in best], object),
         "log2_fold_change": log2_fold_changes(means[0], means[1], features.unit),
-        "share_inside": own.detected[best] / own.sizes,
-        "share_outside": rest.detected[best] / max(rest.sizes, 1),
+        "share_inside": share_of(own),
+        "share_outside": share_of(rest),
         "auc": auc[best],
         "p_adjusted": adjusted(p_values[rivals], len(z))[np.searchsorted(rivals, best)],
         "p_value": p_values[best],

@@ -38,6 +38,12 @@ class FeatureSums(NamedTuple):
         members = indicator(clusters).T.tocsr()
         return FeatureSums(*(members @ table for table in self))
 
+    def varying(self) -> Host:
+        """List the features that are not the same, as a rule 0, in all items."""
+        sums, squares = self.values.sum(axis=0), self.squares.sum(axis=0)
+        sizes = np.maximum(self.sizes.sum() - self.gaps.sum(axis=0), 1)
+        return np.flatnonzero(squares - sums**2 / sizes > 1e-12 * squares)
+
     def of(self, groups: Host | int) -> "FeatureSums":
         return FeatureSums(*(table[groups] for table in self))
 

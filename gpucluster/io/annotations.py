@@ -122,9 +122,15 @@ def note_lookalikes(column: pd.Series, notes: list[str]) -> None:
 
 def column_named(frame: pd.DataFrame, name: str, flag: str) -> pd.Series:
     names = [str(own) for own in frame.columns]
-    for spelling in (names, [own.lower() for own in names]):
-        if found := [at for at, own in enumerate(spelling) if own in (name, name.lower())]:
-            return frame.iloc[:, found[0]]
+    if name in names:
+        return frame.iloc[:, names.index(name)]
+    alike = [own for own in names if own.lower() == name.lower()]
+    if len(set(alike)) > 1:
+        raise ReadError(
+            f"{flag} {name!r} may mean any of {listing(alike, 6)}. Spell it as the one that is meant."
+        )
+    if alike:
+        return frame.iloc[:, names.index(alike[0])]
     raise ReadError(
         f"{flag} {name!r} is none of the items' annotations ({listing(names, 12) or 'there are none'})."
     )

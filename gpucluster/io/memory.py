@@ -1,5 +1,8 @@
 """Tables from what Python already holds: a DataFrame, an array or an AnnData object."""
 
+import math
+from collections.abc import Mapping
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,11 @@ from gpucluster.io.text.columns import matching
 from gpucluster.io.text.encodings import ReadError
 from gpucluster_backends.arrays import Host, is_on_device
 from gpucluster_backends.matrices import RowSource
+
+MUDATA = (
+    "This is MuData, which holds several modalities. Give one of them as AnnData, such as mdata['rna'], "
+    "or save that as h5ad."
+)
 
 
 def _matrix(data: Any, options: ReadOptions) -> Any:
@@ -77,7 +85,19 @@ def chosen_matrix(options: ReadOptions, layers: Any, obsm: Any, *, has_raw: bool
     return "X", None
 
 
-def annotated_table(matrix: Any, obs: pd.DataFrame, var: pd.DataFrame, options: ReadOptions) -> Table:
+def _recorded_base(log1p: Any, var: pd.DataFrame, options: ReadOptions) -> float | None:
+    """Read what scanpy's log1p leaves in uns. Its `scale`, which leaves `std` in var, outdates that for X."""
+    is_scaled = "std" in var and not options.layer
+    if not isinstance(log1p, Mapping) or options.obsm or is_scaled:
+        return None
+    base = log1p.get("base")
+    return float(base) if isinstance(base, Real) and float(base) > 1 else math.e
+
+
+def annotated_table(
+    matrix: Any, obs: pd.DataFrame, var: pd.DataFrame, log1p: Any, options: ReadOptions
+) -> Table:
+    """`log1p` is that entry of uns, or None."""
     if matrix is None:
         raise ReadError(
             "The AnnData has no X. Name one of its layers with --layer, or an obsm entry with --obsm."
@@ -88,7 +108,17 @@ def annotated_table(matrix: Any, obs: pd.DataFrame, var: pd.DataFrame, options: 
     else:
         columns, about_columns = list(map(str, var.index)), var.reset_index(drop=True)
     rows = list(map(str, obs.index))
-    return Table(values, rows, columns, [], "rows", None, obs.reset_index(drop=True), about_columns)
+    return Table(
+        values,
+        rows,
+        columns,
+        [],
+        "rows",
+        None,
+        obs.reset_index(drop=True),
+        about_columns,
+        log_base=_recorded_base(log1p, var, options),
+    )
 
 
 def with_wanted_columns(table: Table, options: ReadOptions) -> Table:
@@ -115,6 +145,8 @@ def table_in_memory(data: Any, options: ReadOptions) -> Table:
         flat = data.reset_index() if data.index.nlevels > 1 else data
         return long_table(flat, options, []) or table_of_frame(data, options)
     if hasattr(data, "obs_names"):
+        if hasattr(data, "mod"):
+            raise ReadError(MUDATA)
         refuse_flags(options, "an AnnData object", "layer", "obsm")
         stored = _backed_matrix(data, options)
         data = data.to_memory() if data.isbacked and stored is None and not options.obsm else data
@@ -125,7 +157,7 @@ def table_in_memory(data: Any, options: ReadOptions) -> Table:
         frames = (
             frame.to_memory() if hasattr(frame, "to_memory") else frame for frame in (data.obs, own.var)
         )
-        table = annotated_table(stored, next(frames), next(frames), options)
+        table = annotated_table(stored, next(frames), next(frames), data.uns.get("log1p"), options)
     else:
         refuse_flags(options, "an array")
         values = _matrix(data, options)

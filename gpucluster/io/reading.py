@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.formats import archives, fcs, geo, hdf5, matrix_market, r_data, samples
+from gpucluster.io.formats import archives, fcs, fcs_segments, geo, hdf5, matrix_market, r_data, samples
 from gpucluster.io.formats.arrays import read_npy, read_parquet
 from gpucluster.io.formats.classes import is_cls, parse_cls
 from gpucluster.io.formats.unread import refuse_known
@@ -60,7 +60,7 @@ def _folder(path: Path, options: ReadOptions) -> Table:
     if matrix_market.matrices_in(path):
         return matrix_market.read_matrix_market(path, options.encoding)
     if events := fcs.fcs_files(path):
-        return fcs.read_fcs(events, path)
+        return fcs.read_fcs(events, options.sheet, path)
     for file in sorted(path.rglob("*")):
         if file.is_file() and re.search(r"\.(?:cel|rcc|idat|mztab)(?:\.gz)?$", file.name, re.IGNORECASE):
             refuse_known(file)
@@ -95,10 +95,10 @@ def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> 
     if path.is_dir() and hdf5.is_zarr(path):
         return with_wanted_columns(hdf5.read_zarr(path, options), options)
     if path.is_dir():
-        refuse_flags(options, "a folder")
+        refuse_flags(options, "a folder", *["sheet"] * bool(fcs.fcs_files(path)))
         return with_wanted_columns(_folder(path, options), options)
     refuse_known(path)
-    start = first_bytes(path, 512)
+    start = first_bytes(path, 4096)
     with path.open("rb") as file:
         source = path if file.read(len(start)) == start else None  # else it is compressed
     zipped = start.startswith(b"PK\x03\x04")
@@ -107,11 +107,11 @@ def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> 
             raise ReadError("This archive holds another archive. Unpack it first.")
         with archives.unpacked_archive(path) as inner:
             return _contents(inner, options._replace(held_up_to=math.inf), in_archive=True)
-    if start.startswith(hdf5.SIGNATURE):
+    if hdf5.is_hdf5(start):
         return with_wanted_columns(hdf5.read_hdf5(source or io.BytesIO(unpacked(path)), options), options)
-    if fcs.SIGNATURE.match(start):
-        refuse_flags(options, "an FCS file")
-        return with_wanted_columns(fcs.read_fcs([path]), options)
+    if fcs_segments.SIGNATURE.match(start):
+        refuse_flags(options, "an FCS file", "sheet")
+        return with_wanted_columns(fcs.read_fcs([path], options.sheet), options)
     if r_data.SIGNATURE.match(start):
         return r_data.read_r_data(unpacked(path), options)
     if start.startswith(b"\x93NUMPY"):

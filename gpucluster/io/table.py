@@ -67,7 +67,11 @@ class Table:
     """What else the file says of each row, in the rows' order."""
     about_columns: pd.DataFrame | None = None
     instrument: str | None = None
-    """"mass" or "flow", for a cytometer's file."""
+    """For a cytometer's file: "mass", "flow" or "spectral"."""
+    log_base: float | None = None
+    """The base b, where the file records that the values are logs of 1 + x."""
+    other_layers: tuple[str, ...] = ()
+    """The further matrices of a loom file or an R experiment, by the names that --layer takes."""
 
     def transposed(self) -> "Table":
         values = in_memory(self.values) if isinstance(self.values, RowSource) else self.values
@@ -139,6 +143,18 @@ def floats(matrix: Any) -> Anywhere:
 def numbered(count: int) -> list[str]:
     """Name rows or columns that the file leaves unnamed."""
     return [str(number) for number in range(1, count + 1)]
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """Number the names that repeat, from their second use on."""
+    taken, found = set(names), dict[str, None]()
+    for name in names:
+        spelling, number = name, 1
+        while spelling in found or (number > 1 and spelling in taken):
+            number += 1
+            spelling = f"{name} ({number})"
+        found[spelling] = None
+    return list(found)
 
 
 def listing(names: list[str], most: int = 3) -> str:

@@ -1,27 +1,20 @@
 """What the format, the names and a sample of the values say about the kind of data."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gpucluster.preparation.kinds import ValueKind, spread_rows, value_kind
+from gpucluster.preparation.kinds import ValueKind, dense_sample, n_strays, value_kind
 from gpucluster_backends.arrays import Anywhere, Host, is_sparse
-from gpucluster_backends.protocol import Backend
 
 _METAL = r"(?:Y|Rh|Pd|Cd|In|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Ir|Pt|Bi)"
 _MASS_TAG = re.compile(rf"(?<![A-Za-z0-9])(?:{_METAL}\W?[12]\d\dD[id]|[12]\d\d{_METAL}(?![a-z]))")
 _FLOW_CHANNEL = re.compile(r"(?i)[FS]SC\b|(?:comp.)?(?:FITC|PE|APC|PerCP|BU?V\d{3}|Alexa|AF\d{3}|FL\d+)\b")
 _MARKER = re.compile(
     r"(?i)(?<![a-z])(?:CD\d{1,3}|HLA.?(?:DR|ABC)|Ig[ADEGM]\b|CX?CR\d|TCR|Ki.?67|FoxP3|PD.?L?1)"
-)
-_NO_MARKER = re.compile(
-    r"(?i)(?:time|(?:event|cell).?(?:length|number|count|#)|[FSB]SC|center|offset|width|residual|amplitude|"
-    r"file.?num|bckg|(?:eq.?)?beads?\d*|DNA.?\d?|cisplatin|viability|live.?dead)(?![a-z])|"
-    r".*(?:Ce.?14[02]|140Ce|Ir.?19[13]|19[13]Ir|[_ (]DNA\d?\b|[_ (]beads?\b)"
 )
 _GENE_HEADING = re.compile(
     r"(?i)(?:ensembl.?)?(?:genes?|probe(?:.?set)?s?|transcripts?|orf|proteins?)(?:.?(?:ids?|names?|symbols?))?|id_ref"
@@ -35,6 +28,7 @@ _PROTEIN_ID = re.compile(
 _PROTEIN_MEASURE = re.compile(
     r"(?i)(?:max)?lfq.?intensity|ibaq|reporter.intensity|intensity |.*PG\.Quantity|abundances?\b"
 )
+INSTRUMENTS = ("mass", "flow", "spectral")
 _SEEN = 200
 _DETECTED_FROM = 1000.0
 """A mass spectrometer reports nothing between 0 and about this."""
@@ -43,11 +37,6 @@ _DETECTED_FROM = 1000.0
 def _mostly(pattern: re.Pattern[str], names: Sequence[str]) -> bool:
     seen = names[:: max(1, len(names) // _SEEN)]
     return 2 * sum(pattern.match(name) is not None for name in seen) > len(seen)
-
-
-def are_markers(channels: Sequence[str]) -> Host:
-    """Mark the channels that are not time, scatter, beads, DNA or the shape of the pulse."""
-    return np.array([_NO_MARKER.match(name) is None for name in channels], bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +51,19 @@ class Clues:
     heading: str = ""
     """What the file calls the items."""
     format_says: str = ""
-    """"genes" where the features are the samples; "mass" or "flow" for an FCS file."""
+    """It is "genes" where the features are the samples, and one of `INSTRUMENTS` for an FCS file."""
+    detectors: Sequence[str] = ()
+    """An FCS file's own names for the channels."""
+    stains: Sequence[str] = ()
+    """And for what they were stained with; empty where it does not say."""
+    ranges: Sequence[float] = ()
+    """The largest value that each of them can have."""
+    cofactors: Host | None = None
+    """The user's, for each channel; NaN where none was given."""
 
     @classmethod
-    def of(cls, backend: Backend, values: Anywhere) -> "Clues":
-        rows = spread_rows(backend, values)
-        return cls(value_kind(backend, rows), backend.to_host(rows), values.shape[0], is_sparse(values))
+    def of(cls, values: Anywhere) -> "Clues":
+        return cls(value_kind(values), dense_sample(values), values.shape[0], is_sparse(values))
 
     @property
     def n_features(self) -> int:
@@ -75,7 +71,7 @@ class Clues:
 
     @property
     def instrument(self) -> str | None:
-        if self.format_says in ("mass", "flow"):
+        if self.format_says in INSTRUMENTS:
             return self.format_says
         if sum(_MASS_TAG.search(name) is not None for name in self.features[:_SEEN]) > 2:
             return "mass"
@@ -106,18 +102,21 @@ class Clues:
 
     @cached_property
     def _filled(self) -> Host:
-        sample = np.where(abs(self.sample) < 1e150, self.sample, np.nan)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # about features without any value
-            means = np.nan_to_num(np.nanmean(sample, axis=0))
-        return np.where(np.isnan(sample), means, sample)
+        """The sample with its gaps filled, and each feature's most extreme values drawn in to the next."""
+        is_known = abs(self.sample) < 1e150
+        known = np.where(is_known, self.sample, 0)
+        filled = np.where(is_known, known, known.sum(axis=0) / np.maximum(is_known.sum(axis=0), 1))
+        if len(filled) < 10:
+            return filled
+        ordered, strays = np.sort(filled, axis=0), n_strays(len(filled))
+        return filled.clip(ordered[strays], ordered[-1 - strays])
 
     @cached_property
     def items_differ_by_level(self) -> bool:
         """Whether the items lie far apart in all features at once, and the features alike, as genes do."""
-        if self._filled.min() < 0 or self.n_features < 3 or self.n_items < 10 * self.n_features:
+        if self.kind.noise_floor or self.n_features < 3 or self.n_items < 10 * self.n_features:
             return False
-        logs = np.log2(1 + self._filled) if self.kind.needs_log else self._filled
+        logs = np.log2(1 + self._filled.clip(0)) if self.kind.needs_log else self._filled
         return bool(logs.mean(axis=1).var() > max(2 / 3 * logs.var(), 10 * logs.mean(axis=0).var()))
 
     @cached_property

@@ -7,22 +7,20 @@ import numpy as np
 
 from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
 from gpucluster.preparation.clues import Clues
+from gpucluster.preparation.cytometry import usual_cofactor
+from gpucluster.preparation.kinds import LOGS_BELOW
 from gpucluster.preparation.steps import without_gaps
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
-_MASS, _FLOW, _SPECTRAL = 5.0, 150.0, 6000.0
-_FLOW_RANGE = 2**18
-LOGS_BELOW = 30.0
-"""Logs stay below this."""
 ARCSINH_BELOW = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Conversion:
-    cofactor: float = 0.0
-    """For arcsinh(value / cofactor); 0 for none."""
+    cofactor: float | Host = 0.0
+    """For arcsinh(value / cofactor), one in all or one for each feature; 0 for none."""
     zeros_missing: bool = False
     factors: Host | None = None
     """For each feature."""
@@ -30,6 +28,10 @@ class Conversion:
     floor: float = 0.0
     reference: Host | None = None
     """Each item is shifted until its median difference from this is 0."""
+
+    @property
+    def takes_arcsinh(self) -> bool:
+        return bool(np.any(self.cofactor))
 
     def as_arrays(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
@@ -40,8 +42,9 @@ class Conversion:
 
     def _of_block(self, backend: Backend, block: Device) -> Device:
         xp, block = backend.xp, densified(block).astype(np.float64)
-        if self.cofactor:
-            block = xp.arcsinh(block / self.cofactor)
+        if self.takes_arcsinh:
+            cofactor = backend.resident(self.cofactor) if np.ndim(self.cofactor) else self.cofactor
+            block = xp.arcsinh(block / cofactor)
         if self.zeros_missing:
             block = xp.where(block == 0, np.nan, block)
         if self.factors is not None:
@@ -77,14 +80,18 @@ def _medians(backend: Backend, rows: Device) -> Device:
 
 
 def for_cytometry(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
-    kind = clues.kind
+    kind, (usual, instrument) = clues.kind, usual_cofactor(clues)
+    if clues.cofactors is not None:
+        cofactors = np.nan_to_num(clues.cofactors, nan=usual)
+        if not np.ptp(cofactors):
+            return Conversion(float(cofactors[0])), [f"Took arcsinh(value / {cofactors[0]:g}), as given."]
+        listed = ", ".join(f"{own:g} for {name}" for name, own in zip(clues.features, cofactors, strict=True))
+        return Conversion(cofactors), [f"Took arcsinh(value / cofactor), with {listed}."]
     if log is True or kind.high < ARCSINH_BELOW or (not kind.skewed and clues.instrument is None):
         return Conversion(), ["Took no arcsinh: the values are on such a scale already, or are to be logged."]
-    if clues.instrument == "mass" or (clues.instrument is None and kind.high < 1e4 and kind.noise_floor < 10):
-        cofactor, instrument = _MASS, "mass"
-    else:
-        cofactor, instrument = (_SPECTRAL, "spectral flow") if kind.high > _FLOW_RANGE else (_FLOW, "flow")
-    return Conversion(cofactor), [f"Took arcsinh(value / {cofactor:g}), as for {instrument} cytometry."]
+    return Conversion(usual), [
+        f"Took arcsinh(value / {usual:g}), as for {instrument}; --cofactor sets another."
+    ]
 
 
 def _is_raw(clues: Clues, log: bool | str) -> bool:

@@ -1,33 +1,47 @@
-"""Tell counts and raw intensities from logs and ratios, by a sample of the rows."""
+"""Tell counts and raw intensities from logs and ratios, by a random sample of the values.
+
+Every test is of a share or a quantile, so that neither a stray value nor the draw of the sample decides.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.preparation.blocks import rows_of
-from gpucluster_backends.arrays import Anywhere, Device, densified, median
-from gpucluster_backends.protocol import Backend
+from gpucluster_backends.arrays import Anywhere, Host, densified, fetch, is_sparse, take_rows
 
+LOGS_BELOW = 30.0
+"""Logs stay below this."""
 _SAMPLED = 1 << 20
+"""Stored values."""
+_FEWEST_ROWS = 200
+_STRAY = 0.001
+"""One value, or this share of them, may be of another kind than the rest without changing anything."""
 _MANY_ZEROS = 0.1
 _SIGNED = 0.4
 """Intensities less their background are negative in up to a third of the probes, and coordinates in half."""
+_HEAVY = 4.0
+"""The 99.9th percentile over the 90th. It is 3 in an exponential tail, the heaviest that logs have."""
+_PROFILE = 100
+"""Features from which a long tail that starts at 0 is one of abundances, and not of mixed units."""
 
 
 class ValueKind(NamedTuple):
-    counts: bool
-    """Whole numbers from 0 to over 10."""
-    many_zeros: bool
+    counts: bool = False
+    """Numbers of molecules or reads. A correction or a sharing out may have left fractions in them."""
+    whole: bool = False
+    many_zeros: bool = False
     """Not negative, and often zero, as abundances are."""
-    long_tail: bool
-    skewed: bool
-    noise_floor: float
-    """The median size of the negative values; 0 if there are none."""
+    long_tail: bool = False
+    skewed: bool = False
+    noise_floor: float = 0.0
+    """The median size of the negative values; 0 if there are none but strays."""
     high: float = 0.0
     """The 99th percentile."""
     faintest: float = 0.0
     """The first percentile of the positive values."""
     has_zeros: bool = False
+    signed: bool = False
+    """About as often negative as positive, as coordinates, log ratios and scaled values are."""
 
     @property
     def needs_log(self) -> bool:
@@ -40,34 +54,83 @@ class ValueKind(NamedTuple):
         return self.long_tail or (self.counts and (self.many_zeros or self.skewed))
 
 
-def spread_rows(backend: Backend, values: Anywhere) -> Device:
-    """Return a dense float64 sample of rows from all over the matrix."""
-    rows = np.linspace(0, values.shape[0] - 1, max(20, _SAMPLED // values.shape[1]))
-    return densified(rows_of(backend, values, np.unique(rows.astype(int)))).astype(np.float64)
+def n_strays(n_values: int) -> int:
+    """Return how many of so many values may be odd ones."""
+    return max(1, int(_STRAY * n_values))
 
 
-def value_kind(backend: Backend, values: Anywhere) -> ValueKind:
-    xp, entries = backend.xp, spread_rows(backend, values).ravel()
-    entries = xp.sort(entries[xp.isfinite(entries)])
-    if not len(entries):
-        return ValueKind(False, False, False, False, 0.0)
-    n_negative, n_zeros = int((entries < 0).sum()), int((entries == 0).sum())
-    # The zeros of a sparse assay say nothing of the tail.
-    first = n_zeros if not n_negative and len(entries) / 2 < n_zeros < len(entries) else 0
-    places = first + np.array([0.01, 0.5, 0.99, 1.0]) * (len(entries) - first - 1)
-    places = np.append(
-        places, min(n_negative + n_zeros + 0.01 * (len(entries) - n_negative - n_zeros), len(entries) - 1)
+def _random_rows(n_rows: int, count: int) -> Host:
+    """Evenly spaced rows would see one side of a design that alternates."""
+    return np.sort(np.random.default_rng(0).choice(n_rows, min(count, n_rows), replace=False))
+
+
+def dense_sample(values: Anywhere) -> Host:
+    """Return some random rows in float64."""
+    n_rows, width = values.shape
+    count = max(2, min(20, 4 * _SAMPLED // width), _SAMPLED // width)
+    return densified(fetch(take_rows(values, _random_rows(n_rows, count)))).astype(np.float64)
+
+
+def _sampled_values(values: Anywhere) -> tuple[Host, int]:
+    """Return a sorted sample of the finite values other than 0, and the number of zeros that go with it."""
+    n_rows, width = values.shape
+    per_row = max(1, values.size // n_rows)
+    rows = _random_rows(n_rows, max(_FEWEST_ROWS, _SAMPLED // per_row))
+    stride, step = max(1, len(rows) * per_row // _SAMPLED), max(1, _SAMPLED // per_row)
+    found, n_zeros = [], 0
+    for start in range(0, len(rows), step):
+        block = fetch(take_rows(values, rows[start : start + step]))
+        entries = (block.data if is_sparse(block) else block.ravel())[::stride]
+        n_zeros += np.count_nonzero(entries == 0) + (block.shape[0] * width - block.size) // stride
+        found.append(entries[np.isfinite(entries) & (entries != 0)])
+    return np.sort(np.concatenate(found)).astype(np.float64), int(n_zeros)
+
+
+def _percentiles(ordered: Host, percents: list[float]) -> Host:
+    """Rounding down keeps the largest value from being any of them."""
+    return ordered[(np.array(percents) / 100 * (len(ordered) - 1)).astype(int)]
+
+
+def _spread(negative: Host, n_zeros: int, positive: Host) -> Host:
+    """Return the 1st, 50th and 99th percentile. The zeros of a sparse assay say nothing of its tail."""
+    if not len(negative) and n_zeros > len(positive):
+        n_zeros = 0
+    return _percentiles(
+        np.concatenate([negative, np.zeros(min(n_zeros, 8 * _SAMPLED)), positive]), [1, 50, 99]
     )
-    low, middle, high, top, faintest = backend.to_host(entries[backend.to_device(places.astype(int))])
+
+
+def value_kind(values: Anywhere) -> ValueKind:
+    entries, n_zeros = _sampled_values(values)
+    negative, positive, strays = entries[entries < 0], entries[entries > 0], n_strays(len(entries))
+    if not len(positive):
+        return ValueKind(signed=len(negative) > strays)
+    if len(negative) <= strays:
+        negative = negative[:0]
+    n_values = len(negative) + n_zeros + len(positive)
+    low, middle, high = _spread(negative, n_zeros, positive)
+    faintest, upper, peak = _percentiles(positive, [1, 90, 99.9])
+
+    signed = len(negative) >= _SIGNED * n_values
+    whole = np.count_nonzero(entries % 1) <= strays
+    has_zeros = n_zeros > strays
+    many_zeros = not len(negative) and has_zeros and n_zeros > _MANY_ZEROS * n_values
+    skewed = high - middle > 3 * (middle - low)
+    long_tail = high > 100 and skewed and not signed
+    may_be_logs = not whole and peak < min(LOGS_BELOW, _HEAVY * upper)
+
+    whole_counts = whole and peak > 10
+    shallow_counts = many_zeros and skewed and peak > 4 and not may_be_logs
+    deep_counts = has_zeros and long_tail and values.shape[1] >= _PROFILE
     return ValueKind(
-        counts=bool(not n_negative and top > 10 and (entries == xp.rint(entries)).all()),
-        many_zeros=not n_negative and n_zeros > _MANY_ZEROS * len(entries),
-        long_tail=bool(
-            high > 100 and n_negative < _SIGNED * len(entries) and high - middle > 3 * (middle - low)
-        ),
-        skewed=bool(high - middle > 3 * (middle - low)),
-        noise_floor=-float(median(entries[:n_negative])) if n_negative else 0.0,
+        counts=bool(not len(negative) and (whole_counts or shallow_counts or deep_counts)),
+        whole=bool(whole),
+        many_zeros=bool(many_zeros),
+        long_tail=bool(long_tail),
+        skewed=bool(skewed),
+        noise_floor=-float(np.median(negative)) if len(negative) else 0.0,
         high=float(high),
         faintest=float(faintest),
-        has_zeros=n_zeros > 0,
+        has_zeros=bool(has_zeros),
+        signed=bool(signed),
     )

@@ -129,7 +129,8 @@ def learn_steps(run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps) -
         )
     by_correlation = wanted.center and wanted.standardize_items
     counted, dense = usable.astype(float), by_correlation or not is_sparse(values)
-    kind = run.stage("preparation", value_kind, values) if wanted.log else None
+    with run.on_host("kind of values"):
+        kind = value_kind(values) if wanted.log else None
     log = kind is not None and (kind.needs_log if wanted.log == "auto" else True)
     total, factors, floor, depth = 0.0, None, 0.0, None
     if kind and log and (kind.counts or (kind.many_zeros and kind.long_tail)):

@@ -1,11 +1,10 @@
 """The kinds of data: how each is recognised, and how it is prepared. A new kind is a new row of `PRESETS`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucluster.preparation import conversions
-from gpucluster.preparation.clues import Clues, are_markers
-from gpucluster_backends.arrays import Host
+from gpucluster.preparation.clues import INSTRUMENTS, Clues
 
 _GENOME_WIDE = 5000
 """A table with more features than this is taken for expression, whatever its values look like."""
@@ -22,12 +21,10 @@ class Preset(NamedTuple):
     """Gives the reason to take data for this kind, if there is one."""
     steps: dict[str, Any]
     conversion: Callable[..., conversions.Learnt] | None = None
-    measures: Callable[[Sequence[str]], Host] | None = None
-    """Marks the features to use, by their names."""
 
 
 def _is_cytometry(clues: Clues) -> str | None:
-    if clues.format_says in ("mass", "flow"):
+    if clues.format_says in INSTRUMENTS:
         return "this is an FCS file"
     if clues.n_features < _FEW_FEATURES and clues.instrument:
         return "the features are named as a cytometer's channels"
@@ -76,7 +73,7 @@ _PLAIN = {"log": False, "n_features": 0, "center": False, "scale": False, "stand
 _PROFILES = _PLAIN | {"log": "auto", "n_features": 2000, "center": True, "standardize_items": True}
 
 PRESETS = {
-    "cytometry": Preset("cytometry", _is_cytometry, _PLAIN, conversions.for_cytometry, are_markers),
+    "cytometry": Preset("cytometry", _is_cytometry, _PLAIN, conversions.for_cytometry),
     "genes": Preset(
         "profiles of genes",
         _are_genes,
@@ -105,7 +102,11 @@ def _rival(name: str, clues: Clues) -> str | None:
         return "genes"
     if name == "scaled" and _is_expression(clues):
         return "expression"
-    if name == "expression" and clues.n_features < _FEW_FEATURES and not clues.kind.counts:
+    if (
+        name == "expression"
+        and clues.n_features < _FEW_FEATURES
+        and not (clues.kind.counts and clues.kind.whole)
+    ):
         return "scaled"
     if (
         name == "none"

@@ -43,7 +43,7 @@ function markerTable(method, level, isOnMap, showOnMap) {
   function rowOf([cluster, symbol, id, change, inside, outside, auc, p]) {
     const row = document.createElement("tr");
     const sibling = byId("against").value === "sibling" ? ` against ${level().names[method().siblings[cluster]]}` : "";
-    const percent = (share) => `${Math.round(100 * share)}%`;
+    const percent = (share) => (share === null ? "" : `${Math.round(100 * share)}%`);
     const cells = [level().names[cluster] + sibling, symbol, id === symbol ? "" : id, change?.toFixed(2) ?? "", percent(inside), percent(outside), auc.toFixed(2), p ? p.toExponential(0) : "0"];
     cells.forEach((textContent, at) => Object.assign(row.insertCell(), { textContent, className: at > 2 ? "number" : "" }));
     if (isOnMap(id)) {

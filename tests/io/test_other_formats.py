@@ -1,6 +1,7 @@
 """Long tables, R's files, adata.raw, and what is refused by name."""
 
 import gzip
+import shutil
 from pathlib import Path
 
 import anndata
@@ -10,7 +11,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from openpyxl.chart import BarChart, Reference
-from scipy import sparse
+from scipy import io, sparse
 
 import gpucluster
 from gpucluster import read
@@ -196,3 +197,79 @@ def test_looms_escapes_are_decoded():
         file["matrix"], file["row_attrs/Gene"] = np.ones((2, 2)), [b"TNF-&#945;", b"R&D"]
         file["col_attrs/CellID"] = [b"a", b"b"]
     assert list(read("x.loom").index) == ["TNF-α", "R&D"]
+
+
+def test_whole_row_names_are_ids_unless_a_filter_left_them():
+    assert_reads_as(IN_R.set_axis(["7157", "1956", "672", "4609"]), R_FILES / "entrez.rds")
+    assert_reads_as(IN_R.iloc[[3, 1, 0]], R_FILES / "filtered.rds")
+
+
+def test_no_column_of_an_r_table_is_lost():
+    table = read_table(R_FILES / "odd_columns.rds", ReadOptions())
+    assert (table.rows, table.columns) == (list(IN_R.index), ["a", "a", "inner.b", "inner.é"])
+    np.testing.assert_array_equal(table.values, IN_R.iloc[:, [0, 1, 1, 2]])
+    assert table.about_rows["tags"].tolist() == ["x", "y, z", "", "x"]
+    assert str(table.about_rows["day"][3].date()) == "2020-01-04"
+    about = read_table(R_FILES / "nested.rds", ReadOptions()).about_columns
+    assert list(about) == ["group", "group", "qc.depth"]
+    assert about.to_numpy().tolist() == [["x", 1, 4], ["x", 2, 5], ["y", 3, 6]]
+
+
+def test_an_expression_set_with_a_promise_and_a_matrix_without_names():
+    assert_reads_as(IN_R, R_FILES / "promise.rds")
+
+
+def test_a_workspaces_side_table_is_not_taken_for_its_data():
+    with pytest.raises(ValueError, match=r"'y', of class DGEList.*--sheet samples"):
+        read(R_FILES / "side_table.RData")
+    with pytest.warns(UserWarning, match="Read the object 'm', and not: helper, settings"):
+        assert_reads_as(IN_R, R_FILES / "functions.RData")
+
+
+def test_one_measure_is_asked_for_in_a_two_colour_matrix():
+    wide = pd.concat({"CH1": FRAME.T + 9, "LOG_RATIO": FRAME.T}, axis=1).swaplevel(axis=1).sort_index(axis=1)
+    heads = [
+        ["Scan REF", *wide.columns.get_level_values(0)],
+        ["Reporter REF", *wide.columns.get_level_values(1)],
+    ]
+    Path("x.txt").write_text(
+        "".join("\t".join(head) + "\n" for head in heads) + wide.to_csv(sep="\t", header=False)
+    )
+    with pytest.raises(ValueError, match=r"CH1, LOG_RATIO. Say which with --columns"):
+        read("x.txt")
+    assert_reads_as(FRAME.T, "x.txt", columns="LOG_RATIO")
+
+
+def test_a_zipped_zarr_store_with_or_without_its_folder():
+    anndata.AnnData(FRAME).write_zarr("x.zarr")
+    assert_reads_as(FRAME, shutil.make_archive("inside", "zip", "x.zarr"))
+    assert_reads_as(FRAME, shutil.make_archive("around", "gztar", ".", "x.zarr"))
+
+
+@pytest.mark.parametrize("block", [0, 512])
+def test_mudata_is_refused_by_name_and_anndata_may_follow_a_user_block(block):
+    with h5py.File("x.h5mu", "w", userblock_size=block) as file:
+        for name in ("mod/rna", "obs", "var"):
+            file.create_group(name)
+    with pytest.raises(ValueError, match="MuData"):
+        read("x.h5mu")
+    with h5py.File("x.h5ad", "w", userblock_size=block) as file:
+        anndata.io.write_elem(file, "/", anndata.AnnData(FRAME))
+    np.testing.assert_array_equal(read_table(Path("x.h5ad"), ReadOptions(held_up_to=0)).values[:], FRAME)
+
+
+def test_a_split_pool_folder_even_with_as_many_cells_as_genes():
+    square = FRAME.iloc[:, :36]
+    Path("run").mkdir()
+    io.mmwrite("run/count_matrix.mtx", sparse.coo_array(square))
+    pd.DataFrame({"genome": "hg38", "gene_id": square.columns}).to_csv("run/all_genes.csv")
+    pd.DataFrame({"bc_wells": square.index, "sample": TRUTH}).to_csv("run/cell_metadata.csv", index=False)
+    assert_reads_as(square, "run")
+    assert read_table(Path("run"), ReadOptions()).about_rows["sample"].tolist() == list(map(str, TRUTH))
+
+
+def test_annotations_that_differ_in_case_are_not_confused():
+    sheet = pd.DataFrame({"cluster": np.arange(36) % 2, "Cluster": TRUTH}, FRAME.index)
+    assert gpucluster.cluster(FRAME, annotations=sheet, given="Cluster").labels.tolist() == TRUTH.tolist()
+    with pytest.raises(ValueError, match="may mean any of cluster, Cluster"):
+        gpucluster.cluster(FRAME, annotations=sheet, given="CLUSTER")

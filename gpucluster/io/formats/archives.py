@@ -13,6 +13,8 @@ from typing import IO
 
 from gpucluster.io.text.encodings import ReadError, require_size
 
+ZARR_MARKS = (".zgroup", ".zarray", "zarr.json")
+"""One of these lies in every folder of a Zarr store."""
 _CHUNK = 1 << 22
 _MOST_MEMBERS = 100_000
 _CLUTTER = re.compile(
@@ -24,6 +26,10 @@ _CLUTTER = re.compile(
 def is_clutter(parts: tuple[str, ...]) -> bool:
     """Tell whether a path is one of the files that travel with data and are none."""
     return any(_CLUTTER.fullmatch(part) for part in parts)
+
+
+def _describes_zarr(parts: tuple[str, ...]) -> bool:
+    return parts[-1] in (*ZARR_MARKS, ".zattrs") and "__MACOSX" not in parts
 
 
 def is_tar(start: bytes) -> bool:
@@ -63,7 +69,7 @@ def _unpack(path: Path, folder: Path) -> None:
                 f"The archive has too many files, or one that points outside it ({name!r}). "
                 "Unpack it yourself."
             )
-        if not parts or is_clutter(parts):
+        if not parts or (is_clutter(parts) and not _describes_zarr(parts)):
             continue
         target = folder.joinpath(*parts)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -76,7 +82,7 @@ def _unpack(path: Path, folder: Path) -> None:
 
 @contextmanager
 def unpacked_archive(path: Path) -> Iterator[Path]:
-    """Yield the archive's only file, or else a folder of its files. Both go when the block ends."""
+    """Yield the archive's only file or Zarr store, or else a folder of its files, until the block ends."""
     with TemporaryDirectory(prefix="gpucluster-") as name:
         try:
             _unpack(path, Path(name))
@@ -87,4 +93,10 @@ def unpacked_archive(path: Path) -> Iterator[Path]:
         files = [file for file in Path(name).rglob("*") if file.is_file()]
         if not files:
             raise ReadError("The archive holds no data file.")
-        yield files[0] if len(files) == 1 else Path(name)
+        zarr_folders = {file.parent for file in files if file.name in ZARR_MARKS}
+        stores = [folder for folder in zarr_folders if folder.parent not in zarr_folders]
+        if len(stores) > 1:
+            raise ReadError(
+                "The archive holds several Zarr stores. Unpack it, and name them as several inputs."
+            )
+        yield stores[0] if stores else files[0] if len(files) == 1 else Path(name)

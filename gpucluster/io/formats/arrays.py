@@ -43,22 +43,31 @@ def read_npy(source: Path | io.BytesIO, held_up_to: float) -> Table:
     return Table(values, numbered(values.shape[0]), numbered(values.shape[1]))
 
 
+def id_column(frame: pd.DataFrame, options: ReadOptions) -> int | None:
+    """Find the column of ids: one that is named so, or else one of mostly distinct words."""
+    if options.ids is not None:
+        return 0 if options.ids else None
+    columns = list(enumerate(frame.items()))
+    named = [at for at, (name, column) in columns if is_id_name(str(name)) and column.dtype.kind != "f"]
+    worded = [
+        at
+        for at, (_, column) in columns
+        if not pd.api.types.is_numeric_dtype(column) and column.nunique() > len(frame) / 2
+    ]
+    return next(iter(named + worded), None)
+
+
 def indexed(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """Take the ids from a column, if the file stores no index."""
     if not frame.index.equals(pd.RangeIndex(len(frame))):
         return frame
-    worded = [name for name, column in frame.items() if not pd.api.types.is_numeric_dtype(column)]
-    named = [name for name in frame.columns if is_id_name(str(name)) and frame[name].dtype.kind != "f"]
-    found = (
-        [frame.columns[0]]
-        if options.ids
-        else named + [name for name in worded if frame[name].nunique() > len(frame) / 2]
-    )
-    if options.ids is False or not found:
+    if (at := id_column(frame, options)) is None:
         return frame.set_axis(numbered(len(frame)))
-    if found[0] != frame.columns[0]:
-        notes.append(Guess(f"Took the ids from the column {found[0]!r}; --ids takes them from the first."))
-    return frame.set_index(found[0])
+    if at:
+        notes.append(
+            Guess(f"Took the ids from the column {frame.columns[at]!r}; --ids takes them from the first.")
+        )
+    return frame.iloc[:, np.arange(frame.shape[1]) != at].set_axis(pd.Index(frame.iloc[:, at]))
 
 
 def read_parquet(source: Path | io.BytesIO, options: ReadOptions) -> Table:

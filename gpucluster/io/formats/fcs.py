@@ -1,97 +1,136 @@
 """FCS files from flow and mass cytometers, one or a folder of them."""
 
-import io
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpucluster.io.formats.archives import is_clutter
-from gpucluster.io.table import Table, listing
-from gpucluster.io.text.encodings import Guess, ReadError, optional, require_room, unpacked
+from gpucluster.io.formats.fcs_segments import DataSet, channel_ranges, data_sets, events
+from gpucluster.io.table import Table, distinct_names, listing, numbered
+from gpucluster.io.text.encodings import Guess, ReadError, require_room, unpacked
 from gpucluster_backends.arrays import Host
 
-SIGNATURE = re.compile(rb"FCS[23]\.\d {4}")
-_MASS_CYTOMETER = re.compile(r"(?i)cytof|helios|dvs|fluidigm")
+_ENDING = re.compile(r"(?i)\.(?:fcs|lmd)(?:\.gz)?$")
+_MASS_CYTOMETER = re.compile(r"(?i)cytof|helios|dvs|fluidigm|standard bio")
+_SPECTRAL_CYTOMETER = re.compile(r"(?i)aurora|northern.?lights|\bNL.?[123]000|ID7000|SP6800|SA3800|spectral")
 _MASS_CHANNEL = re.compile(r"\d{2,3}\)?D[id]$")
 
 
+class _Sample(NamedTuple):
+    values: Host
+    channels: pd.DataFrame
+    """By name: the detector's `channel`, its `stain` and its `range`."""
+    instrument: str
+
+
 def fcs_files(folder: Path) -> list[Path]:
-    named = (path for path in sorted(folder.rglob("*")) if re.search(r"(?i)\.fcs(?:\.gz)?$", path.name))
+    named = (path for path in sorted(folder.rglob("*")) if _ENDING.search(path.name))
     return [path for path in named if path.is_file() and not is_clutter(path.relative_to(folder).parts)]
 
 
-def _compensated(events: Host, channels: list[str], stored: str) -> Host:
+def _compensate(values: Host, channels: list[str], spillover: str) -> None:
     """Undo the spillover. The keyword lists a count, the channels by name or number, and then the matrix."""
-    count, *cells = (cell.strip() for cell in stored.split(","))
+    count, *cells = (cell.strip() for cell in spillover.split(","))
     names, matrix = cells[: int(count)], np.array(cells[int(count) :], float).reshape(int(count), int(count))
     places = [channels.index(name) if name in channels else int(name) - 1 for name in names]
-    events[:, places] = np.linalg.solve(matrix.T, events[:, places].T).T
-    return events
+    if len(set(places)) < len(places):
+        raise ValueError("a channel is listed twice")
+    values[:, places] = np.linalg.solve(matrix.T, values[:, places].T).T
 
 
-def _names(stored: Any) -> list[str]:
+def _names(markers: list[str], channels: list[str]) -> list[str]:
     """Name a channel by its marker, if it has one of its own."""
-    markers = [marker.strip() for marker in stored.pns_labels]
     uses = Counter(markers)
-    return [
-        marker if marker and uses[marker] == 1 else channel
-        for marker, channel in zip(markers, stored.pnn_labels, strict=True)
-    ]
+    return distinct_names(
+        [
+            marker if marker and uses[marker] == 1 else channel
+            for marker, channel in zip(markers, channels, strict=True)
+        ]
+    )
 
 
-def _events(path: Path, notes: list[str]) -> tuple[pd.DataFrame, str]:
-    flowio = optional("flowio")
+def _instrument(stored: DataSet, channels: list[str]) -> str:
+    model = stored.keywords.get("$CYT", "")
+    if _MASS_CYTOMETER.search(model) or any(map(_MASS_CHANNEL.search, channels)):
+        return "mass"
+    return "spectral" if _SPECTRAL_CYTOMETER.search(model) else "flow"
+
+
+def _chosen(found: list[DataSet], number: str | None, notes: list[str]) -> DataSet:
+    if number is not None and number not in numbered(len(found)):
+        raise ReadError(f"--sheet takes the number of one of the file's {len(found)} data set(s), from 1.")
+    if number is None and len(found) > 1:
+        notes.append(Guess(f"Read the first of a file's {len(found)} data sets. --sheet 2 takes the second."))
+    return found[int(number or 1) - 1]
+
+
+def _read_sample(path: Path, number: str | None, notes: list[str]) -> _Sample:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            stored = flowio.FlowData(io.BytesIO(unpacked(path)), ignore_offset_error=True)
-            events = stored.as_array(preprocess=True)
+        stored = _chosen(data_sets(unpacked(path)), number, notes)
+        values, ranges = events(stored), channel_ranges(stored)
     except ReadError:
         raise
-    except Exception as error:  # FlowIO has no one class for what a damaged file raises
+    except KeyError as error:
+        raise ReadError(f"{path.name} is not a whole FCS file: it lacks the keyword {error}.") from error
+    except (ValueError, TypeError, ArithmeticError) as error:
         raise ReadError(f"{path.name} is not a whole FCS file ({error}).") from error
-    if spillover := stored.text.get("spillover") or stored.text.get("spill"):
+    channels = [stored.of_channel(at, "N", f"channel {at}") for at in stored.channels]
+    spillover = next(
+        filter(None, map(stored.keywords.get, ("$SPILLOVER", "SPILL", "SPILLOVER", "$SPILL"))), ""
+    )
+    if spillover:
         try:
-            events = _compensated(events, stored.pnn_labels, spillover)
+            _compensate(values, channels, spillover)
             notes.append("Applied the stored spillover matrix.")
         except (ValueError, IndexError):
             notes.append(Guess(f"The spillover matrix of {path.name} is damaged, so it was not applied."))
-    is_mass = _MASS_CYTOMETER.search(stored.text.get("cyt", "")) or any(
-        map(_MASS_CHANNEL.search, stored.pnn_labels)
-    )
-    return pd.DataFrame(events.astype(np.float32), columns=_names(stored)), "mass" if is_mass else "flow"
+    stains = [stored.of_channel(at, "S") for at in stored.channels]
+    about = pd.DataFrame({"channel": channels, "stain": stains, "range": ranges}, _names(stains, channels))
+    return _Sample(values.astype(np.float32), about, _instrument(stored, channels))
 
 
-def read_fcs(paths: list[Path], folder: Path | None = None) -> Table:
-    """Join the events of some files by their channels' names. An event's id is its file and number."""
-    notes: list[str] = []
-    require_room(4 * sum(path.stat().st_size for path in paths))
-    frames, instruments = zip(*(_events(path, notes) for path in paths), strict=True)
-    shared = [name for name in frames[0] if all(name in frame for frame in frames)]
-    if 2 * len(shared) <= max(frame.shape[1] for frame in frames):
+def _shared_channels(samples: list[_Sample], notes: list[str]) -> list[str]:
+    panels = [sample.channels.index for sample in samples]
+    shared = [name for name in panels[0] if all(name in panel for panel in panels)]
+    if 2 * len(shared) <= max(map(len, panels)):
         raise ReadError(
             f"The FCS files are of different panels: they share only {listing(shared, 8) or 'nothing'}."
         )
-    if others := sorted({name for frame in frames for name in frame} - set(shared)):
+    if others := sorted({name for panel in panels for name in panel} - set(shared)):
         notes.append(Guess(f"Left out the channels that not every file has: {listing(others, 8)}."))
-    if not sum(map(len, frames)):
+    if len({sample.instrument for sample in samples}) > 1:
+        notes.append(
+            Guess("The FCS files come from different kinds of instrument; the first sets the cofactor.")
+        )
+    return shared
+
+
+def read_fcs(paths: list[Path], data_set: str | None, folder: Path | None = None) -> Table:
+    """Join the events of some files by their channels' names. An event's id is its file and number."""
+    notes: list[str] = []
+    require_room(4 * sum(path.stat().st_size for path in paths))
+    samples = [_read_sample(path, data_set, notes) for path in paths]
+    shared, sizes = _shared_channels(samples, notes), [len(sample.values) for sample in samples]
+    if not sum(sizes):
         raise ReadError("The FCS file holds no events.")
-    values, about = np.concatenate([frame[shared].to_numpy() for frame in frames]), None
+    values = np.concatenate([own.values[:, own.channels.index.get_indexer(shared)] for own in samples])
     if folder is None:
-        ids = list(map(str, range(1, len(values) + 1)))
+        ids, about = numbered(len(values)), None
     else:
-        files = [re.sub(r"(?i)\.fcs(?:\.gz)?$", "", path.relative_to(folder).as_posix()) for path in paths]
-        ids = [
-            f"{file}:{at}"
-            for file, frame in zip(files, frames, strict=True)
-            for at in range(1, len(frame) + 1)
-        ]
-        about = pd.DataFrame({"file": pd.Categorical(np.repeat(files, list(map(len, frames))))})
+        files = [_ENDING.sub("", path.relative_to(folder).as_posix()) for path in paths]
+        ids = [f"{file}:{at}" for file, size in zip(files, sizes, strict=True) for at in range(1, size + 1)]
+        about = pd.DataFrame({"file": pd.Categorical(np.repeat(files, sizes))})
     return Table(
-        values, ids, shared, list(dict.fromkeys(notes)), "rows", about_rows=about, instrument=instruments[0]
+        values,
+        ids,
+        shared,
+        list(dict.fromkeys(notes)),
+        "rows",
+        about_rows=about,
+        about_columns=samples[0].channels.loc[shared].reset_index(drop=True),
+        instrument=samples[0].instrument,
     )

@@ -10,18 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.memory import annotated_table, chosen_matrix
+from gpucluster.io.formats.archives import ZARR_MARKS
+from gpucluster.io.memory import MUDATA, annotated_table, chosen_matrix
 from gpucluster.io.sources.stored import streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
 from gpucluster.io.text.encodings import ReadError, optional, require_room
 
-SIGNATURE = b"\x89HDF"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 _BLOCK_ENTRIES = 1 << 24
 _LOOM_IDS = (
     ("Accession", "Gene", "var_names", "gene_names", "GeneName"),
     ("CellID", "obs_names", "cell_names", "CellName"),
 )
+
+
+def is_hdf5(start: bytes) -> bool:
+    """The signature may follow a block of the writer's own, of 512 bytes or a power of two above that."""
+    return any(start.startswith(_SIGNATURE, at) for at in (0, 512, 1024, 2048))
 
 
 def _texts(dataset: Any) -> list[str]:
@@ -104,6 +110,20 @@ def _frame(stored: Any) -> pd.DataFrame:
     return optional("anndata").io.read_elem(stored)
 
 
+def _log1p_record(file: Any) -> dict[str, Any] | None:
+    """Read uns["log1p"]. A base of None is stored as nothing, or as an empty array."""
+    if "uns/log1p" not in file:
+        return None
+    base = file.get("uns/log1p/base")
+    is_number = base is not None and base.attrs.get("encoding-type") != "null" and base.shape == ()
+    return {"base": base[()].item()} if base is not None and is_number and base.dtype.kind in "iuf" else {}
+
+
+def _refuse_mudata(file: Any) -> None:
+    if file.attrs.get("encoding-type") == "MuData" or "mod" in file:
+        raise ReadError(MUDATA)
+
+
 def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
     refuse_flags(options, "an h5ad file", "layer", "obsm")
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in file), None)
@@ -120,7 +140,7 @@ def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
             old = optional("anndata").read_h5ad(file.filename, backed="r")
             obs, var = old.obs, (old.raw if part == "raw" else old).var
             old.file.close()
-    return annotated_table(matrix, obs, var, options)
+    return annotated_table(matrix, obs, var, _log1p_record(file), options)
 
 
 def _cell_ranger(groups: list[Any], options: ReadOptions, path: Path | None) -> Table:
@@ -170,7 +190,9 @@ def _loom(file: Any, layer: str | None) -> Table:
             attributes[name] = attributes[name].map(_unescaped)
         about.append(attributes)
     values = matrix if matrix.nnz < stored.size / 2 else matrix.toarray()
-    return Table(values, names[0], names[1], [], "columns", None, about[0], about[1])
+    # loom's own name for its main matrix is the empty one.
+    others = tuple(name for name in ("", *file.get("layers", ())) if name != (layer or ""))
+    return Table(values, names[0], names[1], [], "columns", None, about[0], about[1], other_layers=others)
 
 
 def _gctx(file: Any) -> Table:
@@ -187,6 +209,7 @@ def _gctx(file: Any) -> Table:
 
 
 def _by_layout(file: Any, options: ReadOptions, path: Path | None) -> Table:
+    _refuse_mudata(file)
     if {"obs", "var"} <= set(file):
         return _anndata(file, options, path)
     if {"matrix", "row_attrs", "col_attrs"} <= set(file):
@@ -225,11 +248,13 @@ def read_hdf5(source: Any, options: ReadOptions) -> Table:
 
 
 def is_zarr(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
+    return any((folder / name).is_file() for name in ZARR_MARKS)
 
 
 def read_zarr(folder: Path, options: ReadOptions) -> Table:
     """Read an AnnData store, which is laid out as an h5ad file is."""
+    if (folder / "mod").is_dir():
+        raise ReadError(MUDATA)
     if not (folder / "obs").is_dir() or not (folder / "var").is_dir():
         raise ReadError(
             "This Zarr store is not AnnData's. Open it with dask.array.from_zarr, and pass that to cluster()."

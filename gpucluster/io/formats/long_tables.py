@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gpucluster.io.table import ReadOptions, Table, listing
 from gpucluster.io.text.cells import numbers
 from gpucluster.io.text.columns import is_never_a_sample, matching, spelled_as_words
 from gpucluster.io.text.encodings import Guess, ReadError, require_size
-from gpucluster_backends.arrays import Host
+from gpucluster.preparation.kinds import n_strays, value_kind
+from gpucluster_backends.arrays import Host, HostMatrix
 
 _ENDING = r"s?(?: ?(?:ids?|names?|symbols?|groups?|accessions?))?"
 _SAMPLES = tuple(
@@ -30,7 +32,10 @@ _FEATURES = tuple(
         "peptide|precursor",
     )
 )
+_COUNTS = re.compile(r"\b(?:counts?|umis?|molecules|(?:num ?)?reads)\b")
 _MOST_COLUMNS = 80
+_MOST_DENSE = 1 << 24
+"""Cells of a table of counts beyond which its zeros are not stored."""
 
 
 class Keys(NamedTuple):
@@ -119,12 +124,25 @@ def _described(frame: pd.DataFrame, others: list[int], codes: Host) -> pd.DataFr
     return frame.iloc[:, own].groupby(codes).first().reset_index(drop=True)
 
 
-def _filled(places: _Places, values: Host, keys: str) -> Host:
+def _leaves_out_zeros(name: str, values: Host) -> bool:
+    """Tell whether these are counts, none of which is 0. An absent intensity or rating is missing instead."""
+    listed = values[~np.isnan(values)]
+    if np.count_nonzero(listed <= 0) > (n_strays(len(listed)) if len(listed) > 100 else 0):
+        return False
+    if _COUNTS.search(spelled_as_words(name)):
+        return True
+    kind = value_kind(listed[:, None])
+    return kind.faintest <= 1 and kind.whole and (kind.skewed or kind.counts)
+
+
+def _filled(places: _Places, values: Host, keys: str, absent: float) -> HostMatrix:
+    """Lay the values out by sample and feature. A pair that has no row gets `absent`."""
     shape = len(places.sample_ids), len(places.feature_ids)
-    require_size(8 * shape[0] * shape[1], "The table of samples by features")
-    matrix, known = np.full(shape, np.nan), np.flatnonzero(~np.isnan(values))
-    matrix.flat[places.cells[known]] = values[known]
-    if len(clashes := known[matrix.flat[places.cells[known]] != values[known]]):
+    # Of the rows for one pair, the first that has a value is taken.
+    order = np.lexsort((np.isnan(values), places.cells))
+    is_first = np.append(True, np.diff(places.cells[order]) > 0)
+    firsts, listed = order[is_first], values[order]
+    if len(clashes := order[(listed != values[firsts][np.cumsum(is_first) - 1]) & ~np.isnan(listed)]):
         sample, feature = (
             places.sample_ids[places.samples[clashes[0]]],
             places.feature_ids[places.features[clashes[0]]],
@@ -133,6 +151,11 @@ def _filled(places: _Places, values: Host, keys: str) -> Host:
             f"This long table has several values for one {keys}, as for {sample!r} and {feature!r}. Sum or "
             "average them first. To take every row for an item instead, give --no-ids."
         )
+    if absent == 0 and shape[0] * shape[1] > _MOST_DENSE:
+        return sparse.csr_array((values[firsts], (places.samples[firsts], places.features[firsts])), shape)
+    require_size(8 * shape[0] * shape[1], "The table of samples by features")
+    matrix = np.full(shape, absent)
+    matrix.flat[places.cells[firsts]] = values[firsts]
     return matrix
 
 
@@ -170,7 +193,11 @@ def long_table(
         f"columns, with the values of {names[chosen]!r}."
     )
     about = [_described(frame, others, codes) for codes in places[:2]]
-    values = _filled(places, measures[chosen], both)
+    absent, n_pairs = np.nan, len(places.sample_ids) * len(places.feature_ids)
+    if len(frame) - n_repeats < n_pairs and _leaves_out_zeros(names[chosen], measures[chosen]):
+        absent = 0.0
+        notes.append("The values are counts and none is 0, so a pair without a row was taken as 0.")
+    values = _filled(places, measures[chosen], both, absent)
     return Table(values, places.sample_ids, places.feature_ids, notes, "rows", names[pair[0]], *about)
 
 

@@ -11,12 +11,18 @@ from scipy import sparse
 from gpucluster.io.table import Table, floats, listing, numbered
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, require_size, unpacked
 from gpucluster.io.text.layout import split
+from gpucluster_backends.arrays import HostMatrix
 from gpucluster_backends.errors import InputError
 
 SIGNATURE = b"%%MatrixMarket"
 
 _ENDING = r"\.(?:tsv|txt|csv)(?:\.(?:gz|bz2|xz))?$"
-_ROLES = (r"features?|genes?(?:[_.]?(?:names?|ids?))?|peaks", r"barcodes?|cells?(?:[_.]?(?:names?|ids?))?")
+_ID_COLUMNS = ("gene_id", "bc_wells")
+"""The split-pool pipeline's lists are tables with a header, and have their ids under these names."""
+_ROLES = (
+    r"all_genes|features?|genes?(?:[_.]?(?:names?|ids?))?|peaks",
+    r"cell_metadata|barcodes?|cells?(?:[_.]?(?:names?|ids?))?",
+)
 
 
 def matrices_in(folder: Path) -> list[Path]:
@@ -28,7 +34,7 @@ def _companion(matrix: Path, role: str) -> Path | None:
     found, stem = [], matrix.name.partition(".mtx")[0]
     for path in sorted(matrix.parent.iterdir()):
         parts = re.fullmatch(
-            rf"(.*[_.-]|)(?:{role})([_.-].*|)", re.sub(_ENDING, "", path.name), re.IGNORECASE
+            rf"(|.*?[_.-])(?:{role})([_.-].*|)", re.sub(_ENDING, "", path.name), re.IGNORECASE
         )
         if parts and re.search(_ENDING, path.name):
             before, after = parts[1].rstrip("_.-"), parts[2]
@@ -80,6 +86,22 @@ def _checked(content: bytes) -> bytes:
     return content if content.endswith(b"\n") else content + b"\n"
 
 
+def _split_pool_table(
+    values: HostMatrix, genes: list[list[str]], cells: list[list[str]], notes: list[str]
+) -> Table:
+    """The cells are the rows, and the other columns of both lists are annotations."""
+    about_genes, about_cells = (
+        pd.DataFrame(lines[1:]).rename(columns=dict(enumerate(lines[0]))) for lines in (genes, cells)
+    )
+    if values.shape != (len(about_cells), len(about_genes)):
+        raise ReadError(
+            f"The lists name {len(about_cells):,} cells and {len(about_genes):,} genes, but the matrix is "
+            f"{values.shape[0]:,} × {values.shape[1]:,}."
+        )
+    columns, rows = about_genes.pop(_ID_COLUMNS[0]).tolist(), about_cells.pop(_ID_COLUMNS[1]).tolist()
+    return Table(values, rows, columns, notes, "rows", about_rows=about_cells, about_columns=about_genes)
+
+
 def read_matrix_market(path: Path, encoding: str | None) -> Table:
     matrix, *lists = matrix_market_files(path)
     notes: list[str] = []
@@ -105,6 +127,8 @@ def read_matrix_market(path: Path, encoding: str | None) -> Table:
         )
         return Table(values, numbered(n_rows), numbered(n_columns), notes)
     described, barcodes = (_lines(file, encoding, notes) for file in lists)
+    if described and barcodes and _ID_COLUMNS[0] in described[0] and _ID_COLUMNS[1] in barcodes[0]:
+        return _split_pool_table(values, described, barcodes, notes)
     genes, cells = ([line[0] for line in lines] for lines in (described, barcodes))
 
     def fits(shape: tuple[int, int]) -> bool:

@@ -2,19 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any
 
-import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.formats.arrays import indexed, measured_frame
-from gpucluster.io.formats.long_tables import long_table
+from gpucluster.io.formats.r_frames import data_frame, is_frame, row_names, table_of_r_frame
+from gpucluster.io.formats.r_objects import RObject
 from gpucluster.io.memory import with_wanted_columns
-from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
+from gpucluster.io.table import ReadOptions, Table, distinct_names, floats, listing, numbered, refuse_flags
 from gpucluster.io.text.encodings import Guess, ReadError, optional
 
 SIGNATURE = re.compile(rb"(?:RD[XA][23]\n)?(?:X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n)")
@@ -26,173 +21,159 @@ _EXPORTS = {
 }
 
 
-def _slots(value: Any) -> dict[str, Any]:
-    return vars(value) if isinstance(value, SimpleNamespace) else {}
+def _class_of(value: RObject) -> str:
+    return next(iter(value.classes), "list" if value.type == "VEC" else "vector")
 
 
-def _class_of(value: Any) -> str:
-    if "class" in _slots(value):
-        return str(_slots(value)["class"][0])
-    return "list" if isinstance(value, Mapping | list) else "vector"
+def _is_matrix(value: RObject) -> bool:
+    return (value.is_numeric and len(value.shape) == 2) or _class_of(value) in ("dgCMatrix", "dgTMatrix")
 
 
-def _names(value: Any, count: int) -> list[str] | None:
-    """Return a vector of `count` names; None for R's NULL."""
-    return (
-        list(map(str, value))
-        if np.shape(value) == (count,) and np.asarray(value).dtype.kind in "OU"
-        else None
+def _is_experiment(value: RObject) -> bool:
+    return any(
+        value.attribute(assays) and value.attribute(samples)
+        for assays, samples in (("assayData", "phenoData"), ("assays", "colData"))
     )
 
 
-def _matrix(value: Any) -> Table | None:
-    slots = _slots(value)
-    if _class_of(value) == "dgCMatrix":
-        values = sparse.csc_array((slots["x"], slots["i"], slots["p"]), tuple(slots["Dim"]))
-        values.check_format()
-        names = slots["Dimnames"]
-        names = list(names.values()) if isinstance(names, Mapping) else names
-    elif _class_of(value) == "dgTMatrix":
-        values = sparse.csc_array((slots["x"], (slots["i"], slots["j"])), tuple(slots["Dim"]))
-        names = slots["Dimnames"]
-    elif getattr(value, "ndim", 0) == 2 and not isinstance(value, pd.DataFrame):
-        values = (
-            np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-        )
-        names = [value[side].to_numpy() for side in value.dims] if hasattr(value, "dims") else [None, None]
+def _matrix(value: RObject) -> Table:
+    if value.is_numeric:
+        values, sides = value.numbers().reshape(value.shape, order="F"), value.attribute("dimnames")
     else:
-        return None
-    rows, columns = (
-        _names(own, count) or numbered(count)
-        for own, count in zip([*names, None], values.shape, strict=False)
-    )
-    return Table(floats(values), rows, columns)
+        entries, rows, shape = (value.attribute(slot).numbers() for slot in ("x", "i", "Dim"))
+        if _class_of(value) == "dgCMatrix":
+            values = sparse.csc_array((entries, rows, value.attribute("p").numbers()), tuple(shape))
+            values.check_format()
+        else:
+            values = sparse.csc_array((entries, (rows, value.attribute("j").numbers())), tuple(shape))
+        sides = value.attribute("Dimnames")
+    names = [own.names() for _, own in sides.items()] or [[], []]
+    return Table(floats(values), names[0] or numbered(values.shape[0]), names[1] or numbered(values.shape[1]))
 
 
-def _described(frame: Any, count: int) -> pd.DataFrame | None:
-    """Return the plain columns of a data frame, or of Bioconductor's DataFrame."""
-    if isinstance(frame, pd.DataFrame):
-        return frame.reset_index(drop=True).rename(columns=str) if len(frame) == count else None
-    listed = _slots(frame).get("listData")
-    columns = listed.items() if isinstance(listed, Mapping) else ()
-    plain = {
-        str(name): pd.Series(column)
-        for name, column in columns
-        if isinstance(column, np.ndarray | pd.Categorical) and column.shape == (count,)
-    }
-    return pd.DataFrame(plain) if plain else None
-
-
-def _assay(assays: Any, layer: str | None) -> Table:
-    named = (
-        dict(assays) if isinstance(assays, Mapping) else dict(zip(numbered(len(assays)), assays, strict=True))
-    )
-    names = list(map(str, named))
+def _assay(assays: RObject, layer: str | None) -> Table:
+    entries = assays.items()
+    names = distinct_names([name or str(number) for number, (name, _) in enumerate(entries, 1)])
     if not names or (layer and layer not in names):
         raise ReadError(
             f"The experiment has no assay {layer or ''!r}. It has: {listing(names, 10) or 'none'}."
         )
     name = layer or next((name for name in _PREFERRED_ASSAYS if name in names), names[0])
-    if (table := _matrix(named[name])) is None:
+    assay = entries[names.index(name)][1]
+    if not _is_matrix(assay):
         raise ReadError(
-            f"The assay {name!r} is a {_class_of(named[name])}. Save as.matrix(assay(x)) from R instead."
+            f"The assay {name!r} is a {_class_of(assay)}. Save as.matrix(assay(x)) from R instead."
         )
+    table = _matrix(assay)
     if len(names) > 1 and not layer:
         table.notes.append(Guess(f"Took the assay {name!r}. --layer chooses among: {listing(names, 10)}."))
-    return replace(table, samples="columns")
+    return replace(table, samples="columns", other_layers=tuple(own for own in names if own != name))
 
 
-def _expression_set(slots: dict[str, Any], layer: str | None) -> Table:
-    stored = slots["assayData"]
-    table = _assay(stored.maps[0] if hasattr(stored, "maps") else stored, layer)
+def _with_sides(table: Table, rows: list[str] | None, genes: RObject, samples: RObject) -> Table:
+    """An experiment keeps its names with the annotations. The assays' own may be absent or stale."""
+    (n_rows, n_columns), columns = table.values.shape, row_names(samples)
+    about_rows, about_columns = data_frame(genes), data_frame(samples)
     return replace(
         table,
-        about_rows=_described(_slots(slots["featureData"]).get("data"), len(table.rows)),
-        about_columns=_described(_slots(slots["phenoData"]).get("data"), len(table.columns)),
+        rows=rows if rows and len(rows) == n_rows else table.rows,
+        columns=columns if columns and len(columns) == n_columns else table.columns,
+        about_rows=about_rows if len(about_rows) == n_rows else None,
+        about_columns=about_columns if len(about_columns) == n_columns else None,
     )
 
 
-def _summarized_experiment(slots: dict[str, Any], layer: str | None) -> Table:
-    holder = _slots(slots["assays"])
-    assays = holder["data"] if "data" in holder else holder[".xData"][".->data"]  # the latter before 2019
-    table = _assay(_slots(assays)["listData"], layer)
-    ranges, (n_rows, n_columns) = _slots(slots.get("rowRanges")), table.values.shape
-    # The names are kept with the annotations, and the assays' own may be absent or stale.
-    holders = (slots, _slots(ranges.get("partitioning")), _slots(ranges.get("ranges")))
-    rows = next((names for own in holders if (names := _names(own.get("NAMES"), n_rows))), table.rows)
-    return replace(
-        table,
-        rows=rows,
-        columns=_names(_slots(slots["colData"]).get("rownames"), n_columns) or table.columns,
-        about_rows=_described((ranges or slots).get("elementMetadata"), n_rows),
-        about_columns=_described(slots["colData"], n_columns),
-    )
+def _expression_set(value: RObject, layer: str | None) -> Table:
+    genes, samples = value.attribute("featureData", "data"), value.attribute("phenoData", "data")
+    return _with_sides(_assay(value.attribute("assayData"), layer), row_names(genes), genes, samples)
 
 
-def _is_experiment(value: Any) -> bool:
-    return {"assayData", "phenoData"} <= set(_slots(value)) or {"assays", "colData"} <= set(_slots(value))
+def _summarized_experiment(value: RObject, layer: str | None) -> Table:
+    assays = value.attribute("assays", "data")
+    if not assays:  # before 2019 they lay in an environment
+        assays = dict(value.attribute("assays", ".xData").items())[".->data"]
+    ranges = value.attribute("rowRanges")
+    holders = (value, ranges.attribute("partitioning"), ranges.attribute("ranges"))
+    rows = next(filter(None, (holder.attribute("NAMES").names() for holder in holders)), None)
+    genes = (ranges or value).attribute("elementMetadata")
+    return _with_sides(_assay(assays.attribute("listData"), layer), rows, genes, value.attribute("colData"))
 
 
-def _is_table(value: Any) -> bool:
-    return (
-        getattr(value, "ndim", 0) == 2
-        or _is_experiment(value)
-        or _class_of(value) in ("dgCMatrix", "dgTMatrix")
-    )
+def _unwrapped(value: RObject) -> RObject:
+    """Take the entry of a plain list of one, as in which GEOquery returns its ExpressionSet."""
+    return value.items()[0][1] if _class_of(value) == "list" and len(value.items()) == 1 else value
 
 
-def _table(value: Any, options: ReadOptions) -> Table:
-    if isinstance(value, pd.DataFrame):
+def _table(value: RObject, options: ReadOptions) -> Table:
+    if is_frame(value):
         refuse_flags(options, "a data frame", "sheet", "ids")
-        frame, notes = value.rename(columns=str), list[str]()
-        if frame.index.dtype.kind in "iu":  # R's own row numbers
-            frame = frame.reset_index(drop=True)
-        return long_table(frame, options, notes) or measured_frame(
-            indexed(frame, options, notes), options, notes
-        )
+        return table_of_r_frame(value, options)
     if _is_experiment(value):
         refuse_flags(options, "an experiment", "sheet", "layer")
-        read = _expression_set if "assayData" in _slots(value) else _summarized_experiment
-        return with_wanted_columns(read(_slots(value), options.layer), options)
-    if (table := _matrix(value)) is None:
-        kind = _class_of(value)
-        if isinstance(value, Mapping) and {"counts", "samples"} <= set(value):
-            kind = "DGEList"
-        export = _EXPORTS.get(kind, 'saveRDS(as.matrix(VALUES), "values.rds")')
+        read = _expression_set if value.attribute("assayData") else _summarized_experiment
+        return with_wanted_columns(read(value, options.layer), options)
+    if not _is_matrix(value):
+        export = _EXPORTS.get(_class_of(value), 'saveRDS(as.matrix(VALUES), "values.rds")')
         raise ReadError(
-            f"It holds an R object of class {kind}, which is not read. Export its matrix in R: {export}"
+            f"It holds an R object of class {_class_of(value)}, which is not read. "
+            f"Export its matrix in R: {export}"
         )
     refuse_flags(options, "a matrix", "sheet")
-    return with_wanted_columns(table, options)
+    return with_wanted_columns(_matrix(value), options)
 
 
-def _chosen(objects: dict[str, Any], name: str | None) -> Any:
-    tables = [own for own, value in objects.items() if _is_table(value)]
-    if name in objects:
-        return objects[name]
+def _chosen(objects: dict[str, RObject], name: str | None) -> str:
+    """Name the workspace's one table, unless an object that is not read holds a larger one."""
+    tables = [
+        own for own, value in objects.items() if is_frame(value) or _is_matrix(value) or _is_experiment(value)
+    ]
+    if name is not None and name in objects:
+        return name
     if name is not None or len(tables) > 1 or not objects:
         raise ReadError(
             f"Say which of the file's objects to read, with --sheet: {listing(tables, 10) or 'it has none'}."
         )
-    return objects[(tables or list(objects))[0]]
+    largest = max(objects, key=lambda own: (objects[own].most_numbers(), own in tables))
+    if tables and largest not in tables:
+        raise ReadError(
+            f"Its data seem to be in {largest!r}, of class {_class_of(objects[largest])}, which is not read: "
+            f"export its matrix in R. To read the smaller table instead, give --sheet {tables[0]}."
+        )
+    return largest
+
+
+def _workspace_table(workspace: RObject, options: ReadOptions) -> Table:
+    objects = {name: _unwrapped(value) for name, value in workspace.items()}
+    name = _chosen(objects, options.sheet)
+    table, others = _table(objects[name], options), [own for own in objects if own != name]
+    if others and not options.sheet:
+        note = f"Read the object {name!r}, and not: {listing(others, 8)}."
+        may_hold_data = any(
+            value.type in ("VEC", "S4", "ENV") for own, value in workspace.items() if own != name
+        )
+        table.notes.append(Guess(note) if may_hold_data else note)
+    return table
 
 
 def read_r_data(content: bytes, options: ReadOptions) -> Table:
-    rdata, is_workspace = optional("rdata"), content.startswith(b"RD")
+    parser, is_workspace = optional("rdata.parser"), content.startswith(b"RD")
+    if options.sheet and not is_workspace:
+        raise ReadError("--sheet does not apply to an rds file, which holds one object. Leave it out.")
+    cure = 'In R, save its matrix alone: saveRDS(as.matrix(VALUES), "values.rds")'
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the classes that it has no constructor for
-            parsed = rdata.parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
-            stored = rdata.conversion.convert(parsed, default_encoding=options.encoding or "utf-8")
+            warnings.simplefilter("ignore")  # about the file's ending
+            parsed = parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
     except Exception as error:  # the parser has no error class of its own
         raise ReadError(
-            f"The R file is damaged, or holds something that cannot be read here ({error!r}). In R, save "
-            'its matrix alone: saveRDS(as.matrix(VALUES), "values.rds")'
+            f"The R file is damaged, or holds something that cannot be read here ({error!r}). {cure}"
         ) from error
-    if is_workspace:
-        stored = _chosen({str(name): value for name, value in stored.items()}, options.sheet)
-    elif options.sheet:
-        raise ReadError("--sheet does not apply to an rds file, which holds one object. Leave it out.")
-    if isinstance(stored, Mapping) and len(stored) == 1:  # as GEOquery returns its ExpressionSet
-        stored = next(iter(stored.values()))
-    return _table(stored, options)
+    stored = RObject(parsed.object, options.encoding or "utf-8")
+    try:
+        return _workspace_table(stored, options) if is_workspace else _table(_unwrapped(stored), options)
+    except ReadError:
+        raise
+    except (KeyError, ValueError) as error:
+        raise ReadError(
+            f"The R object is not laid out as its class usually is ({error!r}). {cure}"
+        ) from error

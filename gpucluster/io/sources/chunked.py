@@ -19,7 +19,7 @@ _lock = threading.Lock()
 
 class DaskRows(RowSource):
     def __init__(self, array: Any) -> None:
-        if array.ndim != 2 or not array.size > 0:
+        if array.ndim != 2 or np.isnan(array.shape).any() or 0 in array.shape:
             raise ReadError(
                 "A Dask array must have two dimensions of known length: call compute_chunk_sizes() first."
             )

@@ -142,16 +142,17 @@ Dataset = Plain | Packed
 
 def _stretches(stored: Any) -> tuple[Host, Host] | None:
     """Find where an HDF5 dataset lies, if every byte of it is there as it is."""
-    if stored.id.get_create_plist().get_nfilters() or stored.is_virtual or stored.external:
+    if (
+        stored.id.get_create_plist().get_nfilters()
+        or stored.is_virtual
+        or stored.external
+        or stored.file.userblock_size
+    ):
         return None
     if stored.chunks is None:
         place = stored.id.get_offset()
         return None if place is None else (np.zeros(1, int), np.array([place]))
-    if (
-        stored.chunks[1:] != stored.shape[1:]
-        or stored.file.userblock_size
-        or not hasattr(stored.id, "chunk_iter")
-    ):
+    if stored.chunks[1:] != stored.shape[1:] or not hasattr(stored.id, "chunk_iter"):
         return None
     chunks: list[tuple[int, int]] = []
     stored.id.chunk_iter(lambda chunk: chunks.append((chunk.chunk_offset[0], chunk.byte_offset)))

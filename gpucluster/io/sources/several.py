@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.table import Table, listing, numbered
+from gpucluster.io.table import Table, distinct_names, listing, numbered
 from gpucluster.io.text.encodings import Guess, ReadError
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, is_sparse
 from gpucluster_backends.matrices import RowSource, stacked_rows
@@ -89,11 +89,19 @@ def joined_tables(tables: list[Table], names: list[str]) -> Table:
         pd.DataFrame(index=range(len(table.rows))) if table.about_rows is None else table.about_rows
         for table in tables
     ]
-    about = pd.concat([frame.loc[:, ~frame.columns.duplicated()] for frame in frames], ignore_index=True)
+    about = pd.concat(
+        [frame.set_axis(distinct_names(list(map(str, frame.columns))), axis=1) for frame in frames],
+        ignore_index=True,
+    )
     about = about.rename(columns={"file": "file (in the input)"})
     about["file"] = pd.Categorical.from_codes(np.repeat(np.arange(len(names)), sizes), names)
     values = EndToEnd([table.values for table in tables])
     is_held = not any(isinstance(table.values, RowSource) for table in tables)
     return replace(
-        tables[0], values=values[:] if is_held else values, rows=ids, notes=notes, about_rows=about
+        tables[0],
+        values=values[:] if is_held else values,
+        rows=ids,
+        notes=notes,
+        about_rows=about,
+        log_base=tables[0].log_base if len({table.log_base for table in tables}) == 1 else None,
     )

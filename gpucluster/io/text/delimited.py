@@ -11,7 +11,13 @@ from gpucluster.io.formats.long_tables import key_columns, long_table
 from gpucluster.io.memory import wanted_columns
 from gpucluster.io.table import ReadOptions, Table, listing, numbered
 from gpucluster.io.text.cells import numbers
-from gpucluster.io.text.columns import is_never_a_sample, may_be_annotation, sample_columns, signal_columns
+from gpucluster.io.text.columns import (
+    is_never_a_sample,
+    matching,
+    may_be_annotation,
+    sample_columns,
+    signal_columns,
+)
 from gpucluster.io.text.dialects import recognise
 from gpucluster.io.text.encodings import Guess, ReadError
 from gpucluster.io.text.layout import Layout, is_id_name, split
@@ -40,9 +46,31 @@ def _converted(column: pd.Series, decimal: str) -> tuple[Host, Host]:
     return values, words
 
 
+def _measures_of_arrays(names: list[str], layout: Layout) -> list[str] | None:
+    """Return what each column measures, in a MAGE-TAB matrix that has several columns for each array."""
+    if not layout.subheaders or not all(
+        re.search(r"(?i)\bREF$", row[0]) for row in (names, layout.subheaders[0])
+    ):
+        return None
+    measures = ["", *layout.subheaders[0][1:], *[""] * len(names)][: len(names)]
+    arrays = [name for name in names[1:] if name]
+    return measures if len(set(arrays)) < len(arrays) and len(set(measures) - {""}) > 1 else None
+
+
+def _matching_measures(measures: list[str], pattern: str) -> Host:
+    try:
+        return matching(measures, pattern)
+    except ReadError:  # the pattern may be one of the arrays' names instead
+        return np.zeros(len(measures), bool)
+
+
 def _wanted(names: list[str], layout: Layout, options: ReadOptions, notes: list[str]) -> Host:
     """Mark the columns that may be measurements, as far as their names tell."""
-    wanted = wanted_columns(names, options)
+    measures = _measures_of_arrays(names, layout)
+    if measures and options.columns and (by_measure := _matching_measures(measures, options.columns)).any():
+        wanted = wanted_columns(names, options._replace(columns=None)) & by_measure
+    else:
+        wanted = wanted_columns(names, options)
     wanted[[at for at in (layout.id_column, *layout.annotations) if at is not None and at < len(names)]] = (
         False
     )
@@ -59,6 +87,12 @@ def _wanted(names: list[str], layout: Layout, options: ReadOptions, notes: list[
     for spelling in spellings:
         if (signal := signal_columns(spelling, wanted, notes)) is not None:
             return signal
+    if measures:
+        raise ReadError(
+            "Each array has several measures, which the second header row names: "
+            f"{listing([name for name in dict.fromkeys(measures) if name], 12)}. "
+            "Say which with --columns NAME."
+        )
     never = wanted & [is_never_a_sample(name) for name in names]
     if not (wanted & ~never & [bool(name) for name in names]).any():
         return wanted  # a table of nothing but fold changes is meant to be clustered by them
