@@ -63,6 +63,17 @@ def memory_limit() -> int:
     return int(min(limits))
 
 
+def is_attainable(limit: int) -> bool:
+    """Tell whether a limit leaves anything beside the interpreter and its libraries."""
+    return limit > _LEAST_LIMIT
+
+
+def memory_for_arrays() -> float:
+    """Return what the limit leaves beside those. One that cannot be kept anyway still allows a small job."""
+    limit = memory_limit()
+    return limit - 0.9 * _LEAST_LIMIT if is_attainable(limit) else 0.4 * limit
+
+
 @contextmanager
 def limited_memory(n_bytes: int | None) -> Iterator[None]:
     """Lower `memory_limit` for all threads."""

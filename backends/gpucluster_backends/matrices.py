@@ -67,14 +67,14 @@ class Selection(RowSource):
         *,
         finite: bool = False,
     ) -> None:
-        self._source, self._rows, self._columns, self._finite = source, rows, columns, finite
+        self.source, self._rows, self._columns, self._finite = source, rows, columns, finite
         n_rows, width = source.shape
         self.shape = (n_rows if rows is None else len(rows), width if columns is None else len(columns))
         self.dtype, self.is_sparse = source.dtype, source.is_sparse
-        self.size = source.size * self.shape[0] * self.shape[1] // (n_rows * width)
+        self.size = max(1, source.size * self.shape[0] * self.shape[1] // (n_rows * width))
 
     def read(self, rows: NDArray[Any]) -> Any:
-        block = self._source[rows if self._rows is None else self._rows[rows]]
+        block = self.source[rows if self._rows is None else self._rows[rows]]
         if self._columns is not None and self.is_sparse:
             block = block[:, self._columns]
             block.sort_indices()

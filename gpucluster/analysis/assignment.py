@@ -16,6 +16,7 @@ from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.io.sources.several import keyed
 from gpucluster.io.table import Table, listing, numbered
+from gpucluster.preparation.kinds import dense_sample
 from gpucluster.preparation.matching import offset_from
 from gpucluster.preparation.steps import Steps
 from gpucluster.second_look.pieces import Pieces
@@ -24,7 +25,6 @@ from gpucluster_backends.arrays import (
     Device,
     Host,
     HostMatrix,
-    densified,
     fetch,
     is_on_device,
     is_sparse,
@@ -35,6 +35,8 @@ from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
 _MOST_ABSENT = 0.5
+_RESCALED_BY = 100
+"""New items whose values tell their scale."""
 _COHORT, _MOST_SEEN = 10, 2000
 """Fewer new items than the first cannot show a shift, and the second are enough."""
 _SECOND_CLUSTER = 0.1
@@ -242,9 +244,7 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
         f"{note} ({listing(absent)}), and were filled in from the fitted means." if absent else f"{note}."
     ]
     values, n_items = fetch(table.values) if is_on_device(table.values) else table.values, len(table.rows)
-    sample = _aligned(
-        densified(take_rows(values, np.arange(0, n_items, -(-n_items // 100)))), places, places[:0]
-    )
+    sample = _aligned(dense_sample(values, _RESCALED_BY), places, places[:0])
     rescaling, mismatch = run.host_stage("predict", rescaling_for, model, sample)
     if rescaling is not None:
         notes.append(rescaling.sentence)

@@ -37,7 +37,9 @@ def batch_corrected(
     columns = [_own(column, items) for column in known.batches]
     sampled = np.sort(np.random.default_rng(0).permutation(len(items.rows))[:_SAMPLED])
     with run.on_host("uncorrected clusters"), checkpoint(None):
-        before = MacrostateClustering(backend=run.placement).fit_predict(take_rows(items.values, sampled))
+        before = MacrostateClustering(backend=run.placement, n_jobs=run.backend.threads).fit_predict(
+            take_rows(items.values, sampled)
+        )
     handled = {column.name for column in (*known.batches, known.protected) if column is not None}
     others = {name: column for name, column in annotations.items() if name not in handled}
     for column in columns:

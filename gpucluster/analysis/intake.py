@@ -2,23 +2,23 @@
 
 from concurrent.futures import Future
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from gpucluster.analysis.budget import Shape, require_room
 from gpucluster.analysis.features import measurements_only
-from gpucluster.analysis.job import Job, annotations_named, paths_in
+from gpucluster.analysis.job import Job, annotations_named
 from gpucluster.analysis.options import bytes_in
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
 from gpucluster.execution.workers import active_client
 from gpucluster.io.digest import Digest
-from gpucluster.io.memory import table_in_memory
-from gpucluster.io.reading import files_of, naming, read_table
+from gpucluster.io.inputs import input_files, is_streamed, one_table, open_tables
+from gpucluster.io.paths import paths_in
 from gpucluster.io.sources.chunked import DaskRows
-from gpucluster.io.sources.several import file_names, joined_tables
+from gpucluster.io.sources.several import file_names
+from gpucluster.io.sources.stamps import Stamp
 from gpucluster.io.sources.stored import Turned
 from gpucluster.io.table import ReadOptions, Table, listing
 from gpucluster.preparation.blocks import row_major
@@ -28,7 +28,7 @@ from gpucluster_backends.arrays import (
     is_on_device,
 )
 from gpucluster_backends.host import memory_limit
-from gpucluster_backends.matrices import RowSource
+from gpucluster_backends.matrices import RowSource, Selection
 from gpucluster_backends.protocol import Backend
 
 _HASHED_AT_ONCE = 1 << 27
@@ -42,19 +42,8 @@ def read_options(job: Job) -> ReadOptions:
     given = {name: getattr(job, name) for name in ReadOptions._fields if hasattr(job, name)}
     limit = min(bytes_in(job.memory_limit) or np.inf, memory_limit())
     # Workers read their own blocks, so with them nothing is held.
-    given["held_up_to"] = 0 if active_client() else limit / 4 / max(1, len(paths_in(job.input)))
+    given["held_up_to"] = 0 if active_client() else limit / 4
     return ReadOptions(**given, drop_columns=tuple(job.drop_column), annotation_columns=tuple(named))
-
-
-def with_items_as_rows(table: Table, side: str) -> Table:
-    table = table.unturned() if side == "rows" else table.transposed()
-    if not sparse.issparse(table.values):
-        return table
-    values = sparse.csr_array(
-        table.values, copy=table.values.format == "csr" and not table.values.has_canonical_format
-    )
-    values.sum_duplicates()
-    return replace(table, values=values)
 
 
 class Input(NamedTuple):
@@ -66,56 +55,67 @@ class Input(NamedTuple):
     statement: str
     stamp: str | None = None
     """What a checkpoint knows large input by, so that it need not wait for `sha256`."""
+    stamps: tuple[Stamp, ...] = ()
+    """Of the files that will be read again."""
+
+    def check_unchanged(self) -> None:
+        for stamp in self.stamps:
+            stamp.check()
 
 
-def _stamp(files: list[Path]) -> str | None:
-    facts = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
-    return repr(facts) if sum(size for size, _ in facts) > _HASHED_AT_ONCE else None
+def _table_of(run: Run, job: Job, tables: list[Table]) -> Table:
+    if job.items == "columns":
+        tables = [table.transposed() for table in tables]
+    require_room(job, Shape.of(job, tables), run.backend)
+    return one_table(job.input, tables)
 
 
-def _read_files(paths: list[Path], job: Job, begun: Digest | None) -> Input:
+def _stamped(job: Job, table: Table, name: str, sha256: Future[Any], stamps: list[Stamp]) -> Input:
+    is_large = sum(stamp.size for stamp in stamps) > _HASHED_AT_ONCE
+    identity = repr([(stamp.size, stamp.changed) for stamp in stamps]) if is_large else None
+    is_read_again = is_streamed(table) or "h5ad" in job.export
+    return Input(table, name, sha256, "", identity, tuple(stamps) if is_read_again else ())
+
+
+def _read_files(run: Run, job: Job, begun: Digest | None) -> Input:
     """Read one file, or several as one table, while another thread hashes them."""
-    files, names = list[Path](), file_names(paths)
-    for path in paths:
-        with naming(path):
-            files += files_of(path)
+    files, names = input_files(job.input), file_names(paths_in(job.input))
     if begun is not None and begun.files != files:  # as with a matrix whose ids lie beside it
         begun.abandon()
         begun = None
     hashing = begun or Digest(files)
     try:
-        tables = [with_items_as_rows(read_table(path, read_options(job)), job.items) for path in paths]
-        table = joined_tables(tables, names) if isinstance(job.input, list) else tables[0]
+        stamps = list(map(Stamp.of, files))
+        table = _table_of(run, job, open_tables(job.input, read_options(job)))
     except BaseException:
         hashing.abandon()
         raise
-    return Input(table, listing(names) if len(names) > 1 else names[0], hashing.found, "", _stamp(files))
+    return _stamped(job, table, listing(names) if len(names) > 1 else names[0], hashing.found, stamps)
 
 
 def _read_object(run: Run, job: Job) -> Input:
-    data, sha256, stamp = job.input, Future[Any](), None
-    table = table_in_memory(data, read_options(job))
-    if not isinstance(table.values, RowSource | Turned):
-        sha256.set_result(digest(table.values) if job.out else None)
-    elif isinstance(table.values, DaskRows):
+    (stored,), sha256 = open_tables(job.input, read_options(job)), Future[Any]()
+    values = stored.values.T if isinstance(stored.values, Turned) else stored.values
+    while isinstance(values, Selection):
+        values = values.source
+    if is_on_device(values):
+        stored = replace(stored, values=run.stage("reading", _adopted, values))
+    table = _table_of(run, job, [stored])
+    if isinstance(values, DaskRows):  # Dask names an array by a hash of how it is made
         sha256.set_result(None)
-        stamp = table.values.name
-    else:
-        sha256, stamp = Digest([Path(data.filename)]).found, _stamp([Path(data.filename)])
-    if is_on_device(table.values):
-        table = replace(table, values=run.stage("reading", _adopted, table.values))
-    return Input(with_items_as_rows(table, job.items), "the data", sha256, "", stamp)
+        return Input(table, "the data", sha256, "", values.name)
+    if isinstance(values, RowSource):
+        files = input_files(job.input)
+        return _stamped(job, table, "the data", Digest(files).found, list(map(Stamp.of, files)))
+    sha256.set_result(digest(values) if job.out else None)
+    return Input(table, "the data", sha256, "")
 
 
 def read_input(run: Run, job: Job, begun: Digest | None = None) -> Input:
     """Read a job's input. `begun` is its digest, if that is under way."""
-    source = _read_files(paths, job, begun) if (paths := paths_in(job.input)) else _read_object(run, job)
-    table, name, side, other = (
-        source.table,
-        source.name,
-        job.items,
-        "columns" if job.items == "rows" else "rows",
-    )
+    source = _read_files(run, job, begun) if paths_in(job.input) else _read_object(run, job)
+    table, name, side = source.table, source.name, job.items
+    other = "columns" if side == "rows" else "rows"
     if not isinstance(table.values, RowSource) and table.values.size > _WORTH_SENDING:
         run.without_workers()
     if not job.columns:

@@ -11,6 +11,7 @@ from gpucluster.analysis.job import Job
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.io.table import Table, listing
+from gpucluster.preparation import scores
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import clues_of_channels, marker_channels
@@ -40,8 +41,6 @@ from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
 
 _STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")
-_STREAMED_FROM = 5000
-"""From this many items on, the methods get components, and the prepared matrix is never held."""
 
 
 class Kind(NamedTuple):
@@ -204,7 +203,7 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
     if (
         n_components is None
         and on_components
-        and len(rows) > _STREAMED_FROM
+        and len(rows) > scores.ONLY_SCORES_FROM
         and values.shape[1] > 4 * MOST_COMPONENTS
     ):
         n_components = MOST_COMPONENTS

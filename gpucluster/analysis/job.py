@@ -1,12 +1,12 @@
 """A job: everything that the flags, a job.yaml or a call of `cluster` can say."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from gpucluster.analysis.flags import SETTINGS
+from gpucluster.io.paths import paths_in
 
 PerItem: TypeAlias = Sequence[object] | Mapping[str, object]
 """From Python: a value for each item. Pandas objects and arrays serve too."""
@@ -78,12 +78,6 @@ class Job:
 
     export: tuple[str, ...]
     report: bool
-
-
-def paths_in(source: Any) -> list[Path]:
-    """List the files or folders that an input is; none for data in memory."""
-    parts = source if isinstance(source, list | tuple) else [source]
-    return list(map(Path, parts)) if all(isinstance(part, str | os.PathLike) for part in parts) else []
 
 
 def names_in(value: Any) -> list[str]:

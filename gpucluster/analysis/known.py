@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.job import Job, names_in, paths_in
+from gpucluster.analysis.job import Job, names_in
 from gpucluster.estimator import settings
 from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
 from gpucluster.io.joins import joined_frame
+from gpucluster.io.paths import paths_in
 from gpucluster.io.reading import naming
 from gpucluster.io.table import Table, distinct_names, listing
 from gpucluster_backends.arrays import Host
@@ -28,6 +29,8 @@ class Known(NamedTuple):
     protected: pd.Series | None
     given: pd.Series | None
     """The user's own clusters."""
+    rows: Host | None
+    """With a subset, its places among all the rows that were read."""
 
 
 def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
@@ -120,6 +123,7 @@ def _subset_rows(subset: str, frame: pd.DataFrame) -> Host:
 def known_of(job: Job, table: Table) -> tuple[Table, Known]:
     """Return the table's rows that the job is about, and what is known of them."""
     frame, labelled = _annotations_of(job, table)
+    rows = None
     if job.subset:
         rows = _subset_rows(job.subset, frame)
         note = f"Kept the {len(rows):,} of {len(table.rows):,} items that have {job.subset}."
@@ -134,7 +138,7 @@ def known_of(job: Job, table: Table) -> tuple[Table, Known]:
         next(iter(_columns(job, name, frame, table.notes)), None) for name in ("protect", "given")
     )
     _check_batches(batches, protected)
-    return table, Known(frame, classes, batches, protected, given)
+    return table, Known(frame, classes, batches, protected, given, rows)
 
 
 def typed_annotations(known: Known, items: PreparedItems) -> dict[str, pd.Series]:

@@ -1,6 +1,7 @@
 """A job's methods: build their estimators, fit them, and look again inside their clusters."""
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 
@@ -90,8 +91,23 @@ def _stability_of_pieces(run: Run, search: Search, first: Host, look: SecondLook
     return np.where(np.isin(look.origins, divided), stability_of(look.labels, np.array(found)), 1.0)
 
 
-def answers_of(run: Run, job: Job, items: PreparedItems, models: Models) -> dict[str, Answer]:
-    """Fit the methods.
+def _second_look(
+    run: Run, search: Search, first: Answer, seed: int | None
+) -> tuple[SecondLook | None, Host | None]:
+    """Look again at the first copy of each item. With a `seed`, also return the clusters' stability."""
+    rows, places = first.placed.rows, first.placed.places
+    distinct = np.full(len(places), -1)
+    distinct[rows] = first.labels[rows]
+    if (look := look_again(run, search, distinct)) is None:
+        return None, None
+    stability = None if seed is None else _stability_of_pieces(run, search, distinct, look, seed)
+    return look._replace(labels=np.append(look.labels[rows], -1)[places]), stability
+
+
+def answers_of(
+    run: Run, job: Job, items: PreparedItems, models: Models, check_room: Callable[[int], None]
+) -> dict[str, Answer]:
+    """Fit the methods. `check_room` refuses a number of clusters whose tables would not fit.
 
     They share the stochastic method's resamples, and a second look at the same clusters.
     """
@@ -106,10 +122,8 @@ def answers_of(run: Run, job: Job, items: PreparedItems, models: Models) -> dict
         if (search := _search_for(job, items, model)) is None:
             continue
         if (key := (model.labels_.tobytes(), search.smallest)) not in looks:
+            check_room(model.n_clusters_)
             with run.on_host("second look: bookkeeping"):
-                look, stability = look_again(run, search, model.labels_), None
-                if look is not None and len(resamples):
-                    stability = _stability_of_pieces(run, search, model.labels_, look, job.seed)
-            looks[key] = look, stability
+                looks[key] = _second_look(run, search, answers[method], job.seed if len(resamples) else None)
         answers[method] = with_second_look(answers[method], *looks[key])
     return answers

@@ -10,10 +10,11 @@ from typing import Any
 from gpucluster.analysis import resources
 from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.assigner import Assigner, learn_assigner
+from gpucluster.analysis.budget import Shape, require_room
 from gpucluster.analysis.correction import batch_corrected, checked_mixing
 from gpucluster.analysis.description import described, features_of, gene_sets_of, report_data
 from gpucluster.analysis.given import given_answer
-from gpucluster.analysis.intake import Input, read_input
+from gpucluster.analysis.intake import Input, read_input, read_options
 from gpucluster.analysis.items import (
     PreparedItems,
     items_as_given,
@@ -24,7 +25,7 @@ from gpucluster.analysis.items import (
 from gpucluster.analysis.job import Job
 from gpucluster.analysis.known import Known, known_of, typed_annotations
 from gpucluster.analysis.methods import Models, answers_of, estimators_of
-from gpucluster.analysis.options import job_of_options
+from gpucluster.analysis.options import bytes_in, job_of_options
 from gpucluster.analysis.result import Result, Sources
 from gpucluster.analysis.summary import run_record
 from gpucluster.estimator.base import Clusterer
@@ -32,18 +33,21 @@ from gpucluster.execution.run import Run
 from gpucluster.interpretation.associations import technical_warnings
 from gpucluster.io.digest import Digest
 from gpucluster.io.reading import warn_of_guesses
+from gpucluster.io.results.exports import Exports
 from gpucluster.io.results.folder import require_space
+from gpucluster.io.results.h5ad_export import H5adExport
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
 from gpucluster.preparation.cytometry import check_cofactor
 from gpucluster.report.data import ReportData
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.host import limited_memory
 
 Say = Callable[[str], None]
 
 
-def _check_input(job: Job, source: Input, n_methods: int) -> None:
+def _check_input(job: Job, source: Input, n_methods: int, exports: Exports | None) -> None:
     table = source.table
     if len(table.rows) < 2:
         raise InputError(
@@ -54,12 +58,13 @@ def _check_input(job: Job, source: Input, n_methods: int) -> None:
             f"{source.name} has changed since this job was written. Delete the job's input_sha256 line to "
             "run it anyway."
         )
+    exported_bytes = 0 if exports is None else exports.check()
     if job.out:
-        n_bytes = n_methods * 1000 * len(table.rows) + 10 * table.values.size * len(job.export)
+        n_bytes = n_methods * 1000 * len(table.rows) + exported_bytes
         require_space(job.out, n_bytes + (1_000_000 if job.report else 0))
 
 
-def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> tuple[Input, Known]:
+def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> tuple[Input, Known, Exports | None]:
     with run.on_host("reading"):
         source = read_input(run, job, digest)
         say(
@@ -67,7 +72,9 @@ def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> tuple[Input, K
             "change --items."
         )
         table, known = known_of(job, source.table)
-    return source._replace(table=table), known
+    h5ad = H5adExport(job.input, read_options(job), job.items, source.table.rows, known.rows)
+    exports = Exports(job.export, table, h5ad, source.stamps) if job.export else None
+    return source._replace(table=table), known, exports
 
 
 def _prepared(run: Run, job: Job, table: Table, models: Models) -> tuple[Table, PreparedItems]:
@@ -93,26 +100,35 @@ def _assigner(
     return run.stage("predictor", learn_assigner, items, ids, answer, (model.metric, model.metric_params))
 
 
-def _report(methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
+def _report(job: Job, methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
     from gpucluster.report.page import report_html  # Matplotlib takes a second to load
 
-    return report_html(methods, record, data)
+    with limited_memory(bytes_in(job.memory_limit)):
+        return report_html(methods, record, data, job.n_jobs)
 
 
-def _analysed(run: Run, job: Job, source: Input, known: Known, models: Models, say: Say) -> Result:
+def _analysed(
+    run: Run, job: Job, source: Input, known: Known, models: Models, exports: Exports | None, say: Say
+) -> Result:
     """The job's steps, from the table to the result."""
+    check_room = partial(require_room, job, Shape.of(job, [source.table])._replace(copies=1), run.backend)
+    if known.given is not None:
+        check_room(known.given.nunique())
     sets = gene_sets_of(job, source.table, say)
     table, uncorrected = _prepared(run, job, source.table, models)
     annotations = typed_annotations(known, uncorrected)
     items = batch_corrected(run, uncorrected, known, annotations)
     for sentence in items.sentences:
         say(sentence)
+    source.check_unchanged()
     run.open_store()  # the job's manifest comes before those of its fits
     if known.given is None:
-        answers = answers_of(run, job, items, models)
+        answers = answers_of(run, job, items, models, check_room)
     else:
         answers = {"given": given_answer(run, job, items, known.given)}
+    source.check_unchanged()
     features, first = features_of(table, items), next(iter(answers.values()))
+    check_room(first.memberships.shape[1], sum(int(own.levels[-1].max()) + 1 for own in answers.values()))
     descriptions = described(run, answers, items, table.rows, features, sets)
     assigner = _assigner(run, items, table.columns, next(iter(models.values())), first)
     mixing = checked_mixing(run, uncorrected, items, known, first.labels)
@@ -124,10 +140,10 @@ def _analysed(run: Run, job: Job, source: Input, known: Known, models: Models, s
         warnings.warn(warning, stacklevel=4)
     methods = {method: own.clusters for method, own in descriptions.items()}
     report = partial(
-        _report, methods, record, report_data(table, items, features, answers, descriptions, annotations)
+        _report, job, methods, record, report_data(table, items, features, answers, descriptions, annotations)
     )
-    exported = source.table if job.export else None
-    return Result(methods, record, Sources(job, assigner, report, exported))
+    source.check_unchanged()
+    return Result(methods, record, Sources(job, assigner, report, exports))
 
 
 def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | None = None) -> Result:
@@ -141,14 +157,14 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
         check_cofactor(job.cofactor, job.preset, job.log)
     with resources.held(job) as (run, backend, cautions):
         models = estimators_of(job, backend)
-        source, known = _read(run, job, digest, say)
+        source, known, exports = _read(run, job, digest, say)
         for note in source.table.notes:
             say(note)
         if guesses_warn:
             warn_of_guesses(source.table.notes)
-        _check_input(job, source, len(models))
+        _check_input(job, source, len(models), exports)
         with resources.saving(job, source, run), run.backend.active():
-            result = _analysed(run, job, source, known, models, say)
+            result = _analysed(run, job, source, known, models, exports, say)
             with run.on_host("digest"):
                 result.run["input"]["sha256"] = source.sha256.result()
             result.run.update(warnings=cautions, stages=run.stages)

@@ -11,23 +11,24 @@ import joblib
 import numpy as np
 
 from gpucluster.analysis.intake import Input
-from gpucluster.analysis.job import Job, files_read, paths_in, settings_of
+from gpucluster.analysis.job import Job, files_read, settings_of
 from gpucluster.analysis.options import bytes_in
 from gpucluster.estimator.items import stored_entries
 from gpucluster.execution.checkpoints import (
     FORMAT_VERSION,
     Store,
-    checkpoint,
     discard,
+    job_checkpoint,
     own_files,
     saved_version,
 )
 from gpucluster.execution.run import Run
+from gpucluster.io.paths import paths_in
 from gpucluster.io.results.folder import checkpoint_place, claimed
 from gpucluster_backends.arrays import is_on_device
 from gpucluster_backends.cuda.probe import require_device
 from gpucluster_backends.errors import InputError
-from gpucluster_backends.host import limited_memory
+from gpucluster_backends.host import is_attainable, limited_memory
 from gpucluster_backends.selection import (
     gpu_required,
     parse_backend,
@@ -49,7 +50,8 @@ def cpu_seconds(source: Any) -> float:
     matrix = getattr(source, "X", source)
     if is_on_device(matrix):
         return float("inf")
-    return 1e-7 * stored_entries(matrix) if hasattr(matrix, "size") else 0.0
+    is_sized = hasattr(matrix, "size") and not np.isnan(matrix.size)  # Dask may not know the size yet
+    return 1e-7 * stored_entries(matrix) if is_sized else 0.0
 
 
 @contextmanager
@@ -93,7 +95,7 @@ def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
     }
 
     def opened() -> Store:
-        is_earlier = saved_version(folder / "job.json") < FORMAT_VERSION
+        is_earlier = saved_version(folder / "job.json") < 3  # those knew all input by its SHA-256
         identity = source.sha256.result() if is_earlier or source.stamp is None else source.stamp
         store = Store(
             folder,
@@ -109,7 +111,7 @@ def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
         return store
 
     try:
-        with checkpoint(folder):
+        with job_checkpoint(folder):
             run.store_opener = opened  # a new run need not wait for the digest until it has something to save
             if job.resume:
                 run.open_store()
@@ -187,6 +189,12 @@ def held(job: Job) -> Iterator[tuple[Run, str, list[str]]]:
         gpu_rule(job) as setting,
         on_cluster(job.scheduler),
     ):
+        if (limit := bytes_in(job.memory_limit)) and not is_attainable(limit):
+            warnings.warn(
+                "Python and its libraries alone take about 0.5 GB, so this memory_limit cannot be kept. The "
+                "run is held to 0.7 GB instead.",
+                stacklevel=2,
+            )
         run = Run(select_backend(setting, job.n_jobs, cpu_seconds(job.input)), setting=setting)
         try:
             yield run, setting, cautions

@@ -12,25 +12,28 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
+import numpy as np
 import pandas as pd
 
 from gpucluster.analysis.assigner import Assigner
 from gpucluster.analysis.assignment import assign
-from gpucluster.analysis.cohorts import new_cohort
+from gpucluster.analysis.cohorts import new_cohort, prediction_job
 from gpucluster.analysis.job import Job, files_read
 from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
+from gpucluster.analysis.options import bytes_in
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUMNS
 from gpucluster.io.results import tables
-from gpucluster.io.results.exports import export
+from gpucluster.io.results.exports import Exports
 from gpucluster.io.results.folder import whole_folder
 from gpucluster.io.results.h5ad import annotate
-from gpucluster.io.results.ownership import is_unchanged
+from gpucluster.io.results.ownership import is_unchanged, is_unverifiable
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.preparation.facts import without_infinity
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.host import limited_memory
 from gpucluster_backends.selection import select_backend
 
 _MODEL = "model.npz"
@@ -44,8 +47,7 @@ class Sources:
     assigner: Assigner | Callable[[], Assigner] | None = None
     """A result that was loaded unpacks it only when it is needed."""
     report: Callable[[], str] | None = None
-    table: Table | None = None
-    """The input, if it is to be exported."""
+    exports: Exports | None = None
     exported: tuple[Path, ...] = ()
     """The exports of a result that was loaded."""
 
@@ -130,18 +132,24 @@ class Result:
         )
 
     def predict(self, data: Any, *, backend: str = "auto", batch: Any = None, **reading: Any) -> pd.DataFrame:
-        """Assign new items, laid out as the original was, and return `cluster` and `certainty` by id.
+        """Assign new items, and return `cluster` and `certainty` by id.
 
+        `data` is anything that `cluster` takes, or one sample: a program's file for it, a Series or a vector.
         Features are matched by id. An item unlike every cluster gets −1, and a warning gives the cause.
         `batch` aligns the new items to the fitted ones first: True as one batch, or by an annotation's name
-        or values. `reading` takes the options of `cluster` that say how to read a file.
+        or values. `reading` takes the options of `cluster` that say how to read the data, and
+        `annotations`, `subset`, `n_jobs` and `memory_limit`.
         """
         model = self._assigner
-        table, batches = new_cohort(data, self.run["settings"], batch, reading, model.feature_ids.tolist())
-        run = Run(select_backend(backend, None, 1e-4 * len(table.rows)), setting=backend)
-        with run.backend.active():
-            values = without_infinity(run, table.values, [])[0]
-            return assign(run, model, Table(values, table.rows, table.columns), batches)
+        job = prediction_job(data, self.run["settings"], batch, reading)
+        with limited_memory(bytes_in(job.memory_limit)):
+            table, batches = new_cohort(job, reading, model.feature_ids.tolist())
+            if batch is True:
+                batches = np.zeros(len(table.rows), int)
+            run = Run(select_backend(backend, job.n_jobs, 1e-4 * len(table.rows)), setting=backend)
+            with run.backend.active():
+                values = without_infinity(run, table.values, [])[0]
+                return assign(run, model, Table(values, table.rows, table.columns), batches)
 
     @cached_property
     def _report(self) -> str | None:
@@ -157,9 +165,9 @@ class Result:
                     self._assigner.save(unfinished / _MODEL)
                 if job is not None and can_be_repeated(job):
                     write_job(job, self.run["input"]["sha256"], folder, unfinished)
-                if job is not None and self.sources.table is not None:
-                    for kind in job.export:
-                        export(kind, self.methods, self.run, self.sources.table, job.input, unfinished)
+                if job is not None and self.sources.exports is not None:
+                    with limited_memory(bytes_in(job.memory_limit)):
+                        self.sources.exports.write(self.methods, self.run, unfinished)
                 self._copy_exports(unfinished)
             if self.run["settings"]["report"]:
                 with clock.on_host("report"):
@@ -170,7 +178,7 @@ class Result:
 
     def _copy_exports(self, folder: Path) -> None:
         for path in self.sources.exported:
-            if is_unchanged(path, self.run):
+            if is_unchanged(path, self.run) or is_unverifiable(path, self.run):
                 shutil.copyfile(path, folder / path.name)
             else:
                 warnings.warn(

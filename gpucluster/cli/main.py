@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from gpucluster.analysis.flags import CONTROL, READING, SETTINGS
+from gpucluster.analysis.flags import CONTROL, FLAGS, READING, SETTINGS
 from gpucluster.analysis.job import Job
 from gpucluster.analysis.job_file import read_job
 from gpucluster.analysis.options import completed, with_default_out
@@ -18,6 +18,8 @@ from gpucluster.cli.supervision import supervised
 from gpucluster.io.digest import Digest
 from gpucluster.version import __version__
 from gpucluster_backends.errors import InputError
+
+_ALSO_FOR_PREDICT = ("annotations", "subset", "n_jobs", "memory_limit")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -88,20 +90,23 @@ def run(job: Path, **flags: Any) -> None:
     supervised(lambda: _execute(read_job(job, given)), resumable=True)
 
 
-def _refuse_to_replace(out: Path, result: Path, file: Path) -> None:
-    from gpucluster.io.reading import files_of
+def _refuse_to_replace(out: Path, result: Path, inputs: list[str]) -> None:
+    from gpucluster.io.inputs import input_files
     from gpucluster.io.results.ownership import read_record
 
     own = ["run.json", *(read_record(result / "run.json") or {}).get("files", ())]
     if any(
-        path.exists() and out.samefile(path) for path in [*files_of(file), *(result / name for name in own)]
+        path.exists() and out.samefile(path)
+        for path in [*input_files(inputs), *(result / name for name in own)]
     ):
         raise InputError(f"This command reads {out}, so not even --force replaces it. Give another --out.")
 
 
-@main.command(params=[flag for flag in READING if flag.name != "items"])
+@main.command(
+    params=[*(flag for flag in READING if flag.name != "items"), *map(FLAGS.__getitem__, _ALSO_FOR_PREDICT)]
+)
 @click.argument("result", type=click.Path(exists=True, file_okay=False))
-@click.argument("file", type=click.Path(exists=True))
+@click.argument("file", nargs=-1, required=True, type=click.Path(exists=True))
 @click.option("--items", type=click.Choice(["rows", "columns"]), help="[default: as in the original]")
 @click.option("--out", type=click.Path(dir_okay=False, path_type=Path), help="[default: standard output]")
 @click.option("--force", is_flag=True, help="Replace the file --out.")
@@ -113,9 +118,12 @@ def _refuse_to_replace(out: Path, result: Path, file: Path) -> None:
     metavar="[COLUMN]",
     help="Align the items first: as one batch, or by this annotation.",
 )
-def predict(result: str, file: str, out: Path | None, force: bool, batch: str | None, **reading: Any) -> None:
+def predict(
+    result: str, file: tuple[str, ...], out: Path | None, force: bool, batch: str | None, **reading: Any
+) -> None:
     """Assign the items in FILE to the clusters in the folder RESULT.
 
+    FILE is anything that `cluster` takes, or one sample's file.
     Writes a table of id, cluster and certainty. An item unlike every cluster gets -1.
     """
 
@@ -125,12 +133,14 @@ def predict(result: str, file: str, out: Path | None, force: bool, batch: str | 
             from gpucluster.io.results.spreadsheet import write_tsv
 
         if out is not None and out.exists():
-            _refuse_to_replace(out, Path(result), Path(file))
+            _refuse_to_replace(out, Path(result), [*file, *filter(None, [reading["annotations"]])])
         if out is not None and out.exists() and not force:
             raise InputError(f"{out} exists. Give another --out, or --force to replace it.")
         with _plain_warnings():
             given = {name: value for name, value in reading.items() if value is not None}
-            found = load(result).predict(file, batch=True if batch == "" else batch, **given)
+            found = load(result).predict(
+                file if file[1:] else file[0], batch=True if batch == "" else batch, **given
+            )
         if not found.attrs["n_absent_features"]:  # else it has been a warning
             click.echo(found.attrs["notes"][0], err=True)
         click.echo(

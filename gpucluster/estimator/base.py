@@ -9,12 +9,13 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from gpucluster.estimator import pairwise, settings
-from gpucluster.estimator.items import checked_items, fingerprints, stored_entries
+from gpucluster.estimator.items import checked_items, stored_entries
 from gpucluster.estimator.prediction import Predictor, predictor_for, strongest
 from gpucluster.estimator.sample import Clustering, Sample, SampleSettings, heaps_of_copies, sample_of
 from gpucluster.execution.checkpoints import Store
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
+from gpucluster.graph.copies import fingerprints
 from gpucluster.graph.metrics import METRICS
 from gpucluster.graph.neighbors import SEARCHES
 from gpucluster.graph.partitions import renumbered, size_order

@@ -7,8 +7,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gpucluster.estimator.items import fingerprints, first_copies
 from gpucluster.execution.run import Run
+from gpucluster.graph.copies import fingerprints, first_copies
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.lone import lone_items
 from gpucluster.graph.metrics import Metric, fit_metric

@@ -10,6 +10,7 @@ import os
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -38,6 +39,8 @@ _MANIFEST = re.compile(rb'\{"format_version": \d+, "input": "')
 Arrays = tuple[Any, ...]
 
 _folder: ContextVar[Path | None] = ContextVar("checkpoint", default=None)
+_OF_THE_JOB = "the job's input"
+_within_job = ContextVar("checkpoint of a job", default=False)
 
 
 class CheckpointError(InputError):
@@ -56,6 +59,20 @@ def checkpoint(folder: str | os.PathLike[str] | None) -> Iterator[None]:
         yield
     finally:
         _folder.reset(token)
+
+
+@contextmanager
+def job_checkpoint(folder: Path) -> Iterator[None]:
+    """The same for a job, whose own manifest vouches for the input of its fits.
+
+    That input is prepared anew by every run, and its last bits depend on the backend.
+    """
+    token = _within_job.set(True)
+    try:
+        with checkpoint(folder):
+            yield
+    finally:
+        _within_job.reset(token)
 
 
 def _as_in_format_2(value: Any) -> Any:
@@ -169,7 +186,7 @@ class Store:
         self, folder: Path, name: str, parts: dict[str, Any], seed: int, renamed: dict[str, Any] | None = None
     ) -> None:
         """`renamed` gives the parts that are known otherwise from now on than an earlier format knew them."""
-        self._folder, self._name, self._stages = folder, name, 0
+        self._folder, self._name, self._uses = folder, name, Counter[str]()
         manifest, identity = folder / f"{name}.json", {part: digest(value) for part, value in parts.items()}
         self.found_version, self.seed = FORMAT_VERSION, seed
         if manifest.exists():
@@ -186,7 +203,7 @@ class Store:
     @classmethod
     def open(cls, name: str, data: Any, settings: dict[str, Any], seed: int) -> "Store | None":
         """Return the store of the enclosing `checkpoint` block, or None outside one."""
-        folder = _folder.get()
+        folder, data = _folder.get(), _OF_THE_JOB if _within_job.get() else data
         return None if folder is None else cls(folder, name, {"input": data, "settings": settings}, seed)
 
     def _check(self, manifest: Path, identity: dict[str, str], parts: dict[str, Any]) -> tuple[int, int]:
@@ -203,17 +220,19 @@ class Store:
             raise CheckpointError(f"The checkpoint is in format {version}, from a later gpucluster. {cure}")
         for part, value in parts.items():
             expected = identity[part]
-            if version < FORMAT_VERSION:
+            if version < 3:
                 value = _as_in_format_2(value)
                 expected = digest(_as_in_format_1(value) if version == 1 else value)
-            if saved.get(part) != expected:
+            if saved.get(part) != expected and parts[part] is not _OF_THE_JOB:
                 raise CheckpointError(f"The checkpoint was made with other {part}. {cure}")
         return version, seed
 
-    def keys(self, stage: str, tasks: Sequence[Any]) -> list[str]:
-        """Name the results of the next stage's tasks."""
-        self._stages += 1
-        return [digest((self._identity, self._stages, stage, repr(task)))[:24] for task in tasks]
+    def keys(self, stage: str, function: str, tasks: Sequence[Any]) -> list[str]:
+        """Name the results of a stage's next tasks. Another backend may do it by another `function`."""
+        self._uses[stage] += 1
+        return [
+            digest((self._identity, stage, self._uses[stage], function, repr(task)))[:24] for task in tasks
+        ]
 
     def _path(self, key: str) -> Path:
         return self._folder / f"{self._name}-{key}.npz"

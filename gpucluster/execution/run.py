@@ -9,20 +9,21 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 from tqdm import tqdm
 
 from gpucluster.execution import workers
 from gpucluster.execution.checkpoints import Arrays, Store
-from gpucluster_backends.arrays import fetch_all
+from gpucluster.execution.spans import row_spans
+from gpucluster_backends.arrays import fetch_all, is_on_device
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import JobTooLargeError
 from gpucluster_backends.protocol import Backend, R
 from gpucluster_backends.selection import BackendFallbackWarning, gpu_required, requiring_gpu
 
-_SPAN_ROWS = 2048
-"""Spans begin at multiples of this, as the batches of a Gram matrix do."""
+_SUMMED_SPANS = 4
 
 
 class Run:
@@ -154,18 +155,18 @@ class Run:
 
     def saved_stage(self, name: str, function: Callable[..., Arrays], *arguments: Any) -> Arrays:
         """Run a stage that returns a tuple of arrays, or take its result from the checkpoint."""
-        return self.saved(name, lambda: self.stage(name, function, *arguments))
+        return self.saved(name, lambda: self.stage(name, function, *arguments), function.__name__)
 
-    def saved(self, name: str, work: Callable[[], Arrays]) -> Arrays:
+    def saved(self, name: str, work: Callable[[], Arrays], way: str = "") -> Arrays:
         """Do some stages that give a tuple of arrays, or take their result from the checkpoint."""
-        started, keys = time.perf_counter(), self.store.keys(name, [()]) if self.store else []
+        started, keys = time.perf_counter(), self.store.keys(name, way, [()]) if self.store else []
         if self.store and (found := self.store.load(keys[0])) is not None:
             self._record(name, "checkpoint", started)
             return found
         result = work()
         self.open_store()
         if self.store:
-            self.store.save((keys or self.store.keys(name, [()]))[0], fetch_all(result))
+            self.store.save((keys or self.store.keys(name, way, [()]))[0], fetch_all(result))
         return result
 
     def over_rows(
@@ -174,12 +175,22 @@ class Run:
         """Return `function(backend, *shared, span)` for spans that cover the rows: one, or some for
         each worker.
         """
-        if self._client is None or n_rows <= _SPAN_ROWS:
+        if self._client is None:
             return [self.stage(name, function, *shared, slice(0, n_rows))]
-        step = _SPAN_ROWS * -(-n_rows // (_SPAN_ROWS * max(2, self.n_workers)))
-        spans = {at: (slice(at, min(at + step, n_rows)),) for at in range(0, n_rows, step)}
-        found = dict(self._compute(name, function, shared, spans))
-        return [found.pop(at) for at in spans]
+        spans = row_spans(n_rows, max(2, self.n_workers))
+        found = dict(self._compute(name, function, shared, {at: (span,) for at, span in enumerate(spans)}))
+        return [found.pop(at) for at in range(len(spans))]
+
+    def sum_over_rows(
+        self, name: str, function: Callable[..., Any], shared: tuple[Any, ...], n_rows: int
+    ) -> Any:
+        """Add up `function(backend, *shared, span)`, in the same order with workers and without."""
+        tasks = {at: (span,) for at, span in enumerate(row_spans(n_rows, _SUMMED_SPANS))}
+        terms = self._compute(name, function, shared, tasks)
+        total = None
+        for _, term in terms if self._client is None else sorted(terms, key=itemgetter(0)):
+            total = term if total is None else self.stage(name, _added, total, term)
+        return total
 
     def in_order(
         self,
@@ -211,7 +222,7 @@ class Run:
 
         A task is small and has a stable `repr`, which names its result in the checkpoint.
         """
-        keys = self.store.keys(name, tasks) if self.store else []
+        keys = self.store.keys(name, function.__name__, tasks) if self.store else []
         waiting = []
         with self._bar(name, len(tasks)) as advance:
             for number in range(len(tasks)):
@@ -226,7 +237,7 @@ class Run:
             for number, result in self._compute(name, function, shared, {at: tasks[at] for at in waiting}):
                 self.open_store()
                 if self.store:
-                    keys = keys or self.store.keys(name, tasks)
+                    keys = keys or self.store.keys(name, function.__name__, tasks)
                     self.store.save(keys[number], fetch_all(result))
                 advance()
                 yield number, result
@@ -252,6 +263,12 @@ class Run:
             self._record(name, f"dask {place}", started)
             started = time.perf_counter()
             yield number, result
+
+
+def _added(backend: Backend, total: Any, term: Any) -> Any:
+    if is_on_device(total) or is_on_device(term):
+        return backend.resident(total) + backend.resident(term)
+    return total + term
 
 
 def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, Any]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import indicator
-from gpucluster.preparation.blocks import entries_of, row_blocks, rows_of, summed, within
+from gpucluster.preparation.blocks import entries_of, item_blocks, row_blocks, rows_of, summed, within
 from gpucluster.preparation.steps import Steps, without_gaps
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, with_entries
+from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import RANK_BINS, Backend, RankTable, rank_bins
 
 _RANKED_EXACTLY = 12_000_000
@@ -35,8 +35,11 @@ class FeatureSums(NamedTuple):
 
     def pooled(self, clusters: Host) -> "FeatureSums":
         """Add up the groups of each cluster."""
-        members = indicator(clusters).T.tocsr()
-        return FeatureSums(*(members @ table for table in self))
+        pooled = FeatureSums(*(np.zeros((clusters.max() + 1, *table.shape[1:])) for table in self))
+        for group in np.flatnonzero(clusters >= 0):
+            for total, table in zip(pooled, self, strict=True):
+                total[clusters[group]] += table[group]
+        return pooled
 
     def varying(self) -> Host:
         """List the features that are not the same, as a rule 0, in all items."""
@@ -84,10 +87,16 @@ def _gap_counts(backend: Backend, block: Device, groups: Device, count: int) -> 
 
 
 def _as_sums(groups: Host, sums: Host, gaps: Host) -> FeatureSums:
-    values, squares, ranks, rank_squares, detected = np.ascontiguousarray(np.moveaxis(sums, 2, 0))
+    values, squares, ranks, rank_squares, detected = np.moveaxis(sums, 2, 0)
     return FeatureSums(
         np.bincount(groups).astype(float), values, squares, ranks, rank_squares, detected, gaps
     )
+
+
+def _strip(backend: Backend, rows: Device, columns: slice) -> Device:
+    if is_sparse(rows):
+        return backend.sparse_columns(rows, np.arange(columns.start, columns.stop))
+    return backend.xp.ascontiguousarray(rows[:, columns])
 
 
 def exact_sums(backend: Backend, rows: Device, groups: Host) -> FeatureSums:
@@ -97,11 +106,7 @@ def exact_sums(backend: Backend, rows: Device, groups: Host) -> FeatureSums:
     has_gaps = bool(xp.isnan(entries_of(rows)).any())
 
     def of_strip(part: slice) -> None:
-        strip = (
-            backend.sparse_columns(rows, np.arange(part.start, part.stop))
-            if is_sparse(rows)
-            else xp.ascontiguousarray(rows[:, part])
-        )
+        strip = _strip(backend, rows, part)
         if has_gaps:
             gaps[:, part] = _gap_counts(backend, strip, own, count)
         if strip.size:
@@ -115,42 +120,55 @@ def exact_sums(backend: Backend, rows: Device, groups: Host) -> FeatureSums:
     return _as_sums(groups, backend.to_host(sums), backend.to_host(gaps))
 
 
-def _rank_table(backend: Backend, values: Anywhere, steps: Steps) -> RankTable:
-    xp, (n_items, width) = backend.xp, values.shape
-    n_seen = max(_FEWEST_SAMPLED, _SAMPLED * n_items // values.size)
-    seen = np.sort(np.random.default_rng(0).permutation(n_items)[:n_seen])
-    parts = backend.tiles(len(seen), 8 * max(1, values.size // n_items))
-    blocks = backend.each(
-        lambda part: steps.transformed(backend, rows_of(backend, values, seen[part])), parts
-    )
+def _table_of_strip(backend: Backend, strip: Device) -> RankTable:
+    xp, (n_items, width), entries = backend.xp, strip.shape, entries_of(strip)
     moments = xp.zeros((1, width, 2))
-    for block in blocks:
-        size = block.shape[0]
-        backend.add_moments(
-            without_gaps(backend, block), xp.zeros(size, np.int32), xp.full(size, 1.0), moments
-        )
-    centres = moments[0, :, 0] / len(seen)
-    variances = moments[0, :, 1] / len(seen) - centres**2
+    backend.add_moments(
+        without_gaps(backend, strip), xp.zeros(n_items, np.int32), xp.full(n_items, 1.0), moments
+    )
+    centres = moments[0, :, 0] / n_items
+    variances = moments[0, :, 1] / n_items - centres**2
     factors = 1 / xp.sqrt(xp.where(variances > 1e-14 * centres**2, variances, 1.0))
 
-    def cells(block: Device) -> Device:
-        """Number each value's column and bin; a gap gets the number after the last."""
-        columns, entries = (
-            block.indices.astype(np.int64) if is_sparse(block) else xp.arange(width),
-            entries_of(block),
-        )
-        bins = rank_bins(without_gaps(backend, entries), centres[columns], factors[columns])
-        return xp.where(xp.isnan(entries), width * RANK_BINS, columns * RANK_BINS + bins).ravel()
-
-    found = xp.concatenate(backend.each(cells, blocks))
-    counts = backend.totals(found, xp.full(len(found), 1.0), width * RANK_BINS + 1)[:-1].reshape(
+    # Number each value's column and bin; a gap gets the number after the last.
+    columns = strip.indices.astype(np.int64) if is_sparse(strip) else xp.arange(width)
+    bins = rank_bins(without_gaps(backend, entries), centres[columns], factors[columns])
+    cells = xp.where(xp.isnan(entries), width * RANK_BINS, columns * RANK_BINS + bins).ravel()
+    counts = backend.totals(cells, xp.full(len(cells), 1.0), width * RANK_BINS + 1)[:-1].reshape(
         width, RANK_BINS
     )
     zeros = xp.arange(width), rank_bins(xp.zeros(width), centres, factors)
-    if is_sparse(values):
-        counts[zeros] += len(seen) - counts.sum(axis=1)
+    if is_sparse(strip):
+        counts[zeros] += n_items - counts.sum(axis=1)
     ranks = (xp.cumsum(counts, axis=1) - counts / 2) / xp.maximum(counts.sum(axis=1), 1.0)[:, None]
     return RankTable(centres, factors, (ranks - ranks[zeros][:, None]).astype(np.float32))
+
+
+def n_ranked_rows(n_items: int, n_values: int) -> int:
+    """Count the rows that are held at once to rank the features."""
+    if n_values <= _RANKED_EXACTLY:
+        return n_items
+    return min(n_items, max(_FEWEST_SAMPLED, _SAMPLED * n_items // n_values))
+
+
+def _rank_table(backend: Backend, values: Anywhere, steps: Steps) -> RankTable:
+    """Learn the table from a sample of the rows, some columns at a time."""
+    xp, (n_items, width) = backend.xp, values.shape
+    seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_ranked_rows(n_items, values.size)])
+
+    def of_block(part: slice) -> Device:
+        block = steps.transformed(backend, rows_of(backend, values, seen[part]))
+        return block.astype(np.float32) if steps.log else block
+
+    sample = backend.stacked(backend.each(of_block, item_blocks(backend, values, len(seen), copied=True)))
+    table = RankTable(xp.empty(width), xp.empty(width), xp.empty((width, RANK_BINS), np.float32))
+
+    def of_strip(part: slice) -> None:
+        for whole, own in zip(table, _table_of_strip(backend, _strip(backend, sample, part)), strict=True):
+            whole[part] = own
+
+    backend.each(of_strip, backend.tiles(width, 24 * (sample.size // width + RANK_BINS)))
+    return table
 
 
 def _all_exactly(backend: Backend, values: Anywhere, steps: Steps, groups: Host) -> FeatureSums:
@@ -164,7 +182,8 @@ def _binned_sums(
     sums = backend.xp.zeros((int(groups.max()) + 1, values.shape[1], 5))
     is_fused = is_sparse(values) and bool(steps.total)
     # Rows that need no copy go in long blocks, so that a group's sums are fetched seldom.
-    bytes_each = (1 if is_fused or not steps.log else 4) * max(1, values.size // values.shape[0])
+    is_copied = isinstance(values, RowSource) or (steps.log and not is_fused)
+    bytes_each = (4 if is_copied else 1) * max(1, values.size // values.shape[0])
     for rows in within(backend, span, values.shape[0], bytes_each):
         block = rows_of(backend, values, rows)
         if is_fused:
@@ -189,7 +208,7 @@ def feature_sums(run: Run, values: Anywhere, steps: Steps, groups: Host, has_gap
         return run.stage("markers", _all_exactly, values, steps, groups)
     table = run.stage("markers", _rank_table, values, steps)
     sums = reduce(np.add, run.over_rows("markers", _binned_sums, (values, steps, table, groups), len(groups)))
-    gaps = np.zeros(sums.shape[:2])
+    gaps = np.broadcast_to(0.0, sums.shape[:2])
     if has_gaps:
         gaps = reduce(np.add, run.over_rows("markers", _gaps_by_group, (values, groups), len(groups)))
     return _as_sums(groups, sums, gaps)

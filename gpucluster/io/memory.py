@@ -29,8 +29,10 @@ def _matrix(data: Any, options: ReadOptions) -> Any:
     if is_on_device(data) or isinstance(data, RowSource | Turned):
         return data
     if hasattr(data, "__dask_graph__") and hasattr(data, "chunks"):
-        source = DaskRows(data)
+        source = DaskRows(data[None] if data.ndim == 1 and options.one_sample else data)
         return source if source.nbytes > min(options.held_up_to, PLAIN_FROM) else source[:]
+    if options.one_sample and not sparse.issparse(data) and np.ndim(data) == 1:
+        data = np.asanyarray(data)[None]
     if isinstance(data, np.ma.MaskedArray):
         return floats(data).filled(np.nan)
     return floats(data if sparse.issparse(data) else np.asarray(data))
@@ -123,7 +125,7 @@ def annotated_table(
 
 def with_wanted_columns(table: Table, options: ReadOptions) -> Table:
     """Apply --columns and --drop-column to a format that has nothing but measurements."""
-    if not (options.columns or options.drop_columns):
+    if options.keeps_all_columns or not (options.columns or options.drop_columns):
         return table
     return table.with_columns(
         np.flatnonzero(wanted_columns(table.columns, options._replace(annotation_columns=())))
@@ -140,6 +142,8 @@ def _backed_matrix(data: Any, options: ReadOptions) -> Any:
 
 
 def table_in_memory(data: Any, options: ReadOptions) -> Table:
+    if isinstance(data, pd.Series) and options.one_sample:
+        data = data.to_frame(data.name or "1").T
     if isinstance(data, pd.DataFrame):
         refuse_flags(options, "a DataFrame", "ids")
         flat = data.reset_index() if data.index.nlevels > 1 else data

@@ -65,7 +65,7 @@ def _folder(path: Path, options: ReadOptions) -> Table:
         if file.is_file() and re.search(r"\.(?:cel|rcc|idat|mztab)(?:\.gz)?$", file.name, re.IGNORECASE):
             refuse_known(file)
     if found := samples.sample_files(path, options.encoding):
-        return samples.read_samples(path, found, options.encoding)
+        return samples.read_samples(path, found, options)
     names = listing(sorted(str(file.relative_to(path)) for file in path.rglob("*") if file.is_file()), 6)
     raise ReadError(
         "It holds neither a 10x matrix nor one file for each sample, "
@@ -81,8 +81,8 @@ def _text(path: Path, options: ReadOptions) -> Table | pd.DataFrame:
         return parse_cls(text)
     if geo.is_soft(text):
         return with_wanted_columns(geo.read_soft(text, notes), options)
-    if not options.columns:
-        samples.refuse_one_sample(text, head_lines(text, 20))
+    if not options.columns and (layout := samples.is_one_sample(text, head_lines(text, 20))):
+        return samples.read_samples(path.parent, {path: layout}, options)
     table = read_delimited(text, options, notes)
     if is_series_matrix(text):
         head = text[: text.find(b"!series_matrix_table_begin")]

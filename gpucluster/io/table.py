@@ -13,12 +13,10 @@ from gpucluster_backends.arrays import (
     Anywhere,
     Host,
     fetch,
-    in_memory,
     is_on_device,
     kept_rows,
     transposed,
 )
-from gpucluster_backends.host import require_memory
 from gpucluster_backends.matrices import RowSource, Selection
 
 
@@ -40,6 +38,12 @@ class ReadOptions(NamedTuple):
     """Columns that are no measurements if the table has them, such as the one that names the batches."""
     held_up_to: float = np.inf
     """The bytes beyond which a matrix is left on disk, if its format allows."""
+    inherited: frozenset[str] = frozenset()
+    """Options that were given for another file, and count only where they apply."""
+    one_sample: bool = False
+    """Whether a single sample will do, as it does for a prediction."""
+    keeps_all_columns: bool = False
+    """Whether to ignore the choice of columns, where a format needs none to be read."""
 
 
 TEXT_FLAGS = ("delimiter", "decimal", "header", "ids", "skip_rows")
@@ -48,7 +52,7 @@ TEXT_FLAGS = ("delimiter", "decimal", "header", "ids", "skip_rows")
 def refuse_flags(options: ReadOptions, what: str, *applying: str) -> None:
     """Refuse a flag that would be ignored. --encoding is never one, since it serves the annotations too."""
     for name in (*TEXT_FLAGS, "sheet", "layer", "obsm"):
-        if getattr(options, name) is not None and name not in applying:
+        if getattr(options, name) is not None and name not in (*applying, *options.inherited):
             raise ReadError(f"--{name.replace('_', '-')} does not apply to {what}. Leave it out.")
 
 
@@ -74,25 +78,20 @@ class Table:
     """The further matrices of a loom file or an R experiment, by the names that --layer takes."""
 
     def transposed(self) -> "Table":
-        values = in_memory(self.values) if isinstance(self.values, RowSource) else self.values
-        on_device = is_on_device(values) and not hasattr(values, "T")
+        values = self.values
+        if isinstance(values, RowSource):
+            values = Turned(values)
+        else:
+            values = transposed(values) if is_on_device(values) and not hasattr(values, "T") else values.T
         return replace(
             self,
-            values=transposed(values) if on_device else values.T,
+            values=values,
             rows=self.columns,
             columns=self.rows,
             about_rows=self.about_columns,
             about_columns=self.about_rows,
             corner=None,
         )
-
-    def unturned(self) -> "Table":
-        """Read a matrix whole that is stored by columns, since its rows cannot be streamed."""
-        if not isinstance(self.values, Turned):
-            return self
-        cure = "It is stored by features. Save it with the items as rows (CSR), and it is read in blocks."
-        require_memory(2 * self.values.T.nbytes, "The matrix", cure)
-        return replace(self, values=self.values.T[:].T)
 
     def with_rows(self, rows: Host) -> "Table":
         """Keep some ascending rows of a dense or CSR table."""
@@ -103,8 +102,10 @@ class Table:
 
     def with_columns(self, columns: Host) -> "Table":
         """Keep some columns, in the order given."""
-        values = fetch(self.unturned().values)
-        if isinstance(values, RowSource):
+        values = fetch(self.values)
+        if isinstance(values, Turned):
+            values = Turned(Selection(values.T, rows=columns))
+        elif isinstance(values, RowSource):
             values = Selection(values, columns=columns)
         elif sparse.issparse(values):
             values = sparse.csr_array(values)[:, columns].sorted_indices()

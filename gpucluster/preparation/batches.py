@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
+from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.harmony import harmonised
-from gpucluster.preparation.matching import batch_offsets
+from gpucluster.preparation.matching import batch_offsets, batches_differ
 from gpucluster.preparation.principal import MOST_COMPONENTS, principal_components
-from gpucluster_backends.arrays import Anywhere, Device, Host, densified, squared_lengths
+from gpucluster_backends.arrays import Anywhere, Device, Host, densified, squared_lengths, take_rows
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
+
+_TESTED, _TESTED_OF_EACH = 3000, 10
 
 
 class Design(NamedTuple):
@@ -39,11 +43,23 @@ def _aligned(backend: Backend, scores: Device, batches: Host, classes: Host) -> 
     return scores
 
 
+def has_effect(backend: Backend, prepared: Anywhere, batches: Host) -> bool:
+    """Tell whether the batches differ at all, in the leading components of a sample."""
+    seen = sample_with_every_cluster(batches, _TESTED, _TESTED_OF_EACH)
+    space = DenseSpace(densified(take_rows(backend.resident(prepared), seen)).astype(np.float64))
+    if space.n_features > MOST_COMPONENTS:
+        space = principal_components(backend, space, MOST_COMPONENTS).apply(backend, space)
+    return batches_differ(backend, space, batches[seen])
+
+
 def without_batches(backend: Backend, prepared: Anywhere, design: Design, standardized: bool) -> Device:
     """Move the items within their leading components, for one annotation after another."""
     require_memory(32 * prepared.shape[0] * prepared.shape[1], "Correcting for batches", "Give n_components.")
     values = densified(backend.resident(prepared)).astype(np.float64)
     classes = np.zeros(len(values), int) if design.protected is None else design.protected
+    twins = first_copies(fingerprints(values))  # copies that are to be moved alike
+    for codes in (classes, *design.batches):
+        twins = first_copies(twins * (codes.max() + 1) + codes)
     for batches in design.batches:
         if values.shape[1] <= MOST_COMPONENTS:
             values = _aligned(backend, values, batches, classes)
@@ -53,4 +69,6 @@ def without_batches(backend: Backend, prepared: Anywhere, design: Design, standa
             values += (_aligned(backend, scores, batches, classes) - scores) @ backend.to_device(
                 projection.axes.T
             )
-    return _of_equal_length(backend, values) if standardized else values
+    values = _of_equal_length(backend, values) if standardized else values
+    equalize_copies(backend, values, twins)
+    return values

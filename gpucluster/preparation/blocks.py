@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpucluster.execution.spans import row_spans
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
 from gpucluster_backends.host import fits_in_memory
 from gpucluster_backends.protocol import Backend
@@ -13,9 +14,14 @@ _SQUARE = 256
 
 
 def within(backend: Backend, span: slice, length: int, bytes_each: int) -> list[slice]:
-    """Cut a span of `length` rows into tiles."""
+    """Cut a span of `length` rows into tiles, none of which lies across two of `row_spans`."""
     start, stop, _ = span.indices(length)
-    return [slice(start + part.start, start + part.stop) for part in backend.tiles(stop - start, bytes_each)]
+    return [
+        slice(own.start + part.start, own.start + part.stop)
+        for own in row_spans(length)
+        if start <= own.start < stop
+        for part in backend.tiles(own.stop - own.start, bytes_each)
+    ]
 
 
 def row_blocks(

@@ -71,7 +71,14 @@ def _learnt(backend: Backend, points: Device, batches: Host) -> list[_Round]:
         # The ridge regression on the batches, with a free intercept, in closed form.
         rest = 1 - observed * trust
         means = (sums * rest[:, :, None]).sum(axis=0) / ((observed * rest).sum(axis=0) + 1e-300)[:, None]
-        rounds.append(_Round(*learnt, (sums - observed[:, :, None] * means) * trust[:, :, None]))
+        residuals = sums - observed[:, :, None] * means
+        # A few items lie off their cluster's mean by chance, and moving them onto it would erase their kind.
+        spreads = shares.T @ squared_lengths(points) / (observed.sum(axis=0) + 1e-300) - squared_lengths(
+            means
+        )
+        by_chance = (members @ (shares * shares)) * spreads
+        trust *= xp.maximum(1 - by_chance / ((residuals * residuals).sum(axis=2) + 1e-300), 0.0)
+        rounds.append(_Round(*learnt, residuals * trust[:, :, None]))
         for batch, span in enumerate(spans):
             corrected[span] = points[span] - shares[span] @ rounds[-1].shifts[batch]
         directions = _directions(backend, corrected)

@@ -7,7 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster_backends.arrays import Anywhere, Host, densified, fetch, is_sparse, take_rows
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Host,
+    densified,
+    fetch,
+    is_sparse,
+    median,
+    namespace,
+    take_rows,
+)
 
 LOGS_BELOW = 30.0
 """Logs stay below this."""
@@ -64,14 +73,14 @@ def _random_rows(n_rows: int, count: int) -> Host:
     return np.sort(np.random.default_rng(0).choice(n_rows, min(count, n_rows), replace=False))
 
 
-def dense_sample(values: Anywhere) -> Host:
-    """Return some random rows in float64."""
+def dense_sample(values: Anywhere, count: int | None = None) -> Host:
+    """Return some random rows in float64: by default about a million values."""
     n_rows, width = values.shape
-    count = max(2, min(20, 4 * _SAMPLED // width), _SAMPLED // width)
+    count = max(2, min(count or max(20, _SAMPLED // width), 4 * _SAMPLED // width))
     return densified(fetch(take_rows(values, _random_rows(n_rows, count)))).astype(np.float64)
 
 
-def _sampled_values(values: Anywhere) -> tuple[Host, int]:
+def _sampled_values(values: Anywhere) -> tuple[Anywhere, int]:
     """Return a sorted sample of the finite values other than 0, and the number of zeros that go with it."""
     n_rows, width = values.shape
     per_row = max(1, values.size // n_rows)
@@ -79,40 +88,42 @@ def _sampled_values(values: Anywhere) -> tuple[Host, int]:
     stride, step = max(1, len(rows) * per_row // _SAMPLED), max(1, _SAMPLED // per_row)
     found, n_zeros = [], 0
     for start in range(0, len(rows), step):
-        block = fetch(take_rows(values, rows[start : start + step]))
+        block = take_rows(values, rows[start : start + step])
         entries = (block.data if is_sparse(block) else block.ravel())[::stride]
-        n_zeros += np.count_nonzero(entries == 0) + (block.shape[0] * width - block.size) // stride
-        found.append(entries[np.isfinite(entries) & (entries != 0)])
-    return np.sort(np.concatenate(found)).astype(np.float64), int(n_zeros)
+        n_zeros += int((entries == 0).sum()) + (block.shape[0] * width - block.size) // stride
+        found.append(entries[namespace(entries).isfinite(entries) & (entries != 0)])
+    xp = namespace(found[0])
+    return xp.sort(xp.concatenate(found)), n_zeros
 
 
-def _percentiles(ordered: Host, percents: list[float]) -> Host:
-    """Rounding down keeps the largest value from being any of them."""
-    return ordered[(np.array(percents) / 100 * (len(ordered) - 1)).astype(int)]
+def _percentiles(ordered: Anywhere, percents: list[float], n_negative: int = 0, n_zeros: int = 0) -> Host:
+    """Return percentiles of sorted values, with some zeros put in after the negative ones.
 
-
-def _spread(negative: Host, n_zeros: int, positive: Host) -> Host:
-    """Return the 1st, 50th and 99th percentile. The zeros of a sparse assay say nothing of its tail."""
-    if not len(negative) and n_zeros > len(positive):
-        n_zeros = 0
-    return _percentiles(
-        np.concatenate([negative, np.zeros(min(n_zeros, 8 * _SAMPLED)), positive]), [1, 50, 99]
-    )
+    Rounding down keeps the largest value from being any of them.
+    """
+    places = (np.array(percents) / 100 * (len(ordered) + n_zeros - 1)).astype(int)
+    is_zero = (n_negative <= places) & (places < n_negative + n_zeros)
+    places = np.where(places < n_negative, places, np.maximum(places - n_zeros, 0))
+    return np.where(is_zero, 0.0, [float(ordered[place]) for place in places.tolist()])
 
 
 def value_kind(values: Anywhere) -> ValueKind:
+    """Judge a matrix where it lives."""
     entries, n_zeros = _sampled_values(values)
-    negative, positive, strays = entries[entries < 0], entries[entries > 0], n_strays(len(entries))
+    n_negative, strays = int((entries < 0).sum()), n_strays(len(entries))
+    negative, positive = entries[:n_negative], entries[n_negative:]
     if not len(positive):
-        return ValueKind(signed=len(negative) > strays)
-    if len(negative) <= strays:
-        negative = negative[:0]
-    n_values = len(negative) + n_zeros + len(positive)
-    low, middle, high = _spread(negative, n_zeros, positive)
+        return ValueKind(signed=n_negative > strays)
+    if n_negative <= strays:
+        entries, negative = positive, negative[:0]
+    n_values = len(entries) + n_zeros
+    # The zeros of a sparse assay say nothing of its tail.
+    is_mostly_zero = not len(negative) and n_zeros > len(positive)
+    low, middle, high = _percentiles(entries, [1, 50, 99], len(negative), 0 if is_mostly_zero else n_zeros)
     faintest, upper, peak = _percentiles(positive, [1, 90, 99.9])
 
     signed = len(negative) >= _SIGNED * n_values
-    whole = np.count_nonzero(entries % 1) <= strays
+    whole = int((entries != namespace(entries).rint(entries)).sum()) <= strays
     has_zeros = n_zeros > strays
     many_zeros = not len(negative) and has_zeros and n_zeros > _MANY_ZEROS * n_values
     skewed = high - middle > 3 * (middle - low)
@@ -128,7 +139,7 @@ def value_kind(values: Anywhere) -> ValueKind:
         many_zeros=bool(many_zeros),
         long_tail=bool(long_tail),
         skewed=bool(skewed),
-        noise_floor=-float(np.median(negative)) if len(negative) else 0.0,
+        noise_floor=-float(median(negative)) if len(negative) else 0.0,
         high=float(high),
         faintest=float(faintest),
         has_zeros=bool(has_zeros),

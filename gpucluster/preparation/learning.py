@@ -74,8 +74,9 @@ def _moments(run: Run, values: Anywhere, missing: Host, factors: Host | None, fl
     # A large sample tells the moments well enough, unless gaps must be counted against them.
     seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_items if gaps else _MOST_ROWS])
     origin = run.stage("preparation", _origin, values, factors, floor)
-    parts = run.over_rows("moments", _sums, (values, seen, (factors, floor), origin), len(seen))
-    first, second, raw = np.sum(parts, axis=0)
+    first, second, raw = run.sum_over_rows(
+        "moments", _sums, (values, seen, (factors, floor), origin), len(seen)
+    )
     offsets = first / np.maximum(len(seen) - missing, 1)
     return Moments(origin + offsets, np.maximum(second - first * offsets, 0) / len(seen), raw)
 

@@ -3,9 +3,13 @@
 Unlike a batch's mean, the offset between matched items does not depend on the mixture that it holds.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from gpucluster.graph.partitions import sample_with_every_cluster
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from gpucluster.graph.partitions import indicator, sample_with_every_cluster
 from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster_backends.arrays import Host
@@ -16,7 +20,10 @@ _ROUNDS = 4
 _OWN_ITEMS, _REFERENCE_ITEMS = 500, 1500
 _CLOSEST, _TOO_FAR = 0.1, 2.0
 """A pair is of two kinds if its squared distance is this many times that of the closest tenth."""
-_COMPARED = 2000
+_PAIRED = 10
+_ALL_ITEMS, _FEWEST_OWN = 20_000, 50
+_DEALS, _CLEARLY = 50, 3.0
+"""Random deals of the items to the batches, and by how many of their standard deviations to beat them."""
 
 
 def _thinned(points: Host, most: int) -> Host:
@@ -45,42 +52,84 @@ def offset_from(backend: Backend, own: Host, reference: Host) -> Host:
     return offset
 
 
-def _distances_between(backend: Backend, points: Host, batches: Host) -> Host:
-    """Say for each pair of batches how close their closest items are."""
-    count = int(batches.max()) + 1
-    seen = sample_with_every_cluster(batches, 0, max(5, _COMPARED // count))
-    space, own = DenseSpace(points[seen]), batches[seen]
-    nearest = np.array(
-        [
-            search_tiles(backend, space.queries(np.flatnonzero(own == at)), space, 1).distances[:, 0]
-            for at in range(count)
-        ]
-    )
-    table = np.array([np.quantile(nearest[:, own == at], _CLOSEST, axis=1) for at in range(count)])
-    return np.minimum(table, table.T).astype(np.float32)  # rounded, so that ties are ties on every backend
+class _Pairs(NamedTuple):
+    """Like items of different batches. The weights of each first item's pairs sum to 1."""
+
+    first: Host
+    second: Host
+    weights: Host
+
+
+def _pairs_across_batches(backend: Backend, points: Host, batches: Host, reference: Host) -> _Pairs:
+    """Pair each item with its nearest among the `reference` items of all other batches.
+
+    Kinds that only one batch holds must stay unpaired. So a pair is dropped if either item has a far nearer
+    partner, or if it is far longer than the batch's closest pairs, in units of the items' own neighbourhoods.
+    """
+    space, found, nearest = DenseSpace(points), [], np.empty(len(points))
+    around = search_tiles(backend, space.queries(reference), space, min(_PAIRED, max(2, len(reference) // 4)))
+    radii = np.square(around.distances[:, 1:]).mean(axis=1) + 1e-300  # the first may be the item itself
+    for batch in np.unique(batches):
+        own, others = np.flatnonzero(batches == batch), reference[batches[reference] != batch]
+        count = min(_PAIRED, max(1, len(others) // 4))
+        near = search_tiles(backend, space.queries(others), space.queries(own), count)
+        nearest[own] = near.distances[:, 0] ** 2
+        found.append((np.repeat(own, count), others[near.indices].ravel(), near.distances.ravel() ** 2))
+    first, second, squares = map(np.concatenate, zip(*found, strict=True))
+    lengths = squares / (radii[first] + radii[second])
+    closest = [np.quantile(lengths[batches[first] == batch], _CLOSEST) for batch in range(batches.max() + 1)]
+    kept = squares <= _TOO_FAR * np.minimum(nearest[first], nearest[second])
+    kept &= lengths <= _TOO_FAR * np.array(closest)[batches[first]]
+    return _Pairs(first[kept], second[kept], 1 / np.bincount(first[kept])[first[kept]])
+
+
+def _fitted_offsets(points: Host, batches: Host, pairs: _Pairs) -> Host:
+    """Find the offsets that bring the pairs closest, by least squares, less what chance explains of each."""
+    count, sizes = int(batches.max()) + 1, np.bincount(batches)
+    members = sparse.csr_array(indicator(batches))
+    ends = members[pairs.first] - members[pairs.second]
+    weighted, differences = ends.T * pairs.weights, points[pairs.first] - points[pairs.second]
+    # The differences leave a common shift open. A trace of a ridge keeps the mean of the items where it is.
+    laplacian = (weighted @ ends).toarray() + np.diag(1e-6 * sizes)
+    offsets = np.linalg.solve(laplacian, weighted @ differences)
+
+    # The mean of n items has a share 1 / n of one item's noise. Each batch is left that far from the others:
+    # laid right on them, small batches would be alike in a way that no real items are.
+    n_paired = np.bincount(batches[pairs.first], pairs.weights, count)
+    freedom = max(n_paired.sum() - np.count_nonzero(n_paired) + 1, 1)
+    noise = pairs.weights @ np.square(differences - ends @ offsets).sum(axis=1) / (2 * freedom)
+    by_chance = noise * (1 - sizes / sizes.sum()) / np.maximum(n_paired, 1)
+    left = np.sqrt(by_chance / (np.square(offsets).sum(axis=1) + 1e-300))
+    return offsets * np.maximum(1 - left, 0)[:, None]
 
 
 def batch_offsets(backend: Backend, points: Host, batches: Host, classes: Host) -> Host:
-    """Lay each batch on those before it, the closest first. Items are matched only within their class.
+    """Lay all batches on one another, pairing their items anew after each move.
 
-    A batch that shares no class with the others stays where it is, and so does the mean of those that do.
+    Items are paired only within their class. A batch that shares no class with the others stays where it is.
     """
-    count, apart = int(batches.max()) + 1, 4 * np.ptp(points, axis=0).sum()
-    marked = np.column_stack([points, apart * classes])
-    members = [np.flatnonzero(batches == batch) for batch in range(count)]
-    holds = np.array([np.bincount(classes[items], minlength=classes.max() + 1) > 0 for items in members])
-    distances = np.where(holds @ holds.T, _distances_between(backend, marked, batches), np.inf)
-    offsets, sizes, waiting = np.zeros((count, marked.shape[1])), np.bincount(batches), np.ones(count, bool)
-    while waiting.any():
-        joined = [int(np.where(waiting, sizes, 0).argmax())]
-        waiting[joined[0]] = False
-        while np.isfinite(reach := np.where(waiting, distances[joined].min(axis=0), np.inf)).any():
-            batch, shared = int(reach.argmin()), holds[int(reach.argmin())] & holds[joined].any(axis=0)
-            before = np.concatenate([members[at] for at in joined])
-            before, own = (items[shared[classes[items]]] for items in (before, members[batch]))
-            before = _thinned(before, _REFERENCE_ITEMS)
-            offsets[batch] = offset_from(backend, marked[own], marked[before] - offsets[batches[before]])
-            joined.append(batch)
-            waiting[batch] = False
-        offsets[joined] -= np.average(offsets[joined], axis=0, weights=sizes[joined])
-    return offsets[:, :-1]
+    count = int(batches.max()) + 1
+    seen = sample_with_every_cluster(batches, 0, min(_OWN_ITEMS, max(_FEWEST_OWN, _ALL_ITEMS // count)))
+    points, batches, classes = points[seen], batches[seen], classes[seen]
+    reference = sample_with_every_cluster(batches, 2 * _REFERENCE_ITEMS, 1)
+    apart, offsets = 4 * np.ptp(points, axis=0).sum() * classes, np.zeros((count, points.shape[1]))
+    for _ in range(_ROUNDS):
+        moved = np.column_stack([points - offsets[batches], apart])
+        pairs = _pairs_across_batches(backend, moved, batches, reference)
+        pairs = _Pairs(*(own[classes[pairs.first] == classes[pairs.second]] for own in pairs))
+        offsets = _fitted_offsets(points, batches, pairs)
+    # The runs of one lab may pair only among themselves. Such families are then laid on one another.
+    links = sparse.coo_array((pairs.weights, (batches[pairs.first], batches[pairs.second])), (count, count))
+    n_families, families = connected_components(links, directed=False)
+    if 1 < n_families < count:
+        offsets += batch_offsets(backend, points - offsets[batches], families[batches], classes)[families]
+    return offsets
+
+
+def batches_differ(backend: Backend, space: DenseSpace, batches: Host) -> bool:
+    """Tell whether items have more neighbours from their own batch than a deal by lot would give them."""
+    n_items = len(batches)
+    near = search_tiles(backend, space, space, min(_PAIRED, max(1, n_items // 4)), np.arange(n_items)).indices
+    deals = np.random.default_rng(0).permuted(np.tile(batches, (_DEALS, 1)), axis=1)
+    by_lot = np.array([np.count_nonzero(deal[near] == deal[:, None]) for deal in deals])
+    return bool(np.count_nonzero(batches[near] == batches[:, None]) > by_lot.mean() + _CLEARLY * by_lot.std())

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.preparation.batches import Design, without_batches
+from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
+from gpucluster.preparation.batches import Design, has_effect, without_batches
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.facts import Facts
@@ -14,9 +15,10 @@ from gpucluster.preparation.presets import Preset
 from gpucluster.preparation.principal import Projection
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere
+from gpucluster_backends.arrays import Anywhere, Device
 from gpucluster_backends.host import fits_in_memory, require_memory
 from gpucluster_backends.matrices import RowSource
+from gpucluster_backends.protocol import Backend
 
 
 class Prepared(NamedTuple):
@@ -40,20 +42,34 @@ def converted(
     return run.stage("preparation", conversion.applied, values), left, conversion, sentences
 
 
+def _with_equal_copies(backend: Backend, centred: Anywhere) -> Device:
+    rows = backend.resident(centred)
+    equalize_copies(backend, rows, first_copies(fingerprints(rows, rounded=True)))
+    return rows
+
+
+def _scores(run: Run, source: Source, projection: Projection) -> Anywhere:
+    return run.stage("scores", _with_equal_copies, scores_of(run, source, projection))
+
+
 def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | None) -> Anywhere:
     """Apply a preparation that has been learnt."""
     if projection is not None:
-        return scores_of(run, Source(values, steps), projection)
+        return _scores(run, Source(values, steps), projection)
     if steps.dense:
         size = values.shape[0] * len(steps.features) * (values.dtype.itemsize + 4)
         require_memory(size, "The prepared matrix", "Keep fewer features, or give n_components.")
-    return run.stage("preparation", steps.applied, values)
+    prepared = run.stage("preparation", steps.applied, values)
+    return prepared if steps.depth is None else run.stage("preparation", _with_equal_copies, prepared)
 
 
 def corrected(run: Run, prepared: Prepared, design: Design) -> Prepared:
     design = design._replace(batches=[batches for batches in design.batches if batches.any()])
     if not design.batches:
         sentence = "Corrected nothing: all items are of one batch."
+        return prepared._replace(sentences=[*prepared.sentences, sentence])
+    if not any(run.stage("batches", has_effect, prepared.values, own) for own in design.batches):
+        sentence = "Corrected nothing: the batches are already mixed as evenly as chance would mix them."
         return prepared._replace(sentences=[*prepared.sentences, sentence])
     counts = " and ".join(str(batches.max() + 1) for batches in design.batches)
     sentence = f"Corrected for {counts} batches by matching like items across them" + (
@@ -92,4 +108,4 @@ def prepare(
     sentences.append(
         f"Kept {len(projection.variances)} principal components, with {share:.0%} of the variance."
     )
-    return Prepared(scores_of(run, source, projection), steps, projection, sentences, held)
+    return Prepared(_scores(run, source, projection), steps, projection, sentences, held)

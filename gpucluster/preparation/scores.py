@@ -19,6 +19,8 @@ from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 
+ONLY_SCORES_FROM = 5000
+"""From this many items on, the methods of a job get component scores in place of the prepared features."""
 _MOST_ROWS = 30_000
 """The axes are learnt from this many items.
 
@@ -65,11 +67,8 @@ def _gram(backend: Backend, source: Source, rows: Host, origin: Anywhere, span: 
     )
 
 
-def _of_grams(
-    backend: Backend, grams: list[Anywhere], origin: Anywhere, n_items: int, count: int
-) -> Projection:
-    total = sum(map(backend.resident, grams[1:]), backend.resident(grams[0]))
-    return components_of_gram(backend, total / n_items, backend.resident(origin), count)
+def _of_gram(backend: Backend, gram: Anywhere, origin: Anywhere, n_items: int, count: int) -> Projection:
+    return components_of_gram(backend, backend.resident(gram) / n_items, backend.resident(origin), count)
 
 
 def learn_projection(run: Run, source: Source, count: int) -> Projection:
@@ -80,22 +79,20 @@ def learn_projection(run: Run, source: Source, count: int) -> Projection:
 
     def learnt() -> Projection:
         origin = run.stage(name, _origin, source, rows)
-        grams = run.over_rows(name, _gram, (source, rows, origin), len(rows))
-        return run.stage(name, _of_grams, grams, origin, len(rows), min(count, n_features, n_items - 1))
+        gram = run.sum_over_rows(name, _gram, (source, rows, origin), len(rows))
+        return run.stage(name, _of_gram, gram, origin, len(rows), min(count, n_features, n_items - 1))
 
     return Projection(*run.saved(name, learnt))
 
 
 def _scores(backend: Backend, source: Source, projection: Projection, span: slice) -> Device:
-    values, steps, held = source
-    if held is not None:
-        return projection.scores(backend, backend.resident(held)[span])
+    values, steps, _ = source
     scores = backend.xp.empty((span.stop - span.start, len(projection.variances)), np.float64)
-    prepared = steps.dense_rows if steps.dense else steps.sparse_rows
 
     def fill(rows: slice) -> None:
         own = slice(rows.start - span.start, rows.stop - span.start)
-        scores[own] = projection.scores(backend, prepared(backend, values, rows))
+        block = source.dense_rows(backend, rows) if steps.dense else steps.sparse_rows(backend, values, rows)
+        scores[own] = projection.scores(backend, block)
 
     backend.each(fill, row_blocks(backend, values, len(steps.features) if steps.dense else 0, span))
     return scores

@@ -151,9 +151,17 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
     return sentences
 
 
-def report_html(methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
+def report_html(
+    methods: dict[str, Clusters], record: dict[str, Any], data: ReportData, n_jobs: int | None
+) -> str:
     """Return the page. All of the user's text goes through the template's escaping."""
-    run, (first_method, first) = Run(CpuBackend(thread_count(None))), next(iter(methods.items()))
+    run = Run(CpuBackend(thread_count(n_jobs)))
+    with run.backend.active():
+        return _page(run, methods, record, data)
+
+
+def _page(run: Run, methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
+    first_method, first = next(iter(methods.items()))
     named = {name: named_levels(found, first.labels.to_numpy()) for name, found in methods.items()}
     tables = {
         name: _cross_tables(record["methods"][name], found.labels.to_numpy()[data.rows], data.annotations)
@@ -167,10 +175,8 @@ def report_html(methods: dict[str, Clusters], record: dict[str, Any], data: Repo
         ]
         for name, found in record["methods"].items()
     }
-    with run.backend.active():
-        packed, n_mapped, all_searchable = payload(
-            run, methods, named, hints, data._replace(placed=fetch_all(data.placed))
-        )
+    on_host = data._replace(placed=fetch_all(data.placed))
+    packed, n_mapped, all_searchable = payload(run, methods, named, hints, on_host)
     sections = {
         name: {
             "names": found.spelt,

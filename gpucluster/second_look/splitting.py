@@ -18,6 +18,7 @@ from gpucluster_backends.protocol import Backend
 
 FEWEST_IN_A_PIECE = 10
 """Among hundreds of features that were chosen for varying, fewer items stand apart by chance."""
+_DRAWS = 20
 
 
 class Search(NamedTuple):
@@ -47,11 +48,20 @@ def _scores(
 
 
 def _spans_batches(parts: Host, batches: Host) -> bool:
-    """Tell whether every part has about the batches that the largest has, so that it is no batch itself."""
-    counts = np.zeros((parts.max() + 1, batches.max() + 1))
+    """Tell whether every part has about the batches that the largest has, so that it is no batch itself.
+
+    A few items cannot be spread over many batches, so they are held to what a draw by lot would reach.
+    """
+    counts = np.zeros((parts.max() + 1, batches.max() + 1), int)
     np.add.at(counts, (parts, batches), 1)
-    shares = counts / counts.sum(axis=1, keepdims=True)
-    return bool(np.minimum(shares[1:], shares[0]).sum(axis=1).min() > 0.5)
+    usual, rng = counts[0] / counts[0].sum(), np.random.default_rng(0)
+
+    def overlap(drawn: Host) -> Host:
+        return np.minimum(drawn / drawn.sum(axis=-1, keepdims=True), usual).sum(axis=-1)
+
+    pooled = counts.sum(axis=0) / len(parts)
+    by_lot = (overlap(rng.multinomial(own.sum(), pooled, _DRAWS)).mean() for own in counts[1:])
+    return all(overlap(own) > chance / 2 for own, chance in zip(counts[1:], by_lot, strict=True))
 
 
 def split_wave(backend: Backend, search: Search, reader: OwnRows, clusters: Wave) -> tuple[Host, Host]:

@@ -6,9 +6,10 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
-from tests.data import counted_cells, expression_frame, public_matrix, same_clusters
+from tests.data import counted_cells, expression_frame, public_matrix, same_clusters, with_a_hidden_kind
 
 pytestmark = pytest.mark.filterwarnings("ignore:The batches coincide", "ignore:The clusters follow")
 
@@ -123,3 +124,54 @@ def test_one_run_of_three_cell_lines_predicts_another(fitted):
     found = result.predict(values[runs == 1 - fitted], batch=True)["cluster"].map(lines)
     own = truth[runs == 1 - fitted]
     assert (found.to_numpy() == own)[own >= 0].mean() >= 0.9  # doublets are of no line
+
+
+@pytest.mark.parametrize("n_batches", [2, 20, 80])
+def test_batches_without_an_effect_change_nothing(rng, n_batches):
+    frame = expression_frame((90, 70, 50, 20, 10))[0]
+    result = gpucluster.cluster(frame, batch=rng.permutation(len(frame)) % n_batches)
+    assert result.run["preparation"][-1].startswith("Corrected nothing")
+    pd.testing.assert_frame_equal(result.memberships, gpucluster.cluster(frame).memberships)
+
+
+@pytest.mark.parametrize("n_batches", [8, 24])
+def test_many_small_batches_are_corrected_and_a_rare_kind_stays(backend, rng, n_batches):
+    frame, truth = expression_frame((90, 70, 50, 20, 10))
+    batches = rng.permutation(len(frame)) % n_batches
+    shifted = frame + rng.normal(0, 1.6, (n_batches, 60))[batches]
+    result = gpucluster.cluster(shifted, batch=batches, backend=backend)
+    assert same_clusters(truth, result.labels)
+    largest = result.run["mixing"]["batch"][0]
+    assert largest["before"] < 0.8 < 0.9 < largest["after"]
+
+
+def test_one_odd_batch_among_many_is_corrected(rng):
+    frame, truth = expression_frame((200, 120, 80))
+    batches = rng.permutation(len(frame)) % 20
+    shifted = frame + np.outer(batches == 0, rng.normal(0, 1.5, 60))
+    assert same_clusters(truth, gpucluster.cluster(shifted, batch=batches).labels)
+
+
+def test_the_second_look_finds_a_rare_kind_among_many_batches():
+    frame, truth = with_a_hidden_kind()
+    assert same_clusters(
+        truth, gpucluster.cluster(frame, n_features=40, batch=np.arange(len(frame)) % 96).labels
+    )
+
+
+def test_public_tissues_in_small_shifted_batches(rng):
+    values, truth, _ = public_matrix("bulk/gtex")
+    batches = rng.permutation(len(truth)) % 17
+    found = gpucluster.cluster(values + rng.normal(size=(17, values.shape[1]))[batches], batch=batches).labels
+    assert (
+        adjusted_rand_score(truth, found)
+        > adjusted_rand_score(truth, gpucluster.cluster(values).labels) - 0.05
+    )
+
+
+def test_items_alone_in_their_batches_make_no_cluster_of_their_own(rng):
+    truth, batches = np.arange(112) % 2, np.r_[np.arange(100) // 50, 2:14]
+    values = rng.normal(0, 0.9, (2, 200))[truth] + rng.normal(0, 0.4, (14, 200))[batches]
+    assert same_clusters(
+        truth, gpucluster.cluster(values + rng.normal(0, 0.5, (112, 200)), batch=batches).labels
+    )

@@ -12,7 +12,6 @@ from scipy import sparse, stats
 from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
-from gpucluster.analysis import items
 from gpucluster.interpretation.associations import association
 from tests.data import blobs, counted_cells, expression_frame, public_matrix
 
@@ -69,7 +68,7 @@ def test_all_methods_share_components_neighbours_and_gaps():
 
 
 def test_many_items_are_streamed_to_components(backend, monkeypatch):
-    monkeypatch.setattr(items, "_STREAMED_FROM", 100)
+    monkeypatch.setattr("gpucluster.preparation.scores.ONLY_SCORES_FROM", 100)
     data = counted_cells(KINDS)
     result = gpucluster.cluster(data, backend=backend)
     assert "50 principal components" in result.run["preparation"][-1]

@@ -7,7 +7,6 @@ from scipy import sparse
 import gpucluster
 from benchmarks.workloads import cells, genes
 from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
-from gpucluster.analysis import items
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.spaces import DenseSpace
@@ -172,7 +171,7 @@ def test_boolean_input_on_the_device(metric):
 
 @pytest.mark.filterwarnings("ignore:The clusters follow")
 def test_a_job_uploads_its_matrix_once_and_frees_the_pool(monkeypatch):
-    monkeypatch.setattr(items, "_STREAMED_FROM", 100)
+    monkeypatch.setattr("gpucluster.preparation.scores.ONLY_SCORES_FROM", 100)
     monkeypatch.setattr(ranks, "_RANKED_EXACTLY", 0)
     counts, sent, to_device = cells(600, 1000)[0], [], CudaBackend.to_device
 

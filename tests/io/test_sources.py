@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import gpucluster
-from gpucluster.analysis import items
 from gpucluster.interpretation import ranks
 from gpucluster.io.formats import hdf5
 from gpucluster.io.reading import read_table
@@ -66,7 +65,7 @@ def folder(tmp_path_factory):
 @pytest.fixture
 def never_whole(monkeypatch):
     """Take the ways of large data, and list how many rows each read of a source takes."""
-    monkeypatch.setattr(items, "_STREAMED_FROM", 100)
+    monkeypatch.setattr("gpucluster.preparation.scores.ONLY_SCORES_FROM", 100)
     monkeypatch.setattr(ranks, "_RANKED_EXACTLY", 0)
     monkeypatch.setattr(ranks, "_SAMPLED", 0)
     monkeypatch.setattr(ranks, "_FEWEST_SAMPLED", 100)

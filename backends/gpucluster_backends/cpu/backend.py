@@ -29,6 +29,7 @@ from gpucluster_backends.protocol import (
     T,
 )
 
+_TILE = 16 << 20
 _BLOCK = 512
 """Items on each side of a distance tile: 1 MB, selected from while it is in cache."""
 _SMALL = 200_000
@@ -70,9 +71,12 @@ class CpuBackend(Backend):
     def __init__(self, threads: int) -> None:
         super().__init__()
         self._table_entries = 0
-        self.threads = self.side_by_side = self.speed = threads
-        self.tile_bytes = min(16 << 20, memory_limit() // (32 * threads))
-        self._workers = Workers(threads)
+        # The tiles decide the order of sums, and so their last bits. A memory limit therefore takes threads
+        # away, and leaves the tiles as they are.
+        limit = memory_limit()
+        self.tile_bytes = min(_TILE, limit // 32)
+        self.threads = self.side_by_side = self.speed = min(threads, limit // (16 * self.tile_bytes))
+        self._workers = Workers(self.threads)
 
     def active(self) -> AbstractContextManager[Any]:
         return self._workers.running()

@@ -10,6 +10,7 @@ import pandas as pd
 from gpucluster.io.formats.long_tables import long_table
 from gpucluster.io.memory import table_of_frame, wanted_columns
 from gpucluster.io.sources.datasets import Plain
+from gpucluster.io.sources.stamps import Stamp
 from gpucluster.io.sources.stored import Turned, streamed_dense
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
 from gpucluster.io.text.columns import is_never_a_sample, sample_columns, signal_columns
@@ -23,9 +24,7 @@ from gpucluster_backends.matrices import RowSource
 def _streamed_npy(path: Path, held_up_to: float) -> RowSource | Turned | None:
     stored = np.load(path, mmap_mode="r", allow_pickle=False)
     shape = stored.shape if stored.flags.c_contiguous else stored.shape[::-1]
-    dataset = Plain(
-        path, shape, stored.dtype, np.zeros(1, int), np.array([stored.offset]), path.stat().st_size
-    )
+    dataset = Plain(path, shape, stored.dtype, np.zeros(1, int), np.array([stored.offset]), Stamp.of(path))
     source = streamed_dense(dataset, held_up_to)
     return source if source is None or stored.flags.c_contiguous else Turned(source)
 

@@ -3,6 +3,7 @@
 import html
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.formats.archives import ZARR_MARKS
+from gpucluster.io.formats.zarr_chunks import check_matrix, require_chunks
 from gpucluster.io.memory import MUDATA, annotated_table, chosen_matrix
 from gpucluster.io.sources.stored import streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
@@ -131,6 +133,12 @@ def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
     part, name = chosen_matrix(options, file.get("layers", ()), obsm, has_raw=raw is not None)
     prefix = raw if part == "raw" else ""
     stored = file.get(f"{prefix}X") if name is None else file[part][name]
+    notes: list[str] = []
+    if path is not None and path.is_dir() and stored is not None:
+        check_matrix(stored, path, notes)
+        for side in (file["obs"], file[f"{prefix}var"]):
+            if hasattr(ids := side.get(side.attrs.get("_index", "_index")), "shape"):
+                require_chunks(ids, path)
     matrix = _stored_matrix(stored, path, options.held_up_to)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about old versions of the format, and repeated names
@@ -140,7 +148,7 @@ def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
             old = optional("anndata").read_h5ad(file.filename, backed="r")
             obs, var = old.obs, (old.raw if part == "raw" else old).var
             old.file.close()
-    return annotated_table(matrix, obs, var, _log1p_record(file), options)
+    return replace(annotated_table(matrix, obs, var, _log1p_record(file), options), notes=notes)
 
 
 def _cell_ranger(groups: list[Any], options: ReadOptions, path: Path | None) -> Table:

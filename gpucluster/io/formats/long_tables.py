@@ -74,11 +74,13 @@ class _Places(NamedTuple):
         return self.samples * len(self.feature_ids) + self.features
 
 
-def _places(samples: pd.Series, features: pd.Series) -> _Places | None:
+def _places(samples: pd.Series, features: pd.Series, *, one_sample: bool) -> _Places | None:
     """Return where each row goes, if both columns repeat as those of a long table do."""
     (rows, row_ids), (columns, column_ids) = (pd.factorize(keys.astype(str)) for keys in (samples, features))
     places = _Places(rows, columns, list(row_ids), list(column_ids))
     n_filled, sides = len(pd.unique(places.cells)), (len(row_ids), len(column_ids))
+    if one_sample and sides[0] == 1:
+        return places
     return places if min(sides) > 1 and n_filled >= 1.5 * max(sides) else None
 
 
@@ -98,7 +100,9 @@ def _measures(frame: pd.DataFrame, others: list[int], places: _Places, decimal: 
         counts_rows = np.array_equal(np.diff(values), np.ones(len(values) - 1)) and len(others) > 1
         if counts_rows or words.sum() >= (~np.isnan(values)).sum():
             continue
-        if not any(_is_constant_within(codes, pd.Series(values)) for codes in places[:2]):
+        # With one sample, every column is told by the feature.
+        telling = places[:2] if len(places.sample_ids) > 1 else places[:1]
+        if not any(_is_constant_within(codes, pd.Series(values)) for codes in telling):
             found[at] = values
     return found
 
@@ -173,7 +177,7 @@ def long_table(
         columns = [frame.iloc[:, at] for at in pair]
         if all(column.dtype.kind in "fiu" or numbers(column, decimal)[1].sum() == 0 for column in columns):
             continue  # two columns of numbers are coordinates
-        if places := _places(*columns):
+        if places := _places(*columns, one_sample=options.one_sample and _names_a_key(names[pair[0]])):
             found.append((len(frame) - len(pd.unique(places.cells)), pair, places))
     if not found:
         return None

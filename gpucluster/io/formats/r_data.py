@@ -157,7 +157,7 @@ def _workspace_table(workspace: RObject, options: ReadOptions) -> Table:
 
 def read_r_data(content: bytes, options: ReadOptions) -> Table:
     parser, is_workspace = optional("rdata.parser"), content.startswith(b"RD")
-    if options.sheet and not is_workspace:
+    if options.sheet and not is_workspace and "sheet" not in options.inherited:
         raise ReadError("--sheet does not apply to an rds file, which holds one object. Leave it out.")
     cure = 'In R, save its matrix alone: saveRDS(as.matrix(VALUES), "values.rds")'
     try:

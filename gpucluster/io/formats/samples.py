@@ -10,7 +10,7 @@ import pandas as pd
 
 from gpucluster.io.formats.archives import is_clutter
 from gpucluster.io.results.ownership import read_record
-from gpucluster.io.table import Table, common_start, listing
+from gpucluster.io.table import ReadOptions, Table, common_start, listing
 from gpucluster.io.text.cells import MISSING_AS_TYPED, is_number
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, require_size, unpacked
 from gpucluster.io.text.layout import guess_delimiter, split, trimmed
@@ -62,18 +62,15 @@ def sample_layout(lines: list[str]) -> SampleLayout | None:
     return None
 
 
-def refuse_one_sample(text: bytes, lines: list[str]) -> None:
+def is_one_sample(text: bytes, lines: list[str]) -> SampleLayout | None:
+    """Recognise a program's output for one sample. Any other table of one column is an ordinary one."""
     layout = sample_layout(lines)
     if layout is None or layout.program == "featureCounts":
-        return
-    program = layout.program
-    if program == _PLAIN:
-        if not re.search(rb'(?m)^"?(?:__)?no_feature\b', text[-1000:]):
-            return
-        program = "HTSeq"
-    raise ReadError(
-        f"This is the output of {program} for one sample, so there is nothing to compare. Give the folder "
-        "that holds such a file for every sample."
+        return None
+    if layout.program != _PLAIN:
+        return layout
+    return (
+        layout._replace(program="HTSeq") if re.search(rb'(?m)^"?(?:__)?no_feature\b', text[-1000:]) else None
     )
 
 
@@ -115,6 +112,9 @@ def sample_files(folder: Path, encoding: str | None = None) -> dict[Path, Sample
 def _sample_names(paths: list[Path], folder: Path) -> list[str]:
     """Name samples by what differs in their paths: the files' names, or else their folders'."""
     names = [re.sub(r"\.(?:gz|bz2|xz)$", "", path.name) for path in paths]
+    if len(paths) == 1:  # salmon and kallisto name the folder after the sample, and not the file
+        stem = names[0].partition(".")[0]
+        return [paths[0].parent.name if stem in ("quant", "abundance", "ReadsPerGene") else stem]
     if len(set(names)) < len(names):
         parents = [path.parent.relative_to(folder).parts for path in paths]
         varying = [
@@ -166,14 +166,15 @@ def joined(samples: list[pd.Series], names: list[str], notes: list[str]) -> Tabl
     return Table(frame.to_numpy(float), list(frame.index.get_level_values(0)), names, notes, "columns")
 
 
-def read_samples(folder: Path, files: dict[Path, SampleLayout], encoding: str | None) -> Table:
+def read_samples(folder: Path, files: dict[Path, SampleLayout], options: ReadOptions) -> Table:
     notes: list[str] = []
     layout = next(iter(files.values()))
-    if len(files) < 2:
+    if len(files) < 2 and not options.one_sample:
         raise ReadError(
-            f"The folder holds the output of {layout.program} for only one sample, {next(iter(files)).name}."
+            f"This is the output of {layout.program} for one sample, so there is nothing to compare. "
+            "Give the folder that holds such a file for every sample."
         )
-    frames = [_values(path, own, encoding, notes) for path, own in files.items()]
+    frames = [_values(path, own, options.encoding, notes) for path, own in files.items()]
     column, measure = 0, layout.measure
     if len(layout.columns) > 1:
         totals = np.sum([frame.sum().to_numpy() for frame in frames], axis=0)

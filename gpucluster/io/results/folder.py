@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gpucluster.io.results.lock import LOCK_NAME, is_confined, locked
-from gpucluster.io.results.ownership import is_unchanged, read_record
+from gpucluster.io.results.ownership import is_unchanged, is_unverifiable, read_record
 from gpucluster_backends.errors import InputError
 
 _STAGE = ".gpucluster-writing-"
@@ -32,7 +32,7 @@ def _stages(place: Path, prefix: str = "") -> list[Path]:
 
 
 def _set_aside(path: Path) -> None:
-    """Rename a file of the user's whose name the result needs."""
+    """Rename a file that is or may be the user's work, so that it is not taken for part of the new result."""
     target = path.with_name(f"earlier-{path.name}")
     while target.exists():
         target = target.with_name(f"earlier-{target.name}")
@@ -49,6 +49,8 @@ def _move_up(stage: Path, folder: Path) -> None:
         for path in list(folder.iterdir()):
             if record and is_unchanged(path, record):
                 path.unlink()
+            elif record and is_unverifiable(path, record):
+                _set_aside(path)
         cleared.touch()
     for path in sorted(new.iterdir(), key=lambda path: path.name == "run.json"):
         target = folder / path.name

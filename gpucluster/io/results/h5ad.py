@@ -1,12 +1,6 @@
-"""The result inside the user's own AnnData: in memory, and as an exported file."""
+"""The result inside the user's own AnnData object."""
 
-import io
 import re
-import shutil
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +8,8 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from gpucluster.io.results.tables import Clusters
-from gpucluster.io.table import Table, listing
-from gpucluster.io.text.encodings import optional
-from gpucluster_backends.arrays import Host, in_memory
+from gpucluster.io.table import listing
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
 _METHODS = "macrostate|potts|stochastic"
@@ -131,15 +124,21 @@ def _write_markers(adata: Any, found: Clusters, key: str, labels: Host) -> None:
 
 
 def annotate(
-    adata: Any, methods: dict[str, Clusters], run: dict[str, Any], key: str, parent: str | None = None
+    adata: Any,
+    methods: dict[str, Clusters],
+    run: dict[str, Any],
+    key: str,
+    parent: str | None = None,
+    rows: Host | None = None,
 ) -> None:
-    """Write clusters into an AnnData object."""
+    """Write clusters into an AnnData object. `rows` gives each observation's item, or −1; else the ids do."""
     method, first = next(iter(methods.items()))
     if parent is not None and parent not in adata.obs:
         raise InputError(f"parent={parent!r} is no column of obs, which has: {listing(list(adata.obs), 12)}.")
     parents = None if parent is None else adata.obs[parent].copy()
     partial = parent is not None or bool(run["settings"].get("subset"))
-    rows = _rows_of(pd.Index(adata.obs_names), first.labels.index, partial=partial)
+    if rows is None:
+        rows = _rows_of(pd.Index(adata.obs_names), first.labels.index, partial=partial)
 
     def named(labels: pd.Series, names: list[str] | None = None) -> pd.Categorical:
         own = np.where(rows >= 0, labels.to_numpy()[rows], -1)
@@ -160,116 +159,3 @@ def annotate(
     }
     adata.uns[key] = {"params": parameters, "explanation": run["methods"][method]["explanation"]}
     _write_markers(adata, first, key, np.where(rows >= 0, first.labels.to_numpy()[rows], -1))
-
-
-class _PatientFile(io.FileIO):
-    """Keeps a failure to write until the end, and what could not be written in memory.
-
-    HDF5 crashes the process if it meets a failure while closing, or cannot read back what it wrote.
-    """
-
-    def __init__(self, path: Path, mode: str) -> None:
-        super().__init__(path, mode)
-        self.failure: OSError | None = None
-        self._unwritten: list[tuple[int, bytes]] = []
-
-    def write(self, content: Any) -> int:
-        rest = memoryview(content).cast("B")
-        length = len(rest)
-        try:
-            while rest and self.failure is None:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.failure = error
-        if rest:
-            self._unwritten.append((self.tell(), bytes(rest)))
-            self.seek(len(rest), io.SEEK_CUR)
-        return length
-
-    def readinto(self, buffer: Any) -> int:
-        start, target = self.tell(), memoryview(buffer).cast("B")
-        length = super().readinto(target) or 0
-        target[length:] = bytes(len(target) - length)
-        for place, content in self._unwritten:
-            first, last = max(place, start), min(place + len(content), start + len(target))
-            if first < last:
-                target[first - start : last - start] = content[first - place : last - place]
-        return len(target)
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.failure = self.failure or error
-            return size or 0
-
-
-@contextmanager
-def _opened(path: Path, mode: str) -> Iterator[Any]:
-    with _PatientFile(path, "w+" if mode == "w" else mode) as raw:
-        try:
-            with optional("h5py").File(raw, mode) as file:
-                yield file
-        finally:
-            if raw.failure is not None:
-                raise raw.failure
-
-
-def _storable(about: pd.DataFrame | None, names: list[str]) -> pd.DataFrame:
-    """Return annotations as HDF5 can hold them: text as categories, and no slash in a name."""
-    frame = pd.DataFrame(index=pd.Index(names, dtype=object))
-    for name, column in () if about is None else about.items():
-        if column.dtype.kind not in "biuf":
-            column = column.astype(object).map(str, na_action="ignore").astype("category")
-        frame[str(name).replace("/", "_") or "unnamed"] = column.array
-    return frame
-
-
-def _is_current_h5ad(source: Any) -> bool:
-    h5py = optional("h5py")
-    if not (isinstance(source, Path) and source.is_file() and h5py.is_hdf5(source)):
-        return False
-    with h5py.File(source, "r") as file:
-        return file.attrs.get("encoding-type") == "anndata"
-
-
-def _anndata_of(table: Table, source: Any, side: str) -> Any:
-    """Return the input as an AnnData object that may be changed, with items as observations."""
-    anndata, h5py = optional("anndata"), optional("h5py")
-    if isinstance(source, Path) and source.is_file() and h5py.is_hdf5(source):
-        with h5py.File(source, "r") as file:
-            is_h5ad = {"obs", "var"} <= set(file)
-        source = anndata.read_h5ad(source) if is_h5ad else source
-    if isinstance(source, Path) and (source / "obs").is_dir():
-        source = anndata.read_zarr(source)
-    if hasattr(source, "obs_names"):
-        data = source.to_memory() if source.isbacked else source
-        return data.copy() if side == "rows" else data.T.copy()
-    frames = _storable(table.about_rows, table.rows), _storable(table.about_columns, table.columns)
-    return anndata.AnnData(in_memory(table.values), *frames)
-
-
-def write_h5ad(
-    methods: dict[str, Clusters], run: dict[str, Any], table: Table, source: Any, folder: Path
-) -> None:
-    """The input with all that it holds, items as observations, and the clusters in `obs` and `obsm`."""
-    anndata, path, side = optional("anndata"), folder / "clusters.h5ad", run["settings"]["items"]
-    strings = anndata.settings.override(allow_write_nullable_strings=True)
-    with warnings.catch_warnings(), strings:
-        warnings.simplefilter("ignore", UserWarning)  # repeated ids have been reported already
-        if side == "rows" and _is_current_h5ad(source):
-            shutil.copyfile(source, path)  # its matrices need never be in memory
-            with _opened(path, "r+") as file:
-                parts = {
-                    part: anndata.io.read_elem(file[part])
-                    for part in ("obs", "var", "obsm", "uns")
-                    if part in file
-                }
-                annotate(data := anndata.AnnData(**parts), methods, run, "gpucluster")
-                for part, content in (("obs", data.obs), ("obsm", dict(data.obsm)), ("uns", dict(data.uns))):
-                    anndata.io.write_elem(file, part, content)
-            return
-        annotate(data := _anndata_of(table, source, side), methods, run, "gpucluster")
-        data.strings_to_categoricals()
-        with _opened(path, "w") as file:
-            anndata.io.write_elem(file, "/", data)

@@ -1,16 +1,9 @@
 """Which files of a folder a run wrote. Nothing else is ever deleted."""
 
 import json
-import re
 import zlib
 from pathlib import Path
 from typing import Any
-
-_FORMER_FILES = re.compile(
-    r"(?:labels|annotations|(?:memberships|markers|levels|level-markers|splits)(?:-\w+)?)\.tsv|"
-    r"report\.html|model\.npz|job\.yaml|clusters\.(?:cls|cdt|h5ad)"
-)
-"""What formats 1 and 2 could write. They kept no checksums."""
 
 
 def checksum(path: Path) -> str:
@@ -40,6 +33,9 @@ def is_unchanged(path: Path, record: dict[str, Any]) -> bool:
     """Tell whether a file is as the recorded run wrote it."""
     if path.name not in record["files"] or path.is_symlink() or not path.is_file():
         return False
-    if "checksums" not in record:
-        return _FORMER_FILES.fullmatch(path.name) is not None
-    return record["checksums"].get(path.name) == checksum(path)
+    return "checksums" in record and record["checksums"].get(path.name) == checksum(path)
+
+
+def is_unverifiable(path: Path, record: dict[str, Any]) -> bool:
+    """Tell whether a file is of a run in format 1 or 2, which kept no checksums, so that it may be edited."""
+    return "checksums" not in record and path.name in record["files"] and path.is_file()

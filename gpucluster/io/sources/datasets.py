@@ -1,7 +1,6 @@
 """Arrays in a file, from which runs along the first axis are read. They hold a path and no open file."""
 
 import mmap
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,19 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster.io.sources.stamps import Stamp, changed_file
 from gpucluster.io.text.encodings import optional
 from gpucluster_backends.arrays import Host
 
 _WINDOW = 1 << 25
 """Bytes that are mapped or unpacked at once, to take short runs from."""
 _FEW_RUNS = 32
-
-
-def _unreadable(path: Path, cause: object) -> OSError:
-    return OSError(
-        f"{path} cannot be read as it was at the start ({cause}). It must not change during a run, "
-        "and every Dask worker must see it at this very path."
-    )
 
 
 def _windows(places: Host) -> Iterator[slice]:
@@ -43,7 +36,7 @@ class Plain:
     """The byte of the array at which each stretch begins."""
     places: Host
     """And that of the file."""
-    file_size: int
+    stamp: Stamp
 
     def _in_file(self, starts: Host, stops: Host) -> tuple[Host, Host]:
         """Turn runs of the array's bytes into places and lengths in the file."""
@@ -85,17 +78,16 @@ class Plain:
     def runs(self, starts: Host, stops: Host) -> Host:
         """Return some ascending runs, none of them empty, end to end."""
         out = np.empty((int((stops - starts).sum()), *self.shape[1:]), self.dtype)
+        self.stamp.check()
         try:
             with self.path.open("rb") as file:
-                if os.fstat(file.fileno()).st_size != self.file_size:
-                    raise OSError("its size differs")
                 self._fill(
                     file,
                     *self._in_file(starts * out[:1].nbytes, stops * out[:1].nbytes),
                     out.reshape(-1).view(np.uint8),
                 )
         except (OSError, ValueError) as error:
-            raise _unreadable(self.path, error) from error
+            raise changed_file(self.path, error) from error
         return out
 
 
@@ -107,11 +99,12 @@ class Packed:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    is_zarr: bool
+    stamp: Stamp | None
+    """None for a Zarr store, whose many files a job checks between its steps."""
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        if self.is_zarr:
+        if self.stamp is None:
             yield optional("zarr").open_array(str(self.path / self.name), mode="r")
             return
         with optional("h5py").File(self.path, "r") as file:
@@ -119,6 +112,8 @@ class Packed:
 
     def runs(self, starts: Host, stops: Host) -> Host:
         found = []
+        if self.stamp is not None:
+            self.stamp.check()
         try:
             with self._opened() as stored:
                 for part in _windows(starts * self.dtype.itemsize * int(np.prod(self.shape[1:]))):
@@ -133,7 +128,7 @@ class Packed:
                         )
                     )
         except (OSError, KeyError, ValueError, RuntimeError) as error:
-            raise _unreadable(self.path, error) from error
+            raise changed_file(self.path, error) from error
         return np.concatenate(found)
 
 
@@ -167,7 +162,7 @@ def _stretches(stored: Any) -> tuple[Host, Host] | None:
 def dataset_of(stored: Any, path: Path) -> Dataset:
     """Describe an open HDF5 dataset or Zarr array of the file or folder `path`."""
     if path.is_dir():
-        return Packed(path, stored.name.lstrip("/"), stored.shape, stored.dtype, True)
+        return Packed(path, stored.name.lstrip("/"), stored.shape, stored.dtype, None)
     if (stretches := _stretches(stored)) is None:
-        return Packed(path, stored.name, stored.shape, stored.dtype, False)
-    return Plain(path, stored.shape, stored.dtype, *stretches, path.stat().st_size)
+        return Packed(path, stored.name, stored.shape, stored.dtype, Stamp.of(path))
+    return Plain(path, stored.shape, stored.dtype, *stretches, Stamp.of(path))

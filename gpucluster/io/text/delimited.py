@@ -24,10 +24,13 @@ from gpucluster.io.text.layout import Layout, is_id_name, split
 from gpucluster.io.text.records import check_lengths, doubt_thousands, line_of, parsed, ragged
 from gpucluster.io.text.rows import feature_rows
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.host import require_memory
 
 _LIST = re.compile(r"[-\d.]+(?:\s*(?:;|///|\|)\s*[-\d.]+)+")
 """Several numbers in one cell, as annotation has them and no measurement does."""
 _RECURRING = 3
+_BYTES_PER_CELL = 24
+"""pandas holds three copies of a table at once."""
 _UNNAMED = re.compile(r"(Unnamed: \d+)?")
 
 
@@ -253,6 +256,9 @@ def _as_long_table(text: bytes, layout: Layout, options: ReadOptions, notes: lis
 def read_delimited(text: bytes, options: ReadOptions, notes: list[str]) -> Table:
     """Read UTF-8 text in any of the formats that `recognise` knows."""
     text, layout = recognise(text, options)
+    n_cells = (text.count(b"\n") + 1) * layout.width
+    cure = "Save it as h5ad or npy, which are read in blocks, or allow more memory."
+    require_memory(len(text) + _BYTES_PER_CELL * n_cells, "Parsing this table", cure)
     names = [*(layout.names or ()), *[""] * (layout.width + 1)][: layout.width + 1]
     if table := _as_long_table(text, layout, options, notes):
         return table
