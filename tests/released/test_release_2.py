@@ -32,9 +32,10 @@ def test_a_result_folder_opens_whole_and_predicts_as_it_did():
 
 
 def test_a_job_file_runs_and_force_replaces_its_folder(command):
+    Path("result/labels.tsv").write_bytes(edited := Path("result/labels.tsv").read_bytes() + b"my note")
     command("run", "result/job.yaml", "--out", "result", "--force")
     assert [found.labels.tolist() for found in gpucluster.load("result").methods.values()] == [TRUTH] * 3
-    assert not list(Path("result").glob("earlier-*"))
+    assert Path("result/earlier-labels.tsv").read_bytes() == edited  # without a checksum, nothing can tell
 
 
 def test_checkpoints_are_taken_up(command):
