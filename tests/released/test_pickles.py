@@ -1,0 +1,25 @@
+"""Estimators that release 3 pickled still load, predict, and finish the work that they had put off."""
+
+import gzip
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.released.pickled import answers, cases
+
+CASES = list(cases())
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("number", range(len(CASES)))
+def test_a_pickled_estimator_gives_the_answers_of_its_release(number):
+    stored = Path(__file__).parent / "format_3" / "estimators.pickle.gz"
+    content, expected = pickle.loads(gzip.decompress(stored.read_bytes()))[number]
+    model, (fresh, X, new) = pickle.loads(content), CASES[number]
+    for name, found in answers(model, new).items():
+        np.testing.assert_allclose(found, expected[name], atol=1e-6, err_msg=name)
+    if hasattr(model, "labels_"):
+        assert model.explanation_.startswith(model.reason)
+        np.testing.assert_array_equal(model.fit(X).labels_, fresh.fit(X).labels_)
