@@ -11,14 +11,15 @@ from unittest import mock
 import numpy as np
 from suites import PUBLIC, agreement, means
 
-from gpucluster.estimator.sample import SampleSettings, sample_of
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import smallest_part
 from gpucluster.structure import constants
-from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.decision import CountSettings, decide
 from gpucluster.structure.division import by_slow_modes
+from gpucluster.structure.embedding import EmbeddingRules, embed
 from gpucluster.structure.gaps import GapRules
-from gpucluster.structure.grouping import ItemGraph, Items, graph_of_neighbors, grouped
+from gpucluster.structure.graphs import build_graphs
+from gpucluster.structure.grouping import ItemGraph, split_at_bottlenecks
 from gpucluster_backends.cpu.backend import CpuBackend
 
 SUITES = (*PUBLIC, "embeddings", "cytometry", "obvious", "noise", "thin", "overlapping")
@@ -59,18 +60,18 @@ VARIANTS = {
 
 def scores(values, truth):
     run, found = Run(CpuBackend(1)), {}
-    sample = sample_of(
-        run, values.astype(np.float64), None, SampleSettings("items", "euclidean", True, 1), None
+    embedding = embed(
+        run, values.astype(np.float64), None, EmbeddingRules("items", "euclidean", None, True, None)
     )
-    items = Items(sample.space, sample.features, sample.weights, sample.copies)
-    made = graph_of_neighbors(run, items, None, "auto")
+    (made,) = build_graphs(run, [embedding.items])
     for name, changes in VARIANTS.items():
         with ExitStack() as patches:
             for target, value in changes.items():
                 patches.enter_context(mock.patch(f"gpucluster.structure.{target}", value))
-            graph = ItemGraph(items, made.ties, made.states)
-            decision = decide(run, grouped(run, graph, smallest_part(len(sample))), by_slow_modes, Wishes())
-        found[name] = agreement(truth, sample.spread(decision.labels[graph.states.of_item]))
+            graph = ItemGraph(made.items, made.ties, made.states)
+            groups = split_at_bottlenecks(run, graph, smallest_part(len(embedding)))
+            decision = decide(run, graph, groups, by_slow_modes, CountSettings())
+        found[name] = agreement(truth, embedding.spread(decision.labels[graph.states.of_item]))
     return found
 
 

@@ -23,6 +23,7 @@ from gpucluster_backends.arrays import (
     take_rows,
     with_entries,
 )
+from gpucluster_backends.findings import Findings
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -152,7 +153,9 @@ class Backend(ABC):
     gemm_rounding: float = 0.0
     """Relative error of a float32 matrix product beyond that of IEEE arithmetic."""
 
-    def __init__(self) -> None:
+    def __init__(self, findings: Findings | None) -> None:
+        self.findings = findings or Findings()
+        """Where a stage leaves its caveats. A run shares it with all the backends that it uses."""
         self._resident: dict[int, tuple[weakref.ref[Any], Device]] = {}
         self.host_steps: dict[str, float] = {}
         self._timing = False

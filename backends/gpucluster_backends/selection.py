@@ -2,16 +2,13 @@
 
 import os
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.cuda.backend import CudaBackend
 from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import Findings
 from gpucluster_backends.host import thread_count
 from gpucluster_backends.protocol import Backend
 
@@ -23,26 +20,13 @@ FIRST_COMPILES = 15.0
 """Seconds more while CuPy's cache of compiled kernels is empty."""
 
 
-_required = ContextVar("gpu_required", default=False)
-
-
 class BackendFallbackWarning(UserWarning):
     """Work that was meant for a GPU runs on the CPU."""
 
 
 def gpu_required() -> bool:
-    """Tell whether falling back to the CPU is an error."""
-    return _required.get() or os.environ.get(REQUIRE_GPU, "").strip().lower() not in ("", "0", "false", "no")
-
-
-@contextmanager
-def requiring_gpu(is_required: bool) -> Iterator[None]:
-    """Within this block, require a GPU also where the environment does not."""
-    token = _required.set(is_required or _required.get())
-    try:
-        yield
-    finally:
-        _required.reset(token)
+    """Tell whether the environment makes falling back to the CPU an error."""
+    return os.environ.get(REQUIRE_GPU, "").strip().lower() not in ("", "0", "false", "no")
 
 
 def parse_backend(setting: object) -> tuple[str, int | None]:
@@ -60,17 +44,24 @@ def _gpu_pays(cpu_seconds: float) -> bool:
     return any(cache.glob("*.cubin"))
 
 
-def select_backend(setting: str, n_jobs: int | None = None, cpu_seconds: float = 0.0) -> Backend:
+def select_backend(
+    setting: str,
+    n_jobs: int | None = None,
+    cpu_seconds: float = 0.0,
+    *,
+    needs_gpu: bool = False,
+    findings: Findings | None = None,
+) -> Backend:
     """Return the backend for `setting`, given a rough estimate of the job's time on a CPU."""
     kind, device = parse_backend(setting)
-    threads = thread_count(n_jobs)
+    threads, findings = thread_count(n_jobs), findings or Findings()
     if kind == "cpu" or (kind == "auto" and not _gpu_pays(cpu_seconds)):
-        return CpuBackend(threads)
+        return CpuBackend(threads, findings)
     try:
-        return CudaBackend(require_device(device), threads)
+        return CudaBackend(require_device(device), threads, findings)
     except GpuUnavailableError as problem:
         if kind == "cuda":
-            if gpu_required():
+            if needs_gpu or gpu_required():
                 raise
-            warnings.warn(f"Running on the CPU. {problem}", BackendFallbackWarning, stacklevel=4)
-    return CpuBackend(threads)
+            findings.add(f"Running on the CPU. {problem}", BackendFallbackWarning)
+    return CpuBackend(threads, findings)

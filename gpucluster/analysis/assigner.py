@@ -7,7 +7,6 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.graph.metrics import Metric, fit_metric
 from gpucluster.graph.neighbors import neighbors_of_few
@@ -20,6 +19,7 @@ from gpucluster.preparation.kinds import LOGS_BELOW
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
 from gpucluster.second_look.pieces import Pieces
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Device, Host, fetch
 from gpucluster_backends.protocol import Backend
 
@@ -141,7 +141,7 @@ def learn_assigner(
     backend: Backend,
     items: PreparedItems,
     ids: list[str],
-    answer: Answer,
+    answer: ClusterTree,
     metric: tuple[str, Any],
 ) -> Assigner:
     """Keep a sample of the items as they were before batch correction, since new ones will have none."""

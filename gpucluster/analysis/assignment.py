@@ -1,6 +1,5 @@
 """Assign new items to a result's clusters, and say why where that fails."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -272,7 +271,7 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
     elif mismatch:
         notes.append(mismatch)
     for note in notes[0 if absent else 1 :]:
-        warnings.warn(note, stacklevel=3)
+        run.findings.add(note)
     found = pd.DataFrame(
         {"cluster": np.where(causes == 0, votes.argmax(axis=1), -1), "certainty": votes.max(axis=1)},
         pd.Index(table.rows, name="id"),

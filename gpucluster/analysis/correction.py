@@ -1,6 +1,5 @@
 """Correct a job's items for their batches, and check afterwards how that went."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.known import Known
 from gpucluster.estimator.settings import batch_codes
-from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, sample_with_every_cluster
 from gpucluster.interpretation.associations import batch_warnings
@@ -18,7 +16,8 @@ from gpucluster.io.table import listing
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.preparation.batches import Design
 from gpucluster.preparation.pipeline import corrected
-from gpucluster_backends.arrays import Host, densified, fetch, take_rows
+from gpucluster.structure.look import look
+from gpucluster_backends.arrays import Anywhere, Host, densified, fetch, take_rows
 
 _SAMPLED = 3000
 _OF_EACH_CLUSTER = 100
@@ -26,6 +25,12 @@ _OF_EACH_CLUSTER = 100
 
 def _own(column: pd.Series, items: PreparedItems) -> pd.Series:
     return column.iloc[items.rows].reset_index(drop=True)
+
+
+def _clusters_of(run: Run, values: Anywhere) -> Host:
+    model = MacrostateClustering()
+    rows, _ = model.check_input(values, run.findings)
+    return look(run, rows, *model.plan_look(run.seed)).labels
 
 
 def batch_corrected(
@@ -36,15 +41,13 @@ def batch_corrected(
         return items
     columns = [_own(column, items) for column in known.batches]
     sampled = np.sort(np.random.default_rng(0).permutation(len(items.rows))[:_SAMPLED])
-    with run.on_host("uncorrected clusters"), checkpoint(None):
-        before = MacrostateClustering(backend=run.placement, n_jobs=run.backend.threads).fit_predict(
-            take_rows(items.values, sampled)
-        )
+    with run.on_host("uncorrected clusters"):
+        before = _clusters_of(run, take_rows(items.values, sampled))
     handled = {column.name for column in (*known.batches, known.protected) if column is not None}
     others = {name: column for name, column in annotations.items() if name not in handled}
     for column in columns:
         for warning in batch_warnings(column, before, sampled, others):
-            warnings.warn(warning, stacklevel=2)
+            run.findings.add(warning)
     codes = [batch_codes(column, len(column)) for column in columns]
     classes = (
         None
@@ -73,9 +76,8 @@ def checked_mixing(
         found[str(column.name)] = run.host_stage("mixing", mixing_by_cluster, *given)
         unrelated = run.host_stage("mixing", unrelated_batches, *given)
         if pairs := [f"{names[first]} and {names[second]}" for first, second in unrelated]:
-            warnings.warn(
+            run.findings.add(
                 f"Some batches seem to share nothing ({listing(pairs, 4)}): no kind of item is plainly in "
-                "both. Unless other batches link them, their shift cannot be told from a real difference.",
-                stacklevel=2,
+                "both. Unless other batches link them, their shift cannot be told from a real difference."
             )
     return found

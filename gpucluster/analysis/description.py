@@ -1,16 +1,15 @@
 """Say what each cluster is: its markers, gene sets and profile, and any doubt about it."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.job import Job
+from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
 from gpucluster.interpretation.doubts import dominance_warning, doubts
@@ -27,6 +26,7 @@ from gpucluster.preparation.steps import Steps
 from gpucluster.report.data import MethodData, ReportData
 from gpucluster.structure.merging import cluster_centres
 from gpucluster.structure.significance import SIGNIFICANT
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
@@ -54,7 +54,7 @@ def features_of(table: Table, items: PreparedItems) -> Features:
 
 
 def _gene_lists(
-    answer: Answer, items: PreparedItems, markers: pd.DataFrame, of_items: bool
+    answer: ClusterTree, items: PreparedItems, markers: pd.DataFrame, of_items: bool
 ) -> dict[int, Host]:
     if of_items:
         return {cluster: items.rows[answer.labels == cluster] for cluster in range(answer.labels.max() + 1)}
@@ -73,7 +73,7 @@ def _mean_profiles(backend: Backend, items: PreparedItems, labels: Host) -> Host
     return backend.to_host(sums)[..., 0] * scale / np.bincount(labels[inside])[:, None]
 
 
-def _centres(run: Run, answer: Answer, sums: FeatureSums) -> Host:
+def _centres(run: Run, answer: ClusterTree, sums: FeatureSums) -> Host:
     centres = run.stage("markers", cluster_centres, answer.placed.space, answer.labels[answer.placed.rows])
     return (
         centres
@@ -82,7 +82,7 @@ def _centres(run: Run, answer: Answer, sums: FeatureSums) -> Host:
     )
 
 
-def _warn_of_dominance(sums: FeatureSums, steps: Steps, features: Features) -> None:
+def _note_dominance(run: Run, sums: FeatureSums, steps: Steps, features: Features) -> None:
     kept = steps.features
     means = sums.values[:, kept] / np.maximum(sums.sizes[:, None] - sums.gaps[:, kept], 1)
     means = np.where(sums.gaps[:, kept] < sums.sizes[:, None], means, steps.means)
@@ -90,7 +90,7 @@ def _warn_of_dominance(sums: FeatureSums, steps: Steps, features: Features) -> N
     if warning := dominance_warning(
         sums.sizes, means if steps.scales is None else means / steps.scales, names
     ):
-        warnings.warn(warning, stacklevel=2)
+        run.findings.add(warning)
 
 
 def _on_all_rows(per_item: Host, rows: Host, n_rows: int, fill: int) -> Host:
@@ -103,7 +103,7 @@ def _on_all_rows(per_item: Host, rows: Host, n_rows: int, fill: int) -> Host:
 
 def _described(
     run: Run,
-    answer: Answer,
+    answer: ClusterTree,
     items: PreparedItems,
     index: pd.Index,
     features: Features,
@@ -161,7 +161,7 @@ def _described(
 
 def described(
     run: Run,
-    answers: dict[str, Answer],
+    answers: dict[str, ClusterTree],
     items: PreparedItems,
     ids: list[str],
     features: Features,
@@ -183,11 +183,11 @@ def described(
         )
         found = {method: _described(run, answer, *given) for method, answer in answers.items()}
     if items.steps is not None and not (items.kind and items.kind.clues.is_embedding):
-        _warn_of_dominance(next(iter(found.values())).sums, items.steps, features)
+        _note_dominance(run, next(iter(found.values())).sums, items.steps, features)
     return found
 
 
-def gene_sets_of(job: Job, table: Table, say: Callable[[str], None]) -> GeneSets | None:
+def gene_sets_of(job: Job, table: Table, preset: str, say: Callable[[str], None]) -> GeneSets | None:
     """Read the job's gene sets, and match them to the features or else to the items."""
     if job.gene_sets is None:
         return None
@@ -199,7 +199,7 @@ def gene_sets_of(job: Job, table: Table, say: Callable[[str], None]) -> GeneSets
         for ids, about in ((table.columns, table.about_columns), (table.rows, table.about_rows))
     ]
     counts = [len(listed.intersection(name.casefold() for names in side for name in names)) for side in sides]
-    of_items = counts[1] > counts[0] or (counts[1] == counts[0] and job.preset == "genes")
+    of_items = counts[1] > counts[0] or (counts[1] == counts[0] and preset == "genes")
     matched = matched_sets(sets, *sides[of_items])._replace(of_items=of_items)
     say(matched.sentence)
     return matched
@@ -209,14 +209,15 @@ def report_data(
     table: Table,
     items: PreparedItems,
     features: Features,
-    answers: dict[str, Answer],
+    answers: dict[str, ClusterTree],
+    models: Mapping[str, Clusterer],
     descriptions: dict[str, Description],
     annotations: dict[str, pd.Series],
 ) -> ReportData:
     kept = range(len(features.ids)) if items.steps is None else items.steps.features
     methods = {
         method: MethodData(
-            answers[method].model,
+            models.get(method),
             own.marker_numbers,
             own.sibling_numbers,
             own.sums.values / own.sums.sizes[:, None],

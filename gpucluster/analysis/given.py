@@ -5,18 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.job import Job
 from gpucluster.analysis.known import class_names
-from gpucluster.estimator.sample import denoised, distinct_sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import stability_of
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.stochastic.resampling import Resampling, resampled_looks
-from gpucluster.structure.grouping import Items, graph_of_neighbors
+from gpucluster.structure.embedding import drop_noise_directions, find_distinct_items
 from gpucluster.structure.levels import every_merge
+from gpucluster.structure.look import link
 from gpucluster.structure.significance import splits_of
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
@@ -41,25 +41,27 @@ def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
     return pd.Index(names, dtype=object).get_indexer(spelt), names
 
 
-def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> Answer:
+def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> ClusterTree:
     labels, names = numbered_clusters(column.iloc[items.rows])
     weights = (labels >= 0).astype(float)
-    sample = denoised(run, run.stage("items", distinct_sample, items.values, weights, job.metric, None))
-    own = labels[sample.rows]
+    embedding = drop_noise_directions(
+        run, run.stage("items", find_distinct_items, items.values, weights, job.metric, None)
+    )
+    own = labels[embedding.rows]
     if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
         raise InputError(
             f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."
         )
-    graph = graph_of_neighbors(
-        run, Items(sample.space, sample.features, sample.weights, sample.copies), job.n_neighbors, "auto"
-    )
+    graph = link(run, embedding, job.n_neighbors, "auto")
     ties = graph.ties.flows if graph.ties.overlaps is None else graph.ties.overlaps
-    memberships = sample.spread(run.stage("sweeps", memberships_from_chains, ties, own, job.seed)[0], 0)
+    memberships = embedding.spread(run.stage("sweeps", memberships_from_chains, ties, own, run.seed)[0], 0)
     with run.on_host("levels"):
-        levels = every_merge(run, sample.placed(), graph.summary(), labels, _MOST_LEVELS)
+        levels = every_merge(run, embedding.placed(), graph.summary(), labels, _MOST_LEVELS)
     with run.on_host("significance"):
-        splits = splits_of(run, sample.placed(), levels, labels)
-    looks = resampled_looks(run, sample, own, Resampling(job.seed, n_neighbors=job.n_neighbors))
-    stability = stability_of(labels, sample.spread(looks.T).T)
+        splits = splits_of(run, embedding.placed(), levels, labels)
+    looks = resampled_looks(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
+    stability = stability_of(labels, embedding.spread(looks.T).T)
     reason = f"{len(names)} cluster(s), as given in {column.name!r}."
-    return Answer(labels, memberships, levels, splits, reason, stability, sample.placed(), names=names)
+    return ClusterTree(
+        labels, memberships, levels, splits, reason, stability, embedding.placed(), names=names
+    )

@@ -1,6 +1,5 @@
 """From a job's table to prepared items."""
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -140,7 +139,7 @@ def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
     with run.on_host("preset"):
         preset, sentence, doubt = recognise(clues)
     if doubt:
-        warnings.warn(doubt, stacklevel=2)
+        run.findings.add(doubt)
     return Kind(preset, clues, [sentence])
 
 
@@ -157,7 +156,7 @@ def with_markers_only(run: Run, job: Job, table: Table, kind: Kind) -> tuple[Tab
 
 
 def _usable_rows(
-    facts: Facts, ids: list[str], max_missing: float, sentences: list[str], *, correlating: bool
+    run: Run, facts: Facts, ids: list[str], max_missing: float, sentences: list[str], *, correlating: bool
 ) -> Host:
     usable = (facts.missing <= max_missing) & (facts.missing < 1)
     if usable.sum() < 2:
@@ -172,10 +171,9 @@ def _usable_rows(
         )
     if correlating and (constant := usable & facts.constant).any():
         # Centring the features would lend these a direction that they do not have.
-        warnings.warn(
+        run.findings.add(
             f"{constant.sum():,} item(s) are constant or empty, "
-            "so they correlate with nothing and get the cluster -1.",
-            stacklevel=2,
+            "so they correlate with nothing and get the cluster -1."
         )
         usable &= ~constant
     if usable.sum() < 2:
@@ -195,7 +193,7 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
     sentences = [*kind.sentences, *said]
     values, facts = facts_of(run, values, job.max_missing, sentences)
     correlating = job.metric == "correlation" or wanted.standardize_items
-    rows = _usable_rows(facts, table.rows, job.max_missing, sentences, correlating=correlating)
+    rows = _usable_rows(run, facts, table.rows, job.max_missing, sentences, correlating=correlating)
     if len(rows) < len(table.rows):
         values, missing = kept_rows(values, rows), facts.missing[rows]
         facts = facts_of(run, values, job.max_missing, sentences)[1]._replace(missing=missing)

@@ -102,6 +102,9 @@ def completed(given: Options, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
     options: Options = {name: () if flag.multiple else flag.default for name, flag in FLAGS.items()} | given
     options["set"], options["backend"] = _assignments(options["set"]), options["backend"] or "auto"
+    for key, value in options["set"].items():  # all methods of a job share one run
+        if (name := key.rpartition(".")[2]) in ("backend", "n_jobs"):
+            options[name] = value
     options["cofactor"] = _cofactor(options["cofactor"])
     if isinstance(options["batch"], tuple) and len(options["batch"]) < 2:
         options["batch"] = options["batch"][0] if options["batch"] else None

@@ -1,14 +1,12 @@
 """Carry out a job: read, prepare, cluster, describe, and write the result folder."""
 
 import sys
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from gpucluster.analysis import resources
-from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.assigner import Assigner, learn_assigner
 from gpucluster.analysis.budget import Shape, require_room
 from gpucluster.analysis.correction import batch_corrected, checked_mixing
@@ -16,6 +14,7 @@ from gpucluster.analysis.description import described, features_of, gene_sets_of
 from gpucluster.analysis.given import given_answer
 from gpucluster.analysis.intake import Input, read_input, read_options
 from gpucluster.analysis.items import (
+    Kind,
     PreparedItems,
     items_as_given,
     kind_of,
@@ -26,9 +25,11 @@ from gpucluster.analysis.job import Job
 from gpucluster.analysis.known import Known, known_of, typed_annotations
 from gpucluster.analysis.methods import Models, answers_of, estimators_of
 from gpucluster.analysis.options import bytes_in, job_of_options
+from gpucluster.analysis.resources import backend_setting
 from gpucluster.analysis.result import Result, Sources
 from gpucluster.analysis.summary import run_record
 from gpucluster.estimator.base import Clusterer
+from gpucluster.execution.costs import cpu_seconds_to_cluster
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.associations import technical_warnings
 from gpucluster.io.digest import Digest
@@ -41,6 +42,7 @@ from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
 from gpucluster.preparation.cytometry import check_cofactor
 from gpucluster.report.data import ReportData
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import limited_memory
 
@@ -77,23 +79,33 @@ def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> tuple[Input, K
     return source._replace(table=table), known, exports
 
 
-def _prepared(run: Run, job: Job, table: Table, models: Models) -> tuple[Table, PreparedItems]:
-    """Return the table without the features that were set aside, and its items as the methods take them."""
+def _recognise(run: Run, job: Job, table: Table, models: Models) -> Kind | None:
+    """Settle the kind of data. Precomputed input and labelings have none."""
     if any(model.takes_pairs or model.affinity == "labelings" for model in models.values()):
+        return None
+    needs_positive = any(getattr(model, "ensemble", None) == "nmf" for model in models.values())
+    return kind_of(run, job, table, signed=not needs_positive)
+
+
+def _prepared(
+    run: Run, job: Job, table: Table, kind: Kind | None, models: Models
+) -> tuple[Table, PreparedItems]:
+    """Return the table without the features that were set aside, and its items as the methods take them."""
+    if kind is None:
         return table, items_as_given(job, table)
-    ensembles = [getattr(model, "ensemble", "auto") for model in models.values()]
-    on_components = all(ensemble == "auto" for ensemble in ensembles) and all(
+    on_components = all(
         model.metric == "euclidean"
         and model.affinity in ("auto", "consensus")
-        and not getattr(model, "finds_modules", False)  # one is too small to have a component of its own
+        and getattr(model, "ensemble", "auto") == "auto"
+        and not model.finds_modules  # one is too small to have a component of its own
         for model in models.values()
     )
-    table, kind = with_markers_only(run, job, table, kind_of(run, job, table, signed="nmf" not in ensembles))
+    table, kind = with_markers_only(run, job, table, kind)
     return table, prepared_items(run, job, table, kind, on_components=on_components)
 
 
 def _assigner(
-    run: Run, items: PreparedItems, ids: list[str], model: Clusterer, answer: Answer
+    run: Run, items: PreparedItems, ids: list[str], model: Clusterer, answer: ClusterTree
 ) -> Assigner | None:
     if items.steps is None:
         return None
@@ -111,17 +123,21 @@ def _analysed(
     run: Run, job: Job, source: Input, known: Known, models: Models, exports: Exports | None, say: Say
 ) -> Result:
     """The job's steps, from the table to the result."""
+    kind = _recognise(run, job, source.table, models)
+    preset = job.preset if kind is None else kind.preset
+    models = estimators_of(job, backend_setting(job), preset)  # the preset that auto names acts as if given
     check_room = partial(require_room, job, Shape.of(job, [source.table])._replace(copies=1), run.backend)
     if known.given is not None:
         check_room(known.given.nunique())
-    sets = gene_sets_of(job, source.table, say)
-    table, uncorrected = _prepared(run, job, source.table, models)
+    sets = gene_sets_of(job, source.table, preset, say)
+    table, uncorrected = _prepared(run, job, source.table, kind, models)
     annotations = typed_annotations(known, uncorrected)
     items = batch_corrected(run, uncorrected, known, annotations)
     for sentence in items.sentences:
         say(sentence)
     source.check_unchanged()
-    run.open_store()  # the job's manifest comes before those of its fits
+    resources.use_callers_checkpoint(job, items.values, run)
+    run.open_store()
     if known.given is None:
         answers = answers_of(run, job, items, models, check_room)
     else:
@@ -133,14 +149,18 @@ def _analysed(
     assigner = _assigner(run, items, table.columns, next(iter(models.values())), first)
     mixing = checked_mixing(run, uncorrected, items, known, first.labels)
     with run.on_host("annotations"):
-        record = run_record(job, source, items, answers, descriptions, known.classes, annotations)
+        record = run_record(job, source, items, answers, models, descriptions, known.classes, annotations)
     record |= {"mixing": mixing, "marker_unit": features.unit.name, "gene_sets": sets and sets.sentence}
     associated = next(iter(record["methods"].values()))["annotations"]
     for warning in technical_warnings(associated, list(items.technical), corrected=bool(known.batches)):
-        warnings.warn(warning, stacklevel=4)
+        run.findings.add(warning)
     methods = {method: own.clusters for method, own in descriptions.items()}
     report = partial(
-        _report, job, methods, record, report_data(table, items, features, answers, descriptions, annotations)
+        _report,
+        job,
+        methods,
+        record,
+        report_data(table, items, features, answers, models, descriptions, annotations),
     )
     source.check_unchanged()
     return Result(methods, record, Sources(job, assigner, report, exports))
@@ -155,19 +175,20 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
         optional("anndata")
     if job.cofactor is not None:
         check_cofactor(job.cofactor, job.preset, job.log)
-    with resources.held(job) as (run, backend, cautions):
-        models = estimators_of(job, backend)
+    with resources.held(job) as run:
+        models = estimators_of(job, backend_setting(job), job.preset)
         source, known, exports = _read(run, job, digest, say)
         for note in source.table.notes:
             say(note)
         if guesses_warn:
-            warn_of_guesses(source.table.notes)
+            warn_of_guesses(source.table.notes, run.findings.add)
         _check_input(job, source, len(models), exports)
-        with resources.saving(job, source, run), run.backend.active():
+        run.reconsider_backend(cpu_seconds_to_cluster(source.table.values))
+        with resources.saving(job, source, known, run), run.backend.active():
             result = _analysed(run, job, source, known, models, exports, say)
             with run.on_host("digest"):
                 result.run["input"]["sha256"] = source.sha256.result()
-            result.run.update(warnings=cautions, stages=run.stages)
+            result.run.update(warnings=run.findings.messages, stages=run.stages)
             if job.out:
                 result.write(job.out, force=job.force)
     return result

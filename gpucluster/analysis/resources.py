@@ -1,7 +1,7 @@
 """What a job holds while it runs: a checkpoint, a Dask cluster, and the rule about GPUs."""
 
 import logging
-import warnings
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,28 +12,24 @@ import numpy as np
 
 from gpucluster.analysis.intake import Input
 from gpucluster.analysis.job import Job, files_read, settings_of
+from gpucluster.analysis.known import Known
 from gpucluster.analysis.options import bytes_in
-from gpucluster.estimator.items import stored_entries
 from gpucluster.execution.checkpoints import (
-    FORMAT_VERSION,
     Store,
     discard,
-    job_checkpoint,
+    enclosing_folder,
     own_files,
     saved_version,
 )
+from gpucluster.execution.costs import SECONDS_PER_ENTRY, stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.io.paths import paths_in
 from gpucluster.io.results.folder import checkpoint_place, claimed
-from gpucluster_backends.arrays import is_on_device
-from gpucluster_backends.cuda.probe import require_device
+from gpucluster_backends.arrays import Anywhere, is_on_device
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import is_attainable, limited_memory
 from gpucluster_backends.selection import (
-    gpu_required,
     parse_backend,
-    requiring_gpu,
-    select_backend,
 )
 
 _CONNECT_SECONDS = 4
@@ -51,7 +47,7 @@ def cpu_seconds(source: Any) -> float:
     if is_on_device(matrix):
         return float("inf")
     is_sized = hasattr(matrix, "size") and not np.isnan(matrix.size)  # Dask may not know the size yet
-    return 1e-7 * stored_entries(matrix) if is_sized else 0.0
+    return SECONDS_PER_ENTRY * stored_entries(matrix) if is_sized else 0.0
 
 
 @contextmanager
@@ -80,42 +76,39 @@ def _has_batches(folder: Path) -> bool:
     return any(path.suffix == ".npz" for path in own_files(folder))
 
 
+def _decisive_settings(job: Job) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in settings_of(job).items()
+        if name not in _NO_EFFECT_ON_CLUSTERS and (value is not None or name not in _SINCE_RELEASE_3)
+    }
+
+
 @contextmanager
-def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
-    """Keep a checkpoint, for the estimators and for `run`, until a job with an `out` has ended well."""
+def saving(job: Job, source: Input, known: Known, run: Run) -> Iterator[None]:
+    """Keep a checkpoint until a job with an `out` has ended well."""
     if not job.out:
         yield
         return
     folder = checkpoint_place(job.out)
     if not (job.resume and _has_batches(folder)):
         discard(folder)
-    decisive = {name: value for name, value in settings_of(job).items() if name not in _NO_EFFECT_ON_CLUSTERS}
-    decisive = {
-        name: value for name, value in decisive.items() if value is not None or name not in _SINCE_RELEASE_3
-    }
 
-    def opened() -> Store:
+    def open_store() -> Store:
         is_earlier = saved_version(folder / "job.json") < 3  # those knew all input by its SHA-256
         identity = source.sha256.result() if is_earlier or source.stamp is None else source.stamp
-        store = Store(
-            folder,
-            "job",
-            {"input": identity, "settings": decisive},
-            job.seed,
-            None if source.stamp is None else {"input": source.stamp},
-        )
-        if store.found_version < FORMAT_VERSION:
-            # Those fits were of input that was prepared by the rules of their release.
-            for manifest in folder.glob("*Clustering.json"):
-                manifest.unlink()
+        parts = {"input": identity, "settings": _decisive_settings(job)}
+        renamed = None if source.stamp is None else {"input": source.stamp}
+        store = Store(folder, "job", parts, job.seed, renamed)
+        # The settings only name the annotations, whose contents may have been edited since.
+        store.depend_on((known.rows, known.batches, known.protected, known.given))
         return store
 
     try:
-        with job_checkpoint(folder):
-            run.store_opener = opened  # a new run need not wait for the digest until it has something to save
-            if job.resume:
-                run.open_store()
-            yield
+        run.store_opener = open_store  # a new run need not wait for the digest until it has something to save
+        if job.resume:
+            run.open_store()
+        yield
     except BaseException:
         if not _has_batches(folder):
             discard(folder)
@@ -123,17 +116,19 @@ def saving(job: Job, source: Input, run: Run) -> Iterator[None]:
     discard(folder)
 
 
-@contextmanager
-def gpu_rule(job: Job) -> Iterator[str]:
-    """Yield the backend setting. If a GPU is required, say now that there is none."""
+def use_callers_checkpoint(job: Job, prepared: Anywhere, run: Run) -> None:
+    """Let a job without an `out` save its clustering in an enclosing `checkpoint` block."""
+    if not job.out and (folder := enclosing_folder()):
+        parts = {"input": prepared, "settings": _decisive_settings(job)}
+        run.store = Store(folder, f"{job.method}_job", parts, job.seed)
+
+
+def backend_setting(job: Job) -> str:
+    """Return the backend that a job asks for, which is CUDA if it requires a GPU."""
     kind, device = parse_backend(job.backend)
     if job.require_gpu and kind == "cpu":
         raise InputError("--require-gpu and --backend cpu contradict each other.")
-    with requiring_gpu(job.require_gpu):
-        kind = "cuda" if job.require_gpu else kind
-        if kind == "cuda" and gpu_required():
-            require_device(device)
-        yield job.backend if device is not None else kind
+    return "cuda" if job.require_gpu and device is None else job.backend
 
 
 @contextmanager
@@ -158,45 +153,23 @@ def on_cluster(address: str | None) -> Iterator[None]:
 
 
 @contextmanager
-def noted_warnings() -> Iterator[list[str]]:
-    """Show each warning once, as the caller would have it shown, and keep it for the report."""
-    seen: list[str] = []
-    usual = warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if not issubclass(category, UserWarning):  # a library's remark, and no caveat about the result
-            usual(message, category, *place, **more)
-        elif str(message) not in seen:
-            seen.append(str(message))
-            usual(message, category, *place, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield seen
-
-
-@contextmanager
-def held(job: Job) -> Iterator[tuple[Run, str, list[str]]]:
-    """Take all that a job needs.
-
-    Yield its run, its backend setting, and the list that collects its warnings.
-    """
-    with (
-        np.errstate(all="ignore"),
-        limited_memory(bytes_in(job.memory_limit)),
-        destination(job),
-        noted_warnings() as cautions,
-        gpu_rule(job) as setting,
-        on_cluster(job.scheduler),
-    ):
-        if (limit := bytes_in(job.memory_limit)) and not is_attainable(limit):
-            warnings.warn(
-                "Python and its libraries alone take about 0.5 GB, so this memory_limit cannot be kept. The "
-                "run is held to 0.7 GB instead.",
-                stacklevel=2,
+def held(job: Job) -> Iterator[Run]:
+    """Take all that a job needs, and yield its run."""
+    limit = bytes_in(job.memory_limit)
+    with np.errstate(all="ignore"), limited_memory(limit), destination(job):
+        setting = backend_setting(job)
+        with on_cluster(job.scheduler):
+            shows_progress = sys.stderr.isatty() and not job.quiet
+            run = Run.start(
+                setting, job.n_jobs, cpu_seconds(job.input), needs_gpu=job.require_gpu, verbose=shows_progress
             )
-        run = Run(select_backend(setting, job.n_jobs, cpu_seconds(job.input)), setting=setting)
-        try:
-            yield run, setting, cautions
-        finally:
-            run.backend.release()
+            run.seed = job.seed
+            if limit and not is_attainable(limit):
+                run.findings.add(
+                    "Python and its libraries alone take about 0.5 GB, so this memory_limit cannot be kept. "
+                    "The run is held to 0.7 GB instead."
+                )
+            try:
+                yield run
+            finally:
+                run.backend.release()

@@ -4,7 +4,6 @@ import html
 import io
 import os
 import shutil
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -33,8 +32,8 @@ from gpucluster.io.table import Table
 from gpucluster.preparation.facts import without_infinity
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import warn_caller
 from gpucluster_backends.host import limited_memory
-from gpucluster_backends.selection import select_backend
 
 _MODEL = "model.npz"
 
@@ -146,7 +145,7 @@ class Result:
             table, batches = new_cohort(job, reading, model.feature_ids.tolist())
             if batch is True:
                 batches = np.zeros(len(table.rows), int)
-            run = Run(select_backend(backend, job.n_jobs, 1e-4 * len(table.rows)), setting=backend)
+            run = Run.start(backend, job.n_jobs, 1e-4 * len(table.rows))
             with run.backend.active():
                 values = without_infinity(run, table.values, [])[0]
                 return assign(run, model, Table(values, table.rows, table.columns), batches)
@@ -181,9 +180,7 @@ class Result:
             if is_unchanged(path, self.run) or is_unverifiable(path, self.run):
                 shutil.copyfile(path, folder / path.name)
             else:
-                warnings.warn(
-                    f"{path} is no longer as this result wrote it, so it is not copied.", stacklevel=3
-                )
+                warn_caller(f"{path} is no longer as this result wrote it, so it is not copied.")
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{found.labels.max() + 1} by {method}" for method, found in self.methods.items())

@@ -1,6 +1,7 @@
 """What a run found, as plain data for run.json."""
 
 import platform
+from collections.abc import Mapping
 from importlib import import_module
 from itertools import combinations
 from typing import Any
@@ -8,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.answers import Answer
 from gpucluster.analysis.description import Description
 from gpucluster.analysis.intake import Input
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.job import Job, settings_of
+from gpucluster.estimator.base import Clusterer
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.interpretation.associations import associations
 from gpucluster.interpretation.enrichment import suggested_names
 from gpucluster.io.results.tables import FORMAT_VERSION, Clusters
+from gpucluster.structure.tree import ClusterTree
 from gpucluster.version import __version__
 from gpucluster_backends.arrays import Host
 
@@ -45,12 +47,13 @@ def _against(classes: list[str | None], labels: Host) -> dict[str, Any]:
 
 
 def _method_record(
-    answer: Answer,
+    answer: ClusterTree,
+    model: Clusterer | None,
     described: Description,
     classes: list[str | None] | None,
     annotations: dict[str, pd.Series],
 ) -> dict[str, Any]:
-    found, model = described.clusters, answer.model
+    found = described.clusters
     labels, count = found.labels.to_numpy(), answer.memberships.shape[1]
     return {
         "n_clusters": count,
@@ -84,7 +87,8 @@ def run_record(
     job: Job,
     source: Input,
     items: PreparedItems,
-    answers: dict[str, Answer],
+    answers: dict[str, ClusterTree],
+    models: Mapping[str, Clusterer],
     found: dict[str, Description],
     classes: list[str | None] | None,
     annotations: dict[str, pd.Series],
@@ -106,7 +110,7 @@ def run_record(
         "preset": None if items.kind is None else items.kind.preset,
         "preparation": items.sentences,
         "methods": {
-            method: _method_record(answer, found[method], classes, annotations)
+            method: _method_record(answer, models.get(method), found[method], classes, annotations)
             for method, answer in answers.items()
         },
         "agreement": _agreement({method: own.clusters for method, own in found.items()}, items.rows),

@@ -1,6 +1,5 @@
 """What the estimators share: the checks before a fit, the numbering after it, and prediction."""
 
-from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -9,33 +8,35 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from gpucluster.estimator import pairwise, settings
-from gpucluster.estimator.items import checked_items, stored_entries
+from gpucluster.estimator.items import checked_items
 from gpucluster.estimator.prediction import Predictor, predictor_for, strongest
-from gpucluster.estimator.sample import Clustering, Sample, SampleSettings, heaps_of_copies, sample_of
-from gpucluster.execution.checkpoints import Store
+from gpucluster.execution.checkpoints import Store, enclosing_folder
+from gpucluster.execution.costs import SECONDS_PER_ITEM, cpu_seconds_to_cluster
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.copies import fingerprints
 from gpucluster.graph.metrics import METRICS
 from gpucluster.graph.neighbors import SEARCHES
-from gpucluster.graph.partitions import renumbered, size_order
-from gpucluster.structure.levels import PlacedItems, levels_of
+from gpucluster.structure.decision import CountSettings
+from gpucluster.structure.embedding import (
+    Embedding,
+    EmbeddingRules,
+)
+from gpucluster.structure.levels import levels_of
+from gpucluster.structure.look import Look, Method, NamedRule, Rows, Rules, look, number_by_size
 from gpucluster.structure.significance import described_splits, splits_of
-from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, take_rows
+from gpucluster_backends.arrays import Anywhere, Host, fetch, take_rows
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import Findings
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import R
-from gpucluster_backends.selection import parse_backend, select_backend
+from gpucluster_backends.selection import parse_backend
 
 _NO_EFFECT_ON_RESULT = ("backend", "n_jobs", "verbose")
-_SECONDS_PER_ITEM = 6e-5
-"""A rough cost of a fit on a CPU, for `backend="auto"`."""
-
-SharedSamples = dict[SampleSettings, Sample]
 
 
 class Clusterer(ClusterMixin, BaseEstimator):
-    """A method extends `check_settings`, and supplies `_sample_settings`, `_cluster`, `_publish_details`."""
+    """A method extends `check_settings`, and supplies `_method` and `_publish_details`."""
 
     n_clusters: int | None
     affinity: str
@@ -47,8 +48,6 @@ class Clusterer(ClusterMixin, BaseEstimator):
     random_state: Any
     n_jobs: int | None
     verbose: bool | int
-
-    _shared: SharedSamples | None = None
 
     def check_settings(self) -> None:
         """Raise a ValueError that names the first setting at fault."""
@@ -66,18 +65,17 @@ class Clusterer(ClusterMixin, BaseEstimator):
         """Check the input against the settings, and what else `fit` was given for each item."""
         return given
 
-    def _sample_settings(self) -> SampleSettings:
+    @property
+    def _drops_noise(self) -> bool:
+        """Whether the method works on the principal components that stand above noise."""
+        return False
+
+    def _method(self, seed: int, **given: Any) -> Method | NamedRule:
+        """Return the steps that the settings ask for. They will get two or more items."""
         raise NotImplementedError
 
-    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
-        """Run the method on a sample of two or more items."""
-        raise NotImplementedError
-
-    def _publish_details(self, details: Any, sample: Sample, order: Host) -> None:
-        """Set the method's own attributes, in the final cluster `order`.
-
-        `details` is None if it did not run.
-        """
+    def _publish_details(self, found: Look) -> None:
+        """Set the method's own attributes. `found.details` is None if the method did not run."""
         raise NotImplementedError
 
     @property
@@ -90,7 +88,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
         """Whether no rule was asked for by name, so that similarities need not be taken as a graph."""
         return getattr(self, "selection", None) == "auto"
 
-    def _checked(self, X: Any, *, reset: bool) -> Anywhere:
+    def _checked(self, X: Any, findings: Findings, *, reset: bool) -> Anywhere:
         values = checked_items(self, X, reset=reset)
         if reset:
             self._from_correlations = False
@@ -103,84 +101,94 @@ class Clusterer(ClusterMixin, BaseEstimator):
             )
         if self._from_correlations:
             values = pairwise.correlation_distances(values)
-        return pairwise.checked_pairwise(values, square=reset, distances=self.affinity != "precomputed")
-
-    def _start(self, values: Anywhere, given: dict[str, Any]) -> tuple[Run, int]:
-        """Choose the backend and the seed, and open the checkpoint if there is one."""
-        seconds = (
-            np.inf
-            if is_on_device(values)
-            else values.shape[0] * _SECONDS_PER_ITEM + stored_entries(values) * 1e-7
+        return pairwise.checked_pairwise(
+            values, findings, square=reset, distances=self.affinity != "precomputed"
         )
-        backend = select_backend(self.backend, self.n_jobs, seconds)
-        seed = int(check_random_state(self.random_state).randint(2**31))
-        identity = {
-            name: value
-            for name, value in self.get_params(deep=False).items()
-            if name not in _NO_EFFECT_ON_RESULT
-        }
-        store = Store.open(type(self).__name__, (values, given), identity, seed)
-        run = Run(backend, setting=self.backend, store=store, verbose=bool(self.verbose))
-        return run, store.seed if store else seed
 
-    def _sample(self, run: Run, values: Anywhere, weights: Host | None) -> Sample:
-        wanted = self._sample_settings()
-        if self._from_correlations:
-            wanted = wanted._replace(metric="precomputed", kind="items")
-        shared = {} if self._shared is None else self._shared
-        if wanted not in shared:
-            shared[wanted] = sample_of(run, values, weights, wanted, self.metric_params)
-        return shared[wanted]
-
-    def _fit(self, X: Any, sample_weight: Any = None, **given: Any) -> Self:
+    def check_input(
+        self, X: Any, findings: Findings, sample_weight: Any = None, **given: Any
+    ) -> tuple[Rows, dict[str, Any]]:
+        """Check the settings and the input. Return its rows, and what else was given for each of them."""
         self.check_settings()
-        values = self._checked(X, reset=True)
+        values, weights = self._checked(X, findings, reset=True), None
         n_items = values.shape[0]
-        weights = (
-            None
-            if sample_weight is None
-            else settings.per_item("sample_weight", fetch(sample_weight), n_items)
-        )
+        if sample_weight is not None:
+            weights = settings.per_item("sample_weight", fetch(sample_weight), n_items)
         if (self.n_clusters or 1) > n_items:
             raise InputError(f"n_clusters={self.n_clusters} is more than the {n_items} items. Lower it.")
         require_memory(24 * n_items * (self.n_clusters or 1), "The table of memberships", "Lower n_clusters.")
-        given = self._checked_given(values, given)
-        run, seed = self._start(values, {"weights": weights, **given})
+        return Rows(values, weights, {}), self._checked_given(values, given)
+
+    def draw_seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**31))
+
+    def plan_look(self, seed: int, **given: Any) -> tuple[Method | NamedRule, Rules]:
+        """Say what `look` is to do with the input that was checked last."""
+        kind: Any = {"precomputed": "similarities", "labelings": "labelings"}.get(self.affinity, "items")
+        embedding = EmbeddingRules(
+            kind, self.metric, self.metric_params, kind == "items" and self._drops_noise, self.n_clusters
+        )
+        if self._from_correlations:  # they have been turned into distances
+            embedding = embedding._replace(kind="items", metric="precomputed")
+        counts = CountSettings(*(getattr(self, name, None) for name in CountSettings._fields))
+        return self._method(seed, **given), Rules(embedding, self.n_neighbors, self.neighbor_search, counts)
+
+    def _start(self, rows: Rows, given: dict[str, Any], findings: Findings) -> Run:
+        """Choose the backend and the seed, and open the checkpoint if there is one."""
+        seconds = cpu_seconds_to_cluster(rows.values)
+        run = Run.start(self.backend, self.n_jobs, seconds, verbose=bool(self.verbose), findings=findings)
+        run.seed = self.draw_seed()
+        if folder := enclosing_folder():
+            decisive = {
+                name: value
+                for name, value in self.get_params(deep=False).items()
+                if name not in _NO_EFFECT_ON_RESULT
+            }
+            parts = {"input": (rows.values, {"weights": rows.weights, **given}), "settings": decisive}
+            run.store = Store(folder, type(self).__name__, parts, run.seed)
+            run.seed = run.store.seed
+        return run
+
+    def _fit(self, X: Any, sample_weight: Any = None, **given: Any) -> Self:
+        findings = Findings()
+        rows, given = self.check_input(X, findings, sample_weight, **given)
+        run = self._start(rows, given, findings)
         with run.backend.active(), run.on_host("bookkeeping"):
-            sample = self._sample(run, values, weights)
-            found = heaps_of_copies(sample, self.n_clusters) or self._cluster(run, sample, seed, **given)
-            self._publish(run, sample, found, weights)
-        del sample, found  # so that their device memory is given back too
+            found = look(run, rows, *self.plan_look(run.seed, **given))
+            if rows.weights is not None:
+                found = self._place_weightless(run, found, rows.weights)
+            self.publish(found)
+        del rows, found  # so that their device memory is given back too
         self.backend_, self.stages_ = run.backend.name, run.stages
         run.backend.release()
         return self
 
-    def _publish(self, run: Run, sample: Sample, found: Clustering, weights: Host | None) -> None:
-        labels, memberships = sample.spread(found.labels), sample.spread(found.memberships, 0)
-        memberships[labels < 0] = 0
-        self._prints, self._predictor = sample.prints, self._predictor_for(sample)
-        if weights is not None and len(idle := np.flatnonzero((weights == 0) & (labels < 0))):
-            memberships[idle] = run.stage(
-                "predict", self._predictor, take_rows(sample.values, idle), memberships
-            )
-            labels[idle] = strongest(memberships[idle])
-        order = size_order(labels)
-        self.labels_, self.n_clusters_ = renumbered(labels, order), len(order)
-        unchanged = np.array_equal(order, np.arange(memberships.shape[1]))
-        self.memberships_ = memberships if unchanged else np.take(memberships, order, axis=1)
-        self._reason, self._placed = found.explanation, sample.placed()
-        graph = None if found.graph is None else found.graph.summary()
-        self._levels = Deferred(levels_of, self._placed, graph, self.labels_, self.memberships_)
-        self._splits: pd.DataFrame | None = None
-        self._publish_details(found.details, sample, order)
+    def _place_weightless(self, run: Run, found: Look, weights: Host) -> Look:
+        """Items of weight 0 take no part in the fit, and are then assigned as new ones are."""
+        idle = np.flatnonzero((weights == 0) & (found.labels < 0))
+        if not len(idle):
+            return found
+        predictor, values = self._predictor_for(found.embedding), take_rows(found.embedding.values, idle)
+        found.memberships[idle] = run.stage("predict", predictor, values, found.memberships)
+        found.labels[idle] = strongest(found.memberships[idle])
+        return number_by_size(found)
 
-    def _predictor_for(self, sample: Sample) -> Predictor:
-        return predictor_for(sample)
+    def publish(self, found: Look) -> None:
+        """Set the fitted attributes from a look. Levels and their tests wait until they are asked for."""
+        self.labels_, self.memberships_, self.n_clusters_ = found.labels, found.memberships, len(found.order)
+        self._prints, self._predictor = found.embedding.prints, self._predictor_for(found.embedding)
+        self._reason, self._placed = found.reason, found.embedding.placed()
+        self._levels = Deferred(levels_of, self._placed, found.graph, self.labels_, self.memberships_)
+        self._splits: pd.DataFrame | None = None
+        self._publish_details(found)
+
+    def _predictor_for(self, embedding: Embedding) -> Predictor:
+        return predictor_for(embedding)
 
     def _later_run(self, n_items: int) -> Run:
         """Return a run for work after the fit. A fit that fell back to the CPU does not warn again."""
         setting = "cpu" if self.backend_ == "cpu" else self.backend.replace("auto", "cuda")
-        return Run(select_backend(setting, self.n_jobs, n_items * _SECONDS_PER_ITEM), setting=setting)
+        return Run.start(setting, self.n_jobs, n_items * SECONDS_PER_ITEM)
 
     def _now(self, deferred: Deferred[R]) -> R:
         return deferred.get(lambda: self._later_run(len(self.labels_)))
@@ -194,13 +202,17 @@ class Clusterer(ClusterMixin, BaseEstimator):
     def splits_(self) -> pd.DataFrame:
         """A row for each split in `levels_`, with its p-value against one continuous cloud."""
         if self._splits is None:
-            self._splits = self._now(Deferred(splits_of, self._tested, self.levels_, self.labels_))
+            tested = self._placed._replace(space=None) if self.finds_modules else self._placed
+            self._splits = self._now(Deferred(splits_of, tested, self.levels_, self.labels_))
         return self._splits
 
     @property
-    def _tested(self) -> PlacedItems:
-        """The items as the test of the splits sees them."""
-        return self._placed
+    def finds_modules(self) -> bool:
+        """Whether clusters are picked from a background for being tight.
+
+        Even chance ones would pass the test of a split, so they are not tested.
+        """
+        return False
 
     @property
     def reason(self) -> str:
@@ -220,7 +232,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     def _assign(self, X: Any) -> tuple[Host, Host]:
         check_is_fitted(self, "labels_")
-        values = fetch(self._checked(X, reset=False))
+        values = fetch(self._checked(X, Findings(), reset=False))
         prints = fingerprints(values)
         if np.array_equal(prints, self._prints):
             return self.labels_.copy(), self.memberships_.copy()
@@ -249,28 +261,3 @@ class Clusterer(ClusterMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.takes_pairs
         return tags
-
-
-def fit_together(models: Iterable[Clusterer], X: Any) -> None:
-    """Fit estimators of one metric to one X. They find the components, neighbours and gaps once for all."""
-    shared: SharedSamples = {}
-    for model in models:
-        model._shared = shared
-        try:
-            model.fit(X)
-        finally:
-            del model._shared
-
-
-def levels_and_splits(run: Run, model: Clusterer) -> tuple[Host, pd.DataFrame]:
-    """Find a fitted estimator's `levels_` and `splits_` as stages of `run`."""
-    with run.on_host("levels"):
-        levels = model._levels.get(lambda: run)
-    with run.on_host("significance"):
-        model._splits = splits_of(run, model._tested, levels, model.labels_)
-    return levels, model._splits
-
-
-def placed_items(model: Clusterer) -> PlacedItems:
-    """Return the items in the space where a fitted estimator clustered them."""
-    return model._placed

@@ -97,7 +97,3 @@ def checked_items(estimator: Any, data: Any, *, reset: bool, allow_nan: bool = F
         values.sum_duplicates()
     _refuse_non_finite(values, data, allow_nan=allow_nan)
     return values
-
-
-def stored_entries(values: Anywhere) -> int:
-    return int(values.nnz if hasattr(values, "nnz") else values.size)

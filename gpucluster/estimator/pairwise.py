@@ -1,12 +1,11 @@
 """Check a precomputed matrix of distances or similarities."""
 
-import warnings
-
 import numpy as np
 from scipy import sparse
 
 from gpucluster_backends.arrays import HostMatrix, with_entries
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import Findings
 
 _ROUNDING = 1e-6
 """Errors up to this share of the largest entry come from float32, or from writing a matrix as text."""
@@ -61,7 +60,9 @@ def _first_asymmetry(matrix: HostMatrix) -> tuple[int, int] | None:
     return None
 
 
-def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool = False) -> HostMatrix:
+def checked_pairwise(
+    matrix: HostMatrix, findings: Findings, *, square: bool = True, distances: bool = False
+) -> HostMatrix:
     """Refuse a matrix that is not square, negative or asymmetric, beyond rounding and kNN lists."""
     if square and not _is_square(matrix):
         raise InputError(
@@ -69,7 +70,7 @@ def checked_pairwise(matrix: HostMatrix, *, square: bool = True, distances: bool
             f"{matrix.shape[1]}. For items × features, do not use 'precomputed'."
         )
     if mistaken := square and distances and _has_unit_diagonal(matrix):
-        warnings.warn(_SIMILARITIES, stacklevel=5)
+        findings.add(_SIMILARITIES)
     if (lowest := matrix.min()) < -_ROUNDING * matrix.max():
         row, column = divmod(int(matrix.argmin()), matrix.shape[1])
         raise InputError(

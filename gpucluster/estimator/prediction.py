@@ -4,11 +4,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpucluster.estimator.sample import Sample
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.preparation.principal import Projection
+from gpucluster.structure.embedding import Embedding
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, namespace, take_rows
 from gpucluster_backends.protocol import Backend
 
@@ -84,7 +84,7 @@ class BySimilarity:
         return normalised(values @ memberships)
 
 
-def predictor_for(sample: Sample) -> Predictor:
-    if sample.metric is None:
+def predictor_for(embedding: Embedding) -> Predictor:
+    if embedding.metric is None:
         return BySimilarity()
-    return ByDistance(sample.metric, sample.projection, sample.space, sample.rows)
+    return ByDistance(embedding.metric, embedding.projection, embedding.space, embedding.rows)

@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from gpucluster.estimator import settings
-from gpucluster.estimator.items import checked_items, stored_entries
+from gpucluster.estimator.items import checked_items
+from gpucluster.execution.costs import stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.preparation.batches import Design
 from gpucluster.preparation.blocks import row_major
@@ -21,7 +22,7 @@ from gpucluster.preparation.learning import WantedSteps
 from gpucluster.preparation.pipeline import Prepared, converted, corrected, prepare, repeat
 from gpucluster.preparation.presets import PRESETS
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse
-from gpucluster_backends.selection import parse_backend, select_backend
+from gpucluster_backends.selection import parse_backend
 
 
 class Preparation(TransformerMixin, BaseEstimator):
@@ -145,7 +146,7 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     def _run(self, values: Anywhere) -> Run:
         seconds = np.inf if is_on_device(values) else 5e-8 * stored_entries(values)
-        return Run(select_backend(self.backend, None, seconds), setting=self.backend)
+        return Run.start(self.backend, None, seconds)
 
     def _learn(self, X: Any, batch: Any) -> tuple[Anywhere, Prepared]:
         wanted = self.wanted_steps()

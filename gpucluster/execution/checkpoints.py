@@ -1,14 +1,14 @@
 """Save the finished batches of a fit, so that the same fit can take them up again.
 
-A checkpoint is a folder. Each estimator class has one manifest, NAME.json, with the format version,
-digests of the input and the settings, and the seed; each batch is one NAME-KEY.npz without pickles.
+A checkpoint is a folder. A job, or each estimator class, has one manifest, NAME.json, with the format
+version, digests of the input and the settings, and the seed. Each batch is one NAME-KEY.npz, without
+pickles.
 """
 
 import hashlib
 import json
 import os
 import re
-import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -23,6 +23,7 @@ from scipy import sparse
 from gpucluster.version import __version__
 from gpucluster_backends.arrays import fetch
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import Findings
 
 FORMAT_VERSION = 3
 
@@ -39,8 +40,6 @@ _MANIFEST = re.compile(rb'\{"format_version": \d+, "input": "')
 Arrays = tuple[Any, ...]
 
 _folder: ContextVar[Path | None] = ContextVar("checkpoint", default=None)
-_OF_THE_JOB = "the job's input"
-_within_job = ContextVar("checkpoint of a job", default=False)
 
 
 class CheckpointError(InputError):
@@ -61,18 +60,9 @@ def checkpoint(folder: str | os.PathLike[str] | None) -> Iterator[None]:
         _folder.reset(token)
 
 
-@contextmanager
-def job_checkpoint(folder: Path) -> Iterator[None]:
-    """The same for a job, whose own manifest vouches for the input of its fits.
-
-    That input is prepared anew by every run, and its last bits depend on the backend.
-    """
-    token = _within_job.set(True)
-    try:
-        with checkpoint(folder):
-            yield
-    finally:
-        _within_job.reset(token)
+def enclosing_folder() -> Path | None:
+    """Return the folder of the `checkpoint` block that the caller is in."""
+    return _folder.get()
 
 
 def _as_in_format_2(value: Any) -> Any:
@@ -188,23 +178,17 @@ class Store:
         """`renamed` gives the parts that are known otherwise from now on than an earlier format knew them."""
         self._folder, self._name, self._uses = folder, name, Counter[str]()
         manifest, identity = folder / f"{name}.json", {part: digest(value) for part, value in parts.items()}
-        self.found_version, self.seed = FORMAT_VERSION, seed
+        version, self.seed = FORMAT_VERSION, seed
         if manifest.exists():
-            self.found_version, self.seed = self._check(manifest, identity, parts)
+            version, self.seed = self._check(manifest, identity, parts)
         identity |= {part: digest(value) for part, value in (renamed or {}).items()}
-        self._identity = (identity, self.seed, __version__)
-        if not manifest.exists() or self.found_version < FORMAT_VERSION:
+        self._identity: tuple[Any, ...] = (identity, self.seed, __version__)
+        if not manifest.exists() or version < FORMAT_VERSION:
             folder.mkdir(parents=True, exist_ok=True)
             with _whole(manifest) as file:
                 file.write(
                     json.dumps({"format_version": FORMAT_VERSION, **identity, "seed": self.seed}).encode()
                 )
-
-    @classmethod
-    def open(cls, name: str, data: Any, settings: dict[str, Any], seed: int) -> "Store | None":
-        """Return the store of the enclosing `checkpoint` block, or None outside one."""
-        folder, data = _folder.get(), _OF_THE_JOB if _within_job.get() else data
-        return None if folder is None else cls(folder, name, {"input": data, "settings": settings}, seed)
 
     def _check(self, manifest: Path, identity: dict[str, str], parts: dict[str, Any]) -> tuple[int, int]:
         """Return the format version and the seed of a manifest that belongs to this fit."""
@@ -223,9 +207,13 @@ class Store:
             if version < 3:
                 value = _as_in_format_2(value)
                 expected = digest(_as_in_format_1(value) if version == 1 else value)
-            if saved.get(part) != expected and parts[part] is not _OF_THE_JOB:
+            if saved.get(part) != expected:
                 raise CheckpointError(f"The checkpoint was made with other {part}. {cure}")
         return version, seed
+
+    def depend_on(self, values: Any) -> None:
+        """Reuse only the batches that were saved with these same values."""
+        self._identity = (*self._identity, digest(values))
 
     def keys(self, stage: str, function: str, tasks: Sequence[Any]) -> list[str]:
         """Name the results of a stage's next tasks. Another backend may do it by another `function`."""
@@ -237,7 +225,7 @@ class Store:
     def _path(self, key: str) -> Path:
         return self._folder / f"{self._name}-{key}.npz"
 
-    def load(self, key: str) -> Arrays | None:
+    def load(self, key: str, findings: Findings) -> Arrays | None:
         """Return a saved batch; None if there is none or it fails its checksum."""
         if not (path := self._path(key)).exists():
             return None
@@ -245,9 +233,7 @@ class Store:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 return tuple(saved[f"arr_{number}"] for number in range(len(saved.files)))
         except (zipfile.BadZipFile, ValueError, EOFError, KeyError, OSError, NotImplementedError):
-            warnings.warn(
-                f"The checkpoint file {path} is truncated or damaged; redoing that batch.", stacklevel=2
-            )
+            findings.add(f"The checkpoint file {path} is truncated or damaged; redoing that batch.")
             return None
 
     def save(self, key: str, arrays: Arrays) -> None:

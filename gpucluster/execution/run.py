@@ -5,7 +5,6 @@ smaller tiles, moved to the CPU, saved, or sent to a worker. Its results may sta
 """
 
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -20,24 +19,45 @@ from gpucluster.execution.spans import row_spans
 from gpucluster_backends.arrays import fetch_all, is_on_device
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import JobTooLargeError
+from gpucluster_backends.findings import Findings
 from gpucluster_backends.protocol import Backend, R
-from gpucluster_backends.selection import BackendFallbackWarning, gpu_required, requiring_gpu
+from gpucluster_backends.selection import BackendFallbackWarning, gpu_required, select_backend
 
 _SUMMED_SPANS = 4
 
 
 class Run:
-    """Runs stages on `backend`, or on the CPU once the device has proved too small."""
+    """What all steps of one fit or job share: backend, seed, checkpoint, workers, timings and findings.
+
+    It runs stages on `backend`, or on the CPU once the device has proved too small.
+    """
 
     def __init__(
-        self, backend: Backend, *, setting: str = "cpu", store: Store | None = None, verbose: bool = False
+        self, backend: Backend, *, setting: str = "cpu", needs_gpu: bool = False, verbose: bool = False
     ) -> None:
-        self.backend = backend
-        self._setting, self.store, self._verbose = setting, store, verbose
+        self.backend, self.findings = backend, backend.findings
+        self._setting, self._needs_gpu, self._verbose = setting, needs_gpu or gpu_required(), verbose
+        self.seed = 0
+        self.store: Store | None = None
         self.store_opener: Callable[[], Store] | None = None
         self._client = workers.active_client()
         self._seconds: dict[tuple[str, str], float] = {}
         self._fell_back = self._is_inner = False
+
+    @classmethod
+    def start(
+        cls,
+        setting: str,
+        n_jobs: int | None,
+        cpu_seconds: float,
+        *,
+        needs_gpu: bool = False,
+        verbose: bool = False,
+        findings: Findings | None = None,
+    ) -> "Run":
+        """Choose the backend for work that would take about `cpu_seconds` on a CPU."""
+        backend = select_backend(setting, n_jobs, cpu_seconds, needs_gpu=needs_gpu, findings=findings)
+        return cls(backend, setting=setting, needs_gpu=needs_gpu, verbose=verbose)
 
     @classmethod
     @contextmanager
@@ -59,10 +79,20 @@ class Run:
             for (name, place), seconds in self._seconds.items()
         ]
 
-    @property
-    def placement(self) -> str:
-        """The `backend` setting that puts other work where this run is."""
-        return "cpu" if self.backend.name == "cpu" else self._setting.replace("auto", "cuda")
+    @contextmanager
+    def timed_apart(self) -> Iterator[list[dict[str, Any]]]:
+        """Yield a list that gets the stages of this block when it ends. They stay out of `stages`."""
+        others, self._seconds, own = self._seconds, {}, list[dict[str, Any]]()
+        try:
+            yield own
+            own += self.stages
+        finally:
+            self._seconds = others
+
+    def reconsider_backend(self, cpu_seconds: float) -> None:
+        """Let `auto` take a GPU after all, now that the work is known to be larger."""
+        if self._setting == "auto" and self.backend.name == "cpu" and not self._fell_back:
+            self.backend = select_backend("auto", self.backend.threads, cpu_seconds, findings=self.findings)
 
     @property
     def has_workers(self) -> bool:
@@ -90,7 +120,7 @@ class Run:
 
     @cached_property
     def _host(self) -> CpuBackend:
-        return CpuBackend(self.backend.threads)
+        return CpuBackend(self.backend.threads, self.findings)
 
     def _record(self, name: str, place: str, started: float) -> None:
         self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
@@ -140,11 +170,11 @@ class Run:
                     raise
                 if self.backend.shrink():
                     continue
-                if isinstance(self.backend, CpuBackend) or (self._setting != "auto" and gpu_required()):
+                if isinstance(self.backend, CpuBackend) or (self._setting != "auto" and self._needs_gpu):
                     raise MemoryError(str(error)) from error
                 message = f"The GPU ran out of memory in the stage '{name}' ({error}); finishing on the CPU."
-                warnings.warn(message, BackendFallbackWarning, stacklevel=2)
-                self.backend, self._fell_back = CpuBackend(self.backend.threads), True
+                self.findings.add(message, BackendFallbackWarning)
+                self.backend, self._fell_back = self._host, True
             else:
                 break
         for step, seconds in self.backend.host_steps.items():
@@ -160,7 +190,7 @@ class Run:
     def saved(self, name: str, work: Callable[[], Arrays], way: str = "") -> Arrays:
         """Do some stages that give a tuple of arrays, or take their result from the checkpoint."""
         started, keys = time.perf_counter(), self.store.keys(name, way, [()]) if self.store else []
-        if self.store and (found := self.store.load(keys[0])) is not None:
+        if self.store and (found := self.store.load(keys[0], self.findings)) is not None:
             self._record(name, "checkpoint", started)
             return found
         result = work()
@@ -227,7 +257,7 @@ class Run:
         with self._bar(name, len(tasks)) as advance:
             for number in range(len(tasks)):
                 started = time.perf_counter()
-                found = self.store.load(keys[number]) if self.store else None
+                found = self.store.load(keys[number], self.findings) if self.store else None
                 if found is None:
                     waiting.append(number)
                     continue
@@ -254,12 +284,14 @@ class Run:
                 yield number, self._attempt(name, function, (*shared, *task))
             return
         started = time.perf_counter()
-        for number, (place, result) in workers.spread(
+        for number, (place, caveats, result) in workers.spread(
             self._client,
             _on_worker,
-            (self._setting, gpu_required(), name, function, fetch_all(shared)),
+            (self._setting, self._needs_gpu, name, function, fetch_all(shared)),
             tasks,
         ):
+            for message, category in caveats.items():
+                self.findings.add(message, category)
             self._record(name, f"dask {place}", started)
             started = time.perf_counter()
             yield number, result
@@ -271,9 +303,11 @@ def _added(backend: Backend, total: Any, term: Any) -> Any:
     return total + term
 
 
-def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, Any]:
+def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, dict[str, type[Warning]], Any]:
+    """Do one task, and return where it ran, its findings and its result."""
     setting, needs_gpu, name, function, shared = job
-    with requiring_gpu(needs_gpu):
-        run = Run(workers.own_backend(setting), setting=setting)
-        result = run._attempt(name, function, (*shared, *task))
-    return run.backend.name, fetch_all(result)
+    run = Run(workers.own_backend(setting, needs_gpu), setting=setting, needs_gpu=needs_gpu)
+    result = run._attempt(name, function, (*shared, *task))
+    # The worker's backend serves other runs later, which must not inherit these.
+    caveats, run.findings.categories = run.findings.categories, {}
+    return run.backend.name, caveats, fetch_all(result)

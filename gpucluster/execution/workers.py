@@ -14,7 +14,7 @@ import joblib
 
 from gpucluster_backends.host import thread_count
 from gpucluster_backends.protocol import Backend, R
-from gpucluster_backends.selection import gpu_required, select_backend
+from gpucluster_backends.selection import select_backend
 
 _WORKER_WAIT = 60
 _local = threading.local()
@@ -42,15 +42,15 @@ def count(client: Any) -> int:
     return max(1, len(client.nthreads()))
 
 
-def own_backend(setting: str) -> Backend:
+def own_backend(setting: str, needs_gpu: bool) -> Backend:
     """Return this worker thread's backend, which keeps the shared data on its device between tasks."""
     from distributed import get_worker
 
-    backends, key = _local.__dict__, f"{setting} {gpu_required()}"
+    backends, key = _local.__dict__, f"{setting} {needs_gpu}"
     if key not in backends:
         # A worker with several threads already runs one task on each.
         threads = 1 if get_worker().state.nthreads > 1 else min(thread_count(None), 2)
-        backends[key] = select_backend(setting.partition(":")[0], threads, math.inf)
+        backends[key] = select_backend(setting.partition(":")[0], threads, math.inf, needs_gpu=needs_gpu)
     return backends[key]
 
 

@@ -4,8 +4,7 @@ import io
 import math
 import os
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +23,7 @@ from gpucluster.io.text.delimited import read_delimited
 from gpucluster.io.text.dialects import head_lines, is_series_matrix
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, unpacked
 from gpucluster.io.text.layout import guess_delimiter
+from gpucluster_backends.findings import warn_caller
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -134,10 +134,10 @@ def _contents(path: Path, options: ReadOptions, *, in_archive: bool = False) -> 
     return _text(path, options)
 
 
-def warn_of_guesses(notes: list[str]) -> None:
+def warn_of_guesses(notes: list[str], warn: Callable[[str], None] = warn_caller) -> None:
     for note in notes:
         if isinstance(note, Guess):
-            warnings.warn(str(note), stacklevel=3)
+            warn(str(note))
 
 
 def read_table(path: Path, options: ReadOptions) -> Table:

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.estimator.prediction import led_by
-from gpucluster.estimator.sample import Sample
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import NEGLIGIBLE, Edges, matrix_components, off_diagonal
+from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
 from gpucluster.graph.ties import Ties
@@ -24,9 +23,10 @@ from gpucluster.macrostate.solutions import (
     solve,
 )
 from gpucluster.spectrum.modes import Chain
+from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import most_clusters
 from gpucluster.structure.grouping import settle_items
-from gpucluster.structure.survey import EvidenceBar, survey, walk_on
+from gpucluster.structure.survey import EvidenceBar, survey, walk_on, walk_on_similarities, weigh_flows
 from gpucluster_backends.arrays import Host, HostMatrix
 from gpucluster_backends.host import require_memory
 
@@ -47,45 +47,26 @@ class MacrostateSettings(NamedTuple):
 
 class Analysis(NamedTuple):
     items: Host
-    """The sample's items that were not pruned; everything below is about these."""
+    """The embedding's items that were not pruned; everything below is about these."""
     chain: Chain
     rates: HostMatrix
     choice: Choice
 
 
-def _scaled(matrix: HostMatrix, weights: Host) -> HostMatrix:
-    """An item of weight w stands for w copies, so flows grow with the weights at both ends."""
-    if (weights == 1).all():
-        return matrix
-    if sparse.issparse(matrix):
-        return sparse.csr_array(sparse.diags_array(weights) @ matrix @ sparse.diags_array(weights))
-    return matrix * weights * weights[:, None]
-
-
-def given_chain(sample: Sample) -> Chain:
-    """Return the random walk on precomputed similarities."""
-    flows = _scaled(off_diagonal(sample.space.points), sample.weights / sample.weights.mean())
-    if sparse.issparse(flows):
-        return walk_on(Edges.of_matrix(flows))
-    masses = np.maximum(flows.sum(axis=1), 1e-300)
-    flows[flows / np.sqrt(masses) <= NEGLIGIBLE * np.sqrt(masses)[:, None]] = 0
-    return Chain(flows, masses)
-
-
-def _chain(run: Run, sample: Sample, settings: MacrostateSettings) -> tuple[Chain, Host]:
-    """Return the chain on a sample, and the root of each item's component."""
-    weights = sample.weights / sample.weights.mean()
+def _chain(run: Run, embedding: Embedding, settings: MacrostateSettings) -> tuple[Chain, Host]:
+    """Return the chain on an embedding, and the root of each item's component."""
+    weights = embedding.weights / embedding.weights.mean()
     if settings.affinity == "diffusion":
-        rates, threshold = diffusion_rates(run, sample.space)
+        rates, threshold = diffusion_rates(run, embedding.space)
         roots = run.stage("components", matrix_components, rates, threshold)
-        return Chain(_scaled(_within(rates, roots), weights), weights), roots
+        return Chain(weigh_flows(_within(rates, roots), weights), weights), roots
     if settings.affinity != "precomputed":
-        graph = neighbor_graph(run, sample.space, settings.n_neighbors, settings.neighbor_search)
+        graph = neighbor_graph(run, embedding.space, settings.n_neighbors, settings.neighbor_search)
         with run.on_host("graph"):
             edges = graph.local_weights()
             chain = walk_on(edges.weighted(edges.values * weights[edges.first] * weights[edges.second]))
     else:
-        chain = given_chain(sample)
+        chain = walk_on_similarities(embedding.space.points, embedding.weights)
     return chain, run.stage("components", matrix_components, chain.flows, 0.0)
 
 
@@ -107,7 +88,7 @@ def _settled(run: Run, chain: Chain, solution: Solution) -> Solution:
 
 
 def _choose(
-    run: Run, sample: Sample, chain: Chain, components: Host, settings: MacrostateSettings
+    run: Run, embedding: Embedding, chain: Chain, components: Host, settings: MacrostateSettings
 ) -> tuple[Host, Choice]:
     n_components, asked = int(components.max()) + 1, settings.n_clusters
     most = asked or max(
@@ -118,7 +99,7 @@ def _choose(
         reason = f"{n_components} clusters: the graph falls into that many separate parts."
         if asked:
             labels = merge_nearest(
-                run, None if settings.affinity == "precomputed" else sample.space, components, asked
+                run, None if settings.affinity == "precomputed" else embedding.space, components, asked
             )
             reason = f"{asked} clusters, as asked, merged from the graph's {n_components} separate parts."
         require_memory(
@@ -142,12 +123,12 @@ def _choose(
     return found.modes.rates, choice
 
 
-def analyse(run: Run, sample: Sample, settings: MacrostateSettings) -> Analysis:
-    """Cluster a sample, pruning outliers and starting again until none is left (2003: section II B)."""
-    items, standard = np.arange(len(sample)), EvidenceBar.of(sample.space, sample.covaries(run))
+def analyse(run: Run, embedding: Embedding, settings: MacrostateSettings) -> Analysis:
+    """Cluster an embedding, pruning outliers and starting again until none is left (2003: section II B)."""
+    items, standard = np.arange(len(embedding)), EvidenceBar.of(embedding.space, embedding.covaries(run))
     settings = settings._replace(rule=settings.rule._replace(standard=standard))
     for turn in range(_MOST_PRUNINGS):
-        part, last = sample.subset(items), turn == _MOST_PRUNINGS - 1
+        part, last = embedding.subset(items), turn == _MOST_PRUNINGS - 1
         chain, roots = _chain(run, part, settings)
         copies = part.copies
         components = without_small(roots, settings.min_cluster_size, copies)

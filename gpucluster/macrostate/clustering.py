@@ -1,23 +1,22 @@
-"""Macrostate clustering from a sample to its result, by the default rule or by one that was named."""
+"""Macrostate clustering from an embedding to its result, by the default rule or by one that was named."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
-from gpucluster.graph.partitions import renumbered, smallest_part
-from gpucluster.macrostate.analysis import MacrostateSettings, analyse, given_chain
+from gpucluster.graph.partitions import renumbered
+from gpucluster.macrostate.analysis import MacrostateSettings, analyse
 from gpucluster.macrostate.defaults import fuzzy_clusters
 from gpucluster.macrostate.hierarchy import Coupling, coupling, subdivide
 from gpucluster.macrostate.solutions import Solution, widened
 from gpucluster.spectrum.modes import Chain, slow_modes
-from gpucluster.structure.decision import Wishes, decide
-from gpucluster.structure.division import by_slow_modes
+from gpucluster.structure.decision import Decision
+from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import gap_ratios, most_clusters
-from gpucluster.structure.grouping import GroupedGraph, Items, graph_as_given, grouped
+from gpucluster.structure.look import Clustering
 from gpucluster_backends.arrays import Host, fetch
 
 
@@ -27,7 +26,7 @@ class SlowRates(NamedTuple):
 
 
 class Macrostates(NamedTuple):
-    """What the method finds beside labels and memberships, for the sample's items."""
+    """What the method finds beside labels and memberships, for the embedding's items."""
 
     coupling: Coupling
     n_programs: int
@@ -47,19 +46,10 @@ def _slow_rates(run: Run, chain: Chain, count: int) -> SlowRates:
     return SlowRates(rates, float(gap_ratios(rates)[count]) if 1 < count < len(rates) else 1.0)
 
 
-def _grouped(run: Run, sample: Sample, settings: MacrostateSettings, wishes: Wishes) -> GroupedGraph:
-    if settings.affinity != "precomputed":
-        return sample.grouped(run, settings.n_neighbors, settings.neighbor_search, wishes.min_cluster_size)
-    graph = graph_as_given(run, Items(None, None, sample.weights, sample.copies), given_chain(sample).flows)
-    return grouped(run, graph, wishes.min_cluster_size or smallest_part(len(sample)))
-
-
-def by_default_rule(run: Run, sample: Sample, settings: MacrostateSettings, wishes: Wishes) -> Clustering:
-    """Rates, slow modes, the number of clusters, and memberships of least uncertainty."""
-    groups = _grouped(run, sample, settings, wishes)
-    graph = groups.graph
-    decision = decide(run, groups, by_slow_modes, wishes)
-    labels, memberships, n_programs = fuzzy_clusters(run, graph, decision)
+def refine_macrostates(run: Run, embedding: Embedding, decision: Decision) -> Clustering:
+    """Give the clusters that the slow modes proposed their memberships of least uncertainty."""
+    graph = decision.graph
+    labels, memberships, n_programs = fuzzy_clusters(run, decision)
     flows = graph.ties.flows
     coupled = run.stage("memberships", coupling, flows, None, memberships)
     inside = np.flatnonzero(decision.labels >= 0)
@@ -74,21 +64,21 @@ def by_default_rule(run: Run, sample: Sample, settings: MacrostateSettings, wish
 
 
 def by_named_rule(
-    run: Run, sample: Sample, settings: MacrostateSettings, max_depth: int | None
+    run: Run, embedding: Embedding, settings: MacrostateSettings, max_depth: int | None
 ) -> Clustering:
     """The papers' steps: one spectrum, a gap in it, the linear program, and recursion if asked."""
-    found = analyse(run, sample, settings)
-    top = widened(found.choice.chosen, found.items, len(sample))
+    found = analyse(run, embedding, settings)
+    top = widened(found.choice.chosen, found.items, len(embedding))
 
     def split(items: Host) -> Solution:
-        inner = analyse(run, sample.subset(items), settings)
+        inner = analyse(run, embedding.subset(items), settings)
         return widened(inner.choice.chosen, inner.items, len(items))
 
     depths, memberships = subdivide(top, max_depth, split)
     coupled = run.host_stage(
         "memberships", coupling, found.chain.flows, found.chain.masses, memberships[found.items]
     )
-    solutions = Deferred(found.choice.all_solutions, found.items, len(sample))
+    solutions = Deferred(found.choice.all_solutions, found.items, len(embedding))
     details = Macrostates(
         coupled, top.n_lp_iterations, depths, Deferred.known(SlowRates(found.rates, top.gap)), solutions
     )

@@ -19,8 +19,9 @@ def _led(backend: Backend, memberships: Anywhere, labels: Host) -> Device:
     return led_by(backend.resident(memberships).copy(), backend.to_device(labels))
 
 
-def fuzzy_clusters(run: Run, graph: ItemGraph, decision: Decision) -> tuple[Host, Anywhere, int]:
+def fuzzy_clusters(run: Run, decision: Decision) -> tuple[Host, Anywhere, int]:
     """Return each item's label and memberships, and the number of linear programs solved."""
+    graph = decision.graph
     if not graph.states.rounds:  # few items are not worth the transfers
         memberships, n_programs = run.host_stage("refinement", sharpened, graph.states.chain, decision.labels)
         labels = redrawn(decision.labels, memberships.argmax(axis=1), decision.is_cut)

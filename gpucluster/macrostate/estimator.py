@@ -6,17 +6,18 @@ import numpy as np
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
-from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered, size_order, smallest_part
 from gpucluster.macrostate.analysis import MacrostateSettings
-from gpucluster.macrostate.clustering import Macrostates, SlowRates, by_default_rule, by_named_rule
+from gpucluster.macrostate.clustering import Macrostates, SlowRates, by_named_rule, refine_macrostates
 from gpucluster.macrostate.hierarchy import Coupling
 from gpucluster.macrostate.solutions import PAPERS_CERTAINTY, PAPERS_GAP, Acceptance, Solution
 from gpucluster.structure.constants import MOST_CLUSTERS
-from gpucluster.structure.decision import Wishes
+from gpucluster.structure.division import by_slow_modes
+from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import gap_ratios
+from gpucluster.structure.look import Clustering, Look, Method, NamedRule
 from gpucluster.structure.survey import EvidenceBar
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
@@ -158,30 +159,31 @@ class MacrostateClustering(Clusterer):
             EvidenceBar(),
         )
 
-    def _sample_settings(self) -> SampleSettings:
-        if self.affinity == "precomputed":
-            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
-        return SampleSettings("items", self.metric, self.affinity == "auto", self.n_clusters or 1)
+    @property
+    def _drops_noise(self) -> bool:
+        return self.affinity == "auto"
 
-    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
+    def _method(self, seed: int, **given: Any) -> Method | NamedRule:
+        if self._follows_default_rule:
+            return Method(by_slow_modes, refine_macrostates)
+        return self._by_named_rule
+
+    def _by_named_rule(self, run: Run, embedding: Embedding) -> Clustering:
         chosen = MacrostateSettings(
             "auto" if self._from_correlations else self.affinity,
             self.n_neighbors,
             self.neighbor_search,
             self.n_clusters,
             self.max_clusters or MOST_CLUSTERS,
-            self.min_cluster_size or smallest_part(len(sample)),
+            self.min_cluster_size or smallest_part(len(embedding)),
             self._acceptance(),
         )
-        if self._follows_default_rule:
-            return by_default_rule(
-                run, sample, chosen, Wishes(self.resolution, self.max_clusters, self.min_cluster_size)
-            )
-        return by_named_rule(run, sample, chosen, self.max_depth)
+        return by_named_rule(run, embedding, chosen, self.max_depth)
 
-    def _publish_details(self, details: Macrostates | None, sample: Sample, order: Host) -> None:
+    def _publish_details(self, found: Look) -> None:
+        details, embedding, order = found.details, found.embedding, found.order
         if details is None:
-            apart = Coupling(np.eye(len(sample)), np.zeros((len(sample),) * 2))
+            apart = Coupling(np.eye(len(embedding)), np.zeros((len(embedding),) * 2))
             details = Macrostates(
                 apart, 0, [], Deferred.known(SlowRates(np.zeros(1), 1.0)), Deferred.known({})
             )
@@ -189,12 +191,12 @@ class MacrostateClustering(Clusterer):
         self.certainties_ = self._coupling.certainties(np.eye(len(order)))
         self.transition_matrix_, self.n_lp_iterations_ = self._coupling.transitions, details.n_programs
         self.hierarchy_ = np.array(
-            [*(renumbered(sample.spread(labels)) for labels in details.depths[:-1]), self.labels_]
+            [*(renumbered(embedding.spread(labels)) for labels in details.depths[:-1]), self.labels_]
         )
         self._spectrum, self._solutions, self._rows = (
             details.spectrum,
             details.solutions,
-            sample.without_input(),
+            embedding.without_input(),
         )
 
     @property
@@ -223,10 +225,10 @@ class MacrostateClustering(Clusterer):
         )
 
 
-def _on_rows(sample: Sample, solution: Solution) -> Solution:
-    labels = sample.spread(solution.labels)
+def _on_rows(embedding: Embedding, solution: Solution) -> Solution:
+    labels = embedding.spread(solution.labels)
     order = size_order(labels)
-    memberships = sample.spread(np.take(solution.memberships, order, axis=1), 0)
+    memberships = embedding.spread(np.take(solution.memberships, order, axis=1), 0)
     return solution._replace(
         labels=renumbered(labels, order), memberships=memberships, certainties=solution.certainties[order]
     )

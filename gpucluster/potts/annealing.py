@@ -5,17 +5,16 @@ clusters. With it, the states of least energy are the partitions that persist lo
 """
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
-from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.moves import PenalizedGraph, condensed
 from gpucluster.potts.clustering import PottsSettings
 from gpucluster.potts.correlations import memberships_from_chains
-from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.decision import Decision
 from gpucluster.structure.grouping import settle_items
+from gpucluster.structure.look import Clustering
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
@@ -42,15 +41,12 @@ def cooled_chains(
     yield from backend.each(cooled, range(_CHAINS * settings.n_chains))
 
 
-def by_annealing(run: Run, sample: Sample, settings: PottsSettings, wishes: Wishes) -> Clustering:
-    """Couple neighbours, cool the chains, keep the lowest state, and let the borders of its domains relax."""
-    coupled = settings.couplings
-    groups = sample.grouped(run, coupled.n_neighbors, coupled.neighbor_search, wishes.min_cluster_size)
-    ties = groups.graph.ties
-    decision = decide(run, groups, partial(cooled_chains, settings), wishes)
-    labels = decision.labels[groups.graph.states.of_item]
-    heats = _BORDER_HEATS if ties.overlaps is None or groups.graph.states.rounds else ()
-    labels = run.stage("annealing", settle_items, ties, labels, decision.penalty, settings.seed, heats)
+def relax_borders(run: Run, decision: Decision, seed: int) -> Clustering:
+    """Let the borders of the lowest state's domains relax, and sample the memberships."""
+    graph, ties = decision.graph, decision.graph.ties
+    labels = decision.labels[graph.states.of_item]
+    heats = _BORDER_HEATS if ties.overlaps is None or graph.states.rounds else ()
+    labels = run.stage("annealing", settle_items, ties, labels, decision.penalty, seed, heats)
     couplings = ties.flows if ties.overlaps is None else ties.overlaps
-    (memberships,) = run.saved_stage("sweeps", memberships_from_chains, couplings, labels, settings.seed)
-    return Clustering(labels, memberships, decision.explanation, graph=groups.graph)
+    (memberships,) = run.saved_stage("sweeps", memberships_from_chains, couplings, labels, seed)
+    return Clustering(labels, memberships, decision.explanation, graph=graph)

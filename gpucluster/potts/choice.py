@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.sample import Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, matrix_components
 from gpucluster.graph.partitions import adjusted_rand, renumbered, without_small
@@ -12,6 +11,7 @@ from gpucluster.graph.spanning import merge_nearest
 from gpucluster.potts.couplings import Couplings
 from gpucluster.potts.lifetimes import best_by_count, grow, longest_lived
 from gpucluster.potts.scan import Scan
+from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import mode_partition
 from gpucluster.structure.survey import EvidenceBar, best_splits, structure_in, survey, walk_on
 from gpucluster_backends.arrays import Host
@@ -104,9 +104,9 @@ def by_lifetime(
     return Choice(cores, closest_level(scan, cores), explanation)
 
 
-def if_structured(run: Run, sample: Sample, couplings: Couplings, scan: Scan, smallest: int) -> Choice:
+def if_structured(run: Run, embedding: Embedding, couplings: Couplings, scan: Scan, smallest: int) -> Choice:
     """Take the best split, unless the data shows no structure at all."""
-    standard, structure, evidence = EvidenceBar.of(sample.space, sample.covaries(run)), None, {}
+    standard, structure, evidence = EvidenceBar.of(embedding.space, embedding.covaries(run)), None, {}
     if couplings.graph is not None:
         ranked, structure, _ = best_splits(run, couplings.graph, standard)
         # The scan does not follow small clusters, so they are not counted. The best candidate is put last.
@@ -119,28 +119,28 @@ def if_structured(run: Run, sample: Sample, couplings: Couplings, scan: Scan, sm
         chosen = by_lifetime(scan, couplings.parts, smallest, must_split=True, evidence=evidence)
     if chosen.cores.max() == 0:
         return chosen
-    structure = structure or structure_in(run, sample.space, standard.covarying)
+    structure = structure or structure_in(run, embedding.space, standard.covarying)
     return (
         chosen if structure.present else Choice(couplings.parts, 0, structure.refusal(chosen.cores.max() + 1))
     )
 
 
-def spectral_labels(run: Run, edges: Edges, sample: Sample | None, count: int) -> Host:
+def spectral_labels(run: Run, edges: Edges, embedding: Embedding | None, count: int) -> Host:
     """Split a graph into `count` clusters by its slow modes."""
     chain = walk_on(edges)
     parts = renumbered(run.stage("components", matrix_components, chain.flows, 0.0))
     if parts.max() + 1 >= count:
-        return merge_nearest(run, sample.space if sample else None, parts, count)
+        return merge_nearest(run, embedding.space if embedding else None, parts, count)
     found = survey(run, chain, parts, count, rough=True)
     return found.on_items(mode_partition(found.modes.vectors, found.coarse.masses))
 
 
 def as_asked(
-    run: Run, sample: Sample | None, couplings: Couplings, scan: Scan, smallest: int, count: int
+    run: Run, embedding: Embedding | None, couplings: Couplings, scan: Scan, smallest: int, count: int
 ) -> Choice:
     """Take the `count` longest-lived clusters, smaller ones if need be, or else a spectral partition."""
     if count <= couplings.parts.max() + 1:
-        cores = merge_nearest(run, sample.space if sample else None, couplings.parts, count)
+        cores = merge_nearest(run, embedding.space if embedding else None, couplings.parts, count)
     else:
         for size in (smallest, smallest // 3):
             tree = grow(couplings.parts, scan.cores, scan.temperatures, max(2, size))
@@ -148,5 +148,5 @@ def as_asked(
                 cores = tree.labels(options[count][1])
                 break
         else:
-            cores = spectral_labels(run, couplings.edges, sample, count)
+            cores = spectral_labels(run, couplings.edges, embedding, count)
     return Choice(cores, closest_level(scan, cores), f"{count} clusters, as asked.")

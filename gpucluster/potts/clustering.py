@@ -1,13 +1,10 @@
 """Potts clustering by the paper's steps: couplings, a temperature scan, and a choice from it."""
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
@@ -28,7 +25,10 @@ from gpucluster.potts.density import Density
 from gpucluster.potts.magnet import Magnet
 from gpucluster.potts.sampling import Model
 from gpucluster.potts.scan import Scan, disagreement, scan_temperatures
-from gpucluster.structure.grouping import Items, graph_as_given
+from gpucluster.structure.embedding import Embedding
+from gpucluster.structure.graphs import graph_as_given
+from gpucluster.structure.grouping import Items
+from gpucluster.structure.look import Clustering
 from gpucluster_backends.arrays import Host, namespace
 from gpucluster_backends.protocol import Sampler
 
@@ -72,16 +72,16 @@ class PottsSettings(NamedTuple):
         return Model(self.sampler, self.n_states, float(f"{penalty:.6g}"), int(n_sweeps), self.seed)
 
 
-def _in_few_dimensions(sample: Sample) -> Sample:
+def _in_few_dimensions(embedding: Embedding) -> Embedding:
     """Keep a component for every eight items.
 
     In more, the unpenalised magnet of a small sample melts all at once.
     """
-    count = max(_FEWEST_COMPONENTS, len(sample) // 8)
-    if sample.projection is None or count >= len(sample.projection.variances):
-        return sample
-    leading = sample.space.points[:, :count]
-    return replace(sample, space=DenseSpace(namespace(leading).ascontiguousarray(leading)))
+    count = max(_FEWEST_COMPONENTS, len(embedding) // 8)
+    if embedding.projection is None or count >= len(embedding.projection.variances):
+        return embedding
+    leading = embedding.space.points[:, :count]
+    return replace(embedding, space=DenseSpace(namespace(leading).ascontiguousarray(leading)))
 
 
 def _scan(run: Run, edges: Edges, model: Model, settings: PottsSettings) -> Scan:
@@ -91,9 +91,9 @@ def _scan(run: Run, edges: Edges, model: Model, settings: PottsSettings) -> Scan
 
 
 def _choose(
-    run: Run, sample: Sample, couplings: Couplings, scan: Scan, settings: PottsSettings
+    run: Run, embedding: Embedding, couplings: Couplings, scan: Scan, settings: PottsSettings
 ) -> choice.Choice:
-    geometry, smallest = None if sample.metric is None else sample, settings.smallest(len(sample))
+    geometry, smallest = None if embedding.metric is None else embedding, settings.smallest(len(embedding))
     if settings.n_clusters:
         return choice.as_asked(run, geometry, couplings, scan, smallest, settings.n_clusters)
     if settings.selection == "leaves" or (settings.selection == "auto" and settings.finds_modules):
@@ -107,19 +107,19 @@ def _choose(
     return choice.by_lifetime(scan, couplings.parts, smallest, must_split=False)
 
 
-def _couplings(run: Run, sample: Sample, settings: PottsSettings) -> tuple[Couplings, Model]:
+def _couplings(run: Run, embedding: Embedding, settings: PottsSettings) -> tuple[Couplings, Model]:
     """Couple the items. Sampled bandwidths are drawn at the temperature that the adaptive ones choose."""
-    if sample.metric is None:
-        couplings = given_couplings(run, sample.space.points)
+    if embedding.metric is None:
+        couplings = given_couplings(run, embedding.space.points)
     elif settings.couplings.affinity == "coexpression":
-        couplings = modules.module_couplings(run, sample.space, settings.couplings)
+        couplings = modules.module_couplings(run, embedding.space, settings.couplings)
     else:
-        couplings = neighbor_couplings(run, sample.space, settings.couplings)
+        couplings = neighbor_couplings(run, embedding.space, settings.couplings)
     model = settings.model(couplings.edges)
     if settings.couplings.bandwidth not in PRIORS:
         return couplings, model
     scan, lengths = _scan(run, couplings.edges, model, settings), couplings.edges.weighted(couplings.lengths)
-    temperature = float(scan.temperatures[_choose(run, sample, couplings, scan, settings).level])
+    temperature = float(scan.temperatures[_choose(run, embedding, couplings, scan, settings).level])
     target = settings.couplings.bandwidth, temperature
     (bandwidths,) = run.saved_stage(
         "bandwidths", sampled_bandwidths, lengths, couplings.bandwidths, model, target
@@ -139,17 +139,19 @@ def _completion(couplings: Couplings, settings: PottsSettings) -> Completion:
     return Completion(_finite(couplings.edges).matrix(), couplings.parts, smallest)
 
 
-def _magnet(sample: Sample, couplings: Couplings, completion: Completion, scan: Scan, level: int) -> Magnet:
-    bandwidths, density = np.full(len(sample.places), np.nan), None
+def _magnet(
+    embedding: Embedding, couplings: Couplings, completion: Completion, scan: Scan, level: int
+) -> Magnet:
+    bandwidths, density = np.full(len(embedding.places), np.nan), None
     if couplings.bandwidths is not None:
-        bandwidths = sample.spread(couplings.bandwidths, np.nan)
-        if not isinstance(sample.space, GivenSpace):
-            density = Density(sample.space, couplings.bandwidths, sample.weights)
+        bandwidths = embedding.spread(couplings.bandwidths, np.nan)
+        if not isinstance(embedding.space, GivenSpace):
+            density = Density(embedding.space, couplings.bandwidths, embedding.weights)
     return Magnet(
         scan.temperatures,
         float(scan.temperatures[level]),
-        sample.spread_edges(couplings.edges.weighted(scan.correlations(level)), 1.0),
-        sample.spread_edges(couplings.edges, couplings.edges.values.max(initial=1.0)),
+        embedding.spread_edges(couplings.edges.weighted(scan.correlations(level)), 1.0),
+        embedding.spread_edges(couplings.edges, couplings.edges.values.max(initial=1.0)),
         scan.susceptibility(),
         scan.cluster_sizes(),
         scan.size_variances(),
@@ -157,29 +159,28 @@ def _magnet(sample: Sample, couplings: Couplings, completion: Completion, scan: 
         density,
         scan.cores,
         completion,
-        sample.places,
+        embedding.places,
     )
 
 
-def _warn_if_unconverged(run: Run, scan: Scan, level: int) -> None:
+def _note_if_unconverged(run: Run, scan: Scan, level: int) -> None:
     if (share := disagreement(run, scan, level)) > _UNCONVERGED:
-        warnings.warn(
+        run.findings.add_unconverged(
             f"The chains have not converged at T = {scan.temperatures[level]:.3g}: an ordered and a "
-            f"random start disagree on {share:.0%} of the edges. Raise n_sweeps, or lower n_states.",
-            ConvergenceWarning,
-            stacklevel=6,
+            f"random start disagree on {share:.0%} of the edges. Raise n_sweeps, or lower n_states."
         )
 
 
-def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host | None) -> Clustering:
+def by_scanning(run: Run, embedding: Embedding, settings: PottsSettings, known: Host | None) -> Clustering:
     """Couple, scan, choose the clusters' cores, and merge the other items into their neighbours."""
-    sample = _in_few_dimensions(sample)
-    couplings, model = _couplings(run, sample, settings)
+    embedding = _in_few_dimensions(embedding)
+    couplings, model = _couplings(run, embedding, settings)
     if known is not None:
+        known = embedding.gathered(known)
         couplings = with_known_labels(couplings, known)
     scan = _scan(run, couplings.edges, model, settings)
     finite, completion = _finite(couplings.edges), _completion(couplings, settings)
-    cores, level, explanation = _choose(run, sample, couplings._replace(edges=finite), scan, settings)
+    cores, level, explanation = _choose(run, embedding, couplings._replace(edges=finite), scan, settings)
     if known is not None:
         cores = obeying(cores, known)
     if settings.n_clusters:
@@ -187,19 +188,19 @@ def by_scanning(run: Run, sample: Sample, settings: PottsSettings, known: Host |
     else:
         labels = cores if settings.finds_modules else completion.of(cores)
     memberships = memberships_of(finite.weighted(finite.values * scan.correlations(level)).matrix(), labels)
-    _warn_if_unconverged(run, scan, level)
-    magnet, graph = Deferred.known(_magnet(sample, couplings, completion, scan, level)), None
+    _note_if_unconverged(run, scan, level)
+    magnet, graph = Deferred.known(_magnet(embedding, couplings, completion, scan, level)), None
     if settings.finds_modules:  # the levels follow the modules' own graph
         ties = modules.ties_of_modules(completion.weights, couplings.leanings, labels)
-        graph = graph_as_given(run, Items(sample.space, None, sample.weights, sample.copies), ties)
+        graph = graph_as_given(run, Items(embedding.space, None, embedding.weights, embedding.copies), ties)
     return Clustering(labels, memberships, explanation, magnet, graph)
 
 
-def measure_magnet(run: Run, sample: Sample, settings: PottsSettings, labels: Host) -> Magnet:
+def measure_magnet(run: Run, embedding: Embedding, settings: PottsSettings, labels: Host) -> Magnet:
     """Scan the temperatures for clusters that were found without it."""
-    sample = _in_few_dimensions(sample)
-    couplings, model = _couplings(run, sample, settings)
+    embedding = _in_few_dimensions(embedding)
+    couplings, model = _couplings(run, embedding, settings)
     scan = _scan(run, couplings.edges, model, settings)
     return _magnet(
-        sample, couplings, _completion(couplings, settings), scan, choice.closest_level(scan, labels)
+        embedding, couplings, _completion(couplings, settings), scan, choice.closest_level(scan, labels)
     )

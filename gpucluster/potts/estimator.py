@@ -1,5 +1,6 @@
 """The Potts estimator."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,21 +11,22 @@ from sklearn.utils.validation import check_is_fitted
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
 from gpucluster.estimator.prediction import ByDistance
-from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.potts import choice, modules
-from gpucluster.potts.annealing import by_annealing
+from gpucluster.potts.annealing import cooled_chains, relax_borders
 from gpucluster.potts.bandwidths import PRIORS
 from gpucluster.potts.clustering import PottsSettings, by_scanning, measure_magnet
 from gpucluster.potts.couplings import CouplingSettings, check_couplings
 from gpucluster.potts.magnet import Magnet
 from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES
 from gpucluster.potts.scan import N_TEMPERATURES
-from gpucluster.structure.decision import Wishes
-from gpucluster.structure.levels import PlacedItems
+from gpucluster.structure.decision import Decision
+from gpucluster.structure.embedding import Embedding
+from gpucluster.structure.look import Clustering, Look, Method, NamedRule
 from gpucluster_backends.arrays import Anywhere, Host, fetch
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import Findings
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Sampler
 
@@ -190,11 +192,6 @@ class PottsClustering(Clusterer):
     def finds_modules(self) -> bool:
         return modules.are_sought(self.selection, self.affinity)
 
-    @property
-    def _tested(self) -> PlacedItems:
-        """Modules are picked from a background for being tight, so even chance ones would pass the test."""
-        return self._placed._replace(space=None) if self.finds_modules else self._placed
-
     def _wanted_temperatures(self) -> Host | int:
         if self.temperatures is None or isinstance(self.temperatures, int | np.integer):
             settings.whole("temperatures, as a count,", self.temperatures, 2, optional=True)
@@ -216,7 +213,7 @@ class PottsClustering(Clusterer):
         require_memory(
             n_chains * each, f"Running {n_chains} chains", "Lower n_chains, temperatures or n_neighbors."
         )
-        if given["known"] is None:
+        if given.get("known") is None:
             return given
         settings.needs_default_rule(self.resolution, False, "known_labels")
         if np.shape(given["known"]) != (n_items,):
@@ -239,13 +236,11 @@ class PottsClustering(Clusterer):
             affinity = "coexpression"
         return CouplingSettings.of(self)._replace(affinity=affinity)
 
-    def _sample_settings(self) -> SampleSettings:
-        if self.affinity == "precomputed":
-            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
-        denoise = self._coupling_settings().affinity == "auto"
-        return SampleSettings("items", self.metric, denoise, self.n_clusters or 1)
+    @property
+    def _drops_noise(self) -> bool:
+        return self._coupling_settings().affinity == "auto"
 
-    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
+    def _method(self, seed: int, known: Host | None = None, **given: Any) -> Method | NamedRule:
         chosen = PottsSettings(
             self._coupling_settings(),
             Sampler[self.sampler.upper()],
@@ -259,18 +254,21 @@ class PottsClustering(Clusterer):
             self.min_cluster_size,
             seed,
         )
-        if given["known"] is not None:
-            return by_scanning(run, sample, chosen, sample.gathered(given["known"]))
-        if not self._follows_default_rule:
-            return by_scanning(run, sample, chosen, None)
-        found = by_annealing(run, sample, chosen, Wishes(self.resolution, None, self.min_cluster_size))
-        magnet = Deferred(measure_magnet, sample.without_input(), chosen, found.labels)
+        if known is None and self._follows_default_rule:
+            return Method(partial(cooled_chains, chosen), partial(self._refine, chosen))
+        return partial(by_scanning, settings=chosen, known=known)
+
+    def _refine(
+        self, chosen: PottsSettings, run: Run, embedding: Embedding, decision: Decision
+    ) -> Clustering:
+        found = relax_borders(run, decision, chosen.seed)
+        magnet = Deferred(measure_magnet, embedding.without_input(), chosen, found.labels)
         if (self.temperatures, self.n_sweeps, self.n_chains) != (None, None, 1):
             magnet.get(lambda: run)  # now, while a checkpoint or a Dask cluster is at hand
         return found._replace(details=magnet)
 
-    def _publish_details(self, details: Deferred[Magnet] | None, sample: Sample, order: Host) -> None:
-        self._magnet = details or Deferred.known(Magnet.unmeasured(len(sample.places)))
+    def _publish_details(self, found: Look) -> None:
+        self._magnet: Deferred[Magnet] = found.details or Deferred.known(Magnet.unmeasured(len(found.labels)))
 
     temperatures_ = _measured("temperatures")
     temperature_ = _measured("temperature")
@@ -291,7 +289,7 @@ class PottsClustering(Clusterer):
     def score_samples(self, X: Any) -> Host:
         """Return the log of the kernel density estimate, in the space that was clustered."""
         check_is_fitted(self, "labels_")
-        values, density = fetch(self._checked(X, reset=False)), self._now(self._magnet).density
+        values, density = fetch(self._checked(X, Findings(), reset=False)), self._now(self._magnet).density
         if density is None or not isinstance(self._predictor, ByDistance):
             raise InputError("There is no density: the data held too few distinct items to give bandwidths.")
         run = self._later_run(values.shape[0])

@@ -9,14 +9,16 @@ from scipy import sparse
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
 from gpucluster.estimator.pairwise import checked_pairwise
-from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import indicator
 from gpucluster.potts.choice import spectral_labels
 from gpucluster.potts.completion import memberships_of
 from gpucluster.potts.couplings import CouplingSettings, check_couplings, given_couplings, neighbor_couplings
+from gpucluster.structure.embedding import Embedding
+from gpucluster.structure.look import Clustering, Look, NamedRule
 from gpucluster_backends.arrays import Host, HostMatrix, fetch
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import Findings
 from gpucluster_backends.protocol import Backend
 
 _MOST_STEPS = 500
@@ -31,7 +33,7 @@ def normalized_cut(affinity: Any, labels: Any) -> float:
     0.2857142857142858
     """
     matrix, given = sparse.csr_array(fetch(affinity), dtype=float), pd.Series(fetch(labels))
-    matrix = checked_pairwise(matrix)
+    matrix = checked_pairwise(matrix, Findings())
     if len(given) != matrix.shape[0]:
         raise InputError(f"There are {len(given)} labels for {matrix.shape[0]} items.")
     members = indicator(pd.factorize(given.mask(given == -1))[0])
@@ -142,27 +144,25 @@ class KernelKMeans(Clusterer):
         settings.one_of("affinity", self.affinity, ("gaussian", "shared_neighbors", "precomputed"))
         check_couplings(CouplingSettings.of(self), ())
 
-    def _sample_settings(self) -> SampleSettings:
-        if self.affinity == "precomputed":
-            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
-        return SampleSettings("items", self.metric, False, self.n_clusters or 1)
+    def _publish_details(self, found: Look) -> None:
+        self.objective_ = np.nan if found.details is None else found.details
 
-    def _publish_details(self, details: float | None, sample: Sample, order: Host) -> None:
-        self.objective_ = np.nan if details is None else details
+    def _method(self, seed: int, **given: Any) -> NamedRule:
+        return self._cluster
 
-    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
-        precomputed, count, chosen = sample.metric is None, self.n_clusters or 1, CouplingSettings.of(self)
+    def _cluster(self, run: Run, embedding: Embedding) -> Clustering:
+        precomputed, count, chosen = embedding.metric is None, self.n_clusters or 1, CouplingSettings.of(self)
         if self._from_correlations:
             chosen = chosen._replace(affinity="gaussian")
         edges = (
-            given_couplings(run, sample.values)
+            given_couplings(run, embedding.values)
             if precomputed
-            else neighbor_couplings(run, sample.space, chosen)
+            else neighbor_couplings(run, embedding.space, chosen)
         ).edges
         ties = edges.matrix()
         kernel = sparse.csr_array(
-            ties + sparse.diags_array(sample.values.diagonal() if precomputed else np.ones(len(sample)))
+            ties + sparse.diags_array(embedding.values.diagonal() if precomputed else np.ones(len(embedding)))
         )
-        start = spectral_labels(run, edges, None if precomputed else sample, count)
+        start = spectral_labels(run, edges, None if precomputed else embedding, count)
         labels, objective = run.stage("kernel k-means", climb, kernel, start, bool(self.weighted))
         return Clustering(labels, memberships_of(ties, labels), f"{count} clusters, as asked.", objective)

@@ -8,7 +8,7 @@ from scipy import sparse
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
 from gpucluster.preparation.gram import gram_matrix
 from gpucluster.spectrum.krylov import leading_eigenpairs
-from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
+from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, note_unconverged
 from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, row_sums, squared_lengths
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
@@ -169,7 +169,7 @@ def classical_scaling(backend: Backend, dissimilarities: HostMatrix) -> DenseSpa
     pairs = largest_eigenpairs(
         backend, Operator(len(dissimilarities), apply), MOST_COMPONENTS, tolerance=1e-5
     )
-    warn_unconverged(pairs)
+    note_unconverged(backend, pairs)
     kept = max(1, int((pairs.values > 1e-9 * pairs.values[0]).sum()))
     vectors = backend.to_host(pairs.vectors)[:kept]
     return DenseSpace(np.ascontiguousarray(vectors.T * np.sqrt(np.maximum(pairs.values[:kept], 0))))

@@ -11,8 +11,8 @@ from gpucluster.second_look.components import OwnFeatures, own_scores
 from gpucluster.second_look.dips import confirmed, held_out_scores
 from gpucluster.second_look.profiles import Measurements
 from gpucluster.second_look.reading import OwnRows, Wave
+from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import Items, at_plain_gaps
-from gpucluster.structure.looks import graphs_of
 from gpucluster_backends.arrays import Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 
@@ -76,7 +76,7 @@ def split_wave(backend: Backend, search: Search, reader: OwnRows, clusters: Wave
         looks = [
             Items(DenseSpace(scores), None, *np.ones((2, len(scores)))) for _, scores in signals.values()
         ]
-        for (group, (rows, scores)), graph in zip(signals.items(), graphs_of(run, looks), strict=True):
+        for (group, (rows, scores)), graph in zip(signals.items(), build_graphs(run, looks), strict=True):
             found = renumbered(np.maximum(at_plain_gaps(run, graph, search.smallest, scores.shape[1] + 1), 0))
             members = np.flatnonzero(groups == group)
             if not found.any():

@@ -4,12 +4,10 @@ The steps of a restart never wait for the host. One transfer at its end brings t
 matrix, whose eigenvectors give the residuals.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from gpucluster_backends.arrays import Anywhere, Device, Host
 from gpucluster_backends.host import require_memory
@@ -44,13 +42,11 @@ class Eigenpairs(NamedTuple):
     """The largest residual relative to the last eigenvalue; 0 when all met the tolerance."""
 
 
-def warn_unconverged(pairs: Eigenpairs) -> None:
+def note_unconverged(backend: Backend, pairs: Eigenpairs) -> None:
     if pairs.residual:
-        warnings.warn(
+        backend.findings.add_unconverged(
             f"The eigensolver did not converge: its relative residual is {pairs.residual:.2g}, so the "
-            "clusters may be wrong.",
-            ConvergenceWarning,
-            stacklevel=2,
+            "clusters may be wrong."
         )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs, warn_unconverged
+from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs, note_unconverged
 from gpucluster.spectrum.shift_invert import graph_extent, inverse_operator
 from gpucluster_backends.arrays import Host, HostMatrix, densified
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -60,7 +60,7 @@ def slow_modes(
             small = len(chain) <= DENSE_STATES
             laplacian = _laplacian(Chain(densified(chain.flows), chain.masses) if small else chain)
         pairs = _lowest(backend, laplacian, known, start, count - n_components, tolerance)
-        warn_unconverged(pairs)
+        note_unconverged(backend, pairs)
         rates = np.concatenate([rates, np.maximum(pairs.values, 0)])
         vectors = np.vstack([known, pairs.vectors])
     return Modes(rates, np.ascontiguousarray((vectors / roots).T))

@@ -3,11 +3,10 @@
 import numpy as np
 
 from gpucluster.estimator.prediction import led_by
-from gpucluster.estimator.sample import Clustering, Sample, denoised
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
-from gpucluster.graph.partitions import renumbered
+from gpucluster.graph.partitions import renumbered, smallest_part
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.stochastic import diagnostics, iteration
 from gpucluster.stochastic.consensus import (
@@ -22,8 +21,11 @@ from gpucluster.stochastic.ensembles import graph_labelings, labelings_of, withi
 from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_cluster, unless_within_parts
 from gpucluster.stochastic.records import StochasticSettings, Walk
 from gpucluster.structure.constants import MOST_CLUSTERS
-from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.decision import CountSettings, decide
 from gpucluster.structure.division import by_condensing
+from gpucluster.structure.embedding import Embedding, drop_noise_directions
+from gpucluster.structure.grouping import split_at_bottlenecks
+from gpucluster.structure.look import Clustering, link
 from gpucluster.structure.survey import EvidenceBar, best_splits
 from gpucluster_backends.arrays import Host, fetch_all
 
@@ -32,12 +34,12 @@ _MANY_K = 9
 """With runs at this many k, the first eigenvalues always stand apart, and the largest gap misleads."""
 
 
-def _ensemble_runs(run: Run, sample: Sample, settings: StochasticSettings) -> Host:
-    runs = labelings_of(run, sample, settings.ensemble, settings.draws(sample))
+def _ensemble_runs(run: Run, embedding: Embedding, settings: StochasticSettings) -> Host:
+    runs = labelings_of(run, embedding, settings.ensemble, settings.draws(embedding))
     if settings.ensemble.kind != "auto":
         return runs
-    graph = neighbor_graph(run, sample.space, settings.n_neighbors, settings.neighbor_search)
-    splits = best_splits(run, graph, EvidenceBar.of(sample.space, False), settings.max_clusters)
+    graph = neighbor_graph(run, embedding.space, settings.n_neighbors, settings.neighbor_search)
+    splits = best_splits(run, graph, EvidenceBar.of(embedding.space, False), settings.max_clusters)
     if splits.ranked:
         runs = np.vstack([runs, graph_labelings(splits.ranked, len(runs) // 3)])
     if settings.n_clusters is None or settings.n_clusters > splits.parts.max():
@@ -45,16 +47,18 @@ def _ensemble_runs(run: Run, sample: Sample, settings: StochasticSettings) -> Ho
     return runs
 
 
-def _consensus(run: Run, sample: Sample, settings: StochasticSettings) -> tuple[Consensus, Host]:
+def _consensus(run: Run, embedding: Embedding, settings: StochasticSettings) -> tuple[Consensus, Host]:
     """Return S, and the runs that it sums."""
-    runs = np.empty((0, len(sample)), int)
+    runs = np.empty((0, len(embedding)), int)
     if settings.affinity == "precomputed":
-        return Consensus((sample.values + sample.values.T) / 2, False), runs
+        return Consensus((embedding.values + embedding.values.T) / 2, False), runs
     if settings.affinity == "shared_neighbors":
-        count = settings.n_neighbors or min(_SHARED_NEIGHBORS, max(1, len(sample) // 4))
-        neighbors = fetch_all(nearest_neighbors(run, sample.space, count, settings.neighbor_search))
+        count = settings.n_neighbors or min(_SHARED_NEIGHBORS, max(1, len(embedding) // 4))
+        neighbors = fetch_all(nearest_neighbors(run, embedding.space, count, settings.neighbor_search))
         return Consensus(indicator_of_neighbors(neighbors), True), runs
-    runs = sample.values.T if settings.affinity == "labelings" else _ensemble_runs(run, sample, settings)
+    runs = (
+        embedding.values.T if settings.affinity == "labelings" else _ensemble_runs(run, embedding, settings)
+    )
     return Consensus(indicator_of_runs(runs), True), runs
 
 
@@ -64,7 +68,7 @@ def spectrum(run: Run, consensus: Consensus, n_clusters: int | None, max_cluster
 
 
 def _count(
-    run: Run, sample: Sample, eigenvalues: Host, parts: Host, settings: StochasticSettings
+    run: Run, embedding: Embedding, eigenvalues: Host, parts: Host, settings: StochasticSettings
 ) -> tuple[Count, Host | None]:
     """Return the number of clusters, and the clusters too if bottlenecks alone have decided it."""
     if settings.n_clusters:
@@ -75,12 +79,13 @@ def _count(
     many_k = kind == "kmeans" and (k_values is None or len(k_values) >= _MANY_K)
     if settings.affinity != "consensus" or not (kind == "auto" or many_k):
         return unless_within_parts(perron_cluster(eigenvalues), eigenvalues, int(parts.max()) + 1), None
-    signal = sample if kind == "auto" else denoised(run, sample)
-    groups = signal.grouped(run, settings.n_neighbors, settings.neighbor_search, None)
-    decision = decide(run, groups, by_condensing, Wishes(max_clusters=settings.max_clusters))
+    signal = embedding if kind == "auto" else drop_noise_directions(run, embedding)
+    graph = link(run, signal, settings.n_neighbors, settings.neighbor_search)
+    groups = split_at_bottlenecks(run, graph, smallest_part(len(signal)))
+    decision = decide(run, graph, groups, by_condensing, CountSettings(max_clusters=settings.max_clusters))
     count = Count(min(int(decision.labels.max()) + 1, len(parts)), decision.explanation)
     is_plain = not decision.is_cut.any() and decision.labels.min() >= 0
-    return count, decision.labels[groups.graph.states.of_item] if is_plain else None
+    return count, decision.labels[graph.states.of_item] if is_plain else None
 
 
 def _iterate(
@@ -102,18 +107,18 @@ def _iterate(
 
 
 def by_perron_cluster(
-    run: Run, sample: Sample, settings: StochasticSettings, start: Host | None
+    run: Run, embedding: Embedding, settings: StochasticSettings, start: Host | None
 ) -> Clustering:
     """Sum the runs, scale the sum, count the clusters from its eigenvalues, and iterate until they show."""
-    whole, runs = _consensus(run, sample, settings)
+    whole, runs = _consensus(run, embedding, settings)
     items = linked_items(run, whole, settings.n_clusters or 2)
     consensus = whole.subset(items)
     consensus = consensus.balanced_by(*run.saved_stage("scaling", balance, consensus))
     eigenvalues = spectrum(run, consensus, settings.n_clusters, settings.max_clusters)
     parts = separate_parts(consensus, eigenvalues)
-    (count, explanation), plain = _count(run, sample, eigenvalues, parts, settings)
+    (count, explanation), plain = _count(run, embedding, eigenvalues, parts, settings)
     if start is not None:
-        start = np.bincount(sample.subset(items).places + 1, start)[1:]
+        start = np.bincount(embedding.subset(items).places + 1, start)[1:]
     if plain is not None and start is None and settings.n_vectors is None:
         # From random vectors the walk would repeat k-means' habit of halving the largest cluster.
         found = run.stage("iteration", iteration.follow_clusters, consensus, renumbered(plain[items]))
@@ -121,7 +126,7 @@ def by_perron_cluster(
     else:
         found, trajectory = _iterate(run, consensus, count, parts, start, settings)
     fit = run.stage("memberships", diagnostics.agreement, consensus, found)
-    labels, votes = np.full(len(sample), -1), np.zeros((len(sample), fit.arrivals.shape[1]))
+    labels, votes = np.full(len(embedding), -1), np.zeros((len(embedding), fit.arrivals.shape[1]))
     labels[items], votes[items] = found, fit.arrivals
     walk = Walk(consensus, items, runs, Deferred.known(eigenvalues), trajectory, fit.by_item)
     return Clustering(labels, led_by(votes, labels), explanation, walk)

@@ -3,7 +3,6 @@
 S from an ensemble is never formed: with H the items × clusters indicator of all runs, S = H Hᵀ.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from sklearn.exceptions import ConvergenceWarning
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered
@@ -148,10 +146,8 @@ def balance(backend: Backend, consensus: Consensus) -> tuple[Host]:
             if residual < _BALANCED or widest > 1e60:
                 break
     if residual > 1e-8:
-        warnings.warn(
+        backend.findings.add_unconverged(
             f"S could not be made doubly stochastic: the residual of its row sums is {residual:.2g}. "
-            "A positive diagonal cures this.",
-            ConvergenceWarning,
-            stacklevel=2,
+            "A positive diagonal cures this."
         )
     return (backend.to_host(scale),)

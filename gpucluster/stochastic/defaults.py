@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpucluster.estimator.prediction import led_by
-from gpucluster.estimator.sample import Clustering, Sample
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import attach_strays, commonest, intersection
@@ -14,9 +13,10 @@ from gpucluster.stochastic.consensus import Consensus, balance, indicator_of_run
 from gpucluster.stochastic.ensembles import labelings_of
 from gpucluster.stochastic.records import StochasticSettings, Walk
 from gpucluster.stochastic.resampling import resampled_looks
-from gpucluster.structure.decision import Wishes, decide
-from gpucluster.structure.division import by_slow_modes
+from gpucluster.structure.decision import Decision
+from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.grouping import ItemGraph, settle_items
+from gpucluster.structure.look import Clustering
 from gpucluster_backends.arrays import Host, is_sparse
 
 _KMEANS_RUNS = 19
@@ -29,14 +29,14 @@ def _completed(graph: ItemGraph, look: Host) -> Host:
     return np.where(look >= 0, look, of_states[of_item])
 
 
-def _kmeans_runs(run: Run, sample: Sample, settings: StochasticSettings) -> list[Host]:
+def _kmeans_runs(run: Run, embedding: Embedding, settings: StochasticSettings) -> list[Host]:
     """Make k-means runs if their settings were given. Distances between neighbours give no coordinates."""
-    ensemble, space = settings.ensemble, sample.space
+    ensemble, space = settings.ensemble, embedding.space
     if not (ensemble.k_values or ensemble.n_runs) or (
         isinstance(space, GivenSpace) and is_sparse(space.points)
     ):
         return []
-    return list(labelings_of(run, sample, ensemble, settings.draws(sample), _KMEANS_RUNS))
+    return list(labelings_of(run, embedding, ensemble, settings.draws(embedding), _KMEANS_RUNS))
 
 
 def _said(looks: Host, n_moved: int) -> str:
@@ -46,14 +46,14 @@ def _said(looks: Host, n_moved: int) -> str:
     return f"{len(looks)} looks at resamples found {span}{moved}."
 
 
-def by_default_rule(run: Run, sample: Sample, settings: StochasticSettings, wishes: Wishes) -> Clustering:
-    """Look at all items and at resamples, and let the items follow the walk on the resamples' consensus."""
-    grouped = sample.grouped(run, settings.n_neighbors, settings.neighbor_search, None)
-    graph, of_item = grouped.graph, grouped.graph.states.of_item
-    decision = decide(run, grouped, by_slow_modes, wishes)
-    first, groups = decision.labels[of_item], grouped.groups.labels[of_item]
-    looks = resampled_looks(run, sample, groups, settings.resampling(wishes.resolution))
-    kmeans_runs = _kmeans_runs(run, sample, settings)
+def refine_by_consensus(
+    run: Run, embedding: Embedding, decision: Decision, settings: StochasticSettings, resolution: float | None
+) -> Clustering:
+    """Look at resamples, and let the items follow the walk on the resamples' consensus."""
+    graph, of_item = decision.graph, decision.graph.states.of_item
+    first, groups = decision.labels[of_item], decision.groups.labels[of_item]
+    looks = resampled_looks(run, embedding, groups, settings.resampling(resolution))
+    kmeans_runs = _kmeans_runs(run, embedding, settings)
     with run.on_host("ensemble"):
         runs = [
             intersection(own, groups) for own in (*(_completed(graph, own) for own in looks), *kmeans_runs)
@@ -66,9 +66,9 @@ def by_default_rule(run: Run, sample: Sample, settings: StochasticSettings, wish
     if graph.states.rounds:  # a microstate may lie across a border
         labels = run.stage("settling", settle_items, graph.ties, labels, decision.penalty, settings.seed)
     fit = run.stage("memberships", diagnostics.agreement, consensus, labels[items])
-    votes = np.zeros((len(sample), fit.arrivals.shape[1]))
+    votes = np.zeros((len(embedding), fit.arrivals.shape[1]))
     votes[items] = fit.arrivals
     eigenvalues = Deferred(spectrum, consensus, votes.shape[1], None)
-    walk = Walk(consensus, items, labelings, eigenvalues, np.empty((0, len(items))), fit.by_item, looks)
+    walk = Walk(consensus, items, labelings, eigenvalues, np.empty((0, len(items))), fit.by_item)
     explanation = f"{decision.explanation} {_said(looks, int((labels != first).sum()))}"
-    return Clustering(labels, led_by(votes, labels), explanation, walk, graph)
+    return Clustering(labels, led_by(votes, labels), explanation, walk, graph, looks)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from gpucluster.estimator.sample import Sample
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
@@ -16,6 +15,7 @@ from gpucluster.preparation.principal import MOST_COMPONENTS, classical_scaling,
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.stochastic.nmf import Table, Updates, nmf_labelings
+from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import Candidate
 from gpucluster_backends.arrays import (
     Anywhere,
@@ -83,20 +83,22 @@ def _in_batches(members: list[Member], size: int) -> list[list[Member]]:
     return [members[at : at + size] for at in range(0, len(members), size)]
 
 
-def _coordinates(run: Run, sample: Sample) -> DenseSpace:
-    if isinstance(sample.space, GivenSpace):
-        return run.stage("principal components", classical_scaling, sample.space.points)
-    if isinstance(sample.space, SparseSpace):
-        projection = run.stage("principal components", principal_components, sample.space, MOST_COMPONENTS)
-        return run.stage("scores", projection.apply, sample.space)
-    return sample.space
+def _coordinates(run: Run, embedding: Embedding) -> DenseSpace:
+    if isinstance(embedding.space, GivenSpace):
+        return run.stage("principal components", classical_scaling, embedding.space.points)
+    if isinstance(embedding.space, SparseSpace):
+        projection = run.stage("principal components", principal_components, embedding.space, MOST_COMPONENTS)
+        return run.stage("scores", projection.apply, embedding.space)
+    return embedding.space
 
 
-def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws, usual_runs: int = 95) -> Host:
+def labelings_of(
+    run: Run, embedding: Embedding, ensemble: Ensemble, draws: Draws, usual_runs: int = 95
+) -> Host:
     """Run the ensemble on a sample. Unless told otherwise, k-means makes about `usual_runs`."""
     if not isinstance(ensemble.kind, str):
-        return _by_clusterers(run, fetch(sample.values)[sample.rows].astype(float), ensemble, draws)
-    k_values = ensemble.k_values or default_k_values(ensemble.kind, len(sample))
+        return _by_clusterers(run, fetch(embedding.values)[embedding.rows].astype(float), ensemble, draws)
+    k_values = ensemble.k_values or default_k_values(ensemble.kind, len(embedding))
     if ensemble.kind == "nmf":
         members = _members(k_values, ensemble.n_runs, 60)
         groups = [
@@ -105,14 +107,14 @@ def labelings_of(run: Run, sample: Sample, ensemble: Ensemble, draws: Draws, usu
             for batch in _in_batches(list(alike), 2 * _RUNS_PER_BATCH)
         ]
         shared = (
-            Table.of(fetch(sample.values)[sample.rows].astype(float)),
+            Table.of(fetch(embedding.values)[embedding.rows].astype(float)),
             Updates(ensemble.loss, ensemble.max_iter),
             draws,
         )
         return _collected(run, "NMF", nmf_labelings, shared, groups)
-    space = _coordinates(run, sample)
+    space = _coordinates(run, embedding)
     lloyd = Lloyd(
-        ensemble.max_iter, ensemble.spherical and space is sample.space and sample.projection is None
+        ensemble.max_iter, ensemble.spherical and space is embedding.space and embedding.projection is None
     )
     groups = _in_batches(
         _members(k_values, ensemble.n_runs, 3 * usual_runs if len(space) < _FEW_ITEMS else usual_runs),

@@ -1,5 +1,6 @@
 """The stochastic consensus estimator."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,21 +9,22 @@ from scipy import sparse
 from gpucluster.estimator import settings
 from gpucluster.estimator.items import plain_matrix
 from gpucluster.estimator.prediction import Predictor
-from gpucluster.estimator.sample import Clustering, Sample, SampleSettings
 from gpucluster.execution.deferred import Deferred
-from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import stability_of
 from gpucluster.stochastic import labelings
 from gpucluster.stochastic.clustering import by_perron_cluster
 from gpucluster.stochastic.consensus import Consensus
-from gpucluster.stochastic.defaults import by_default_rule
+from gpucluster.stochastic.defaults import refine_by_consensus
 from gpucluster.stochastic.ensembles import Ensemble
 from gpucluster.stochastic.inspection import Inspection
 from gpucluster.stochastic.nmf import LOSSES
 from gpucluster.stochastic.records import StochasticSettings, Walk
-from gpucluster.structure.decision import Wishes
+from gpucluster.structure.division import by_slow_modes
+from gpucluster.structure.embedding import Embedding
+from gpucluster.structure.look import Look, Method, NamedRule
 from gpucluster_backends.arrays import Anywhere, Host, fetch
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.findings import Findings
 
 
 class StochasticClustering(Inspection):
@@ -191,9 +193,9 @@ class StochasticClustering(Inspection):
             self._automatic and self.selection == "auto" and self.n_clusters is None and self.n_vectors != 1
         )
 
-    def _checked(self, X: Any, *, reset: bool) -> Anywhere:
+    def _checked(self, X: Any, findings: Findings, *, reset: bool) -> Anywhere:
         if self.affinity != "labelings":
-            return super()._checked(X, reset=reset)
+            return super()._checked(X, findings, reset=reset)
         table = labelings.as_table(plain_matrix(X))
         if reset and len(table) < 2:
             raise InputError(f"There is {len(table)} sample, and at least 2 are needed.")
@@ -206,7 +208,7 @@ class StochasticClustering(Inspection):
         n_items = values.shape[0]
         if self.affinity == "consensus":
             self._ensemble().check_input(values)
-        if given["start"] is None:
+        if given.get("start") is None:
             return given
         settings.needs_default_rule(self.resolution, False, "start_vector")
         start = settings.per_item("start_vector", fetch(given["start"]), n_items)
@@ -216,19 +218,16 @@ class StochasticClustering(Inspection):
             )
         return {"start": start}
 
-    def _sample_settings(self) -> SampleSettings:
-        if self.affinity == "labelings":
-            return SampleSettings("labelings", self.metric, False, self.n_clusters or 1)
-        if self.affinity == "precomputed":
-            return SampleSettings("similarities", self.metric, False, self.n_clusters or 1)
-        return SampleSettings("items", self.metric, self._automatic, self.n_clusters or 1)
+    @property
+    def _drops_noise(self) -> bool:
+        return self._automatic
 
-    def _predictor_for(self, sample: Sample) -> Predictor:
+    def _predictor_for(self, embedding: Embedding) -> Predictor:
         if self.affinity == "labelings":
-            return labelings.ByLabels(sample.values)
-        return super()._predictor_for(sample)
+            return labelings.ByLabels(embedding.values)
+        return super()._predictor_for(embedding)
 
-    def _cluster(self, run: Run, sample: Sample, seed: int, **given: Any) -> Clustering:
+    def _method(self, seed: int, start: Host | None = None, **given: Any) -> Method | NamedRule:
         chosen = StochasticSettings(
             self._affinity,
             self._ensemble(),
@@ -242,25 +241,27 @@ class StochasticClustering(Inspection):
             self.neighbor_search,
             seed,
         )
-        if self._follows_default_rule and given["start"] is None:
-            return by_default_rule(run, sample, chosen, Wishes(self.resolution, self.max_clusters))
-        return by_perron_cluster(run, sample, chosen, given["start"])
+        if self._follows_default_rule and start is None:
+            refine = partial(refine_by_consensus, settings=chosen, resolution=self.resolution)
+            return Method(by_slow_modes, refine)
+        return partial(by_perron_cluster, settings=chosen, start=start)
 
-    def _publish_details(self, details: Walk | None, sample: Sample, order: Host) -> None:
+    def _publish_details(self, found: Look) -> None:
+        details, embedding = found.details, found.embedding
         if details is None:
-            ones, nothing = np.ones(len(sample)), np.empty((0, len(sample)), int)
-            alone = Consensus(sparse.eye_array(len(sample), format="csr"), True, ones)
-            details = Walk(alone, np.arange(len(sample)), nothing, Deferred.known(np.ones(1)), nothing, ones)
-        walked, inside = sample.subset(details.items), self.labels_ >= 0
+            ones, nothing = np.ones(len(embedding)), np.empty((0, len(embedding)), int)
+            alone = Consensus(sparse.eye_array(len(embedding), format="csr"), True, ones)
+            details = Walk(
+                alone, np.arange(len(embedding)), nothing, Deferred.known(np.ones(1)), nothing, ones
+            )
+        walked, inside = embedding.subset(details.items), self.labels_ >= 0
         self._consensus, self._places, self._eigenvalues = (
             details.consensus,
             walked.places,
             details.eigenvalues,
         )
-        resamples = np.empty((0, len(sample)), int) if details.resamples is None else details.resamples
-        self._resamples = sample.spread(resamples.T).T
-        self.stability_ = stability_of(self.labels_, self._resamples)
-        self.labelings_ = sample.spread(details.labelings.T)
+        self.stability_ = stability_of(self.labels_, found.resamples)
+        self.labelings_ = embedding.spread(details.labelings.T)
         self.trajectory_ = walked.spread(details.trajectory.T, 0).T
         self.item_consensus_ = walked.spread(details.agreement, np.nan)
         sizes = np.bincount(self.labels_[inside])
@@ -269,8 +270,3 @@ class StochasticClustering(Inspection):
     @property
     def eigenvalues_(self) -> Host:
         return self._now(self._eigenvalues)
-
-
-def resamples_of(model: StochasticClustering) -> Host:
-    """Return (looks, input rows) labels of a fitted model's resamples, with −1 for the items left out."""
-    return model._resamples

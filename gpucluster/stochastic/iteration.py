@@ -1,12 +1,10 @@
 """Power iteration x ← xP, and the clusters that form on its way to uniformity (chapters 5 and 7)."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from gpucluster.graph.partitions import dense_indicator, renumbered
 from gpucluster.stochastic.consensus import Consensus
@@ -55,12 +53,11 @@ def _deviations(
         vector, length = vector / (norm + 1e-300), length * norm
 
 
-def _warn_unsettled(moved: int) -> None:
-    message = (
+def _note_unsettled(backend: Backend, moved: int) -> None:
+    backend.findings.add_unconverged(
         f"The power iteration did not settle in {_MOST_STEPS} steps: its residual is {moved} items that "
         "still move."
     )
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
 def follow_vector(backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int) -> Settled:
@@ -75,7 +72,7 @@ def follow_vector(backend: Backend, consensus: Consensus, start: Host, count: in
         if repeats >= n_repeats:
             break
     else:
-        _warn_unsettled(int((before != labels).sum()))
+        _note_unsettled(backend, int((before != labels).sum()))
     return Settled(labels, np.array(trajectory))
 
 
@@ -120,7 +117,7 @@ def follow_block(backend: Backend, consensus: Consensus, start: Host, count: int
         if (moved := int((previous != labels).sum())) <= n_items // 10_000:
             break
     else:
-        _warn_unsettled(moved)
+        _note_unsettled(backend, moved)
     return Settled(labels, np.empty((0, n_items)))
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, warn_unconverged
+from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, note_unconverged
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
@@ -26,7 +26,7 @@ def leading_eigenvalues(backend: Backend, consensus: Consensus, count: int) -> t
     pairs = largest_eigenpairs(
         backend, operator, count - 1, tolerance=1e-8 if len(consensus) < 2000 else 1e-3
     )
-    warn_unconverged(pairs)
+    note_unconverged(backend, pairs)
     return (np.concatenate([[1.0], np.minimum(pairs.values - 1, 1)]),)
 
 

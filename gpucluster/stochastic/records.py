@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from gpucluster.estimator.sample import Sample
 from gpucluster.execution.deferred import Deferred
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster.stochastic.ensembles import Ensemble
 from gpucluster.stochastic.members import Draws
 from gpucluster.stochastic.resampling import SHARE, Resampling
+from gpucluster.structure.embedding import Embedding
 from gpucluster_backends.arrays import Host
 
 _UNSURE_SHARES = (0.8, 0.7)
@@ -28,8 +28,8 @@ class StochasticSettings(NamedTuple):
     neighbor_search: str
     seed: int
 
-    def draws(self, sample: Sample) -> Draws:
-        unsure = sample.projection is not None and len(sample) < sample.values.shape[1]
+    def draws(self, embedding: Embedding) -> Draws:
+        unsure = embedding.projection is not None and len(embedding) < embedding.values.shape[1]
         usual = _UNSURE_SHARES if unsure else (1.0, 1.0)
         return Draws(self.seed, self.shares[0] or usual[0], self.shares[1] or usual[1])
 
@@ -43,12 +43,10 @@ class Walk(NamedTuple):
 
     consensus: Consensus
     items: Host
-    """The sample's items that it visits."""
+    """The embedding's items that it visits."""
     labelings: Host
-    """(runs, sample items)."""
+    """(runs, embedded items)."""
     eigenvalues: Deferred[Host]
     trajectory: Host
     agreement: Host
     """For each visited item, the mean share of runs that join it to the others of its cluster."""
-    resamples: Host | None = None
-    """(looks, sample items), with −1 for the items that a look has not seen."""

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.sample import Sample
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import smallest_part
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import default_neighbor_count
 from gpucluster.preparation.principal import FEWEST_COMPONENTS, MOST_COMPONENTS, Projection, signal_subspace
-from gpucluster.structure.decision import Wishes, decide
+from gpucluster.structure.decision import CountSettings, decide
 from gpucluster.structure.division import by_condensing
-from gpucluster.structure.grouping import Items, grouped
-from gpucluster.structure.looks import graphs_of
+from gpucluster.structure.embedding import Embedding
+from gpucluster.structure.graphs import build_graphs
+from gpucluster.structure.grouping import Items, split_at_bottlenecks
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
@@ -74,21 +74,19 @@ def _looks(
                 )
             looks.append(run.stage("principal components", _own_space, whole, drawn[-1], columns))
         for labels, rows, graph in zip(
-            labelings, drawn, graphs_of(run, looks, plan.n_neighbors), strict=True
+            labelings, drawn, build_graphs(run, looks, plan.n_neighbors), strict=True
         ):
-            found = grouped(run, graph, smallest_part(len(rows)))
-            labels[rows] = decide(run, found, by_condensing, Wishes(plan.resolution)).labels[
-                graph.states.of_item
-            ]
+            split = split_at_bottlenecks(run, graph, smallest_part(len(rows)))
+            decision = decide(run, graph, split, by_condensing, CountSettings(plan.resolution))
+            labels[rows] = decision.labels[graph.states.of_item]
     return (labelings,)
 
 
-def resampled_looks(run: Run, sample: Sample, groups: Host, plan: Resampling) -> Host:
+def resampled_looks(run: Run, embedding: Embedding, groups: Host, plan: Resampling) -> Host:
     """Return (looks, items) labels, with −1 where a look has not seen an item or finds it an outlier."""
-    whole = Items(sample.space, sample.features, sample.weights, sample.copies)
-    if len(sample) <= MOST_ITEMS:  # so that a neighbourhood reaches as far as it does among all the items
-        usual = plan.n_neighbors or default_neighbor_count(sample.space)
+    if len(embedding) <= MOST_ITEMS:  # so that a neighbourhood reaches as far as it does among all the items
+        usual = plan.n_neighbors or default_neighbor_count(embedding.space)
         plan = plan._replace(n_neighbors=max(2, round(plan.item_share * usual)))
     tasks = [(tuple(range(at, at + _AT_ONCE)),) for at in range(0, N_LOOKS, _AT_ONCE)]
-    found = dict(run.batches("resamples", _looks, (whole, groups, plan), tasks))
+    found = dict(run.batches("resamples", _looks, (embedding.items, groups, plan), tasks))
     return np.concatenate([found[at][0] for at in range(len(tasks))])

@@ -9,12 +9,12 @@ from gpucluster.graph.partitions import attach_strays, renumbered, without_small
 from gpucluster.structure import constants
 from gpucluster.structure.division import Proposer, divided, partition_of
 from gpucluster.structure.gaps import Groups
-from gpucluster.structure.grouping import GroupedGraph, ItemGraph
+from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host
 
 
-class Wishes(NamedTuple):
+class CountSettings(NamedTuple):
     """What the user has asked of the number of clusters."""
 
     resolution: float | None = None
@@ -23,6 +23,10 @@ class Wishes(NamedTuple):
 
 
 class Decision(NamedTuple):
+    """The clusters of a graph's microstates, before a method refines them."""
+
+    graph: ItemGraph
+    groups: Groups
     labels: Host
     """For each microstate."""
     is_cut: Host
@@ -55,13 +59,13 @@ def _without_small(graph: ItemGraph, labels: Host, smallest: int) -> Host:
     return renumbered(attach_strays(graph.penalized.weights, large))
 
 
-def _most_clusters(groups: Groups, n_found: int, wishes: Wishes) -> int | None:
+def _most_clusters(groups: Groups, n_found: int, counts: CountSettings) -> int | None:
     limits = []
-    if wishes.resolution and wishes.resolution < 1:
-        limits.append(max(1, round(n_found * wishes.resolution)))
-    if wishes.max_clusters:
+    if counts.resolution and counts.resolution < 1:
+        limits.append(max(1, round(n_found * counts.resolution)))
+    if counts.max_clusters:
         separate = groups.gaps[0].n_parts if groups.gaps and np.isinf(groups.gaps[0].evidence) else 0
-        limits.append(max(wishes.max_clusters, separate))
+        limits.append(max(counts.max_clusters, separate))
     return min(limits, default=None)
 
 
@@ -92,26 +96,24 @@ def _explained(groups: Groups, n_found: int) -> str:
     return reason
 
 
-def decide(run: Run, grouped: GroupedGraph, propose: Proposer, wishes: Wishes) -> Decision:
+def decide(run: Run, graph: ItemGraph, groups: Groups, propose: Proposer, counts: CountSettings) -> Decision:
     """Return the finest partition that the data supports, moved coarser or finer as wished."""
-    graph, groups = grouped
     with run.on_host("division"):
         labels, factor, band = divided(run, graph, groups.labels, propose), 1.0, groups.refused
         if not groups.gaps and band and band.ends_a_band and labels.max() + 1 < band.n_parts:
             factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
             labels = divided(run, graph, groups.labels, propose, factor)
-        n_found, resolution = int(labels.max()) + 1, wishes.resolution or 1.0
+        n_found, resolution = int(labels.max()) + 1, counts.resolution or 1.0
         if resolution > 1:
             labels, factor = finer(run, graph, labels, propose, factor * resolution), factor * resolution
-        if wishes.min_cluster_size:
-            labels = _without_small(graph, labels, wishes.min_cluster_size)
-        if (most := _most_clusters(groups, n_found, wishes)) and labels.max() + 1 > most:
+        if counts.min_cluster_size:
+            labels = _without_small(graph, labels, counts.min_cluster_size)
+        if (most := _most_clusters(groups, n_found, counts)) and labels.max() + 1 > most:
             labels, factor = coarser(run, graph, labels, most), 0.0
     explanation = _explained(groups, n_found)
     if (count := int(labels.max()) + 1) != n_found:
         explanation = f"{count} cluster(s), as the settings ask. Left alone, the answer is: {explanation}"
     group_of = np.zeros(count, int)
     group_of[labels[labels >= 0]] = groups.labels[labels >= 0]
-    return Decision(
-        labels, np.bincount(group_of)[group_of] > 1, factor * graph.penalized.penalty, explanation
-    )
+    is_cut = np.bincount(group_of)[group_of] > 1
+    return Decision(graph, groups, labels, is_cut, factor * graph.penalized.penalty, explanation)

@@ -10,22 +10,20 @@ from scipy.spatial.distance import pdist, squareform
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.moves import PenalizedGraph, settled
-from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
-from gpucluster.graph.ties import Ties, tie_items
-from gpucluster.graph.weights import default_neighbor_count
+from gpucluster.graph.ties import Ties
 from gpucluster.preparation.principal import MOST_COMPONENTS
 from gpucluster.structure import constants
 from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.gaps import GapRules, Groups, split_at_gaps
-from gpucluster.structure.microstates import Microstates, graph_of, microstates
+from gpucluster.structure.microstates import Microstates, graph_of
 from gpucluster.structure.skewness import is_skewed
 from gpucluster.structure.thin import strands
 from gpucluster.structure.tight import (
     tight_groups,
     tight_in_components,
 )
-from gpucluster_backends.arrays import Device, Host, HostMatrix, densified, row_sums
+from gpucluster_backends.arrays import Device, Host, densified, row_sums
 from gpucluster_backends.protocol import Backend
 
 
@@ -53,6 +51,8 @@ class ItemGraph:
     items: Items
     ties: Ties
     states: Microstates
+    groups: dict[int, Groups] = field(default_factory=dict)
+    """The splits at bottlenecks made so far, by the size of their smallest group."""
     _skewed: dict[bytes, bool] = field(default_factory=dict)
     _covarying: dict[bytes, bool] = field(default_factory=dict)
 
@@ -104,26 +104,6 @@ class ItemGraph:
         return self._skewed[key]
 
 
-class GroupedGraph(NamedTuple):
-    graph: ItemGraph
-    groups: Groups
-
-
-def graph_of_neighbors(run: Run, items: Items, n_neighbors: int | None, search: str) -> ItemGraph:
-    assert items.space is not None
-    neighbors = nearest_neighbors(
-        run, items.space, n_neighbors or default_neighbor_count(items.space), search
-    )
-    ties = run.stage("graph", tie_items, neighbors, items.weights, items.features is not None)
-    del neighbors
-    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, ties.overlaps))
-
-
-def graph_as_given(run: Run, items: Items, flows: HostMatrix) -> ItemGraph:
-    ties = Ties(sparse.csr_array(flows), None, 1, along_curves=False)
-    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, None))
-
-
 def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     space = graph.items.space
     if graph.states.rounds or space is None or len(states) < 4:
@@ -147,8 +127,10 @@ def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     return tight_groups(pdist(densified(part.points)), part.n_features, needed)
 
 
-def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
+def split_at_bottlenecks(run: Run, graph: ItemGraph, smallest: int) -> Groups:
     """Split a graph at its gaps. `smallest` is the size from which a separate group is a cluster."""
+    if smallest in graph.groups:
+        return graph.groups[smallest]
     # A curve has weak evidence by chance. Where features covary, the division does better than it would.
     weakest = constants.DECISIVE if graph.ties.along_curves else constants.STRUCTURELESS
     rules = GapRules(
@@ -161,9 +143,9 @@ def grouped(run: Run, graph: ItemGraph, smallest: int) -> GroupedGraph:
         in_few_dimensions=graph.items.features is None,
     )
     with run.on_host("gaps"):
-        return GroupedGraph(
-            graph, split_at_gaps(run, graph.states.chain, rules, partial(_tight_groups, run, graph))
-        )
+        groups = split_at_gaps(run, graph.states.chain, rules, partial(_tight_groups, run, graph))
+    graph.groups[smallest] = groups
+    return groups
 
 
 def at_plain_gaps(run: Run, graph: ItemGraph, smallest: int, most: int) -> Host:

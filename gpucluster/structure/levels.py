@@ -9,7 +9,8 @@ from gpucluster.graph.moves import PenalizedGraph
 from gpucluster.graph.partitions import commonest, indicator, renumbered, without_small
 from gpucluster.graph.spaces import Space
 from gpucluster.structure.division import by_condensing, can_gain
-from gpucluster.structure.grouping import GraphSummary, Items, graph_of_neighbors
+from gpucluster.structure.graphs import build_graphs
+from gpucluster.structure.grouping import GraphSummary, Items
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host, densified
 from gpucluster_backends.protocol import Backend
@@ -87,7 +88,7 @@ def levels_of(
     else:
         if summary is None:
             ones = np.ones(len(own))
-            summary = graph_of_neighbors(run, Items(placed.space, None, ones, ones), None, "auto").summary()
+            summary = build_graphs(run, [Items(placed.space, None, ones, ones)])[0].summary()
         order = _merge_order(run, placed, summary, own)
         finer = run.host_stage("levels", _finer_levels, summary, own)
     coarser = [merged(labels, order, fewer) for fewer in _counts_below(count, MOST_LEVELS - 1 - len(finer))]

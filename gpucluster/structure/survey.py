@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import Edges, matrix_components
+from gpucluster.graph.edges import NEGLIGIBLE, Edges, matrix_components, off_diagonal
 from gpucluster.graph.lumping import Lumping
 from gpucluster.graph.partitions import smallest_part, without_small
 from gpucluster.graph.spaces import GivenSpace, Space
@@ -15,7 +15,7 @@ from gpucluster.spectrum.modes import Chain, Modes, slow_modes
 from gpucluster.structure.constants import LUMP_FROM, MOST_CLUSTERS, STRUCTURELESS
 from gpucluster.structure.evidence import Candidate, candidates, most_clusters
 from gpucluster.structure.microstates import microstates
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Host, HostMatrix
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
@@ -50,13 +50,32 @@ def walk_on(weights: Edges) -> Chain:
     )
 
 
+def weigh_flows(matrix: HostMatrix, weights: Host) -> HostMatrix:
+    """An item of weight w stands for w copies, so flows grow with the weights at both ends."""
+    if (weights == 1).all():
+        return matrix
+    if sparse.issparse(matrix):
+        return sparse.csr_array(sparse.diags_array(weights) @ matrix @ sparse.diags_array(weights))
+    return matrix * weights * weights[:, None]
+
+
+def walk_on_similarities(similarities: HostMatrix, weights: Host) -> Chain:
+    """Return the random walk on precomputed similarities."""
+    flows = weigh_flows(off_diagonal(similarities), weights / weights.mean())
+    if sparse.issparse(flows):
+        return walk_on(Edges.of_matrix(flows))
+    masses = np.maximum(flows.sum(axis=1), 1e-300)
+    flows[flows / np.sqrt(masses) <= NEGLIGIBLE * np.sqrt(masses)[:, None]] = 0
+    return Chain(flows, masses)
+
+
 def _modes(
     backend: Backend, chain: Chain, components: Host, count: int, tolerance: float
 ) -> tuple[Host, ...]:
     if len(chain) > LUMP_FROM or not sparse.issparse(chain.flows):
         return slow_modes(backend, chain, components, count, tolerance)
     with backend.on_host("small chain"):
-        return slow_modes(CpuBackend(1), chain, components, count, tolerance)
+        return slow_modes(CpuBackend(1, backend.findings), chain, components, count, tolerance)
 
 
 def survey(run: Run, chain: Chain, components: Host, count: int, *, rough: bool) -> SlowSpectrum:

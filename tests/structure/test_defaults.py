@@ -8,7 +8,6 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks import planted
 from benchmarks.workloads import genes
 from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
-from gpucluster.estimator.base import fit_together
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.structure.covariance import features_covary, independent_edge
 from tests.data import blobs, public, public_matrix
@@ -17,9 +16,8 @@ ESTIMATORS = [MacrostateClustering, PottsClustering, StochasticClustering]
 
 
 def fitted(values, raw=False, **settings):
-    models = [estimator(**settings) for estimator in ESTIMATORS]
-    fit_together(models, Preparation(preset="expression").fit_transform(values) if raw else values)
-    return models
+    values = Preparation(preset="expression").fit_transform(values) if raw else values
+    return [estimator(**settings).fit(values) for estimator in ESTIMATORS]
 
 
 @pytest.mark.slow

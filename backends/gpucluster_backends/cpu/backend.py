@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
+from gpucluster_backends.findings import Findings
 from gpucluster_backends.host import memory_limit
 from gpucluster_backends.matrices import RowSource, stacked_rows
 from gpucluster_backends.protocol import (
@@ -68,8 +69,8 @@ class CpuBackend(Backend):
     xp = np
     multiplies_sparse = True
 
-    def __init__(self, threads: int) -> None:
-        super().__init__()
+    def __init__(self, threads: int, findings: Findings | None = None) -> None:
+        super().__init__(findings)
         self._table_entries = 0
         # The tiles decide the order of sums, and so their last bits. A memory limit therefore takes threads
         # away, and leaves the tiles as they are.

@@ -17,6 +17,7 @@ from gpucluster_backends.cuda.launch import Kernels
 from gpucluster_backends.cuda.potts import run_sweeps
 from gpucluster_backends.cuda.sources import DIRECT_FEATURES
 from gpucluster_backends.cuda.sparse import DeviceCsr, segment_sums
+from gpucluster_backends.findings import Findings
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import (
     Backend,
@@ -50,10 +51,10 @@ class CudaBackend(Backend):
     name = "cuda"
     speed = 100.0
 
-    def __init__(self, device: int, threads: int) -> None:
+    def __init__(self, device: int, threads: int, findings: Findings | None = None) -> None:
         import cupy
 
-        super().__init__()
+        super().__init__(findings)
         self.xp, self.threads, self._number = cupy, threads, device
         with on_device(cupy, device) as card:
             self._kernels = Kernels(cupy, card.attributes["MultiProcessorCount"])

@@ -1,23 +1,25 @@
-"""One method's answer for the items: its fit, and what a second look adds to that."""
+"""The answer of a method: nested clusters with their tests, and what a second look adds to them."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from gpucluster.estimator.base import Clusterer, levels_and_splits, placed_items
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import commonest, intersection, renumbered, size_order, stability_of
 from gpucluster.io.table import listing
 from gpucluster.second_look.pieces import Pieces
 from gpucluster.second_look.rounds import SecondLook
-from gpucluster.structure.levels import PlacedItems
-from gpucluster.structure.significance import COLUMNS, described_splits
+from gpucluster.structure.levels import PlacedItems, levels_of
+from gpucluster.structure.look import Look
+from gpucluster.structure.significance import COLUMNS, described_splits, splits_of
 from gpucluster_backends.arrays import Host
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class ClusterTree:
+    """Nested partitions of the items, with `labels` among them."""
+
     labels: Host
     memberships: Host
     levels: Host
@@ -26,8 +28,6 @@ class Answer:
     stability: Host
     """For each cluster; NaN where no resamples were run."""
     placed: PlacedItems
-    model: Clusterer | None = None
-    """None for clusters that the user gave."""
     pieces: Pieces | None = None
     names: list[str] | None = None
     """What the user calls them."""
@@ -41,13 +41,15 @@ class Answer:
         return " ".join([self.reason, *described_splits(self.splits, self.levels, self.labels, self.names)])
 
 
-def answer_of(run: Run, model: Clusterer, resamples: Host) -> Answer:
-    """`resamples` is (looks, items) labels, and may have no rows."""
-    levels, splits = levels_and_splits(run, model)
-    stability = stability_of(model.labels_, resamples)
-    return Answer(
-        model.labels_, model.memberships_, levels, splits, model.reason, stability, placed_items(model), model
-    )
+def build_tree(run: Run, found: Look, resamples: Host, *, test_splits: bool) -> ClusterTree:
+    """Find the levels around a look's clusters, test them, and measure their stability in `resamples`."""
+    placed, labels = found.embedding.placed(), found.labels
+    with run.on_host("levels"):
+        levels = levels_of(run, placed, found.graph, labels, found.memberships)
+    with run.on_host("significance"):
+        splits = splits_of(run, placed if test_splits else placed._replace(space=None), levels, labels)
+    stability = stability_of(labels, resamples)
+    return ClusterTree(labels, found.memberships, levels, splits, found.reason, stability, placed)
 
 
 def _commonest(groups: Host, labels: Host) -> Host:
@@ -55,16 +57,16 @@ def _commonest(groups: Host, labels: Host) -> Host:
     return commonest(groups, labels, int(groups.max()) + 2)
 
 
-def _levels(first: Answer, look: SecondLook) -> tuple[list[Host], list[Host]]:
+def _levels(first: ClusterTree, second: SecondLook) -> tuple[list[Host], list[Host]]:
     """Return the levels down to the first look's, and the finer ones, with the moved items moved."""
-    origins, moved = np.append(look.origins, -1)[look.labels], look.labels != first.labels
-    is_piece, coarser, finer = look.labels > first.labels.max(), list[Host](), list[Host]()
+    origins, moved = np.append(second.origins, -1)[second.labels], second.labels != first.labels
+    is_piece, coarser, finer = second.labels > first.labels.max(), list[Host](), list[Host]()
     for at, level in enumerate(first.levels):
         usual = _commonest(first.labels, level)[origins]
         if at <= first.level:
             coarser.append(usual)
         else:
-            own = np.where(is_piece, level.max() + 1 + look.labels, np.where(moved, usual, level))
+            own = np.where(is_piece, level.max() + 1 + second.labels, np.where(moved, usual, level))
             finer.append(
                 own
                 if not finer
@@ -96,14 +98,14 @@ def _splits(levels: list[Host], tested: list[Host]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
 
 
-def _tested(first: Answer, at: int) -> Host:
+def _tested(first: ClusterTree, at: int) -> Host:
     parents = first.levels[at - 1] if at else np.full(len(first.labels), -1)
     return (
         first.splits[first.splits["level"] == at].set_index("parent")["p_value"].reindex(parents).to_numpy()
     )
 
 
-def _memberships(first: Answer, labels: Host) -> Host:
+def _memberships(first: ClusterTree, labels: Host) -> Host:
     """An item that has moved takes its membership of its first cluster with it."""
     memberships = np.zeros((len(labels), labels.max() + 1))
     memberships[:, : first.memberships.shape[1]] = first.memberships
@@ -114,7 +116,7 @@ def _memberships(first: Answer, labels: Host) -> Host:
     return memberships
 
 
-def _reason(first: Answer, pieces: Pieces, n_moved: int) -> str:
+def _reason(first: ClusterTree, pieces: Pieces, n_moved: int) -> str:
     if not len(pieces.clusters):
         return f"{first.reason} A second look moved {n_moved:,} items to the clusters that they are like."
     found = [f"cluster {piece} apart from {pieces.rests[piece]}" for piece in pieces.clusters]
@@ -125,37 +127,37 @@ def _reason(first: Answer, pieces: Pieces, n_moved: int) -> str:
     )
 
 
-def with_second_look(first: Answer, look: SecondLook | None, stability: Host | None) -> Answer:
+def with_second_look(first: ClusterTree, second: SecondLook | None, stability: Host | None) -> ClusterTree:
     """Put the second look's clusters in as the answer, a level below the first look's.
 
     `stability` is theirs under resamples of the second look alone.
     """
-    if look is None:
+    if second is None:
         return first
-    (coarser, finer), order = _levels(first, look), size_order(look.labels)
+    (coarser, finer), order = _levels(first, second), size_order(second.labels)
     tested = [_tested(first, at) for at in range(len(first.levels))]
-    tested.insert(len(coarser), np.append(look.p_values[look.origins], np.nan)[look.labels])
+    tested.insert(len(coarser), np.append(second.p_values[second.origins], np.nan)[second.labels])
     levels = [
         renumbered(level)
-        for level in (*coarser, look.labels, *(intersection(look.labels, own) for own in finer))
+        for level in (*coarser, second.labels, *(intersection(second.labels, own) for own in finer))
     ]
     kept = [at for at, level in enumerate(levels) if at == 0 or level.max() > levels[at - 1].max()]
-    if len(kept) > 1 and levels[0].max() == 0 < look.labels.max():
+    if len(kept) > 1 and levels[0].max() == 0 < second.labels.max():
         kept = kept[1:]  # the first look found one cluster, which is no level of a tree
     levels, tested, numbers = [levels[at] for at in kept], [tested[at] for at in kept], np.argsort(order)
     pieces = Pieces(
         np.flatnonzero(order > first.labels.max()),
-        numbers[look.origins[order]],
-        look.model.of_clusters(order),
-        look.are_counts,
+        numbers[second.origins[order]],
+        second.model.of_clusters(order),
+        second.are_counts,
     )
     return replace(
         first,
-        labels=renumbered(look.labels, order),
-        memberships=_memberships(first, look.labels)[:, order],
+        labels=renumbered(second.labels, order),
+        memberships=_memberships(first, second.labels)[:, order],
         levels=np.array(levels),
         splits=_splits(levels, tested),
-        reason=_reason(first, pieces, int((look.labels != first.labels).sum())),
-        stability=(first.stability[look.origins] * (1 if stability is None else stability))[order],
+        reason=_reason(first, pieces, int((second.labels != first.labels).sum())),
+        stability=(first.stability[second.origins] * (1 if stability is None else stability))[order],
         pieces=pieces if len(pieces.clusters) else None,
     )

@@ -1,0 +1,233 @@
+"""The items that a method works on: distinct, usable, and not far from all others."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.copies import fingerprints, first_copies
+from gpucluster.graph.edges import Edges
+from gpucluster.graph.lone import lone_items
+from gpucluster.graph.metrics import Metric, fit_metric
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
+from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, is_wide, signal_subspace
+from gpucluster.structure.covariance import features_covary
+from gpucluster.structure.grouping import ItemGraph, Items
+from gpucluster.structure.levels import PlacedItems
+from gpucluster.structure.skewness import is_skewed
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch, is_on_device, is_sparse, take_rows
+from gpucluster_backends.errors import InputError
+from gpucluster_backends.protocol import Backend
+
+_HEAP, _MOST_HEAPS = 5, 20
+"""When every distinct item has this many copies, and there are only a few, the heaps are the clusters."""
+
+
+class EmbeddingRules(NamedTuple):
+    """How the rows of an input become points."""
+
+    kind: Literal["items", "similarities", "labelings"]
+    metric: str
+    metric_params: dict[str, Any] | None
+    denoise: bool
+    n_clusters: int | None
+    """The number asked for. Outliers are kept if fewer items than this would be left without them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """The distinct rows of the input as points, and how all its rows map to them."""
+
+    values: Anywhere
+    """The whole input."""
+    prints: Host
+    """A fingerprint of each input row."""
+    rows: Host
+    """The input rows that are embedded."""
+    places: Host
+    """For each input row, its place among the points, or that of its first copy; −1 if left out."""
+    weights: Host
+    """For each embedding item, the summed weight of its copies."""
+    space: Space
+    """For similarities and labelings, the matrix as given."""
+    metric: Metric | None = None
+    """None for similarities and labelings."""
+    projection: Projection | None = None
+    features: DenseSpace | SparseSpace | None = None
+    """The space before the projection, if it has many features."""
+    graphs: dict[tuple[int | None, str], ItemGraph] = field(default_factory=dict)
+    """The graphs built so far, by their number of neighbours and kind of search."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def copies(self) -> Host:
+        return np.bincount(self.places + 1)[1:]
+
+    @property
+    def items(self) -> Items:
+        """What a graph is built from."""
+        return Items(self.space, self.features, self.weights, self.copies)
+
+    def subset(self, items: Host) -> "Embedding":
+        """Keep some items, given in ascending order."""
+        if len(items) == len(self):
+            return self
+        numbers = np.full(len(self) + 1, -1)
+        numbers[items] = np.arange(len(items))
+        return replace(
+            self,
+            rows=self.rows[items],
+            weights=self.weights[items],
+            space=self.space.subset(items),
+            places=numbers[self.places],
+            features=None,
+            graphs={},
+        )
+
+    def without_input(self) -> "Embedding":
+        """Return what may be kept after the fit."""
+        return replace(self, values=None, features=None, graphs={})
+
+    def fetched(self) -> "Embedding":
+        features = None if self.features is None else self.features.fetched()
+        return replace(self, values=fetch(self.values), space=self.space.fetched(), features=features)
+
+    def placed(self) -> PlacedItems:
+        return PlacedItems(None if self.metric is None else self.space, self.rows, self.places)
+
+    def spread(self, per_item: Host, fill: float = -1) -> Host:
+        """Give each input row its sample item's entry, or `fill`. The result may be `per_item` itself."""
+        if len(self.places) == len(self):
+            return per_item
+        spread = per_item[self.places]
+        spread[self.places < 0] = fill
+        return spread
+
+    def gathered(self, codes: Host) -> Host:
+        """Give each embedding item the largest code among its copies."""
+        gathered = np.full(len(self) + 1, -1)
+        np.maximum.at(gathered, self.places, codes)
+        return gathered[:-1]
+
+    def spread_edges(self, edges: Edges, between_copies: float) -> HostMatrix:
+        """Return edges as a matrix over the input rows, each further copy linked to the first."""
+        n_rows, rows = len(self.places), self.rows.astype(np.int32)
+        copies = np.flatnonzero((self.places >= 0) & (rows[self.places] != np.arange(n_rows))).astype(
+            np.int32
+        )
+        links = Edges(n_rows, rows[self.places[copies]], copies, np.full(len(copies), between_copies))
+        return Edges(n_rows, rows[edges.first], rows[edges.second], edges.values).joined(links).matrix()
+
+    def covaries(self, run: Run) -> bool:
+        """Tell whether the items are more than one cloud, as `ItemGraph.is_more_than_a_cloud` does."""
+        if self.features is None:
+            return False
+        given = (self.features, np.arange(len(self)))
+        if self.features.n_features > MOST_COMPONENTS and run.stage("covariance", features_covary, *given):
+            return True
+        return run.stage("skewness", is_skewed, *given)
+
+
+def _as_given(values: HostMatrix, weights: Host | None, kind: str) -> Embedding:
+    rows = np.arange(values.shape[0])
+    space = DenseSpace(values) if kind == "labelings" else GivenSpace(values)
+    embedding = Embedding(
+        values, fingerprints(values), rows, rows, np.ones(len(rows)) if weights is None else weights, space
+    )
+    return embedding.subset(np.flatnonzero(embedding.weights))
+
+
+def _zero_distance_copies(matrix: HostMatrix, copies: Host) -> Host:
+    """Extend `copies` by the items that a dense dissimilarity matrix puts at zero from an earlier one."""
+    if sparse.issparse(matrix):
+        return np.arange(len(copies))
+    step = max(1, (1 << 22) // len(copies))
+    zeros = np.concatenate(
+        [(matrix[at : at + step] == 0).argmax(axis=1) for at in range(0, len(copies), step)]
+    )
+    items = np.arange(len(copies))
+    first = np.minimum(copies, np.where(matrix[items, zeros] == 0, zeros, items))
+    while (first[first] != first).any():
+        first = first[first]
+    return first
+
+
+def find_distinct_items(
+    backend: Backend, values: Anywhere, weights: Host | None, name: str, parameters: Any
+) -> Embedding:
+    """Take the first copy of each item that the metric can use and that has any weight."""
+    if name == "precomputed":
+        own = values
+    else:
+        own = backend.adopt(values) if is_on_device(values) else backend.to_device(values)
+    if is_sparse(own) and own.nnz == own.shape[0] * own.shape[1] and name != "precomputed":
+        own = own.data.reshape(own.shape)  # centred counts, which have no zeros left
+    prints, metric = fingerprints(own), fit_metric(own, name, parameters)
+    usable = metric.usable(own)
+    if not usable.all():
+        backend.findings.add(
+            f"{(~usable).sum()} item(s) are constant or empty, the first at row {usable.argmin()}; they "
+            f"have no {name} with other items and get the label -1."
+        )
+    with backend.on_host("copies"):
+        copies = (
+            _zero_distance_copies(values, first_copies(prints))
+            if name == "precomputed"
+            else first_copies(prints)
+        )
+        totals = np.bincount(copies, usable if weights is None else usable * weights, len(copies))
+        rows, places = np.flatnonzero(totals > 0), np.where(totals > 0, np.cumsum(totals > 0) - 1, -1)[copies]
+    if not len(rows):
+        raise InputError(f"Every item is constant or empty, so metric={name!r} cannot compare them.")
+    if name == "precomputed":
+        space: Space = GivenSpace(values).subset(rows)
+    else:
+        space = metric.embed(own if len(rows) == len(copies) else take_rows(own, rows))
+    return Embedding(values, prints, rows, places, totals[rows], space, metric)
+
+
+def drop_outliers(run: Run, embedding: Embedding) -> Embedding:
+    for _ in range(3):  # one very far item can hide a nearer one
+        lone = run.stage("lone items", lone_items, embedding.space)
+        if not lone.any():
+            break
+        embedding = embedding.subset(np.flatnonzero(~lone))
+    return embedding
+
+
+def drop_noise_directions(run: Run, embedding: Embedding) -> Embedding:
+    """Move wide data to the principal components that stand above noise."""
+    if isinstance(embedding.space, GivenSpace) or not is_wide(embedding.space):
+        return embedding
+    if not (fields := run.saved_stage("principal components", signal_subspace, embedding.space)):
+        return replace(embedding, features=embedding.space, graphs={})
+    projection = Projection(*fields)
+    space = run.stage("scores", projection.apply, embedding.space)
+    return replace(embedding, space=space, projection=projection, features=embedding.space, graphs={})
+
+
+def is_heaps_of_copies(embedding: Embedding) -> bool:
+    """Tell whether the data is one item, or a few, many times over."""
+    return len(embedding) == 1 or (len(embedding) <= _MOST_HEAPS and embedding.copies.min() >= _HEAP)
+
+
+def embed(run: Run, values: Anywhere, weights: Host | None, rules: EmbeddingRules) -> Embedding:
+    """Drop copies, unusable items, outliers and noise directions, as far as the rules allow."""
+    if rules.kind == "items":
+        items = run.stage("items", find_distinct_items, values, weights, rules.metric, rules.metric_params)
+    else:
+        items = _as_given(values, weights, rules.kind)
+    fewest = rules.n_clusters or 1
+    if fewest > len(items):
+        raise InputError(
+            f"n_clusters={fewest} is more than the {len(items)} distinct usable items. Lower it."
+        )
+    if rules.kind != "items" or is_heaps_of_copies(items):
+        return items
+    if len(near := drop_outliers(run, items)) >= max(2, fewest):
+        items = near
+    return drop_noise_directions(run, items) if rules.denoise else items

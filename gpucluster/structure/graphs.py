@@ -1,0 +1,92 @@
+"""Build neighbour graphs. Several small ones are found and weighed together, as one graph in parts."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster.execution.run import Run
+from gpucluster.graph.neighbors import nearest_neighbors, neighbors_within
+from gpucluster.graph.search import Neighbors
+from gpucluster.graph.spaces import DenseSpace
+from gpucluster.graph.ties import Ties, along_curves, tie_items
+from gpucluster.graph.weights import default_neighbor_count
+from gpucluster.structure.constants import LUMP_FROM
+from gpucluster.structure.grouping import ItemGraph, Items
+from gpucluster.structure.microstates import microstates
+from gpucluster_backends.arrays import Device, HostMatrix, fetch, median, with_entries
+from gpucluster_backends.protocol import Backend
+
+
+def _stacked(backend: Backend, batch: list[Items]) -> Device:
+    """Put the sets' points one below another, each within the unit cube."""
+    spaces = [DenseSpace(backend.resident(items.space.points)) for items in batch if items.space is not None]
+    points = backend.xp.zeros((sum(map(len, spaces)), max(space.n_features for space in spaces)))
+    start = 0
+    for space in spaces:
+        points[start : start + len(space), : space.n_features] = space.points / (
+            abs(space.points).max() + 1e-300
+        )
+        start += len(space)
+    return points
+
+
+def _ties_of_all(backend: Backend, batch: list[Items], count: int) -> list[Ties]:
+    bounds = np.cumsum([0, *(len(items.weights) for items in batch)])
+    indices, distances = neighbors_within(backend, DenseSpace(_stacked(backend, batch)), bounds, count)
+    parts, are_curves = [slice(*ends) for ends in pairwise(bounds.tolist())], []
+    for part in parts:  # in units of its own spacing, so that no set is sparser than another
+        distances[part] = distances[part] / (median(distances[part, -1]) + 1e-300)
+        are_curves.append(along_curves(backend, Neighbors(indices[part], distances[part])))
+    weights = np.concatenate([items.weights for items in batch])
+    ties = tie_items(backend, Neighbors(indices, distances), weights, batch[0].features is not None)
+    flows = fetch(ties.flows)
+    overlaps = (
+        None if ties.overlaps is None else with_entries(flows, fetch(ties.overlaps.data.astype(np.float32)))
+    )
+    with backend.on_host("small graph"):
+        return [
+            Ties(
+                flows[part, part],
+                None if overlaps is None else overlaps[part, part].astype(float),
+                count,
+                is_curve,
+            )
+            for part, is_curve in zip(parts, are_curves, strict=True)
+        ]
+
+
+def _graph_of_one(run: Run, items: Items, count: int, search: str) -> ItemGraph:
+    assert items.space is not None
+    neighbors = nearest_neighbors(run, items.space, count, search)
+    ties = run.stage("graph", tie_items, neighbors, items.weights, items.features is not None)
+    del neighbors
+    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, ties.overlaps))
+
+
+def build_graphs(
+    run: Run, batch: list[Items], n_neighbors: int | None = None, search: str = "auto"
+) -> list[ItemGraph]:
+    """Return the neighbour graph of each set of items. Small sets share their searches and launches."""
+    graphs: dict[int, ItemGraph] = {}
+    small: dict[int, list[int]] = {}  # by their number of neighbours
+    for at, items in enumerate(batch):
+        assert items.space is not None
+        count = min(n_neighbors or default_neighbor_count(items.space), len(items.space) - 1)
+        is_small = isinstance(items.space, DenseSpace) and 2 * count + 6 < len(items.space) <= LUMP_FROM
+        if is_small and len(batch) > 1:
+            small.setdefault(count, []).append(at)
+        else:
+            graphs[at] = _graph_of_one(run, items, count, search)
+    for count, places in small.items():
+        found = run.stage("graph", _ties_of_all, [batch[at] for at in places], count)
+        for at, ties in zip(places, found, strict=True):
+            states = run.host_stage("graph", microstates, ties.flows, ties.overlaps)
+            graphs[at] = ItemGraph(batch[at], ties, states)
+    return [graphs[at] for at in range(len(batch))]
+
+
+def graph_as_given(run: Run, items: Items, flows: HostMatrix) -> ItemGraph:
+    """Return the graph whose weights are `flows`."""
+    ties = Ties(sparse.csr_array(flows), None, 1, along_curves=False)
+    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, None))
