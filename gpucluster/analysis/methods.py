@@ -129,7 +129,6 @@ def answers_of(
     The methods share the stochastic method's resamples, and a second look at the same clusters.
     """
     looks = _first_looks(run, items, models)
-    run.backend.release()
     resamples = max((found.resamples for found in looks.values()), key=len)
     trees, seconds = {}, dict[tuple[bytes, int], tuple[SecondLook | None, Host | None]]()
     for method, model in models.items():
