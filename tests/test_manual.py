@@ -11,7 +11,7 @@ import anndata
 import pytest
 
 import gpucluster
-from tests.data import ROOT, public_matrix
+from tests.data import ROOT, public, public_matrix, same_clusters
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -51,6 +51,26 @@ def test_links(page):
 @pytest.mark.parametrize("name", gpucluster.__all__)
 def test_public_names_are_in_the_manual_and_their_examples_run(name):
     assert f"`{name}`" in (ROOT / "docs" / "api.md").read_text()
-    public, runner = getattr(gpucluster, name), doctest.DocTestRunner()
-    runner.run(doctest.DocTestParser().get_doctest(public.__doc__, {name: public}, name, None, 0))
+    own, runner = getattr(gpucluster, name), doctest.DocTestRunner()
+    runner.run(doctest.DocTestParser().get_doctest(own.__doc__, {name: own}, name, None, 0))
     assert runner.failures == 0
+
+
+def method_of_the_manual(name):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "functions.md").read_text(), re.DOTALL):
+        if f"def {name}(" in code:
+            exec(code, names)
+    return names[name]
+
+
+def test_the_manuals_macrostates_give_the_gap_of_tetra():
+    values, truth = public("shapes/fcps-tetra")
+    memberships, gap = method_of_the_manual("macrostates")(values)
+    assert round(gap, 1) == 17.2 and same_clusters(truth, memberships.argmax(axis=1))
+
+
+def test_the_manuals_methods_give_the_groups_of_ruspini():
+    values, truth = public("papers/ruspini")
+    assert same_clusters(truth, method_of_the_manual("macrostates")(values)[0].argmax(axis=1))
+    assert same_clusters(truth, method_of_the_manual("consensus")(values))

@@ -22,6 +22,10 @@ class SparseOnDevice(ABC):
     @abstractmethod
     def transposed(self) -> Self: ...
 
+    @abstractmethod
+    def for_users(self) -> Any:
+        """Return the same matrix as the device's own array library has it."""
+
 
 class RowSource(ABC):
     """A matrix that is never held whole, and yields any of its rows as a NumPy or CSR array of floats.

@@ -7,14 +7,13 @@ import pandas as pd
 
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.known import Known
-from gpucluster.estimator.settings import batch_codes
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, sample_with_every_cluster
 from gpucluster.interpretation.associations import batch_warnings
 from gpucluster.interpretation.mixing import mixing_by_cluster, unrelated_batches
 from gpucluster.io.table import listing
 from gpucluster.macrostate.estimator import MacrostateClustering
-from gpucluster.preparation.batches import Design
+from gpucluster.preparation.batches import Design, batch_codes
 from gpucluster.preparation.pipeline import corrected
 from gpucluster.structure.look import look
 from gpucluster_backends.arrays import Anywhere, Host, densified, fetch, take_rows

@@ -9,13 +9,13 @@ import pandas as pd
 
 from gpucluster.analysis.items import PreparedItems
 from gpucluster.analysis.job import Job, names_in
-from gpucluster.estimator import settings
 from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
 from gpucluster.io.joins import joined_frame
 from gpucluster.io.paths import paths_in
 from gpucluster.io.reading import naming
 from gpucluster.io.table import Table, distinct_names, listing
+from gpucluster.preparation.batches import batch_codes
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
@@ -67,7 +67,7 @@ def _columns(job: Job, option: str, frame: pd.DataFrame, notes: list[str]) -> li
 
 def _check_batches(batches: list[pd.Series], protected: pd.Series | None) -> None:
     for column in batches:
-        settings.batch_codes(column, len(column))
+        batch_codes(column, len(column))
         if protected is not None and protected.name == column.name:
             raise InputError(f"{column.name!r} is given to both --batch and --protect. Choose one.")
     if protected is not None and protected.nunique() > len(protected) / 2:

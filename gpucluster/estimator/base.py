@@ -55,8 +55,7 @@ class Clusterer(ClusterMixin, BaseEstimator):
         settings.whole("n_neighbors", self.n_neighbors, 1, optional=True)
         settings.one_of("metric", self.metric, METRICS)
         settings.one_of("neighbor_search", self.neighbor_search, SEARCHES)
-        if self.n_jobs is not None and (not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0):
-            raise InputError(f"n_jobs must be a whole number other than 0, or None, not {self.n_jobs!r}.")
+        settings.threads(self.n_jobs)
         if not isinstance(self.metric_params, dict | None):
             raise InputError(f"metric_params must be a dict or None, not {self.metric_params!r}.")
         parse_backend(self.backend)

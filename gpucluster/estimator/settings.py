@@ -6,7 +6,6 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gpucluster_backends.errors import InputError
 
@@ -39,6 +38,11 @@ def number(name: str, value: Any, least: float, most: float = math.inf, *, optio
         raise InputError(f"{name} must be a number {span}{' or None' if optional else ''}, not {value!r}.")
 
 
+def threads(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a whole number other than 0, or None, not {n_jobs!r}.")
+
+
 def per_item(name: str, values: Any, n_items: int) -> Any:
     """Return one non-negative number for each item, not all of them zero."""
     array = np.asarray(values, dtype=float)
@@ -50,6 +54,13 @@ def per_item(name: str, values: Any, n_items: int) -> Any:
         raise InputError(f"{name} must be finite and not negative.")
     if not array.any():
         raise InputError(f"{name} must contain at least one non-zero number: all are zero.")
+    return array
+
+
+def positive_per_item(name: str, values: Any, n_items: int) -> Any:
+    array = per_item(name, values, n_items)
+    if not array.all():
+        raise InputError(f"{name} must be above zero, but entry {array.argmin()} is 0.")
     return array
 
 
@@ -75,19 +86,3 @@ def needs_default_rule(value: Any, is_default_rule: bool, which: str) -> None:
         raise InputError(
             f"resolution moves the default rule's answer, and these settings ask for another: {which}."
         )
-
-
-def batch_codes(batch: Any, n_items: int) -> Any:
-    """Number the batches by first appearance."""
-    if np.shape(batch) != (n_items,):
-        raise InputError(
-            f"batch must name one batch for each of the {n_items} items, not shape {np.shape(batch)}."
-        )
-    codes = pd.factorize(pd.Series(list(batch), dtype=object))[0]
-    if codes.min() < 0:
-        raise InputError(f"{(codes < 0).sum()} item(s) have no batch, the first at row {codes.argmin()}.")
-    if codes.max() + 1 > n_items / 2:
-        raise InputError(
-            f"There are {codes.max() + 1} batches for {n_items} items, so a correction would leave nothing."
-        )
-    return codes

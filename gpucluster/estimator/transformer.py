@@ -12,7 +12,7 @@ from gpucluster.estimator import settings
 from gpucluster.estimator.items import checked_items
 from gpucluster.execution.costs import stored_entries
 from gpucluster.execution.run import Run
-from gpucluster.preparation.batches import Design
+from gpucluster.preparation.batches import Design, batch_codes
 from gpucluster.preparation.blocks import row_major
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
@@ -151,7 +151,7 @@ class Preparation(TransformerMixin, BaseEstimator):
     def _learn(self, X: Any, batch: Any) -> tuple[Anywhere, Prepared]:
         wanted = self.wanted_steps()
         values = checked_items(self, X, reset=True, allow_nan=True)
-        batches = None if batch is None else settings.batch_codes(fetch(batch), values.shape[0])
+        batches = None if batch is None else batch_codes(fetch(batch), values.shape[0])
         run = self._run(values)
         with run.backend.active():
             preset, clues, said = PRESETS[self._preset], None, list[str]()
@@ -206,11 +206,7 @@ def _own(run: Run, values: Anywhere, columns: Host | None) -> Anywhere:
 def _as_given(prepared: Anywhere, given: Anywhere, *, keep_sparse: bool) -> Any:
     """Return the result where the input lived, and as a sparse matrix if that was one."""
     if is_on_device(given) and is_on_device(prepared):
-        if is_sparse(prepared):
-            return type(given.tocsr())(
-                (prepared.data, prepared.indices, prepared.indptr), shape=prepared.shape
-            )
-        return prepared
+        return prepared.for_users() if is_sparse(prepared) else prepared
     prepared = fetch(prepared)
     if not (keep_sparse and hasattr(given, "tocsr")) or is_sparse(prepared):
         return prepared

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from gpucluster_backends.arrays import Anywhere, Host, HostMatrix
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, entry_rows
+from gpucluster_backends.matrices import SparseOnDevice
 from gpucluster_backends.protocol import Backend
 
 NEGLIGIBLE = 1e-9
@@ -55,15 +56,26 @@ class Edges(NamedTuple):
         return sparse.csr_array((np.tile(self.values, 2), ends), shape=(self.n_items, self.n_items))
 
 
+def symmetric_matrix(backend: Backend, edges: Edges) -> Device:
+    """Return the CSR matrix of edges that are on the backend."""
+    xp, (n_items, first, second, values) = backend.xp, edges
+    rows, columns = xp.concatenate([first, second]), xp.concatenate([second, first])
+    return backend.assemble(rows, columns, xp.concatenate([values, values]), (n_items, n_items))
+
+
 def components(backend: Backend, edges: Edges) -> Host:
     """Name each item's component by its smallest item."""
     ends = backend.to_device(edges.first), backend.to_device(edges.second)
     return backend.to_host(backend.components(edges.n_items, *ends))
 
 
-def matrix_components(backend: Backend, matrix: HostMatrix, threshold: float) -> Host:
+def matrix_components(backend: Backend, matrix: Anywhere, threshold: float) -> Host:
     """Name the components that entries above `threshold` make; a dense matrix is read tile by tile."""
     n_items = matrix.shape[0]
+    if isinstance(matrix, SparseOnDevice):
+        own = backend.resident(matrix)
+        (linked,) = backend.xp.nonzero(own.data > threshold)
+        return backend.to_host(backend.components(n_items, entry_rows(own)[linked], own.indices[linked]))
     if sparse.issparse(matrix):
         first = np.repeat(np.arange(n_items, dtype=np.int32), np.diff(matrix.indptr))
         edges = Edges(n_items, first, matrix.indices.astype(np.int32, copy=False), matrix.data)

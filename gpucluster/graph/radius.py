@@ -5,7 +5,7 @@ import numpy as np
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.search import build_tree, suits_tree
 from gpucluster.graph.spaces import DenseSpace, Space, query_tiles
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Device
 from gpucluster_backends.protocol import Backend
 
 
@@ -17,17 +17,17 @@ def share_within(backend: Backend, space: Space, radius: float) -> float:
 
 
 def radius_graph(backend: Backend, space: Space, radius: float) -> Edges:
-    """Return the pairs at most `radius` apart, with their distances."""
+    """Return the pairs at most `radius` apart, with their distances, on the backend."""
+    xp = backend.xp
     if suits_tree(space):
         with backend.on_host("k-d tree"):
             pairs = build_tree(space).query_pairs(radius, output_type="ndarray")
-        first, second = np.ascontiguousarray(pairs.T, np.int32)
+        first, second = map(backend.to_device, np.ascontiguousarray(pairs.T, np.int32))
         points = backend.resident(space.points)
-        squared = backend.pair_distances(points, points, backend.to_device(first), backend.to_device(second))
-        return Edges(len(space), first, second, np.sqrt(backend.to_host(squared)))
-    xp = backend.xp
+        squared = backend.pair_distances(points, points, first, second)
+        return Edges(len(space), first, second, xp.sqrt(squared))
 
-    def within(rows: slice) -> tuple[Host, ...]:
+    def within(rows: slice) -> tuple[Device, ...]:
         tile, bound = space.tile(backend, space, rows), radius**2
         if isinstance(space, DenseSpace):
             bound = bound + space.rounding(backend.resident(space.norms)[rows, None], bound)
@@ -37,30 +37,32 @@ def radius_graph(backend: Backend, space: Space, radius: float) -> Edges:
         ends = (places + rows.start).astype(np.int32), second.astype(np.int32)
         if isinstance(space, DenseSpace):
             points = backend.resident(space.points)
-            return tuple(map(backend.to_host, (*ends, backend.pair_distances(points, points, *ends))))
-        return tuple(map(backend.to_host, (*ends, tile[places, second])))
+            return *ends, backend.pair_distances(points, points, *ends)
+        return *ends, tile[places, second]
 
     parts = backend.each(within, query_tiles(backend, space, len(space)))
-    items, others, squares = map(np.concatenate, zip(*parts, strict=True))
-    return Edges(len(space), items, others, np.sqrt(squares)).where(squares <= radius**2)
+    items, others, squares = (xp.concatenate(field) for field in zip(*parts, strict=True))
+    return Edges(len(space), items, others, xp.sqrt(squares)).where(xp.nonzero(squares <= radius**2)[0])
 
 
-def distance_matrix(backend: Backend, space: Space) -> Host:
-    """Return all distances as a host array, for the few callers that need n × n."""
-    squared = np.empty((len(space), len(space)))
+def distance_matrix(backend: Backend, space: Space, queries: Space | None = None) -> Device:
+    """Return the distances from each of the `queries` to each item, or else between all items."""
+    xp, asking = backend.xp, space if queries is None else queries
+    distances = xp.empty((len(asking), len(space)), np.float64)
 
     def fill(rows: slice) -> None:
-        tile = space.tile(backend, space, rows)
-        if isinstance(space, DenseSpace):
+        tile = space.tile(backend, asking, rows)
+        if isinstance(space, DenseSpace) and isinstance(asking, DenseSpace):
             # Where the product has cancelled to fewer than nine digits, take direct differences.
-            error = space.rounding(backend.resident(space.norms)[rows, None], 0.0)
-            first, second = backend.xp.nonzero(tile < 1e9 * error)
-            points = backend.resident(space.points)
+            error = space.rounding(backend.resident(asking.norms)[rows, None], 0.0)
+            first, second = xp.nonzero(tile < 1e9 * error)
+            ends = backend.resident(asking.points)[rows], backend.resident(space.points)
             tile[first, second] = backend.pair_distances(
-                points[rows], points, first.astype(np.int32), second.astype(np.int32)
+                *ends, first.astype(np.int32), second.astype(np.int32)
             )
-        squared[rows] = backend.to_host(tile)
+        if queries is None:
+            tile[xp.arange(len(tile)), xp.arange(rows.start, rows.stop)] = 0.0
+        xp.sqrt(tile, out=distances[rows])
 
-    backend.each(fill, query_tiles(backend, space, len(space)))
-    np.fill_diagonal(squared, 0)
-    return np.sqrt(squared, out=squared)
+    backend.each(fill, query_tiles(backend, space, len(asking)))
+    return distances

@@ -11,7 +11,7 @@ from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import Space
-from gpucluster_backends.arrays import Host, fetch_all
+from gpucluster_backends.arrays import Host, fetch, fetch_all
 
 _DELEGATES = 600
 """Distances between components that no known edge joins are measured among this many items."""
@@ -53,7 +53,9 @@ def bridges(run: Run, space: Space, edges: Edges, groups: Host) -> Edges:
 def _between(run: Run, space: Space) -> Edges:
     if len(space) <= _DELEGATES:
         first, second = np.triu_indices(len(space), 1)
-        return Edges(len(space), first, second, run.stage("graph", distance_matrix, space)[first, second])
+        return Edges(
+            len(space), first, second, fetch(run.stage("graph", distance_matrix, space))[first, second]
+        )
     near = fetch_all(nearest_neighbors(run, space, 8))
     return Edges(
         len(space), np.repeat(np.arange(len(space)), 8), near.indices.ravel(), near.distances.ravel()

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.graph.edges import NEGLIGIBLE, Edges
+from gpucluster.graph.edges import NEGLIGIBLE, Edges, symmetric_matrix
 from gpucluster.graph.lone import far_from_neighbors
 from gpucluster.graph.search import Neighbors
-from gpucluster.graph.weights import linked
+from gpucluster.graph.weights import link_neighbors
 from gpucluster_backends.arrays import Anywhere, Device, Host, median, with_entries
 from gpucluster_backends.protocol import Backend
 
@@ -40,7 +40,7 @@ def along_curves(backend: Backend, neighbors: Neighbors) -> bool:
 
 def _weighed(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Edges, Device]:
     """Return the edges that matter with their flows, and their overlaps."""
-    xp, graph = backend.xp, linked(backend, neighbors)
+    xp, graph = backend.xp, link_neighbors(backend, neighbors)
     n_items, first, second, flows = graph.local_weights()
     overlaps = _OVERLAP_STEPS * graph.jaccard()
     if (weights != weights[0]).any():
@@ -55,11 +55,7 @@ def _weighed(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Edg
 
 def _pattern(backend: Backend, edges: Edges) -> Device:
     """Return the symmetric CSR matrix whose entries are the numbers of their edges."""
-    xp, (n_items, first, second, _) = backend.xp, edges
-    rows, columns = xp.concatenate([first, second]), xp.concatenate([second, first])
-    numbers = xp.concatenate([xp.arange(len(first), dtype=np.float64)] * 2)
-    pattern = backend.assemble(rows, columns, numbers, (n_items, n_items))
-    del rows, columns, numbers
+    pattern = symmetric_matrix(backend, edges.weighted(backend.xp.arange(len(edges.first), dtype=np.float64)))
     return with_entries(pattern, pattern.data.astype(np.int64))
 
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gpucluster.estimator.prediction import led_by
 from gpucluster.execution.run import Run
@@ -11,8 +10,7 @@ from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
 from gpucluster.graph.ties import Ties
-from gpucluster.graph.weights import neighbor_graph
-from gpucluster.macrostate.rates import diffusion_rates
+from gpucluster.macrostate.rates import neighbors_chain, papers_chain
 from gpucluster.macrostate.solutions import (
     Acceptance,
     Choice,
@@ -26,8 +24,8 @@ from gpucluster.spectrum.modes import Chain
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import most_clusters
 from gpucluster.structure.grouping import settle_items
-from gpucluster.structure.survey import EvidenceBar, survey, walk_on, walk_on_similarities, weigh_flows
-from gpucluster_backends.arrays import Host, HostMatrix
+from gpucluster.structure.survey import EvidenceBar, survey, walk_on_similarities, weigh_flows
+from gpucluster_backends.arrays import Host, HostMatrix, fetch, fetch_all
 from gpucluster_backends.host import require_memory
 
 _MOST_PRUNINGS = 20
@@ -57,27 +55,14 @@ def _chain(run: Run, embedding: Embedding, settings: MacrostateSettings) -> tupl
     """Return the chain on an embedding, and the root of each item's component."""
     weights = embedding.weights / embedding.weights.mean()
     if settings.affinity == "diffusion":
-        rates, threshold = diffusion_rates(run, embedding.space)
-        roots = run.stage("components", matrix_components, rates, threshold)
-        return Chain(weigh_flows(_within(rates, roots), weights), weights), roots
-    if settings.affinity != "precomputed":
-        graph = neighbor_graph(run, embedding.space, settings.n_neighbors, settings.neighbor_search)
-        with run.on_host("graph"):
-            edges = graph.local_weights()
-            chain = walk_on(edges.weighted(edges.values * weights[edges.first] * weights[edges.second]))
-    else:
+        chain, roots = papers_chain(run, embedding.space)
+        return Chain(weigh_flows(fetch(chain.flows), weights), weights), roots
+    if settings.affinity == "precomputed":
         chain = walk_on_similarities(embedding.space.points, embedding.weights)
+    else:
+        search = settings.n_neighbors, settings.neighbor_search
+        chain = fetch_all(neighbors_chain(run, embedding.space, weights, *search))
     return chain, run.stage("components", matrix_components, chain.flows, 0.0)
-
-
-def _within(rates: HostMatrix, roots: Host) -> HostMatrix:
-    """Clear, in place, the rates between components."""
-    if sparse.issparse(rates):
-        rates.data[np.repeat(roots, np.diff(rates.indptr)) != roots[rates.indices]] = 0
-        rates.eliminate_zeros()
-    elif roots.any():
-        rates[roots[:, None] != roots] = 0
-    return rates
 
 
 def _settled(run: Run, chain: Chain, solution: Solution) -> Solution:

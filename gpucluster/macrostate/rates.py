@@ -1,4 +1,4 @@
-"""The papers' rate matrix Γ with its preconditioning (2009: equation 10 and Appendix A)."""
+"""Rates between items: the papers' Γ (2009: equation 10 and Appendix A), or a walk on neighbours."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,22 @@ import numpy as np
 from scipy.special import wrightomega
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.edges import NEGLIGIBLE, matrix_components, symmetric_matrix
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.radius import distance_matrix, radius_graph, share_within
-from gpucluster.graph.search import search_tiles
+from gpucluster.graph.search import Neighbors, search_tiles
 from gpucluster.graph.spaces import Space
-from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch
+from gpucluster.graph.weights import default_neighbor_count, link_neighbors
+from gpucluster.spectrum.modes import Chain
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Device,
+    Host,
+    entry_rows,
+    fetch,
+    is_sparse,
+    namespace,
+)
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -26,8 +37,9 @@ class RateLaw(NamedTuple):
     high: float
 
     def __call__(self, distances: Anywhere) -> Anywhere:
-        squared = np.maximum(np.square(distances), 1e-30 * self.variance)
-        return np.minimum(np.exp(squared / (-2 * self.variance)) / squared, self.high)
+        xp = namespace(distances)
+        squared = xp.maximum(distances * distances, 1e-30 * self.variance)
+        return xp.minimum(xp.exp(squared / (-2 * self.variance)) / squared, self.high)
 
     def reach(self, rate: float) -> float:
         """Return the distance at which the rate falls to `rate`."""
@@ -44,7 +56,7 @@ def rate_law(backend: Backend, space: Space, nearest: Host) -> RateLaw:
     if too_slow and fastest < middle / _RANGE:
         middle = fastest * _RANGE
     elif not too_slow and fastest > middle / _RANGE:
-        middle = float(law(distance_matrix(backend, space).max())) / _RANGE
+        middle = float(law(float(distance_matrix(backend, space).max()))) / _RANGE
     return law._replace(low=middle * _RANGE, high=middle / _RANGE)
 
 
@@ -68,22 +80,61 @@ def _refuse_early(backend: Backend, space: Space) -> None:
         _is_dense(backend, space, law._replace(low=float(law(np.median(nearest))) * _RANGE))
 
 
-def _rates(backend: Backend, space: Space, law: RateLaw) -> HostMatrix:
-    n_items, radius = len(space), law.reach(law.low / 10)
+def _rates(backend: Backend, space: Space, law: RateLaw) -> Device:
+    xp, n_items, radius = backend.xp, len(space), law.reach(law.low / 10)
     if not _is_dense(backend, space, law):
         edges = radius_graph(backend, space, radius)
-        return edges.weighted(law(edges.values)).matrix()
+        return symmetric_matrix(backend, edges.weighted(law(edges.values)))
     rates = distance_matrix(backend, space)
-    for rows in backend.tiles(n_items, 32 * n_items):
-        rates[rows] = np.where(rates[rows] <= radius, law(rates[rows]), 0)
-    np.fill_diagonal(rates, 0)
+
+    def convert(rows: slice) -> None:
+        rates[rows] = xp.where(rates[rows] <= radius, law(rates[rows]), 0.0)
+
+    backend.each(convert, backend.tiles(n_items, 32 * n_items))
+    rates[xp.arange(n_items), xp.arange(n_items)] = 0.0
     return rates
 
 
-def diffusion_rates(run: Run, space: Space) -> tuple[HostMatrix, float]:
+def diffusion_rates(run: Run, space: Space) -> tuple[Anywhere, float]:
     """Return the off-diagonal rates, dense or CSR, and the threshold for connected components."""
     if len(space) > 10_000:
         run.stage("rates", _refuse_early, space)
-    nearest = fetch(nearest_neighbors(run, space, 1).distances)[:, 0]
+    nearest = fetch(nearest_neighbors(run, space, 1).distances[:, 0])
     law = run.stage("rates", rate_law, space, nearest)
     return run.stage("rates", _rates, space, law), law.low
+
+
+def _clear_between(backend: Backend, rates: Anywhere, roots: Host) -> Device:
+    """Clear the rates between components. A dense matrix is changed in place, which is safe to repeat."""
+    xp, own, parts = backend.xp, backend.resident(rates), backend.to_device(roots)
+    if is_sparse(own):
+        rows = entry_rows(own)
+        (kept,) = xp.nonzero((parts[rows] == parts[own.indices]) & (own.data > 0))
+        return backend.assemble(rows[kept], own.indices[kept], own.data[kept], own.shape)
+    for tile in backend.tiles(len(roots), 16 * len(roots)) if roots.any() else ():
+        own[tile] = xp.where(parts[tile, None] == parts, own[tile], 0.0)
+    return own
+
+
+def _walk_on_neighbors(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Anywhere, Anywhere]:
+    xp, edges = backend.xp, link_neighbors(backend, neighbors).local_weights()
+    (n_items, first, second, flows), shares = edges, backend.to_device(weights)
+    flows = flows * shares[first] * shares[second]
+    degrees = backend.totals(first, flows, n_items) + backend.totals(second, flows, n_items)
+    floors = xp.sqrt(NEGLIGIBLE * degrees)
+    (kept,) = xp.nonzero(flows > floors[first] * floors[second])
+    return symmetric_matrix(backend, edges.weighted(flows).where(kept)), xp.maximum(degrees, 1e-300)
+
+
+def papers_chain(run: Run, space: Space) -> tuple[Chain, Host]:
+    """Return the papers' diffusion where it was built, and the root of each item's component."""
+    rates, threshold = diffusion_rates(run, space)
+    roots = run.stage("components", matrix_components, rates, threshold)
+    return Chain(run.stage("rates", _clear_between, rates, roots), np.ones(len(space))), roots
+
+
+def neighbors_chain(run: Run, space: Space, weights: Host, count: int | None, search: str) -> Chain:
+    """Return the random walk on the neighbour graph where it was built. An item's mass is its degree."""
+    neighbors = nearest_neighbors(run, space, count or default_neighbor_count(space), search)
+    flows, masses = run.stage("graph", _walk_on_neighbors, neighbors, weights)
+    return Chain(flows, masses)

@@ -23,7 +23,7 @@ from gpucluster.potts.couplings import (
 )
 from gpucluster.potts.density import Density
 from gpucluster.potts.magnet import Magnet
-from gpucluster.potts.sampling import Model
+from gpucluster.potts.sampling import Model, usual_penalty
 from gpucluster.potts.scan import Scan, disagreement, scan_temperatures
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.graphs import graph_as_given
@@ -62,14 +62,13 @@ class PottsSettings(NamedTuple):
         )
 
     def model(self, edges: Edges) -> Model:
-        n_edges, penalty = max(1, len(edges.values)), self.penalty
-        if penalty is None:
-            penalty = edges.values.sum() / n_edges / edges.n_items
+        n_edges = max(1, len(edges.values))
+        penalty = usual_penalty(edges) if self.penalty is None else float(f"{self.penalty:.6g}")
         # A small graph flickers between its phases, and its sweeps cost next to nothing.
         n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // n_edges))
         if self.finds_modules:  # small groups settle within a few sweeps
             n_sweeps = self.n_sweeps or modules.N_SWEEPS
-        return Model(self.sampler, self.n_states, float(f"{penalty:.6g}"), int(n_sweeps), self.seed)
+        return Model(self.sampler, self.n_states, penalty, int(n_sweeps), self.seed)
 
 
 def _in_few_dimensions(embedding: Embedding) -> Embedding:

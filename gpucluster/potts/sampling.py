@@ -70,6 +70,11 @@ class SpinSystem:
         return cls(graph, renamed.values, items, places)
 
 
+def usual_penalty(edges: Edges) -> float:
+    """Return the mean coupling over the number of items, rounded so that all backends agree on it."""
+    return float(f"{edges.values.sum() / max(1, len(edges.values)) / edges.n_items:.6g}")
+
+
 def bond_thresholds(couplings: Anywhere, temperature: float) -> Anywhere:
     """Return 1 − exp(−J / T) as integers.
 
@@ -141,6 +146,15 @@ def sample_chains(run: Run, system: SpinSystem, model: Model, chains: list[Chain
     tasks = [(tuple(chains[at : at + size]),) for at in range(0, len(chains), size)]
     batches = dict(run.batches("sweeps", _sample, (system, model), tasks))
     return [Tally(*chain) for at in range(len(tasks)) for chain in zip(*batches[at], strict=True)]
+
+
+def sample_temperatures(
+    run: Run, system: SpinSystem, model: Model, temperatures: Host, n_chains: int
+) -> list[list[Tally]]:
+    """Run `n_chains` chains at each temperature, and return their tallies by temperature."""
+    chains = [Chain(float(heat), replicate) for heat in temperatures for replicate in range(n_chains)]
+    tallies = sample_chains(run, system, model, chains)
+    return [tallies[at : at + n_chains] for at in range(0, len(tallies), n_chains)]
 
 
 def same_spin_probability(system: SpinSystem, model: Model, tallies: list[Tally]) -> Host:

@@ -7,7 +7,15 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.partitions import without_small
-from gpucluster.potts.sampling import Chain, Model, SpinSystem, Tally, same_spin_probability, sample_chains
+from gpucluster.potts.sampling import (
+    Chain,
+    Model,
+    SpinSystem,
+    Tally,
+    same_spin_probability,
+    sample_chains,
+    sample_temperatures,
+)
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend, Sampler
 
@@ -81,11 +89,7 @@ def linked_roots(
 def _measure(
     run: Run, system: SpinSystem, model: Model, temperatures: Host, n_chains: int, smallest: int
 ) -> Scan:
-    chains = [
-        Chain(float(temperature), replicate) for temperature in temperatures for replicate in range(n_chains)
-    ]
-    flat = sample_chains(run, system, model, chains)
-    tallies = [flat[at : at + n_chains] for at in range(0, len(flat), n_chains)]
+    tallies = sample_temperatures(run, system, model, temperatures, n_chains)
     roots = run.stage("partitions", linked_roots, system, model, tallies)
     cores = np.array([without_small(labels, smallest) for labels in roots], np.int32)
     return Scan(system, model, temperatures, tallies, cores)

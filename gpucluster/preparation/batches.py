@@ -1,8 +1,9 @@
 """Remove the differences between batches: each one's offset, and then what differs by kind of item."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
 from gpucluster.graph.partitions import sample_with_every_cluster
@@ -11,6 +12,7 @@ from gpucluster.preparation.harmony import harmonised
 from gpucluster.preparation.matching import batch_offsets, batches_differ
 from gpucluster.preparation.principal import MOST_COMPONENTS, principal_components
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified, squared_lengths, take_rows
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -72,3 +74,19 @@ def without_batches(backend: Backend, prepared: Anywhere, design: Design, standa
     values = _of_equal_length(backend, values) if standardized else values
     equalize_copies(backend, values, twins)
     return values
+
+
+def batch_codes(batch: Any, n_items: int) -> Any:
+    """Number the batches by first appearance."""
+    if np.shape(batch) != (n_items,):
+        raise InputError(
+            f"batch must name one batch for each of the {n_items} items, not shape {np.shape(batch)}."
+        )
+    codes = pd.factorize(pd.Series(list(batch), dtype=object))[0]
+    if codes.min() < 0:
+        raise InputError(f"{(codes < 0).sum()} item(s) have no batch, the first at row {codes.argmin()}.")
+    if codes.max() + 1 > n_items / 2:
+        raise InputError(
+            f"There are {codes.max() + 1} batches for {n_items} items, so a correction would leave nothing."
+        )
+    return codes

@@ -96,10 +96,7 @@ def _iterate(
         return iteration.Settled(parts if count > 1 else np.zeros(n_items, int), np.empty((0, n_items)))
     if start is None:
         width = max(count, settings.n_vectors or count + iteration.SPARE_VECTORS)
-        start = np.random.default_rng(settings.seed).random(
-            n_items if settings.n_vectors == 1 else (n_items, width)
-        )
-        start /= start.sum(axis=0)
+        start = iteration.draw_start(settings.seed, n_items if settings.n_vectors == 1 else (n_items, width))
     follow = iteration.follow_vector if start.ndim == 1 else iteration.follow_block
     return iteration.Settled(
         *run.saved_stage("iteration", follow, consensus, start, count, settings.n_repeats)

@@ -106,14 +106,14 @@ class Consensus:
         return block
 
 
-def _row_sums(backend: Backend, consensus: Consensus) -> Host:
+def row_sums_of(backend: Backend, consensus: Consensus) -> Host:
     return backend.to_host(consensus.times(backend, backend.xp.full(len(consensus), 1.0)))
 
 
 def linked_items(run: Run, consensus: Consensus, needed: int) -> Host:
     """List the items that S joins to some other; if they are too few, all that it holds."""
     diagonal = consensus.diagonal()
-    linked = np.flatnonzero(run.stage("links", _row_sums, consensus) > diagonal * (1 + 1e-12))
+    linked = np.flatnonzero(run.stage("links", row_sums_of, consensus) > diagonal * (1 + 1e-12))
     linked = linked if len(linked) >= needed else np.flatnonzero(diagonal)
     if len(linked) < needed:
         raise InputError(

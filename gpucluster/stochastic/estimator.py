@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.estimator import settings
-from gpucluster.estimator.items import plain_matrix
+from gpucluster.estimator.matrices import plain_matrix
 from gpucluster.estimator.prediction import Predictor
 from gpucluster.execution.deferred import Deferred
 from gpucluster.graph.partitions import stability_of
@@ -17,6 +17,7 @@ from gpucluster.stochastic.consensus import Consensus
 from gpucluster.stochastic.defaults import refine_by_consensus
 from gpucluster.stochastic.ensembles import Ensemble
 from gpucluster.stochastic.inspection import Inspection
+from gpucluster.stochastic.iteration import N_REPEATS
 from gpucluster.stochastic.nmf import LOSSES
 from gpucluster.stochastic.records import StochasticSettings, Walk
 from gpucluster.structure.division import by_slow_modes
@@ -100,7 +101,7 @@ class StochasticClustering(Inspection):
         selection: str = "auto",
         max_clusters: int | None = None,
         n_vectors: int | None = None,
-        n_repeats: int = 5,
+        n_repeats: int = N_REPEATS,
         n_neighbors: int | None = None,
         neighbor_search: str = "auto",
         metric: str = "euclidean",

@@ -13,6 +13,7 @@ from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
 SPARE_VECTORS = 6
+N_REPEATS = 5
 _MOST_STEPS = 1000
 _CUSTOM_STEPS = 50
 _REDRAWINGS = 4
@@ -104,11 +105,20 @@ def slowest_combinations(
         )
 
 
-def follow_block(backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int) -> Settled:
+def draw_start(seed: int, shape: int | tuple[int, int]) -> Host:
+    """Return a random probability vector, or several as columns."""
+    start = np.random.default_rng(seed).random(shape)
+    return start / start.sum(axis=0)
+
+
+def settle_block(
+    backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int
+) -> tuple[Host, Host]:
     """Iterate the columns of `start` together, and split the items by the levels of all of them.
 
     One vector can put two clusters at one level. The block's `count` − 1 slowest combinations
-    cannot, and the iteration ends when `n_repeats` steps leave their partition as it was.
+    cannot, and the iteration ends when `n_repeats` steps leave their partition as it was. Return the
+    labels, and those combinations after the constant vector.
     """
     labels, n_items, moved = np.full(len(start), -1), len(start), 0
     rounds = slowest_combinations(backend, consensus, start.copy(), count, n_repeats)
@@ -118,7 +128,12 @@ def follow_block(backend: Backend, consensus: Consensus, start: Host, count: int
             break
     else:
         _note_unsettled(backend, moved)
-    return Settled(labels, np.empty((0, n_items)))
+    return labels, levels
+
+
+def follow_block(backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int) -> Settled:
+    labels, _ = settle_block(backend, consensus, start, count, n_repeats)
+    return Settled(labels, np.empty((0, len(start))))
 
 
 def follow_clusters(backend: Backend, consensus: Consensus, start: Host) -> Host:

@@ -161,7 +161,7 @@ def _coordinates(backend: Backend, space: Space, items: Host) -> Host | None:
     part = space.subset(items)
     if isinstance(part, DenseSpace):
         return backend.to_host(backend.resident(part.points))
-    squared = np.square(distance_matrix(backend, part))
+    squared = np.square(backend.to_host(distance_matrix(backend, part)))
     if not np.isfinite(squared).all():
         return None
     squared -= squared.mean(axis=0)

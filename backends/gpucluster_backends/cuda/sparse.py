@@ -85,11 +85,19 @@ class DeviceCsr(SparseOnDevice):
         index = np.int32 if self.nnz < 2**31 else np.int64
         return sparse.csr_array((parts[0], parts[1], parts[2].astype(index)), self.shape)
 
+    def for_users(self) -> Any:
+        from cupyx.scipy.sparse import csr_matrix
+
+        return csr_matrix((self.data, self.indices, self.indptr.astype(np.int32)), shape=self.shape)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return sparse.csr_array, (self.get(),)
 
     def with_entries(self, entries: Any) -> DeviceCsr:
         return replace(self, data=entries)
+
+    def copy(self) -> DeviceCsr:
+        return replace(self, data=self.data.copy(), indices=self.indices.copy(), indptr=self.indptr.copy())
 
     def astype(self, dtype: Any, copy: bool = True) -> DeviceCsr:
         return self.with_entries(self.data.astype(dtype, copy=copy))

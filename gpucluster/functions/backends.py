@@ -1,0 +1,62 @@
+"""The public face of a backend."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster_backends.arrays import fetch, is_on_device
+from gpucluster_backends.matrices import SparseOnDevice
+from gpucluster_backends.protocol import Backend
+from gpucluster_backends.selection import select_backend
+
+
+class ArrayBackend:
+    """An array library, and the way to it and back."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.name: str = backend.name
+        """"cpu" or "cuda"."""
+        self.xp: Any = backend.xp
+        """NumPy or CuPy."""
+
+    def to_device(self, array: Any) -> Any:
+        """Return a dense array or a sparse matrix as this backend's own. It may share the memory."""
+        with self._backend.active():
+            if is_on_device(array):
+                moved = self._backend.adopt(array)
+            elif sparse.issparse(array):  # CuPy's sparse matrices cannot hold integers
+                moved = self._backend.to_device(array if array.dtype.kind in "bf" else array.astype(float))
+            else:
+                moved = self._backend.to_device(np.asarray(array))
+            return moved.for_users() if isinstance(moved, SparseOnDevice) else moved
+
+    def to_host(self, array: Any) -> Any:
+        """Return a NumPy array or a SciPy matrix, wherever `array` lives."""
+        return fetch(array)
+
+    def __repr__(self) -> str:
+        return f"<gpucluster backend {self.name}>"
+
+
+def get_backend(name: str = "auto") -> ArrayBackend:
+    """Choose NumPy or CuPy.
+
+    Parameters
+    ----------
+    name : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" is a GPU if one is usable. Without one, "cuda" warns and gives the CPU.
+
+    Returns
+    -------
+    An object with `name`, the array namespace `xp`, `to_device(array)` and `to_host(array)`.
+
+    Examples
+    --------
+    >>> backend = get_backend("cpu")
+    >>> backend.to_host(backend.xp.sqrt(backend.to_device([4.0, 9.0]))).tolist()
+    [2.0, 3.0]
+    """
+    return ArrayBackend(select_backend(name, None, math.inf))

@@ -1,0 +1,101 @@
+"""What the public functions share: a run for the call, and results that go where the input lives."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gpucluster.estimator import pairwise, settings
+from gpucluster.estimator.matrices import checked_matrix
+from gpucluster.execution.run import Run
+from gpucluster_backends.arrays import Anywhere, Device, fetch, is_on_device, is_sparse, transposed
+from gpucluster_backends.cuda.context import beside
+from gpucluster_backends.errors import InputError
+from gpucluster_backends.matrices import SparseOnDevice
+from gpucluster_backends.protocol import Backend
+from gpucluster_backends.selection import parse_backend, select_backend
+
+_ROUNDING = 1e-6
+
+
+def _dense_part(matrix: Any) -> Any:
+    return matrix if hasattr(matrix, "__cuda_array_interface__") else matrix.data
+
+
+@contextmanager
+def call_on(backend: str, n_jobs: int | None, given: Any, cpu_seconds: float) -> Iterator[Run]:
+    """Yield the run of one call. Under `auto`, input that is on a device is worked on there."""
+    parse_backend(backend)
+    settings.threads(n_jobs)
+    if is_on_device(given) and backend in ("auto", "cuda"):
+        backend, cpu_seconds = f"cuda:{_dense_part(given).device.id}", math.inf
+    run = Run.start(backend, n_jobs, cpu_seconds)
+    try:
+        with run.backend.active():
+            yield run
+    finally:
+        run.backend.release()
+
+
+def placed_like(given: Any, result: Anywhere) -> Any:
+    """Return a result on the device of `given`, or on the host if that is where `given` lives."""
+    if not is_on_device(given):
+        return fetch(result)
+    own = _dense_part(given)
+    if not is_on_device(result) or _dense_part(result).device.id != own.device.id:
+        backend = select_backend(f"cuda:{own.device.id}", needs_gpu=True)
+        with backend.active():
+            result = backend.to_device(fetch(result))
+    with beside(own):
+        return result.for_users() if isinstance(result, SparseOnDevice) else result
+
+
+def in_float64(backend: Backend, matrix: Anywhere) -> Device:
+    return backend.resident(matrix).astype(np.float64, copy=False)
+
+
+def _is_symmetric(backend: Backend, matrix: Anywhere) -> bool:
+    """Compare the matrix and its transpose by what they make of one random vector."""
+    own, probe = backend.resident(matrix), np.random.default_rng(0).normal(size=matrix.shape[0])
+    turned = transposed(own) if is_sparse(own) else own.T
+    image, mirrored = (backend.product(side, backend.to_device(probe)) for side in (own, turned))
+    return float(abs(image - mirrored).max()) <= _ROUNDING * float(abs(image).max())
+
+
+def checked_square(data: Any, name: str) -> Anywhere:
+    matrix = checked_matrix(data, name)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be square, but it is {matrix.shape[0]} × {matrix.shape[1]}.")
+    return matrix
+
+
+def symmetric(run: Run, matrix: Anywhere, name: str) -> Anywhere:
+    """Return a square matrix in float64, having made sure that it is symmetric."""
+    matrix = (
+        run.stage("checks", in_float64, matrix) if is_on_device(matrix) else matrix.astype(float, copy=False)
+    )
+    if not run.stage("checks", _is_symmetric, matrix):
+        raise InputError(f"{name} is not symmetric. Average it with its transpose.")
+    return matrix
+
+
+def similarities(run: Run, matrix: Anywhere) -> Anywhere:
+    """Check a square matrix as the estimators check a precomputed one. A sound one stays on its device."""
+    if is_on_device(matrix):
+        matrix = run.stage("checks", in_float64, matrix)
+        entries = matrix.data if is_sparse(matrix) else matrix
+        if entries.size and float(entries.min()) >= 0 and run.stage("checks", _is_symmetric, matrix):
+            return matrix
+    return pairwise.checked_pairwise(fetch(matrix).astype(float, copy=False), run.findings)
+
+
+def seed_of(random_state: Any) -> int:
+    """Draw a seed as the estimators do, so that the same `random_state` gives the same random numbers."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if not isinstance(random_state, np.random.RandomState):
+        settings.whole("random_state", random_state, 0, 2**32 - 1, optional=True)
+        random_state = np.random.RandomState(random_state)
+    return int(random_state.randint(2**31))

@@ -1,0 +1,150 @@
+"""Distances between items, and each item's nearest neighbours."""
+
+from typing import Any, NamedTuple
+
+from gpucluster.estimator import pairwise, settings
+from gpucluster.estimator.matrices import checked_matrix
+from gpucluster.execution.costs import SECONDS_PER_ITEM, stored_entries
+from gpucluster.execution.run import Run
+from gpucluster.functions.calls import call_on, placed_like
+from gpucluster.graph import neighbors
+from gpucluster.graph.metrics import METRICS, Metric, fit_metric
+from gpucluster.graph.radius import distance_matrix
+from gpucluster.graph.spaces import GivenSpace, Space
+from gpucluster_backends.arrays import Anywhere, Device, fetch, is_on_device
+from gpucluster_backends.errors import InputError
+from gpucluster_backends.host import require_memory
+from gpucluster_backends.protocol import Backend
+
+_SECONDS_PER_PRODUCT = 1e-10
+
+
+class NearestNeighbors(NamedTuple):
+    distances: Any
+    indices: Any
+
+
+def _embed(backend: Backend, metric: Metric, values: Anywhere, name: str) -> Space:
+    own = backend.resident(values)
+    if not (usable := metric.usable(own)).all():
+        raise InputError(
+            f"{(~usable).sum()} row(s) of {name} are constant or empty, the first at row {usable.argmin()}; "
+            f"they have no {metric.name} with other items. Remove them."
+        )
+    return metric.embed(own)
+
+
+def _fit(backend: Backend, values: Anywhere, metric: str, parameters: dict[str, Any] | None) -> Metric:
+    return fit_metric(backend.resident(values), metric, parameters)
+
+
+def space_of(run: Run, values: Anywhere, metric: str, parameters: dict[str, Any] | None) -> Space:
+    """Return all rows as points between which the metric is the Euclidean distance."""
+    if values.shape[0] < 2:
+        raise InputError("There is 1 item, and at least 2 are needed.")
+    if metric == "precomputed":
+        given = fetch(values).astype(float, copy=False)
+        return GivenSpace(pairwise.checked_pairwise(given, run.findings, distances=True))
+    return run.stage("items", _embed, run.stage("items", _fit, values, metric, parameters), values, "X")
+
+
+def _in_usual_units(distances: Anywhere, metric: str) -> Anywhere:
+    """On the sphere, items lie √(2 − 2r) apart. Users know that distance as 1 − r."""
+    if metric in ("correlation", "cosine"):
+        distances *= distances
+        distances *= 0.5
+    return distances
+
+
+def _all_distances(backend: Backend, space: Space, queries: Space | None, metric: str) -> Device:
+    return _in_usual_units(distance_matrix(backend, space, queries), metric)
+
+
+def pairwise_distances(
+    X: Any,
+    Y: Any = None,
+    *,
+    metric: str = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    backend: str = "auto",
+    n_jobs: int | None = None,
+) -> Any:
+    """Return the distance from every row of `X` to every row of `Y`, in float64.
+
+    Parameters
+    ----------
+    X : (items, features), dense or sparse
+    Y : (others, features) or None
+        None is `X`, and gives a diagonal of exact zeros.
+    metric : {"euclidean", "correlation", "cosine", "mahalanobis"}
+        As SciPy defines them, so that "correlation" is 1 − r.
+    metric_params : dict or None
+        For "mahalanobis", {"VI": tensor} or {"V": covariance}. None takes the covariance of `X`.
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+    n_jobs : int or None
+        CPU threads. None is all.
+
+    Returns
+    -------
+    distances : (items, others), a CuPy array if `X` is on a GPU
+
+    Examples
+    --------
+    >>> pairwise_distances([[0, 0], [3, 4]]).tolist()
+    [[0.0, 5.0], [5.0, 0.0]]
+    """
+    settings.one_of("metric", metric, [name for name in METRICS if name != "precomputed"])
+    rows = checked_matrix(X, "X")
+    others = rows if Y is None else checked_matrix(Y, "Y")
+    if others.shape[1] != rows.shape[1]:
+        raise InputError(f"X has {rows.shape[1]} features, but Y has {others.shape[1]}.")
+    seconds = _SECONDS_PER_PRODUCT * stored_entries(rows) * others.shape[0]
+    with call_on(backend, n_jobs, X, seconds) as run:
+        if not is_on_device(X):
+            cure = "Use nearest_neighbors, or give X in parts."
+            require_memory(8 * rows.shape[0] * others.shape[0], "The distance matrix", cure)
+        fitted = run.stage("items", _fit, rows, metric, metric_params)
+        own = run.stage("items", _embed, fitted, rows, "X")
+        space, queries = (own, None) if Y is None else (run.stage("items", _embed, fitted, others, "Y"), own)
+        return placed_like(X, run.stage("distances", _all_distances, space, queries, metric))
+
+
+def nearest_neighbors(
+    X: Any,
+    n_neighbors: int,
+    *,
+    metric: str = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    search: str = "auto",
+    backend: str = "auto",
+    n_jobs: int | None = None,
+) -> NearestNeighbors:
+    """Find the nearest others of every row, without a matrix of all distances.
+
+    Parameters
+    ----------
+    X : (items, features), dense or sparse
+    n_neighbors : int
+        Fewer than the items. No item lists itself, and ties go to the smaller index.
+    metric, metric_params, backend, n_jobs
+        As for `pairwise_distances`. With the metric "precomputed", `X` holds the distances.
+    search : {"auto", "exact", "approximate"}
+        "auto" is exact below 32,768 items.
+
+    Returns
+    -------
+    distances, indices : (items, n_neighbors), nearest first; CuPy arrays if `X` is on a GPU
+
+    Examples
+    --------
+    >>> nearest_neighbors([[0], [1], [5]], 1).indices.tolist()
+    [[1], [0], [1]]
+    """
+    settings.one_of("metric", metric, METRICS)
+    settings.one_of("search", search, neighbors.SEARCHES)
+    rows = checked_matrix(X, "X")
+    settings.whole("n_neighbors", n_neighbors, 1, max(1, rows.shape[0] - 1))
+    with call_on(backend, n_jobs, X, SECONDS_PER_ITEM * rows.shape[0]) as run:
+        space = space_of(run, rows, metric, metric_params)
+        indices, distances = neighbors.nearest_neighbors(run, space, n_neighbors, search)
+        return NearestNeighbors(placed_like(X, _in_usual_units(distances, metric)), placed_like(X, indices))

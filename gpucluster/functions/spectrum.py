@@ -1,0 +1,176 @@
+"""A few eigenpairs of a symmetric matrix."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucluster.estimator import settings
+from gpucluster.execution.costs import stored_entries
+from gpucluster.execution.run import Run
+from gpucluster.functions.backends import get_backend
+from gpucluster.functions.calls import call_on, checked_square, placed_like, symmetric
+from gpucluster.graph.edges import matrix_components, off_diagonal
+from gpucluster.graph.partitions import renumbered
+from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs, note_unconverged
+from gpucluster.spectrum.modes import Chain, slow_modes
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Device,
+    Host,
+    entry_rows,
+    fetch,
+    is_on_device,
+    is_sparse,
+    row_sums,
+)
+from gpucluster_backends.errors import InputError
+from gpucluster_backends.protocol import Backend
+
+_SECONDS_PER_ENTRY = 5e-7
+"""Some hundreds of products on a CPU."""
+_RESTARTS = 1000
+_RESTARTS_BEFORE_FACTORISING = 100
+
+
+class Eigensystem(NamedTuple):
+    values: Any
+    vectors: Any
+
+
+class _Wanted(NamedTuple):
+    n_pairs: int
+    sign: float
+    """1 for the largest eigenvalues, and −1 for the smallest."""
+    masses: Host
+    tolerance: float
+
+
+def _is_operator(matrix: Any) -> bool:
+    return hasattr(matrix, "matvec") and hasattr(matrix, "shape")
+
+
+def _product(backend: Backend, matrix: Any, vectors: Device) -> Device:
+    if not _is_operator(matrix):
+        return backend.product(backend.resident(matrix), vectors)
+    # CuPy's operators take its arrays, and all others NumPy's.
+    return (
+        matrix @ vectors if is_on_device(matrix) else backend.to_device(np.asarray(matrix @ fetch(vectors)))
+    )
+
+
+def _by_lanczos(backend: Backend, matrix: Any, wanted: _Wanted, restarts: int) -> tuple[Eigenpairs, Device]:
+    """Return the pairs of ± M^(−1/2) A M^(−1/2), and the vectors of A as ascending columns."""
+    scale = backend.to_device(wanted.masses**-0.5)
+    signed_scale, is_plain = wanted.sign * scale, bool((wanted.masses == 1).all())
+
+    def apply(vectors: Device) -> Device:
+        if is_plain:
+            return wanted.sign * _product(backend, matrix, vectors)
+        shape = (-1,) if vectors.ndim == 1 else (-1, 1)
+        return signed_scale.reshape(shape) * _product(backend, matrix, scale.reshape(shape) * vectors)
+
+    pairs = largest_eigenpairs(
+        backend, Operator(len(scale), apply), wanted.n_pairs, wanted.tolerance, restarts
+    )
+    ascending = pairs.vectors[::-1] if wanted.sign > 0 else pairs.vectors
+    return pairs, backend.xp.ascontiguousarray((ascending * scale).T)
+
+
+def _is_rate_matrix(backend: Backend, matrix: Anywhere) -> bool:
+    """Tell whether the rows sum to 0 and nothing off the diagonal is positive."""
+    own = backend.resident(matrix)
+    entries = own.data if is_sparse(own) else own
+    if not entries.size or not (largest := float(abs(entries).max())):
+        return False
+    if float(abs(row_sums(own)).max()) > 1e-12 * largest:
+        return False
+    if is_sparse(own):
+        return not bool(((entries > 0) & (entry_rows(own) != own.indices)).any())
+    items = backend.xp.arange(len(own))
+    return int((own > 0).sum()) == int((own[items, items] > 0).sum())
+
+
+def _by_slow_modes(run: Run, matrix: Anywhere, wanted: _Wanted) -> Eigensystem:
+    """Use what the estimators know of a rate matrix: its zero modes, and when to factorise it."""
+    chain = Chain(off_diagonal(-fetch(matrix)), wanted.masses)
+    components = renumbered(run.stage("components", matrix_components, chain.flows, 0.0))
+    # Of more zero modes than are wanted, any will do, so the smallest components count as one.
+    components = np.minimum(components, wanted.n_pairs - 1)
+    rates, vectors = run.stage("spectrum", slow_modes, chain, components, wanted.n_pairs, wanted.tolerance)
+    return Eigensystem(rates, vectors / np.sqrt(wanted.masses.sum()))
+
+
+def _solve(run: Run, matrix: Any, wanted: _Wanted) -> Eigensystem:
+    wants_slow_modes = (
+        wanted.sign < 0 and not _is_operator(matrix) and run.stage("checks", _is_rate_matrix, matrix)
+    )
+    if wants_slow_modes and not is_on_device(matrix):
+        return _by_slow_modes(run, matrix, wanted)
+    restarts = _RESTARTS_BEFORE_FACTORISING if wants_slow_modes else _RESTARTS
+    pairs, vectors = run.stage("spectrum", _by_lanczos, matrix, wanted, restarts)
+    if pairs.residual and wants_slow_modes:  # too stiff for Lanczos alone, and the factors need the host
+        return _by_slow_modes(run, matrix, wanted)
+    note_unconverged(run.backend, pairs)
+    values = np.sort(wanted.sign * pairs.values)
+    if wants_slow_modes:  # its zero modes come out as rounding errors of either sign
+        values[values < 1e-9 * abs(values[-1])] = 0
+    return Eigensystem(values, vectors)
+
+
+def eigsh(
+    A: Any,
+    k: int = 6,
+    *,
+    M: Any = None,
+    which: str = "LA",
+    tol: float = 0.0,
+    backend: str = "auto",
+    n_jobs: int | None = None,
+) -> Eigensystem:
+    """Find `k` eigenpairs of a symmetric matrix by Lanczos, as SciPy's `eigsh` does.
+
+    Repeated eigenvalues are found as often as they occur. A solver that stops short gives a
+    `ConvergenceWarning`.
+
+    Parameters
+    ----------
+    A : (n, n), dense, sparse or a linear operator
+    k : int
+        From 1 to n.
+    M : (n,) or None
+        Positive masses, for the problem A v = λ diag(M) v.
+    which : {"LA", "SA"}
+        The largest eigenvalues, or the smallest.
+    tol : float
+        The residual allowed, as a share of the innermost eigenvalue found. 0 is 1e-9.
+    backend, n_jobs
+        As for `pairwise_distances`.
+
+    Returns
+    -------
+    values : (k,), ascending
+    vectors : (n, k), orthonormal under `M`
+        Both are CuPy arrays if `A` is on a GPU.
+
+    Examples
+    --------
+    >>> eigsh([[2, 1, 0], [1, 2, 0], [0, 0, 3]], 2).values.round(9).tolist()
+    [3.0, 3.0]
+    """
+    settings.one_of("which", which, ("LA", "SA"))
+    settings.number("tol", tol, 0, 1)
+    matrix = A if _is_operator(A) else checked_square(A, "A")
+    size = matrix.shape[0]
+    if matrix.shape != (size, size):
+        raise InputError(f"A must be square, but it is {size} × {matrix.shape[1]}.")
+    settings.whole("k", k, 1, size)
+    masses = np.ones(size) if M is None else settings.positive_per_item("M", fetch(M), size)
+    wanted = _Wanted(int(k), 1.0 if which == "LA" else -1.0, masses, tol or 1e-9)
+    # An operator has no array to say where the results should go, so one is made.
+    home = get_backend("cuda").xp.empty(1) if _is_operator(A) and is_on_device(A) else A
+    seconds = 0.0 if _is_operator(A) else _SECONDS_PER_ENTRY * stored_entries(matrix)
+    with call_on(backend, n_jobs, home, seconds) as run:
+        if not _is_operator(A):
+            matrix = symmetric(run, matrix, "A")
+        values, vectors = _solve(run, matrix, wanted)
+        return Eigensystem(placed_like(home, values), placed_like(home, vectors))
