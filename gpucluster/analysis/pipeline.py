@@ -27,6 +27,7 @@ from gpucluster.analysis.methods import Models, answers_of, estimators_of
 from gpucluster.analysis.options import bytes_in, job_of_options
 from gpucluster.analysis.resources import backend_setting
 from gpucluster.analysis.result import Result, Sources
+from gpucluster.analysis.signature import PYTHON_DEFAULTS, with_options
 from gpucluster.analysis.summary import run_record
 from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.costs import cpu_seconds_to_cluster
@@ -194,18 +195,21 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
     return result
 
 
+@with_options
 def cluster(data: Any, **options: Any) -> Result:
     """Do all that the command does: read, prepare, cluster and describe.
+
+    The options are the command's flags, and the keys of a job file. `labels`, `annotations`, `batch`,
+    `protect` and `given` may also be pandas objects or sequences.
 
     Parameters
     ----------
     data : a path or a list of them, DataFrame, array, Dask array, sparse matrix or AnnData object
-    **options
-        The keys of a job file, which are the command's flags: `items`, `method`, `resolution`, `batch`,
-        `layer`, `obsm`, `backend` and so on. `labels`, `annotations`, `batch`, `protect` and
-        `given` may also be pandas objects or sequences.
-        A folder is written only if `out` is given, and notes are printed only
-        with `quiet=False`.
+    {options}
+
+    Returns
+    -------
+    Result
 
     Examples
     --------
@@ -214,7 +218,7 @@ def cluster(data: Any, **options: Any) -> Result:
     >>> cluster(X).labels.nunique()
     3
     """
-    job = job_of_options(data, {"quiet": True} | options, Path.cwd())
+    job = job_of_options(data, PYTHON_DEFAULTS | options, Path.cwd())
 
     def say(note: str) -> None:
         if not job.quiet:

@@ -1,5 +1,7 @@
 """A job is one run: its preset acts, its findings are data, and its methods share their first steps."""
 
+import inspect
+import re
 import shutil
 import warnings
 
@@ -8,6 +10,7 @@ import pytest
 
 import gpucluster
 from gpucluster.analysis import pipeline
+from gpucluster.analysis.flags import FLAGS
 from gpucluster.execution.run import Run
 from gpucluster.structure import look
 from tests.data import blobs, expression_frame, first_record, gene_modules
@@ -73,3 +76,13 @@ def test_a_resumed_job_reuses_nothing_once_its_batches_have_changed(tmp_path, mo
         return "checkpoint" in {stage["backend"] for stage in first_record(result)["stages"]}
 
     assert resumed(batch) and not resumed(np.arange(120) // 2 % 2)
+
+
+def test_the_signature_lists_every_flag_with_a_type_a_meaning_and_its_true_default():
+    _, *options = inspect.signature(gpucluster.cluster).parameters.values()
+    assert [option.name for option in options] == list(FLAGS)
+    for option in options:
+        assert option.kind == option.KEYWORD_ONLY and option.annotation is not option.empty
+        assert re.search(rf"^{option.name} : .+\n    \S", gpucluster.cluster.__doc__, re.MULTILINE)
+    spelt_out = gpucluster.cluster(blobs()[0], **{option.name: option.default for option in options})
+    assert spelt_out.run["settings"] == gpucluster.cluster(blobs()[0]).run["settings"]
