@@ -15,6 +15,7 @@ from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.io.sources.several import keyed
 from gpucluster.io.table import Table, listing, numbered
+from gpucluster.prediction.voting import vote
 from gpucluster.preparation.kinds import dense_sample
 from gpucluster.preparation.matching import offset_from
 from gpucluster.preparation.steps import Steps
@@ -89,10 +90,7 @@ def _votes(backend: Backend, model: Assigner, points: Device, shift: _Shift) -> 
     else:
         near = nearest_items(backend, space, DenseSpace(points), count)
         alike = near.distances[:, 0] <= shift.limits[near.indices[:, 0]]
-    votes = np.zeros((len(points), len(model.centres)))
-    voters = (np.arange(len(points))[:, None], model.labels[near.indices])
-    np.add.at(votes, voters, 1 / np.maximum(near.distances, 1e-100) ** 2)
-    return votes / np.maximum(votes.sum(axis=1, keepdims=True), 1e-300), alike
+    return vote(near, np.eye(len(model.centres)), model.labels), alike
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """From a job's table to prepared items."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,14 @@ from gpucluster.analysis.job import Job
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.io.table import Table, listing
-from gpucluster.preparation import scores
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import clues_of_channels, marker_channels
 from gpucluster.preparation.facts import (
     Facts,
-    facts_of,
 )
-from gpucluster.preparation.pipeline import Prepared, converted, prepare
+from gpucluster.preparation.pipeline import Prepared, prepare
 from gpucluster.preparation.presets import PRESETS, recognise
-from gpucluster.preparation.principal import MOST_COMPONENTS
 from gpucluster.preparation.scores import Source
 from gpucluster.preparation.steps import Steps
 from gpucluster.second_look.profiles import Measurements
@@ -32,7 +29,6 @@ from gpucluster_backends.arrays import (
     fetch,
     in_memory,
     is_sparse,
-    kept_rows,
     take_rows,
 )
 from gpucluster_backends.errors import InputError
@@ -67,8 +63,11 @@ class PreparedItems(NamedTuple):
     """Their numbers, if they were corrected for."""
     kind: Kind | None = None
     """None where `prepared` is."""
-    conversion: Conversion | None = None
-    """What made `raw` of the table's values."""
+
+    @property
+    def conversion(self) -> Conversion | None:
+        """What made `raw` of the table's values."""
+        return None if self.prepared is None else self.prepared.conversion
 
     @property
     def values(self) -> Anywhere:
@@ -189,23 +188,14 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
     `on_components` says that all methods start from components.
     """
     wanted = Preparation(preset=kind.preset, **{name: getattr(job, name) for name in _STEPS}).wanted_steps()
-    values, wanted, conversion, said = converted(run, table.values, PRESETS[kind.preset], wanted, kind.clues)
-    sentences = [*kind.sentences, *said]
-    values, facts = facts_of(run, values, job.max_missing, sentences)
     correlating = job.metric == "correlation" or wanted.standardize_items
-    rows = _usable_rows(run, facts, table.rows, job.max_missing, sentences, correlating=correlating)
-    if len(rows) < len(table.rows):
-        values, missing = kept_rows(values, rows), facts.missing[rows]
-        facts = facts_of(run, values, job.max_missing, sentences)[1]._replace(missing=missing)
-    n_components = job.n_components
-    if (
-        n_components is None
-        and on_components
-        and len(rows) > scores.ONLY_SCORES_FROM
-        and values.shape[1] > 4 * MOST_COMPONENTS
-    ):
-        n_components = MOST_COMPONENTS
-    prepared, technical = prepare(run, values, facts, wanted, n_components), {}
+
+    def choose_rows(facts: Facts, sentences: list[str]) -> Host:
+        return _usable_rows(run, facts, table.rows, job.max_missing, sentences, correlating=correlating)
+
+    n_components: Literal["auto"] | int | None = job.n_components or ("auto" if on_components else None)
+    prepared = prepare(run, table.values, PRESETS[kind.preset], wanted, kind.clues, n_components, choose_rows)
+    rows, values, facts, technical = prepared.rows, prepared.raw, prepared.facts, {}
     if prepared.steps.total or is_sparse(values):
         technical["sequencing depth"] = facts.totals
     if facts.missing.any():
@@ -216,9 +206,8 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
         values,
         prepared,
         features,
-        sentences + prepared.sentences,
+        kind.sentences + prepared.sentences,
         pd.DataFrame(technical, range(len(rows))),
         Measurements.of(values, prepared.steps, facts.gaps, technical.get("sequencing depth")),
         kind=kind,
-        conversion=conversion,
     )

@@ -7,18 +7,13 @@ import numpy as np
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import GivenSpace, Space
+from gpucluster.prediction.voting import normalised, vote
 from gpucluster.preparation.principal import Projection
 from gpucluster.structure.embedding import Embedding
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, namespace, take_rows
 from gpucluster_backends.protocol import Backend
 
 _VOTERS = 7
-
-
-def normalised(votes: Host) -> Host:
-    """Scale rows to sum to 1; a row of zeros stays."""
-    totals = votes.sum(axis=1, keepdims=True)
-    return votes / np.where(totals > 0, totals, 1)
 
 
 def strongest(memberships: Host) -> Host:
@@ -71,10 +66,8 @@ class ByDistance(NamedTuple):
             return votes
         queries = self.embed(backend, take_rows(values, usable))
         near = nearest_items(backend, self.space, queries, min(_VOTERS, len(self.space)))
-        closeness = 1 / np.maximum(near.distances, 1e-100) ** 2
-        for place in range(closeness.shape[1]):
-            votes[usable] += closeness[:, place, None] * memberships[self.rows[near.indices[:, place]]]
-        return normalised(votes)
+        votes[usable] = vote(near, memberships, self.rows)
+        return votes
 
 
 class BySimilarity:

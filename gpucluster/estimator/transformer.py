@@ -17,9 +17,8 @@ from gpucluster.preparation.blocks import row_major
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import Cofactor, check_cofactor, clues_of_channels, marker_channels
-from gpucluster.preparation.facts import facts_of
 from gpucluster.preparation.learning import WantedSteps
-from gpucluster.preparation.pipeline import Prepared, converted, corrected, prepare, repeat
+from gpucluster.preparation.pipeline import Prepared, corrected, prepare, repeat
 from gpucluster.preparation.presets import PRESETS
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse
 from gpucluster_backends.selection import parse_backend
@@ -165,9 +164,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             own = _own(run, values, self._measures)
             if clues and self._preset == "cytometry":
                 clues = clues_of_channels(clues, used, own, self.cofactor)
-            own, wanted, self._conversion, sentences = converted(run, own, preset, wanted, clues)
-            own, facts = facts_of(run, own, self.max_missing, sentences)
-            prepared = prepare(run, own, facts, wanted, self.n_components)
+            prepared = prepare(run, own, preset, wanted, clues, self.n_components)
             if batches is not None:
                 prepared = corrected(run, prepared, Design([batches]))
         self._steps, self._projection, self._sparse = (
@@ -175,8 +172,8 @@ class Preparation(TransformerMixin, BaseEstimator):
             prepared.projection,
             hasattr(values, "tocsr"),
         )
-        kept = prepared.steps.features
-        self.steps_ = said + sentences + prepared.sentences
+        self._conversion, kept = prepared.conversion, prepared.steps.features
+        self.steps_ = said + prepared.sentences
         self.features_ = kept if self._measures is None else self._measures[kept]
         return values, prepared
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by, normalised
+from gpucluster.estimator.prediction import led_by
 from gpucluster.execution.run import Run
 from gpucluster.graph.lumping import spread_back
 from gpucluster.macrostate.refinement import MOST_MIXED, refine
 from gpucluster.macrostate.sharpening import sharpened
+from gpucluster.prediction.voting import normalised
 from gpucluster.structure.evidence import gap_ratios, mode_partition
 from gpucluster.structure.survey import EvidenceBar, SlowSpectrum
 from gpucluster_backends.arrays import Host, fetch_all

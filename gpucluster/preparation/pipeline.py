@@ -1,24 +1,29 @@
 """The whole preparation: steps, components and batches."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
+from gpucluster.preparation import scores
 from gpucluster.preparation.batches import Design, has_effect, without_batches
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.facts import Facts
+from gpucluster.preparation.facts import Facts, facts_of
 from gpucluster.preparation.learning import WantedSteps, learn_steps
 from gpucluster.preparation.presets import Preset
-from gpucluster.preparation.principal import Projection
+from gpucluster.preparation.principal import MOST_COMPONENTS, Projection
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Device
+from gpucluster_backends.arrays import Anywhere, Device, Host, kept_rows
 from gpucluster_backends.host import fits_in_memory, require_memory
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
+
+ChooseRows = Callable[[Facts, list[str]], Host]
+"""Returns the rows to keep, and adds a sentence about the others."""
 
 
 class Prepared(NamedTuple):
@@ -27,11 +32,17 @@ class Prepared(NamedTuple):
     steps: Steps
     projection: Projection | None
     sentences: list[str]
-    held: Anywhere = None
-    """The prepared features in float64, if `values` are scores and there was room for both."""
+    held: Anywhere
+    """The prepared features in float64, if `values` are scores and there was room for both. Else None."""
+    rows: Host
+    """The rows of the input that were kept."""
+    raw: Anywhere
+    """Those rows before the steps, as `conversion` left them."""
+    conversion: Conversion | None
+    facts: Facts
 
 
-def converted(
+def _convert(
     run: Run, values: Anywhere, preset: Preset, wanted: WantedSteps, clues: Clues | None
 ) -> tuple[Anywhere, WantedSteps, Conversion | None, list[str]]:
     """Apply a preset's own conversion, if it has one. That takes the logarithm, so the steps do not."""
@@ -92,20 +103,42 @@ def _is_worth_holding(values: Anywhere, steps: Steps) -> bool:
     )
 
 
-def prepare(
-    run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps, n_components: int | None
-) -> Prepared:
-    """Learn the preparation and apply it."""
-    steps, sentences = learn_steps(run, values, facts, wanted)
-    if not n_components:
-        return Prepared(repeat(run, values, steps, None), steps, None, sentences)
+def _project(run: Run, values: Anywhere, steps: Steps, count: int) -> tuple[Anywhere, Projection, Anywhere]:
+    """Return the scores, their projection, and the prepared matrix if it was worth holding."""
     held = None
     if _is_worth_holding(values, steps):
         held = run.stage("preparation", steps.applied, values, np.float64)
     source = Source(values, steps, held)
-    projection = learn_projection(run, source, n_components)
-    share = projection.variances.sum() / max(projection.total_variance, 1e-300)
-    sentences.append(
-        f"Kept {len(projection.variances)} principal components, with {share:.0%} of the variance."
-    )
-    return Prepared(_scores(run, source, projection), steps, projection, sentences, held)
+    projection = learn_projection(run, source, count)
+    return _scores(run, source, projection), projection, held
+
+
+def prepare(
+    run: Run,
+    values: Anywhere,
+    preset: Preset,
+    wanted: WantedSteps,
+    clues: Clues | None,
+    n_components: int | Literal["auto"] | None,
+    choose_rows: ChooseRows | None = None,
+) -> Prepared:
+    """Learn the preparation and apply it. With "auto", only a large and wide matrix becomes components."""
+    values, wanted, conversion, sentences = _convert(run, values, preset, wanted, clues)
+    values, facts = facts_of(run, values, wanted.max_missing, sentences)
+    rows = np.arange(values.shape[0]) if choose_rows is None else choose_rows(facts, sentences)
+    if len(rows) < values.shape[0]:
+        values, missing = kept_rows(values, rows), facts.missing[rows]
+        facts = facts_of(run, values, wanted.max_missing, sentences)[1]._replace(missing=missing)
+    steps, learnt = learn_steps(run, values, facts, wanted)
+    sentences += learnt
+    if n_components == "auto":
+        is_large = len(rows) > scores.ONLY_SCORES_FROM and values.shape[1] > 4 * MOST_COMPONENTS
+        n_components = MOST_COMPONENTS if is_large else None
+    if n_components is None:
+        prepared, projection, held = repeat(run, values, steps, None), None, None
+    else:
+        prepared, projection, held = _project(run, values, steps, n_components)
+        count, variance = len(projection.variances), projection.variances.sum()
+        share = variance / max(projection.total_variance, 1e-300)
+        sentences.append(f"Kept {count} principal components, with {share:.0%} of the variance.")
+    return Prepared(prepared, steps, projection, sentences, held, rows, values, conversion, facts)

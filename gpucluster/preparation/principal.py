@@ -124,6 +124,14 @@ def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
     return _projection(backend, from_metric(axes), mean, values / len(space), total)
 
 
+def principal_scores(points: Host, count: int) -> tuple[Host, Host]:
+    """Return a few centred host points on their `count` leading axes, and each axis's length."""
+    is_tall = len(points) >= points.shape[1]
+    squares, axes = np.linalg.eigh(points.T @ points if is_tall else points @ points.T)
+    lengths, axes = np.sqrt(np.maximum(squares[::-1][:count], 0)), axes[:, ::-1][:, :count]
+    return points @ axes if is_tall else axes * lengths, lengths
+
+
 def count_above_noise(projection: Projection, n_items: int, n_features: int) -> int:
     """Count the components above the Marchenko-Pastur edge of the noise.
 

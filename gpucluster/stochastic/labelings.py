@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.estimator.prediction import normalised
+from gpucluster.prediction.voting import normalised
 from gpucluster.stochastic.consensus import indicator_of_runs
 from gpucluster_backends.arrays import (
     Host,

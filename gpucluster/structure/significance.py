@@ -17,6 +17,7 @@ from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
 from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster.preparation.principal import principal_scores
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
 from gpucluster_backends.arrays import Csr, Host, entry_rows, fetch_all, row_sums, with_entries
@@ -116,15 +117,6 @@ def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
         return _best_cut(weights, vectors, smallest)
 
 
-def _on_principal_axes(points: Host) -> tuple[Host, Host]:
-    """Return centred points on their leading axes, and each axis's spread."""
-    points = points / abs(points).max()
-    tall = len(points) >= points.shape[1]
-    squares, axes = np.linalg.eigh(points.T @ points if tall else points @ points.T)
-    spreads, axes = np.sqrt(np.maximum(squares[::-1][:_DIMENSIONS], 0)), axes[:, ::-1][:, :_DIMENSIONS]
-    return points @ axes if tall else axes * spreads, spreads
-
-
 def _tightest_part(weights: Csr, labels: Host) -> tuple[float, int]:
     """Return the least leak of any labelled part, and the size from which a cloud's part is its rival."""
     own, masses = labels[entry_rows(weights)], np.bincount(labels, row_sums(weights))
@@ -140,7 +132,7 @@ def p_value(backend: Backend, points: Host, labels: Host) -> float:
     if len(points) < 4 or not points.any():
         return 1.0
     with backend.on_host("clouds"):
-        points, spreads = _on_principal_axes(points)
+        points, spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
     neighbors = _nearest(backend, points)
     with backend.on_host("clouds"):
         leak, smallest = _tightest_part(_weights(neighbors), labels)

@@ -5,6 +5,7 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import pdist, squareform
 
 from gpucluster.graph.partitions import renumbered
+from gpucluster.preparation.principal import principal_scores
 from gpucluster.structure import constants
 from gpucluster_backends.arrays import Host
 
@@ -39,8 +40,7 @@ def tight_groups(distances: Host, n_dimensions: int, needed: int) -> Host | None
 
 def tight_in_components(points: Host, needed: int) -> Host | None:
     """Look in the items' own first components: m groups span m − 1, and every further one adds only noise."""
-    vectors, lengths, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    scores, best = vectors * lengths, None
+    scores, best = principal_scores(points - points.mean(axis=0), len(points) // 2)[0], None
     for count in range(1, min(len(points) // 2, scores.shape[1] + 1)):
         found = tight_groups(pdist(scores[:, :count]), count, needed)
         if found is not None and (best is None or found.max() >= best.max()):

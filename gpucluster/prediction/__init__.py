@@ -1,0 +1,1 @@
+"""Assign new items to clusters that have been found."""
