@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.job import Job
 from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
@@ -22,6 +20,8 @@ from gpucluster.io.formats.gene_sets import read_gene_sets
 from gpucluster.io.reading import naming
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
+from gpucluster.job.items import PreparedItems
+from gpucluster.job.job import Job
 from gpucluster.preparation.steps import Steps
 from gpucluster.report.data import MethodData, ReportData
 from gpucluster.structure.merging import cluster_centres

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.job import Job
-from gpucluster.analysis.known import class_names
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import stability_of
+from gpucluster.job.annotations import class_names
+from gpucluster.job.items import PreparedItems
+from gpucluster.job.job import Job
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.stochastic.resampling import Resampling, resampled_looks
 from gpucluster.structure.embedding import drop_noise_directions, find_distinct_items

@@ -4,22 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpucluster.analysis.flags import METHODS
-from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.job import Job
-from gpucluster.analysis.options import unknown_name
 from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered, stability_of
+from gpucluster.job.flags import METHODS
+from gpucluster.job.items import PreparedItems
+from gpucluster.job.job import Job
+from gpucluster.job.options import unknown_name
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.potts.estimator import PottsClustering
 from gpucluster.preparation.principal import MOST_COMPONENTS
-from gpucluster.second_look.rounds import SecondLook, look_again
-from gpucluster.second_look.splitting import FEWEST_IN_A_PIECE, Search
 from gpucluster.stochastic.estimator import StochasticClustering
 from gpucluster.stochastic.resampling import SHARE
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.look import Look, look
+from gpucluster.structure.subclusters.rounds import SecondLook, look_again
+from gpucluster.structure.subclusters.splitting import FEWEST_IN_A_PIECE, Search
 from gpucluster.structure.tree import ClusterTree, build_tree, with_second_look
 from gpucluster_backends.arrays import Host
 

@@ -6,29 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpucluster.analysis import resources
-from gpucluster.analysis.assigner import Assigner, learn_assigner
-from gpucluster.analysis.budget import Shape, require_room
-from gpucluster.analysis.correction import batch_corrected, checked_mixing
 from gpucluster.analysis.description import described, features_of, gene_sets_of, report_data
 from gpucluster.analysis.given import given_answer
-from gpucluster.analysis.intake import Input, read_input, read_options
-from gpucluster.analysis.items import (
-    Kind,
-    PreparedItems,
-    items_as_given,
-    kind_of,
-    prepared_items,
-    with_markers_only,
-)
-from gpucluster.analysis.job import Job
-from gpucluster.analysis.known import Known, known_of, typed_annotations
 from gpucluster.analysis.methods import Models, answers_of, estimators_of
-from gpucluster.analysis.options import bytes_in, job_of_options
-from gpucluster.analysis.resources import backend_setting
 from gpucluster.analysis.result import Result, Sources
-from gpucluster.analysis.signature import PYTHON_DEFAULTS, with_options
-from gpucluster.analysis.summary import run_record
+from gpucluster.analysis.run_record import run_record
 from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.costs import cpu_seconds_to_cluster
 from gpucluster.execution.run import Run
@@ -41,6 +23,24 @@ from gpucluster.io.results.h5ad_export import H5adExport
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
+from gpucluster.job import resources
+from gpucluster.job.annotations import Known, known_of, typed_annotations
+from gpucluster.job.batch_correction import batch_corrected, checked_mixing
+from gpucluster.job.budget import Shape, require_room
+from gpucluster.job.input import Input, read_input, read_options
+from gpucluster.job.items import (
+    Kind,
+    PreparedItems,
+    items_as_given,
+    kind_of,
+    prepared_items,
+    with_markers_only,
+)
+from gpucluster.job.job import Job
+from gpucluster.job.options import bytes_in, job_of_options
+from gpucluster.job.resources import backend_setting
+from gpucluster.job.signature import PYTHON_DEFAULTS, with_options
+from gpucluster.prediction.assigner import Assigner, learn_assigner
 from gpucluster.preparation.cytometry import check_cofactor
 from gpucluster.report.data import ReportData
 from gpucluster.structure.tree import ClusterTree

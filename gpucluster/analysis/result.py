@@ -14,12 +14,6 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.assigner import Assigner
-from gpucluster.analysis.assignment import assign
-from gpucluster.analysis.cohorts import new_cohort, prediction_job
-from gpucluster.analysis.job import Job, files_read
-from gpucluster.analysis.job_file import can_be_repeated, read_job, write_job
-from gpucluster.analysis.options import bytes_in
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUMNS
 from gpucluster.io.results import tables
@@ -29,6 +23,12 @@ from gpucluster.io.results.h5ad import annotate
 from gpucluster.io.results.ownership import is_unchanged, is_unverifiable
 from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
+from gpucluster.job.job import Job, files_read
+from gpucluster.job.job_file import can_be_repeated, read_job, write_job
+from gpucluster.job.options import bytes_in
+from gpucluster.prediction.assigner import Assigner
+from gpucluster.prediction.assignment import assign
+from gpucluster.prediction.cohorts import new_cohort, prediction_job
 from gpucluster.preparation.facts import without_infinity
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError

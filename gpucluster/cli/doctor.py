@@ -4,7 +4,7 @@ import platform
 
 import click
 
-from gpucluster.analysis import summary
+from gpucluster.analysis import run_record
 from gpucluster.cli import parity
 from gpucluster_backends.cuda import probe
 from gpucluster_backends.errors import InputError
@@ -22,7 +22,7 @@ def examine(backend: str, require_gpu: bool) -> None:
         f"{memory_limit() / 1e9:.1f} GB of memory"
     )
     click.echo(
-        "- Versions: " + ", ".join(f"{name} {version}" for name, version in summary.versions().items())
+        "- Versions: " + ", ".join(f"{name} {version}" for name, version in run_record.versions().items())
     )
     try:
         for name, version in probe.versions().items():

@@ -9,13 +9,13 @@ from typing import Any
 
 import click
 
-from gpucluster.analysis.flags import CONTROL, FLAGS, READING, SETTINGS
-from gpucluster.analysis.job import Job
-from gpucluster.analysis.job_file import read_job
-from gpucluster.analysis.options import completed, with_default_out
 from gpucluster.cli.startup import quick_imports
 from gpucluster.cli.supervision import supervised
 from gpucluster.io.digest import Digest
+from gpucluster.job.flags import CONTROL, FLAGS, READING, SETTINGS
+from gpucluster.job.job import Job
+from gpucluster.job.job_file import read_job
+from gpucluster.job.options import completed, with_default_out
 from gpucluster.version import __version__
 from gpucluster_backends.errors import InputError
 
@@ -44,7 +44,7 @@ def _execute(job: Job) -> None:
     digest = Digest([job.input]) if isinstance(job.input, Path) and job.input.is_file() else None
     with quick_imports():
         from gpucluster.analysis.pipeline import execute
-        from gpucluster.analysis.terminal import as_text
+        from gpucluster.cli.terminal import as_text
 
     def say(note: str) -> None:
         if not job.quiet:

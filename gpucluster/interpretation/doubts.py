@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from gpucluster.io.table import listing
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 
 _SMALL = 0.25

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.interpretation.markers import adjusted
-from gpucluster.io.table import listing
+from gpucluster.sentences import listing
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Csr, Host
 from gpucluster_backends.errors import InputError

@@ -9,10 +9,10 @@ import pandas as pd
 from gpucluster.io.formats.classes import is_cls, parse_cls
 from gpucluster.io.formats.workbook import workbook_text
 from gpucluster.io.joins import by_id, by_position, has_ids, names_any
-from gpucluster.io.table import listing
 from gpucluster.io.text.cells import is_missing, is_number, is_word
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, unpacked
 from gpucluster.io.text.layout import is_id_name, split, trimmed
+from gpucluster.sentences import listing
 
 NUMBERS_TO_A_WORD = 4
 """A column with this many numbers for each other entry is numeric."""

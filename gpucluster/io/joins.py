@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from gpucluster.io.table import common_start, listing, numbered
+from gpucluster.io.table import common_start, numbered
 from gpucluster.io.text.encodings import Guess, ReadError
 from gpucluster.io.text.layout import is_id_name
+from gpucluster.sentences import listing
 
 INDEX = "(index)"
 """The name under which a pandas index takes part."""

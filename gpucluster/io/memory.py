@@ -13,9 +13,10 @@ from scipy import sparse
 from gpucluster.io.formats.long_tables import long_table
 from gpucluster.io.sources.chunked import DaskRows
 from gpucluster.io.sources.stored import PLAIN_FROM, Turned, streamed_matrix
-from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
+from gpucluster.io.table import ReadOptions, Table, floats, numbered, refuse_flags
 from gpucluster.io.text.columns import matching
 from gpucluster.io.text.encodings import ReadError
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host, is_on_device
 from gpucluster_backends.matrices import RowSource
 

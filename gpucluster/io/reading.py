@@ -18,11 +18,12 @@ from gpucluster.io.formats.classes import is_cls, parse_cls
 from gpucluster.io.formats.unread import refuse_known
 from gpucluster.io.formats.workbook import workbook_text
 from gpucluster.io.memory import with_wanted_columns
-from gpucluster.io.table import TEXT_FLAGS, ReadOptions, Table, listing, refuse_flags
+from gpucluster.io.table import TEXT_FLAGS, ReadOptions, Table, refuse_flags
 from gpucluster.io.text.delimited import read_delimited
 from gpucluster.io.text.dialects import head_lines, is_series_matrix
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, unpacked
 from gpucluster.io.text.layout import guess_delimiter
+from gpucluster.sentences import listing
 from gpucluster_backends.findings import warn_caller
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

@@ -158,11 +158,6 @@ def distinct_names(names: list[str]) -> list[str]:
     return list(found)
 
 
-def listing(names: list[str], most: int = 3) -> str:
-    shown = [name if len(name) < 40 else f"{name[:37]}..." for name in names[:most]]
-    return ", ".join([*shown, "..."] if len(names) > most else shown)
-
-
 def common_start(names: list[str]) -> str:
     first, last = min(names), max(names)
     return first[

@@ -7,12 +7,12 @@ import pandas as pd
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import commonest, intersection, renumbered, size_order, stability_of
-from gpucluster.io.table import listing
-from gpucluster.second_look.pieces import Pieces
-from gpucluster.second_look.rounds import SecondLook
+from gpucluster.sentences import listing
 from gpucluster.structure.levels import PlacedItems, levels_of
 from gpucluster.structure.look import Look
 from gpucluster.structure.significance import COLUMNS, described_splits, splits_of
+from gpucluster.structure.subclusters.placing import Pieces
+from gpucluster.structure.subclusters.rounds import SecondLook
 from gpucluster_backends.arrays import Host
 
 

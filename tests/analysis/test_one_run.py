@@ -10,8 +10,8 @@ import pytest
 
 import gpucluster
 from gpucluster.analysis import pipeline
-from gpucluster.analysis.flags import FLAGS
 from gpucluster.execution.run import Run
+from gpucluster.job.flags import FLAGS
 from gpucluster.structure import look
 from tests.data import blobs, expression_frame, first_record, gene_modules
 

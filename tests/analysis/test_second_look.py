@@ -9,7 +9,7 @@ import gpucluster
 from benchmarks.workloads import cells
 from gpucluster.analysis import pipeline
 from gpucluster.interpretation.doubts import doubts
-from gpucluster.second_look.dips import dip_p_value
+from gpucluster.structure.subclusters.dips import dip_p_value
 from tests.data import first_record, public_matrix, same_clusters, with_a_hidden_kind
 
 FRAME, TRUTH = with_a_hidden_kind()

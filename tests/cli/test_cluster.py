@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import gpucluster
-from gpucluster.analysis.flags import CONTROL, SETTINGS
 from gpucluster.cli import parity
 from gpucluster.io.results import tables
+from gpucluster.job.flags import CONTROL, SETTINGS
 from gpucluster_backends.cuda.backend import CudaBackend
 from tests.data import expression_frame, public_file
 from tests.emulator import emulated_cuda
@@ -116,7 +116,7 @@ def test_a_job_file_says_when_its_encoding_was_guessed(command, encoding):
 
 
 def test_a_job_file_takes_every_flag(command):
-    from gpucluster.analysis.job_file import read_job
+    from gpucluster.job.job_file import read_job
 
     Path("job.yaml").write_text(
         "input: x.tsv\nn-clusters: 2\nforce: yes\nexport: cls\nset: {min_gap: 1e1}\n", encoding="utf-16"

@@ -18,7 +18,7 @@ from gpucluster.interpretation import ranks
 from gpucluster.io.formats import hdf5
 from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions
-from gpucluster.second_look.reading import OwnRows
+from gpucluster.structure.subclusters.reading import OwnRows
 from gpucluster_backends.arrays import densified, fetch
 from gpucluster_backends.matrices import RowSource
 from tests.data import counted_cells, with_a_hidden_kind
@@ -128,7 +128,7 @@ def test_the_second_look_reads_a_file_in_two_passes_however_many_clusters(
     anndata.AnnData(wrap(np.random.default_rng(1).poisson(rates[truth]).astype(np.float32))).write_h5ad(
         tmp_path / "x.h5ad"
     )
-    monkeypatch.setattr("gpucluster.second_look.rounds._WAVE_ENTRIES", 1)
+    monkeypatch.setattr("gpucluster.structure.subclusters.rounds._WAVE_ENTRIES", 1)
     monkeypatch.setattr(
         "gpucluster_backends.cuda.backend.CudaBackend.keeps", lambda _, own: not isinstance(own, RowSource)
     )

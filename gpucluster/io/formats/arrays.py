@@ -12,11 +12,12 @@ from gpucluster.io.memory import table_of_frame, wanted_columns
 from gpucluster.io.sources.datasets import Plain
 from gpucluster.io.sources.stamps import Stamp
 from gpucluster.io.sources.stored import Turned, streamed_dense
-from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered
+from gpucluster.io.table import ReadOptions, Table, floats, numbered
 from gpucluster.io.text.columns import is_never_a_sample, sample_columns, signal_columns
 from gpucluster.io.text.encodings import Guess, ReadError, optional, require_room, require_size
 from gpucluster.io.text.layout import is_id_name
 from gpucluster.io.text.rows import feature_rows
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Anywhere
 from gpucluster_backends.matrices import RowSource
 

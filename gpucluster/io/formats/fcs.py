@@ -10,8 +10,9 @@ import pandas as pd
 
 from gpucluster.io.formats.archives import is_clutter
 from gpucluster.io.formats.fcs_segments import DataSet, channel_ranges, data_sets, events
-from gpucluster.io.table import Table, distinct_names, listing, numbered
+from gpucluster.io.table import Table, distinct_names, numbered
 from gpucluster.io.text.encodings import Guess, ReadError, require_room, unpacked
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 
 _ENDING = re.compile(r"(?i)\.(?:fcs|lmd)(?:\.gz)?$")

@@ -15,8 +15,9 @@ from gpucluster.io.formats.archives import ZARR_MARKS
 from gpucluster.io.formats.zarr_chunks import check_matrix, require_chunks
 from gpucluster.io.memory import MUDATA, annotated_table, chosen_matrix
 from gpucluster.io.sources.stored import streamed_matrix
-from gpucluster.io.table import ReadOptions, Table, floats, listing, numbered, refuse_flags
+from gpucluster.io.table import ReadOptions, Table, floats, numbered, refuse_flags
 from gpucluster.io.text.encodings import ReadError, optional, require_room
+from gpucluster.sentences import listing
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

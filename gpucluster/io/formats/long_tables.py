@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.table import ReadOptions, Table, listing
+from gpucluster.io.table import ReadOptions, Table
 from gpucluster.io.text.cells import numbers
 from gpucluster.io.text.columns import is_never_a_sample, matching, spelled_as_words
 from gpucluster.io.text.encodings import Guess, ReadError, require_size
 from gpucluster.preparation.kinds import n_strays, value_kind
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host, HostMatrix
 
 _ENDING = r"s?(?: ?(?:ids?|names?|symbols?|groups?|accessions?))?"

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy import io as scipy_io
 from scipy import sparse
 
-from gpucluster.io.table import Table, floats, listing, numbered
+from gpucluster.io.table import Table, floats, numbered
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, require_size, unpacked
 from gpucluster.io.text.layout import split
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import HostMatrix
 from gpucluster_backends.errors import InputError
 

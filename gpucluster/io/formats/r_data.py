@@ -9,8 +9,9 @@ from scipy import sparse
 from gpucluster.io.formats.r_frames import data_frame, is_frame, row_names, table_of_r_frame
 from gpucluster.io.formats.r_objects import RObject
 from gpucluster.io.memory import with_wanted_columns
-from gpucluster.io.table import ReadOptions, Table, distinct_names, floats, listing, numbered, refuse_flags
+from gpucluster.io.table import ReadOptions, Table, distinct_names, floats, numbered, refuse_flags
 from gpucluster.io.text.encodings import Guess, ReadError, optional
+from gpucluster.sentences import listing
 
 SIGNATURE = re.compile(rb"(?:RD[XA][23]\n)?(?:X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n)")
 _PREFERRED_ASSAYS = ("exprs", "counts")

@@ -10,11 +10,12 @@ import pandas as pd
 
 from gpucluster.io.formats.archives import is_clutter
 from gpucluster.io.results.ownership import read_record
-from gpucluster.io.table import ReadOptions, Table, common_start, listing
+from gpucluster.io.table import ReadOptions, Table, common_start
 from gpucluster.io.text.cells import MISSING_AS_TYPED, is_number
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, require_size, unpacked
 from gpucluster.io.text.layout import guess_delimiter, split, trimmed
 from gpucluster.io.text.rows import TALLY
+from gpucluster.sentences import listing
 
 _PLAIN = "a list of ids and values"
 _STRANDED = 0.8

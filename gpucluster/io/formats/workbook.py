@@ -6,8 +6,8 @@ import re
 import zipfile
 from typing import Any
 
-from gpucluster.io.table import listing
 from gpucluster.io.text.encodings import ReadError, optional, require_size
+from gpucluster.sentences import listing
 
 _UNCOMPUTED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 """A cell with a formula and no stored value."""

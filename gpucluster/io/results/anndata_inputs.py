@@ -11,8 +11,9 @@ import pandas as pd
 
 from gpucluster.io.formats import archives, hdf5
 from gpucluster.io.results.hdf5_writing import stored_bytes
-from gpucluster.io.table import Table, distinct_names, listing
+from gpucluster.io.table import Table, distinct_names
 from gpucluster.io.text.encodings import first_bytes, optional, unpacked
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import in_memory
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory

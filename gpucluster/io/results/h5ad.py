@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from gpucluster.io.results.tables import Clusters
-from gpucluster.io.table import listing
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.io.table import Table, distinct_names, listing, numbered
+from gpucluster.io.table import Table, distinct_names, numbered
 from gpucluster.io.text.encodings import Guess, ReadError
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, is_sparse
 from gpucluster_backends.matrices import RowSource, stacked_rows
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.table import listing
 from gpucluster.io.text.encodings import Guess, ReadError
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 
 # All patterns see a name as `spelled_as_words` spells it: in lower case, with spaces between its words.

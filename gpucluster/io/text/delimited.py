@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpucluster.io.formats.long_tables import key_columns, long_table
 from gpucluster.io.memory import wanted_columns
-from gpucluster.io.table import ReadOptions, Table, listing, numbered
+from gpucluster.io.table import ReadOptions, Table, numbered
 from gpucluster.io.text.cells import numbers
 from gpucluster.io.text.columns import (
     is_never_a_sample,
@@ -23,6 +23,7 @@ from gpucluster.io.text.encodings import Guess, ReadError
 from gpucluster.io.text.layout import Layout, is_id_name, split
 from gpucluster.io.text.records import check_lengths, doubt_thousands, line_of, parsed, ragged
 from gpucluster.io.text.rows import feature_rows
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.host import require_memory
 

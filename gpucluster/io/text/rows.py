@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.table import listing
 from gpucluster.io.text.encodings import Guess
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 
 TALLY = re.compile(

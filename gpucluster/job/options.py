@@ -10,9 +10,9 @@ from typing import Any
 import click
 import yaml
 
-from gpucluster.analysis.flags import FLAGS, METHODS
-from gpucluster.analysis.job import IN_MEMORY, Job, names_in
 from gpucluster.io.paths import paths_in
+from gpucluster.job.flags import FLAGS, METHODS
+from gpucluster.job.job import IN_MEMORY, Job, names_in
 from gpucluster_backends.errors import InputError
 
 Options = dict[str, Any]

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.known import Known
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, sample_with_every_cluster
 from gpucluster.interpretation.associations import batch_warnings
 from gpucluster.interpretation.mixing import mixing_by_cluster, unrelated_batches
-from gpucluster.io.table import listing
+from gpucluster.job.annotations import Known
+from gpucluster.job.items import PreparedItems
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.preparation.batches import Design, batch_codes
 from gpucluster.preparation.pipeline import corrected
+from gpucluster.sentences import listing
 from gpucluster.structure.look import look
 from gpucluster_backends.arrays import Anywhere, Host, densified, fetch, take_rows
 

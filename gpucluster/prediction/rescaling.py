@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gpucluster.analysis.assigner import BASES, Assigner
+from gpucluster.prediction.assigner import BASES, Assigner
 from gpucluster.preparation.kinds import LOGS_BELOW, value_kind
 from gpucluster.preparation.principal import WIDE
 from gpucluster_backends.arrays import Host, HostMatrix, entry_rows, with_entries

@@ -7,12 +7,12 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.second_look.components import OwnFeatures, own_scores
-from gpucluster.second_look.dips import confirmed, held_out_scores
-from gpucluster.second_look.profiles import Measurements
-from gpucluster.second_look.reading import OwnRows, Wave
 from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import Items, at_plain_gaps
+from gpucluster.structure.subclusters.components import OwnFeatures, own_scores
+from gpucluster.structure.subclusters.dips import confirmed, held_out_scores
+from gpucluster.structure.subclusters.profiles import Measurements
+from gpucluster.structure.subclusters.reading import OwnRows, Wave
 from gpucluster_backends.arrays import Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpucluster.second_look.components import OwnFeatures
-from gpucluster.second_look.profiles import Measurements
+from gpucluster.structure.subclusters.components import OwnFeatures
+from gpucluster.structure.subclusters.profiles import Measurements
 from gpucluster_backends.arrays import Device, Host, HostMatrix, fetch, is_sparse
 from gpucluster_backends.matrices import stacked_rows
 from gpucluster_backends.protocol import Backend, R

@@ -6,10 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucluster.analysis.budget import Shape, require_room
-from gpucluster.analysis.features import measurements_only
-from gpucluster.analysis.job import Job, annotations_named
-from gpucluster.analysis.options import bytes_in
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
 from gpucluster.execution.workers import active_client
@@ -20,8 +16,13 @@ from gpucluster.io.sources.chunked import DaskRows
 from gpucluster.io.sources.several import file_names
 from gpucluster.io.sources.stamps import Stamp
 from gpucluster.io.sources.stored import Turned
-from gpucluster.io.table import ReadOptions, Table, listing
+from gpucluster.io.table import ReadOptions, Table
+from gpucluster.job.budget import Shape, require_room
+from gpucluster.job.features import measurements_only
+from gpucluster.job.job import Job, annotations_named
+from gpucluster.job.options import bytes_in
 from gpucluster.preparation.blocks import row_major
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,

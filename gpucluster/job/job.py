@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from gpucluster.analysis.flags import SETTINGS
 from gpucluster.io.paths import paths_in
+from gpucluster.job.flags import SETTINGS
 
 PerItem: TypeAlias = Sequence[object] | Mapping[str, object]
 """From Python: a value for each item. Pandas objects and arrays serve too."""

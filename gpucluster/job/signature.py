@@ -8,8 +8,8 @@ from typing import Any, Literal, TypeVar
 
 import click
 
-from gpucluster.analysis.flags import FLAGS
-from gpucluster.analysis.job import IN_MEMORY, Job, PerItem
+from gpucluster.job.flags import FLAGS
+from gpucluster.job.job import IN_MEMORY, Job, PerItem
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

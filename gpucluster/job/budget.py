@@ -5,12 +5,12 @@ The bytes for each item and feature are measured: benchmarks/memory.py sets the 
 
 from typing import NamedTuple
 
-from gpucluster.analysis.job import Job
 from gpucluster.interpretation.ranks import n_ranked_rows
 from gpucluster.io.inputs import is_streamed, matrix_bytes
 from gpucluster.io.paths import paths_in
 from gpucluster.io.sources.stored import Turned
 from gpucluster.io.table import Table
+from gpucluster.job.job import Job
 from gpucluster.preparation.principal import GRAM_SIDE, MOST_COMPONENTS
 from gpucluster.preparation.scores import ONLY_SCORES_FROM
 from gpucluster_backends.errors import JobTooLargeError

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from gpucluster.io.table import listing
+from gpucluster.sentences import listing
 
 _MOST_SHOWN = 30
 

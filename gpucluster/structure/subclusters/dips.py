@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import bdtr
 
 from gpucluster.graph.partitions import renumbered
-from gpucluster.second_look.components import OwnFeatures
 from gpucluster.structure.significance import SIGNIFICANT
+from gpucluster.structure.subclusters.components import OwnFeatures
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 

@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.job import Job
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
-from gpucluster.io.table import Table, listing
+from gpucluster.io.table import Table
+from gpucluster.job.job import Job
 from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import clues_of_channels, marker_channels
@@ -20,7 +20,8 @@ from gpucluster.preparation.pipeline import Prepared, prepare
 from gpucluster.preparation.presets import PRESETS, recognise
 from gpucluster.preparation.scores import Source
 from gpucluster.preparation.steps import Steps
-from gpucluster.second_look.profiles import Measurements
+from gpucluster.sentences import listing
+from gpucluster.structure.subclusters.profiles import Measurements
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.preparation.principal import FEWEST_COMPONENTS
-from gpucluster.second_look.profiles import Profiles
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster.structure.covariance import chance_margin
+from gpucluster.structure.subclusters.profiles import Profiles
 from gpucluster_backends.arrays import Device, Host, densified, take_rows
 from gpucluster_backends.protocol import Backend
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.second_look.components import N_FEATURES, OwnFeatures, own_features
-from gpucluster.second_look.gathering import Likelihoods, drawn, homes, likelihoods
-from gpucluster.second_look.profiles import Profiles, after_moves, profiles_of
-from gpucluster.second_look.reading import OwnRows, Wave, in_few_passes
-from gpucluster.second_look.splitting import Search, split_wave
+from gpucluster.structure.subclusters.components import N_FEATURES, OwnFeatures, own_features
+from gpucluster.structure.subclusters.gathering import Likelihoods, drawn, homes, likelihoods
+from gpucluster.structure.subclusters.profiles import Profiles, after_moves, profiles_of
+from gpucluster.structure.subclusters.reading import OwnRows, Wave, in_few_passes
+from gpucluster.structure.subclusters.splitting import Search, split_wave
 from gpucluster_backends.arrays import Host, is_sparse
 
 _MOST_ROUNDS = 6

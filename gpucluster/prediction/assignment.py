@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.analysis.assigner import VOTERS, Assigner, centre_limits
-from gpucluster.analysis.rescaling import Rescaling, rescaling_for
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import centres_of
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.io.sources.several import keyed
-from gpucluster.io.table import Table, listing, numbered
+from gpucluster.io.table import Table, numbered
+from gpucluster.prediction.assigner import VOTERS, Assigner, centre_limits
+from gpucluster.prediction.rescaling import Rescaling, rescaling_for
 from gpucluster.prediction.voting import vote
 from gpucluster.preparation.kinds import dense_sample
 from gpucluster.preparation.matching import offset_from
 from gpucluster.preparation.steps import Steps
-from gpucluster.second_look.pieces import Pieces
+from gpucluster.sentences import listing
+from gpucluster.structure.subclusters.placing import Pieces
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gpucluster.io.table import Table, listing
+from gpucluster.io.table import Table
 from gpucluster.io.text.columns import spelled_as_words
 from gpucluster.io.text.encodings import Guess
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host, densified, in_memory
 
 _KIND_COLUMNS = ("feature_type", "feature_types")

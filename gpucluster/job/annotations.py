@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.job import Job, names_in
 from gpucluster.interpretation.associations import typed
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
 from gpucluster.io.joins import joined_frame
 from gpucluster.io.paths import paths_in
 from gpucluster.io.reading import naming
-from gpucluster.io.table import Table, distinct_names, listing
+from gpucluster.io.table import Table, distinct_names
+from gpucluster.job.items import PreparedItems
+from gpucluster.job.job import Job, names_in
 from gpucluster.preparation.batches import batch_codes
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 

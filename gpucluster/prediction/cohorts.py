@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from gpucluster.analysis.intake import read_options
-from gpucluster.analysis.job import Job
-from gpucluster.analysis.known import known_of
-from gpucluster.analysis.options import job_of_options
 from gpucluster.io.inputs import one_table, open_tables
 from gpucluster.io.reading import warn_of_guesses
 from gpucluster.io.table import Table
+from gpucluster.job.annotations import known_of
+from gpucluster.job.input import read_options
+from gpucluster.job.job import Job
+from gpucluster.job.options import job_of_options
 from gpucluster_backends.arrays import Host
 
 _INHERITED = ("layer", "obsm", "decimal", "header", "ids")

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpucluster.second_look.profiles import Measurements, Profiles
+from gpucluster.structure.subclusters.profiles import Measurements, Profiles
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 

@@ -10,10 +10,6 @@ from typing import Any
 import joblib
 import numpy as np
 
-from gpucluster.analysis.intake import Input
-from gpucluster.analysis.job import Job, files_read, settings_of
-from gpucluster.analysis.known import Known
-from gpucluster.analysis.options import bytes_in
 from gpucluster.execution.checkpoints import (
     Store,
     discard,
@@ -25,6 +21,10 @@ from gpucluster.execution.costs import SECONDS_PER_ENTRY, stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.io.paths import paths_in
 from gpucluster.io.results.folder import checkpoint_place, claimed
+from gpucluster.job.annotations import Known
+from gpucluster.job.input import Input
+from gpucluster.job.job import Job, files_read, settings_of
+from gpucluster.job.options import bytes_in
 from gpucluster_backends.arrays import Anywhere, is_on_device
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import is_attainable, limited_memory

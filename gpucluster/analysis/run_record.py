@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.analysis.description import Description
-from gpucluster.analysis.intake import Input
-from gpucluster.analysis.items import PreparedItems
-from gpucluster.analysis.job import Job, settings_of
 from gpucluster.estimator.base import Clusterer
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.interpretation.associations import associations
 from gpucluster.interpretation.enrichment import suggested_names
 from gpucluster.io.results.tables import FORMAT_VERSION, Clusters
+from gpucluster.job.input import Input
+from gpucluster.job.items import PreparedItems
+from gpucluster.job.job import Job, settings_of
 from gpucluster.structure.tree import ClusterTree
 from gpucluster.version import __version__
 from gpucluster_backends.arrays import Host

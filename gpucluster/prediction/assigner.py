@@ -7,18 +7,18 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from gpucluster.analysis.items import PreparedItems
 from gpucluster.graph.metrics import Metric, fit_metric
 from gpucluster.graph.neighbors import neighbors_of_few
 from gpucluster.graph.partitions import centres_of, renumbered, sample_with_every_cluster
 from gpucluster.graph.search import nearest_items, suits_tree
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.job.items import PreparedItems
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.kinds import LOGS_BELOW
 from gpucluster.preparation.principal import WIDE
 from gpucluster.preparation.steps import Steps
-from gpucluster.second_look.pieces import Pieces
+from gpucluster.structure.subclusters.placing import Pieces
 from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Device, Host, fetch
 from gpucluster_backends.protocol import Backend

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucluster.preparation.blocks import entries_of
 from gpucluster.preparation.steps import Steps, row_totals, without_gaps
-from gpucluster.second_look.gathering import Likelihoods, likeliest
+from gpucluster.structure.subclusters.gathering import Likelihoods, likeliest
 from gpucluster_backends.arrays import Device, Host, is_sparse
 from gpucluster_backends.protocol import Backend
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 import yaml
 
-from gpucluster.analysis.job import Job, names_in, settings_of
-from gpucluster.analysis.options import Options, StrictLoader, checked_options, completed, with_default_out
 from gpucluster.io.paths import paths_in
+from gpucluster.job.job import Job, names_in, settings_of
+from gpucluster.job.options import Options, StrictLoader, checked_options, completed, with_default_out
 from gpucluster_backends.errors import InputError
 
 FORMAT_VERSION = 1
