@@ -14,10 +14,10 @@ from suites import PUBLIC, agreement, means
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import smallest_part
 from gpucluster.structure import constants
+from gpucluster.structure.bottlenecks import BottleneckRules
 from gpucluster.structure.decision import CountSettings, decide
 from gpucluster.structure.division import by_slow_modes
 from gpucluster.structure.embedding import EmbeddingRules, embed
-from gpucluster.structure.gaps import GapRules
 from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import ItemGraph, split_at_bottlenecks
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -30,7 +30,7 @@ def never(*arguments):
 
 
 def with_a_low_first_bar(sizes, smallest, first_bar, *others, **more):
-    return GapRules(sizes, smallest, constants.STRUCTURELESS, *others, **more)
+    return BottleneckRules(sizes, smallest, constants.STRUCTURELESS, *others, **more)
 
 
 VARIANTS = {
@@ -39,14 +39,16 @@ VARIANTS = {
         "evidence.constants": SimpleNamespace(**vars(constants) | {"ONE_NEIGHBORHOOD": 0})
     },
     "slow rates are all alike": {"constants.ONE_LINK": 1e-9},
-    "a coarser rival goes first": {"gaps.coarsest_rival": lambda ranked: ranked[0]},
-    "a wide eigengap needs less": {"gaps.widest_split": never},
+    "a coarser rival goes first": {"bottlenecks.coarsest_rival": lambda ranked: ranked[0]},
+    "a wide eigengap needs less": {"bottlenecks.widest_split": never},
     "the first split needs less": {"constants.STRUCTURELESS": constants.DECISIVE},
-    "but not of curves or mixtures": {"grouping.GapRules": with_a_low_first_bar},
-    "beyond 40 modes": {"gaps._beyond_the_modes": never},
-    "strands": {"grouping.strands": never},
-    "no bottleneck, no border": {"gaps.joined_without_bottleneck": lambda backend, flows, labels: labels},
-    "tight groups": {"grouping.tight_groups": never, "grouping.tight_in_components": never},
+    "but not of curves or mixtures": {"grouping.BottleneckRules": with_a_low_first_bar},
+    "beyond 40 modes": {"bottlenecks._beyond_the_modes": never},
+    "strands": {"grouping.find_filaments": never},
+    "no bottleneck, no border": {
+        "bottlenecks.joined_without_bottleneck": lambda backend, flows, labels: labels
+    },
+    "tight groups": {"grouping.find_replicates": never, "grouping.find_replicates_in_components": never},
     "covariance": {"grouping.features_covary": never},
     "skewness": {"grouping.is_skewed": never},
     "few features cut easily": {"constants.FEW_FEATURES": 0},
@@ -68,7 +70,7 @@ def scores(values, truth):
         with ExitStack() as patches:
             for target, value in changes.items():
                 patches.enter_context(mock.patch(f"gpucluster.structure.{target}", value))
-            graph = ItemGraph(made.items, made.ties, made.states)
+            graph = ItemGraph(made.items, made.connectivities, made.states)
             groups = split_at_bottlenecks(run, graph, smallest_part(len(embedding)))
             decision = decide(run, graph, groups, by_slow_modes, CountSettings())
         found[name] = agreement(truth, embedding.spread(decision.labels[graph.states.of_item]))

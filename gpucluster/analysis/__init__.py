@@ -1,1 +1,1 @@
-"""The whole job, from a table to a Result, for Python and the command alike."""
+"""The pipeline from a job's input to its `Result`."""

@@ -54,10 +54,10 @@ def features_of(table: Table, items: PreparedItems) -> Features:
 
 
 def _gene_lists(
-    answer: ClusterTree, items: PreparedItems, markers: pd.DataFrame, of_items: bool
+    tree: ClusterTree, items: PreparedItems, markers: pd.DataFrame, of_items: bool
 ) -> dict[int, Host]:
     if of_items:
-        return {cluster: items.rows[answer.labels == cluster] for cluster in range(answer.labels.max() + 1)}
+        return {cluster: items.rows[tree.labels == cluster] for cluster in range(tree.labels.max() + 1)}
     sure = markers[markers["p_adjusted"] < SIGNIFICANT]
     return {cluster: own.to_numpy() for cluster, own in sure.groupby("cluster")["number"]}
 
@@ -73,8 +73,8 @@ def _mean_profiles(backend: Backend, items: PreparedItems, labels: Host) -> Host
     return backend.to_host(sums)[..., 0] * scale / np.bincount(labels[inside])[:, None]
 
 
-def _centres(run: Run, answer: ClusterTree, sums: FeatureSums) -> Host:
-    centres = run.stage("markers", cluster_centres, answer.placed.space, answer.labels[answer.placed.rows])
+def _centres(run: Run, tree: ClusterTree, sums: FeatureSums) -> Host:
+    centres = run.stage("markers", cluster_centres, tree.placed.space, tree.labels[tree.placed.rows])
     return (
         centres
         if centres is not None and len(centres) == len(sums.sizes)
@@ -103,37 +103,37 @@ def _on_all_rows(per_item: Host, rows: Host, n_rows: int, fill: int) -> Host:
 
 def _described(
     run: Run,
-    answer: ClusterTree,
+    tree: ClusterTree,
     items: PreparedItems,
     index: pd.Index,
     features: Features,
     sums: tuple[FeatureSums, Host],
     sets: GeneSets | None,
 ) -> Description:
-    (groups, firsts), count = sums, int(answer.labels.max()) + 1
+    (groups, firsts), count = sums, int(tree.labels.max()) + 1
     markers, own = (
-        level_markers(groups, answer.levels[:, firsts], features),
-        groups.pooled(answer.labels[firsts]),
+        level_markers(groups, tree.levels[:, firsts], features),
+        groups.pooled(tree.labels[firsts]),
     )
-    chosen, centres = markers[markers["level"] == answer.level], _centres(run, answer, own)
+    chosen, centres = markers[markers["level"] == tree.level], _centres(run, tree, own)
     siblings = marker_table([], {"cluster": [], "sibling": []})
     if 1 < count <= _MOST_SIBLINGS:
-        nearest = nearest_siblings(answer.levels[: answer.level + 1, firsts], answer.labels[firsts], centres)
+        nearest = nearest_siblings(tree.levels[: tree.level + 1, firsts], tree.labels[firsts], centres)
         siblings = run.stage(
-            "markers", sibling_markers, items.raw, items.scale, answer.labels, nearest, own, features
+            "markers", sibling_markers, items.raw, items.scale, tree.labels, nearest, own, features
         )
     tables = {"sibling_markers": siblings.drop(columns="number")}
     if sets is not None:
         detected = items.rows if sets.of_items else groups.varying()
-        tables["enrichment"] = enrichment(sets, _gene_lists(answer, items, chosen, sets.of_items), detected)
+        tables["enrichment"] = enrichment(sets, _gene_lists(tree, items, chosen, sets.of_items), detected)
     if items.are_genes:
         profiles = pd.DataFrame(
-            run.stage("markers", _mean_profiles, items, answer.labels), columns=items.features
+            run.stage("markers", _mean_profiles, items, tree.labels), columns=items.features
         )
         tables["profiles"] = profiles.rename_axis("cluster")
     labels, memberships, levels = (
         _on_all_rows(table, items.rows, len(index), fill)
-        for table, fill in ((answer.labels, -1), (answer.memberships, 0), (answer.levels.T, -1))
+        for table, fill in ((tree.labels, -1), (tree.memberships, 0), (tree.levels.T, -1))
     )
     clusters = Clusters.of(
         index,
@@ -141,17 +141,17 @@ def _described(
         memberships,
         levels.T.astype(int, copy=False),
         markers.drop(columns="number"),
-        answer.splits,
+        tree.splits,
     )
     depths = items.technical.get("sequencing depth")
     is_marked = np.isin(np.arange(count), chosen["cluster"][chosen["auc"] > _CLEAR_MARKER])
     found = (
         []
         if depths is None or items.are_genes
-        else doubts(answer.labels, centres, depths.to_numpy(), is_marked)
+        else doubts(tree.labels, centres, depths.to_numpy(), is_marked)
     )
     return Description(
-        clusters.described(answer.stability, answer.names, **tables),
+        clusters.described(tree.stability, tree.names, **tables),
         found,
         own,
         markers["number"].to_numpy(),
@@ -159,9 +159,9 @@ def _described(
     )
 
 
-def described(
+def describe_clusters(
     run: Run,
-    answers: dict[str, ClusterTree],
+    trees: dict[str, ClusterTree],
     items: PreparedItems,
     ids: list[str],
     features: Features,
@@ -169,8 +169,8 @@ def described(
 ) -> dict[str, Description]:
     """Describe every level of every method. One pass over the matrix serves all their markers."""
     groups = np.zeros(len(items.rows), int)
-    for answer in answers.values():
-        groups = intersection(groups, answer.levels[-1] + 1)
+    for tree in trees.values():
+        groups = intersection(groups, tree.levels[-1] + 1)
     has_gaps = items.measurements is None or not items.measurements.usable.all()
     sums = feature_sums(run, items.raw, items.scale, groups, has_gaps)
     with run.on_host("markers: tables"):
@@ -181,7 +181,7 @@ def described(
             (sums, np.unique(groups, return_index=True)[1]),
             sets,
         )
-        found = {method: _described(run, answer, *given) for method, answer in answers.items()}
+        found = {method: _described(run, tree, *given) for method, tree in trees.items()}
     if items.steps is not None and not (items.kind and items.kind.clues.is_embedding):
         _note_dominance(run, next(iter(found.values())).sums, items.steps, features)
     return found
@@ -209,7 +209,7 @@ def report_data(
     table: Table,
     items: PreparedItems,
     features: Features,
-    answers: dict[str, ClusterTree],
+    trees: dict[str, ClusterTree],
     models: Mapping[str, Clusterer],
     descriptions: dict[str, Description],
     annotations: dict[str, pd.Series],
@@ -232,7 +232,7 @@ def report_data(
         [features.symbols[at] for at in kept],
         partial(feature_columns, values=items.raw, steps=items.scale),
         methods,
-        next(iter(answers.values())).placed,
+        next(iter(trees.values())).placed,
         annotations,
         is_sparse_assay,
         None

@@ -11,7 +11,7 @@ from gpucluster.job.annotations import class_names
 from gpucluster.job.items import PreparedItems
 from gpucluster.job.job import Job
 from gpucluster.potts.correlations import memberships_from_chains
-from gpucluster.stochastic.resampling import Resampling, resampled_looks
+from gpucluster.stochastic.resampling import Resampling, cluster_resamples
 from gpucluster.structure.embedding import drop_noise_directions, find_distinct_items
 from gpucluster.structure.levels import every_merge
 from gpucluster.structure.look import link
@@ -28,7 +28,7 @@ def _in_natural_order(name: str) -> list[tuple[int, str]]:
 
 
 def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
-    """Number the clusters in the order of their names, so that 0, 1, 2 stay so. -1 and a gap are no
+    """Number the clusters in the order of their names, so that 0, 1, 2 stay so. -1 and a blank are no
     cluster.
     """
     spelt = class_names(column)
@@ -53,14 +53,18 @@ def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) ->
             f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."
         )
     graph = link(run, embedding, job.n_neighbors, "auto")
-    ties = graph.ties.flows if graph.ties.overlaps is None else graph.ties.overlaps
-    memberships = embedding.spread(run.stage("sweeps", memberships_from_chains, ties, own, run.seed)[0], 0)
+    connectivities = (
+        graph.connectivities.flows if graph.connectivities.overlaps is None else graph.connectivities.overlaps
+    )
+    memberships = embedding.spread(
+        run.stage("sweeps", memberships_from_chains, connectivities, own, run.seed)[0], 0
+    )
     with run.on_host("levels"):
         levels = every_merge(run, embedding.placed(), graph.summary(), labels, _MOST_LEVELS)
     with run.on_host("significance"):
         splits = splits_of(run, embedding.placed(), levels, labels)
-    looks = resampled_looks(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
-    stability = stability_of(labels, embedding.spread(looks.T).T)
+    resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
+    stability = stability_of(labels, embedding.spread(resamples.T).T)
     reason = f"{len(names)} cluster(s), as given in {column.name!r}."
     return ClusterTree(
         labels, memberships, levels, splits, reason, stability, embedding.placed(), names=names

@@ -13,14 +13,14 @@ from gpucluster.job.job import Job
 from gpucluster.job.options import unknown_name
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.potts.estimator import PottsClustering
-from gpucluster.preparation.principal import MOST_COMPONENTS
+from gpucluster.preparation.pca import MOST_COMPONENTS
 from gpucluster.stochastic.estimator import StochasticClustering
 from gpucluster.stochastic.resampling import SHARE
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.look import Look, look
 from gpucluster.structure.subclusters.rounds import SecondLook, look_again
-from gpucluster.structure.subclusters.splitting import FEWEST_IN_A_PIECE, Search
-from gpucluster.structure.tree import ClusterTree, build_tree, with_second_look
+from gpucluster.structure.subclusters.splitting import SMALLEST_SUBCLUSTER, Search
+from gpucluster.structure.tree import ClusterTree, add_subclusters, build_tree
 from gpucluster_backends.arrays import Host
 
 _ESTIMATORS = dict(zip(METHODS, (MacrostateClustering, PottsClustering, StochasticClustering), strict=True))
@@ -71,11 +71,11 @@ def _search_for(job: Job, items: PreparedItems, model: Clusterer) -> Search | No
         return None
     if not model.finds_the_number or model.metric == "mahalanobis":
         return None
-    smallest = getattr(model, "min_cluster_size", None) or FEWEST_IN_A_PIECE
+    smallest = getattr(model, "min_cluster_size", None) or SMALLEST_SUBCLUSTER
     return Search(source, smallest, source.steps.standardize or model.metric == "correlation", items.batches)
 
 
-def _stability_of_pieces(run: Run, search: Search, first: Host, second: SecondLook, seed: int) -> Host:
+def _stability_of_subclusters(run: Run, search: Search, first: Host, second: SecondLook, seed: int) -> Host:
     """Look again at resamples of the clusters that were divided. The others get 1."""
     divided, found = np.flatnonzero(np.bincount(second.origins) > 1), []
     for number in range(_SECOND_LOOKS if len(divided) else 0):
@@ -97,7 +97,7 @@ def _second_look(
     distinct[rows] = first.labels[rows]
     if (second := look_again(run, search, distinct)) is None:
         return None, None
-    stability = None if seed is None else _stability_of_pieces(run, search, distinct, second, seed)
+    stability = None if seed is None else _stability_of_subclusters(run, search, distinct, second, seed)
     return second._replace(labels=np.append(second.labels[rows], -1)[places]), stability
 
 
@@ -138,6 +138,6 @@ def answers_of(
                 check_room(model.n_clusters_)
                 with run.on_host("second look: bookkeeping"):
                     seconds[key] = _second_look(run, search, tree, run.seed if len(resamples) else None)
-            tree = with_second_look(tree, *seconds[key])
+            tree = add_subclusters(tree, *seconds[key])
         trees[method] = tree
     return trees

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gpucluster.analysis.description import described, features_of, gene_sets_of, report_data
+from gpucluster.analysis.description import describe_clusters, features_of, gene_sets_of, report_data
 from gpucluster.analysis.given import given_answer
 from gpucluster.analysis.methods import Models, answers_of, estimators_of
 from gpucluster.analysis.result import Result, Sources
@@ -24,16 +24,16 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
 from gpucluster.job import resources
-from gpucluster.job.annotations import Known, known_of, typed_annotations
-from gpucluster.job.batch_correction import batch_corrected, checked_mixing
+from gpucluster.job.annotations import ItemAnnotations, collect_annotations, typed_annotations
+from gpucluster.job.batch_correction import correct_batches, measure_mixing
 from gpucluster.job.budget import Shape, require_room
 from gpucluster.job.input import Input, read_input, read_options
 from gpucluster.job.items import (
     Kind,
     PreparedItems,
+    detect_kind,
     items_as_given,
-    kind_of,
-    prepared_items,
+    prepare_items,
     with_markers_only,
 )
 from gpucluster.job.job import Job
@@ -67,14 +67,16 @@ def _check_input(job: Job, source: Input, n_methods: int, exports: Exports | Non
         require_space(job.out, n_bytes + (1_000_000 if job.report else 0))
 
 
-def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> tuple[Input, Known, Exports | None]:
+def _read(
+    run: Run, job: Job, digest: Digest | None, say: Say
+) -> tuple[Input, ItemAnnotations, Exports | None]:
     with run.on_host("reading"):
         source = read_input(run, job, digest)
         say(
             f"{source.statement} To cluster the {'columns' if job.items == 'rows' else 'rows'} instead, "
             "change --items."
         )
-        table, known = known_of(job, source.table)
+        table, known = collect_annotations(job, source.table)
     h5ad = H5adExport(job.input, read_options(job), job.items, source.table.rows, known.rows)
     exports = Exports(job.export, table, h5ad, source.stamps) if job.export else None
     return source._replace(table=table), known, exports
@@ -85,7 +87,7 @@ def _recognise(run: Run, job: Job, table: Table, models: Models) -> Kind | None:
     if any(model.takes_pairs or model.affinity == "labelings" for model in models.values()):
         return None
     needs_positive = any(getattr(model, "ensemble", None) == "nmf" for model in models.values())
-    return kind_of(run, job, table, signed=not needs_positive)
+    return detect_kind(run, job, table, signed=not needs_positive)
 
 
 def _prepared(
@@ -102,15 +104,15 @@ def _prepared(
         for model in models.values()
     )
     table, kind = with_markers_only(run, job, table, kind)
-    return table, prepared_items(run, job, table, kind, on_components=on_components)
+    return table, prepare_items(run, job, table, kind, on_components=on_components)
 
 
 def _assigner(
-    run: Run, items: PreparedItems, ids: list[str], model: Clusterer, answer: ClusterTree
+    run: Run, items: PreparedItems, ids: list[str], model: Clusterer, tree: ClusterTree
 ) -> Assigner | None:
     if items.steps is None:
         return None
-    return run.stage("predictor", learn_assigner, items, ids, answer, (model.metric, model.metric_params))
+    return run.stage("predictor", learn_assigner, items, ids, tree, (model.metric, model.metric_params))
 
 
 def _report(job: Job, methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
@@ -120,8 +122,14 @@ def _report(job: Job, methods: dict[str, Clusters], record: dict[str, Any], data
         return report_html(methods, record, data, job.n_jobs)
 
 
-def _analysed(
-    run: Run, job: Job, source: Input, known: Known, models: Models, exports: Exports | None, say: Say
+def _analyse(
+    run: Run,
+    job: Job,
+    source: Input,
+    known: ItemAnnotations,
+    models: Models,
+    exports: Exports | None,
+    say: Say,
 ) -> Result:
     """The job's steps, from the table to the result."""
     kind = _recognise(run, job, source.table, models)
@@ -133,24 +141,24 @@ def _analysed(
     sets = gene_sets_of(job, source.table, preset, say)
     table, uncorrected = _prepared(run, job, source.table, kind, models)
     annotations = typed_annotations(known, uncorrected)
-    items = batch_corrected(run, uncorrected, known, annotations)
+    items = correct_batches(run, uncorrected, known, annotations)
     for sentence in items.sentences:
         say(sentence)
     source.check_unchanged()
     resources.use_callers_checkpoint(job, items.values, run)
     run.open_store()
     if known.given is None:
-        answers = answers_of(run, job, items, models, check_room)
+        trees = answers_of(run, job, items, models, check_room)
     else:
-        answers = {"given": given_answer(run, job, items, known.given)}
+        trees = {"given": given_answer(run, job, items, known.given)}
     source.check_unchanged()
-    features, first = features_of(table, items), next(iter(answers.values()))
-    check_room(first.memberships.shape[1], sum(int(own.levels[-1].max()) + 1 for own in answers.values()))
-    descriptions = described(run, answers, items, table.rows, features, sets)
+    features, first = features_of(table, items), next(iter(trees.values()))
+    check_room(first.memberships.shape[1], sum(int(own.levels[-1].max()) + 1 for own in trees.values()))
+    descriptions = describe_clusters(run, trees, items, table.rows, features, sets)
     assigner = _assigner(run, items, table.columns, next(iter(models.values())), first)
-    mixing = checked_mixing(run, uncorrected, items, known, first.labels)
+    mixing = measure_mixing(run, uncorrected, items, known, first.labels)
     with run.on_host("annotations"):
-        record = run_record(job, source, items, answers, models, descriptions, known.classes, annotations)
+        record = run_record(job, source, items, trees, models, descriptions, known.classes, annotations)
     record |= {"mixing": mixing, "marker_unit": features.unit.name, "gene_sets": sets and sets.sentence}
     associated = next(iter(record["methods"].values()))["annotations"]
     for warning in technical_warnings(associated, list(items.technical), corrected=bool(known.batches)):
@@ -161,7 +169,7 @@ def _analysed(
         job,
         methods,
         record,
-        report_data(table, items, features, answers, models, descriptions, annotations),
+        report_data(table, items, features, trees, models, descriptions, annotations),
     )
     source.check_unchanged()
     return Result(methods, record, Sources(job, assigner, report, exports))
@@ -186,7 +194,7 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
         _check_input(job, source, len(models), exports)
         run.reconsider_backend(cpu_seconds_to_cluster(source.table.values))
         with resources.saving(job, source, known, run), run.backend.active():
-            result = _analysed(run, job, source, known, models, exports, say)
+            result = _analyse(run, job, source, known, models, exports, say)
             with run.on_host("digest"):
                 result.run["input"]["sha256"] = source.sha256.result()
             result.run.update(warnings=run.findings.messages, stages=run.stages)

@@ -29,7 +29,7 @@ from gpucluster.job.options import bytes_in
 from gpucluster.prediction.assigner import Assigner
 from gpucluster.prediction.assignment import assign
 from gpucluster.prediction.cohorts import new_cohort, prediction_job
-from gpucluster.preparation.facts import without_infinity
+from gpucluster.preparation.matrix_summary import without_infinity
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import warn_caller

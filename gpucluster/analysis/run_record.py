@@ -47,27 +47,27 @@ def _against(classes: list[str | None], labels: Host) -> dict[str, Any]:
 
 
 def _method_record(
-    answer: ClusterTree,
+    tree: ClusterTree,
     model: Clusterer | None,
     described: Description,
     classes: list[str | None] | None,
     annotations: dict[str, pd.Series],
 ) -> dict[str, Any]:
     found = described.clusters
-    labels, count = found.labels.to_numpy(), answer.memberships.shape[1]
+    labels, count = found.labels.to_numpy(), tree.memberships.shape[1]
     return {
         "n_clusters": count,
         "sizes": np.bincount(labels + 1)[1:].tolist(),
         "n_unassigned": int((labels < 0).sum()),
-        "names": answer.names,
+        "names": tree.names,
         "suggested_names": None if found.enrichment is None else suggested_names(found.enrichment, count),
-        "stability": [None if np.isnan(own) else round(own, 9) for own in answer.stability.tolist()],
-        "explanation": answer.explanation,
-        "second_look": [] if answer.pieces is None else answer.pieces.clusters.tolist(),
+        "stability": [None if np.isnan(own) else round(own, 9) for own in tree.stability.tolist()],
+        "explanation": tree.explanation,
+        "second_look": [] if tree.subclusters is None else tree.subclusters.clusters.tolist(),
         "doubts": described.doubts,
         "level": found.level,
         "clusters_by_level": (found.levels.max() + 1).tolist(),
-        "annotations": associations(annotations, answer.labels),
+        "annotations": associations(annotations, tree.labels),
         "known": None if classes is None else _against(classes, labels),
         "parameters": {} if model is None else model.get_params(deep=False),
         "backend": None if model is None else model.backend_,
@@ -87,7 +87,7 @@ def run_record(
     job: Job,
     source: Input,
     items: PreparedItems,
-    answers: dict[str, ClusterTree],
+    trees: dict[str, ClusterTree],
     models: Mapping[str, Clusterer],
     found: dict[str, Description],
     classes: list[str | None] | None,
@@ -110,8 +110,8 @@ def run_record(
         "preset": None if items.kind is None else items.kind.preset,
         "preparation": items.sentences,
         "methods": {
-            method: _method_record(answer, models.get(method), found[method], classes, annotations)
-            for method, answer in answers.items()
+            method: _method_record(tree, models.get(method), found[method], classes, annotations)
+            for method, tree in trees.items()
         },
         "agreement": _agreement({method: own.clusters for method, own in found.items()}, items.rows),
     }

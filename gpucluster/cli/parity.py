@@ -11,14 +11,14 @@ from scipy import sparse
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import components
-from gpucluster.graph.moves import PenalizedGraph, condensed
+from gpucluster.graph.louvain import PenalizedGraph, run_louvain
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.potts.estimator import PottsClustering
-from gpucluster.potts.sampling import Chain, Model, SpinSystem, sample_chains
+from gpucluster.potts.sampling import ChainKey, Model, SpinSystem, sample_chains
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.stochastic.estimator import StochasticClustering
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
@@ -58,7 +58,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         return Run(select_backend(backend), setting=backend)
 
     def sweeps(sampler: Sampler, backend: str) -> Host:
-        chains = [Chain(0.05 * (1 + at), at) for at in range(2 * effort)]
+        chains = [ChainKey(0.05 * (1 + at), at) for at in range(2 * effort)]
         tallies = sample_chains(run(backend), system, Model(sampler, 20, 1 / n_items, 4 * effort, 0), chains)
         return np.concatenate([fetch(part).ravel() for tally in tallies for part in tally])
 
@@ -84,7 +84,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
     def moves(backend: Backend) -> Host:
         magnet = PenalizedGraph(overlaps, overlaps.sum(axis=1), 1 / overlaps.sum())
         start = backend.xp.arange(n_items, dtype=np.int32)
-        return backend.to_host(condensed(backend, magnet, start, np.random.default_rng(0), (0.2, 0.1)))
+        return backend.to_host(run_louvain(backend, magnet, start, np.random.default_rng(0), (0.2, 0.1)))
 
     def eigenvalues(backend: Backend) -> Host:
         operator = Operator(n_items, lambda vectors: backend.product(backend.resident(overlaps), vectors))

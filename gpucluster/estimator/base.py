@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from gpucluster.estimator import pairwise, settings
+from gpucluster.estimator.former_names import register_former_names
 from gpucluster.estimator.items import checked_items
 from gpucluster.estimator.prediction import Predictor, predictor_for, strongest
 from gpucluster.execution.checkpoints import Store, enclosing_folder
@@ -33,6 +34,8 @@ from gpucluster_backends.protocol import R
 from gpucluster_backends.selection import parse_backend
 
 _NO_EFFECT_ON_RESULT = ("backend", "n_jobs", "verbose")
+
+register_former_names()
 
 
 class Clusterer(ClusterMixin, BaseEstimator):

@@ -8,7 +8,7 @@ from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster.prediction.voting import normalised, vote
-from gpucluster.preparation.principal import Projection
+from gpucluster.preparation.pca import Projection
 from gpucluster.structure.embedding import Embedding
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, namespace, take_rows
 from gpucluster_backends.protocol import Backend
@@ -20,7 +20,7 @@ def strongest(memberships: Host) -> Host:
     return np.where(memberships.any(axis=1), memberships.argmax(axis=1), -1)
 
 
-def led_by(votes: Anywhere, labels: Anywhere) -> Anywhere:
+def memberships_from_votes(votes: Anywhere, labels: Anywhere) -> Anywhere:
     """Turn votes, which are used up, into memberships in which each item's own cluster leads."""
     xp = namespace(votes)
     items, own = xp.arange(len(labels)), xp.maximum(labels, 0)
@@ -32,8 +32,8 @@ def led_by(votes: Anywhere, labels: Anywhere) -> Anywhere:
     return votes
 
 
-def redrawn(labels: Host, best: Host, is_cut: Host) -> Host:
-    """Let a method's own `best` clusters redraw the borders at gaps, short of halving any cluster."""
+def redraw_borders(labels: Host, best: Host, is_cut: Host) -> Host:
+    """Let a method's own `best` clusters redraw the borders at bottlenecks, short of halving any cluster."""
     moved = np.where((labels < 0) | is_cut[labels], labels, best)
     stayed = np.bincount(labels[moved == labels] + 1, minlength=len(is_cut) + 1)
     return np.where((2 * stayed < np.bincount(labels + 1))[labels + 1], labels, moved)

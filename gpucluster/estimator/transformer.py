@@ -9,19 +9,22 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from gpucluster.estimator import settings
+from gpucluster.estimator.former_names import register_former_names
 from gpucluster.estimator.items import checked_items
 from gpucluster.execution.costs import stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.preparation.batches import Design, batch_codes
 from gpucluster.preparation.blocks import row_major
-from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import Cofactor, check_cofactor, clues_of_channels, marker_channels
+from gpucluster.preparation.detection import Clues
 from gpucluster.preparation.learning import WantedSteps
 from gpucluster.preparation.pipeline import Prepared, corrected, prepare, repeat
 from gpucluster.preparation.presets import PRESETS
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse
 from gpucluster_backends.selection import parse_backend
+
+register_former_names()
 
 
 class Preparation(TransformerMixin, BaseEstimator):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.probing import nearest_of_both, probed_shortlists
+from gpucluster.graph.inverted_file import nearest_of_both, search_inverted_file
 from gpucluster.graph.search import (
     Neighbors,
     build_tree,
@@ -62,7 +62,7 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
     if search == "approximate" or is_large:
-        rough, listed = probed_shortlists(run, space, count, count + _SPARE)
+        rough, listed = search_inverted_file(run, space, count, count + _SPARE)
     else:
         rough, listed = _shortlists(run, space, count + _SPARE)
     return run.stage("ranking", _prove, space, listed, rough[:, -1], count)

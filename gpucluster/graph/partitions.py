@@ -88,17 +88,17 @@ def attach_strays(weights: Csr, labels: Host) -> Host:
     while len(front):
         rows = weights[front]
         ends = labels[rows.indices]
-        ties = sparse.csr_array(
+        links = sparse.csr_array(
             (rows.data * (ends >= 0), np.maximum(ends, 0), rows.indptr), (len(front), n_clusters)
         )
-        ties.sum_duplicates()
-        ties.eliminate_zeros()
-        reached = np.flatnonzero(np.diff(ties.indptr))
+        links.sum_duplicates()
+        links.eliminate_zeros()
+        reached = np.flatnonzero(np.diff(links.indptr))
         if not len(reached):
             break
-        strongest = np.maximum.reduceat(ties.data, ties.indptr[reached])
-        winners = np.flatnonzero(ties.data == np.repeat(strongest, np.diff(ties.indptr)[reached]))
-        best = ties.indices[winners[np.searchsorted(winners, ties.indptr[reached])]]
+        strongest = np.maximum.reduceat(links.data, links.indptr[reached])
+        winners = np.flatnonzero(links.data == np.repeat(strongest, np.diff(links.indptr)[reached]))
+        best = links.indices[winners[np.searchsorted(winners, links.indptr[reached])]]
         # The weakly tied wait until more of their neighbours have a cluster.
         share = strongest / totals[front[reached]]
         ready = share >= min(0.25, np.median(share))

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.kinds import LOGS_BELOW
-from gpucluster.preparation.principal import WIDE
+from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.pca import WIDE
 from gpucluster.preparation.steps import Steps
+from gpucluster.preparation.value_scale import LOGS_BELOW
 from gpucluster_backends.arrays import Host
 
 _BASES = (2.0, float(np.e), 10.0)

@@ -21,7 +21,7 @@ from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
 
-class Known(NamedTuple):
+class ItemAnnotations(NamedTuple):
     """What is known of each of the table's rows."""
 
     annotations: pd.DataFrame
@@ -121,7 +121,7 @@ def _subset_rows(subset: str, frame: pd.DataFrame) -> Host:
     return np.flatnonzero(column.isin(_listed_classes(wanted, set(column.dropna()), name.strip())))
 
 
-def known_of(job: Job, table: Table) -> tuple[Table, Known]:
+def collect_annotations(job: Job, table: Table) -> tuple[Table, ItemAnnotations]:
     """Return the table's rows that the job is about, and what is known of them."""
     frame, labelled = _annotations_of(job, table)
     rows = None
@@ -139,10 +139,10 @@ def known_of(job: Job, table: Table) -> tuple[Table, Known]:
         next(iter(_columns(job, name, frame, table.notes)), None) for name in ("protect", "given")
     )
     _check_batches(batches, protected)
-    return table, Known(frame, classes, batches, protected, given, rows)
+    return table, ItemAnnotations(frame, classes, batches, protected, given, rows)
 
 
-def typed_annotations(known: Known, items: PreparedItems) -> dict[str, pd.Series]:
+def typed_annotations(known: ItemAnnotations, items: PreparedItems) -> dict[str, pd.Series]:
     """Return, for the prepared items, the annotations that clusters can be set against."""
     columns = pd.concat([known.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1)
     own_name = None if known.given is None else known.given.name

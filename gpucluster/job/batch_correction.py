@@ -9,7 +9,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, sample_with_every_cluster
 from gpucluster.interpretation.associations import batch_warnings
 from gpucluster.interpretation.mixing import mixing_by_cluster, unrelated_batches
-from gpucluster.job.annotations import Known
+from gpucluster.job.annotations import ItemAnnotations
 from gpucluster.job.items import PreparedItems
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.preparation.batches import Design, batch_codes
@@ -32,8 +32,8 @@ def _clusters_of(run: Run, values: Anywhere) -> Host:
     return look(run, rows, *model.plan_look(run.seed)).labels
 
 
-def batch_corrected(
-    run: Run, items: PreparedItems, known: Known, annotations: dict[str, pd.Series]
+def correct_batches(
+    run: Run, items: PreparedItems, known: ItemAnnotations, annotations: dict[str, pd.Series]
 ) -> PreparedItems:
     """Return the items without their batches' differences, having warned of what else that removes."""
     if not known.batches or items.prepared is None:
@@ -61,8 +61,8 @@ def batch_corrected(
     )
 
 
-def checked_mixing(
-    run: Run, before: PreparedItems, after: PreparedItems, known: Known, labels: Host
+def measure_mixing(
+    run: Run, before: PreparedItems, after: PreparedItems, known: ItemAnnotations, labels: Host
 ) -> dict[str, list[dict[str, Any]]]:
     """Measure the mixing for each annotation that was corrected for, and warn of unrelated batches."""
     if not known.batches:

@@ -11,7 +11,7 @@ from gpucluster.io.paths import paths_in
 from gpucluster.io.sources.stored import Turned
 from gpucluster.io.table import Table
 from gpucluster.job.job import Job
-from gpucluster.preparation.principal import GRAM_SIDE, MOST_COMPONENTS
+from gpucluster.preparation.pca import GRAM_SIDE, MOST_COMPONENTS
 from gpucluster.preparation.scores import ONLY_SCORES_FROM
 from gpucluster_backends.errors import JobTooLargeError
 from gpucluster_backends.host import memory_for_arrays, memory_limit

@@ -10,11 +10,11 @@ from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.io.table import Table
 from gpucluster.job.job import Job
-from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import clues_of_channels, marker_channels
-from gpucluster.preparation.facts import (
-    Facts,
+from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.matrix_summary import (
+    MatrixSummary,
 )
 from gpucluster.preparation.pipeline import Prepared, prepare
 from gpucluster.preparation.presets import PRESETS, recognise
@@ -115,7 +115,7 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
     )
 
 
-def kind_of(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
+def detect_kind(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
     """Settle the preset. Unless `signed`, `auto` leaves values as they are."""
     features_are_samples = table.samples not in (None, job.items)
     channels = table.about_columns if table.instrument and job.items == "rows" else None
@@ -156,9 +156,15 @@ def with_markers_only(run: Run, job: Job, table: Table, kind: Kind) -> tuple[Tab
 
 
 def _usable_rows(
-    run: Run, facts: Facts, ids: list[str], max_missing: float, sentences: list[str], *, correlating: bool
+    run: Run,
+    summary: MatrixSummary,
+    ids: list[str],
+    max_missing: float,
+    sentences: list[str],
+    *,
+    correlating: bool,
 ) -> Host:
-    usable = (facts.missing <= max_missing) & (facts.missing < 1)
+    usable = (summary.missing <= max_missing) & (summary.missing < 1)
     if usable.sum() < 2:
         raise InputError(
             f"Nearly all items have over {max_missing:.0%} of their values missing. Raise --max-missing."
@@ -169,7 +175,7 @@ def _usable_rows(
             "of their values missing; they get "
             f"the cluster -1 ({listing([ids[at] for at in np.flatnonzero(~usable)[:4]])})."
         )
-    if correlating and (constant := usable & facts.constant).any():
+    if correlating and (constant := usable & summary.constant).any():
         # Centring the features would lend these a direction that they do not have.
         run.findings.add(
             f"{constant.sum():,} item(s) are constant or empty, "
@@ -183,7 +189,7 @@ def _usable_rows(
     return np.flatnonzero(usable)
 
 
-def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components: bool) -> PreparedItems:
+def prepare_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components: bool) -> PreparedItems:
     """Set aside mostly empty items and prepare the rest.
 
     `on_components` says that all methods start from components.
@@ -191,16 +197,16 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
     wanted = Preparation(preset=kind.preset, **{name: getattr(job, name) for name in _STEPS}).wanted_steps()
     correlating = job.metric == "correlation" or wanted.standardize_items
 
-    def choose_rows(facts: Facts, sentences: list[str]) -> Host:
-        return _usable_rows(run, facts, table.rows, job.max_missing, sentences, correlating=correlating)
+    def choose_rows(summary: MatrixSummary, sentences: list[str]) -> Host:
+        return _usable_rows(run, summary, table.rows, job.max_missing, sentences, correlating=correlating)
 
     n_components: Literal["auto"] | int | None = job.n_components or ("auto" if on_components else None)
     prepared = prepare(run, table.values, PRESETS[kind.preset], wanted, kind.clues, n_components, choose_rows)
-    rows, values, facts, technical = prepared.rows, prepared.raw, prepared.facts, {}
+    rows, values, summary, technical = prepared.rows, prepared.raw, prepared.summary, {}
     if prepared.steps.total or is_sparse(values):
-        technical["sequencing depth"] = facts.totals
-    if facts.missing.any():
-        technical["missing values"] = facts.missing
+        technical["sequencing depth"] = summary.totals
+    if summary.missing.any():
+        technical["missing values"] = summary.missing
     features = [table.columns[at] for at in prepared.steps.features]
     return PreparedItems(
         rows,
@@ -209,6 +215,6 @@ def prepared_items(run: Run, job: Job, table: Table, kind: Kind, *, on_component
         features,
         kind.sentences + prepared.sentences,
         pd.DataFrame(technical, range(len(rows))),
-        Measurements.of(values, prepared.steps, facts.gaps, technical.get("sequencing depth")),
+        Measurements.of(values, prepared.steps, summary.gaps, technical.get("sequencing depth")),
         kind=kind,
     )

@@ -21,7 +21,7 @@ from gpucluster.execution.costs import SECONDS_PER_ENTRY, stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.io.paths import paths_in
 from gpucluster.io.results.folder import checkpoint_place, claimed
-from gpucluster.job.annotations import Known
+from gpucluster.job.annotations import ItemAnnotations
 from gpucluster.job.input import Input
 from gpucluster.job.job import Job, files_read, settings_of
 from gpucluster.job.options import bytes_in
@@ -85,7 +85,7 @@ def _decisive_settings(job: Job) -> dict[str, Any]:
 
 
 @contextmanager
-def saving(job: Job, source: Input, known: Known, run: Run) -> Iterator[None]:
+def saving(job: Job, source: Input, known: ItemAnnotations, run: Run) -> Iterator[None]:
     """Keep a checkpoint until a job with an `out` has ended well."""
     if not job.out:
         yield

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by
+from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.execution.run import Run
+from gpucluster.graph.connectivities import Connectivities
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
-from gpucluster.graph.ties import Ties
 from gpucluster.macrostate.rates import neighbors_chain, papers_chain
 from gpucluster.macrostate.solutions import (
     Acceptance,
@@ -23,8 +23,13 @@ from gpucluster.macrostate.solutions import (
 from gpucluster.spectrum.modes import Chain
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import most_clusters
+from gpucluster.structure.global_spectrum import (
+    EvidenceBar,
+    find_slow_spectrum,
+    walk_on_similarities,
+    weigh_flows,
+)
 from gpucluster.structure.grouping import settle_items
-from gpucluster.structure.survey import EvidenceBar, survey, walk_on_similarities, weigh_flows
 from gpucluster_backends.arrays import Host, HostMatrix, fetch, fetch_all
 from gpucluster_backends.host import require_memory
 
@@ -67,9 +72,9 @@ def _chain(run: Run, embedding: Embedding, settings: MacrostateSettings) -> tupl
 
 def _settled(run: Run, chain: Chain, solution: Solution) -> Solution:
     """In many dimensions lumps are impure, so let the items move singly."""
-    ties = Ties(chain.flows, chain.flows, 1, along_curves=False)
-    labels = run.stage("settling", settle_items, ties, solution.labels, 1 / chain.masses.sum(), 0)
-    return solution._replace(labels=labels, memberships=led_by(solution.memberships, labels))
+    connectivities = Connectivities(chain.flows, chain.flows, 1, along_curves=False)
+    labels = run.stage("settling", settle_items, connectivities, solution.labels, 1 / chain.masses.sum(), 0)
+    return solution._replace(labels=labels, memberships=memberships_from_votes(solution.memberships, labels))
 
 
 def _choose(
@@ -93,7 +98,7 @@ def _choose(
             "Raise n_neighbors or min_cluster_size.",
         )
         return np.zeros(most + 1), Choice(int(labels.max()) + 1, hard_solution(labels), reason)
-    found = survey(run, chain, components, most + 1, rough=settings.affinity == "auto")
+    found = find_slow_spectrum(run, chain, components, most + 1, rough=settings.affinity == "auto")
     if asked:
         solution = solve(run, found, components, asked)
         if found.rounds and settings.rule.standard.covarying:

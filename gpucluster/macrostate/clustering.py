@@ -50,7 +50,7 @@ def refine_macrostates(run: Run, embedding: Embedding, decision: Decision) -> Cl
     """Give the clusters that the slow modes proposed their memberships of least uncertainty."""
     graph = decision.graph
     labels, memberships, n_programs = fuzzy_clusters(run, decision)
-    flows = graph.ties.flows
+    flows = graph.connectivities.flows
     coupled = run.stage("memberships", coupling, flows, None, memberships)
     inside = np.flatnonzero(decision.labels >= 0)
     spectrum = Deferred(_slow_rates, graph.states.chain.subset(inside), memberships.shape[1])

@@ -1,6 +1,6 @@
 """The default: linear programs sharpen the memberships of the clusters that the slow modes propose."""
 
-from gpucluster.estimator.prediction import led_by, redrawn
+from gpucluster.estimator.prediction import memberships_from_votes, redraw_borders
 from gpucluster.execution.run import Run
 from gpucluster.graph.lumping import spread_back
 from gpucluster.macrostate.sharpening import sharpened
@@ -16,7 +16,7 @@ def _on_items(backend: Backend, graph: ItemGraph, memberships: Host) -> tuple[De
 
 
 def _led(backend: Backend, memberships: Anywhere, labels: Host) -> Device:
-    return led_by(backend.resident(memberships).copy(), backend.to_device(labels))
+    return memberships_from_votes(backend.resident(memberships).copy(), backend.to_device(labels))
 
 
 def fuzzy_clusters(run: Run, decision: Decision) -> tuple[Host, Anywhere, int]:
@@ -24,11 +24,11 @@ def fuzzy_clusters(run: Run, decision: Decision) -> tuple[Host, Anywhere, int]:
     graph = decision.graph
     if not graph.states.rounds:  # few items are not worth the transfers
         memberships, n_programs = run.host_stage("refinement", sharpened, graph.states.chain, decision.labels)
-        labels = redrawn(decision.labels, memberships.argmax(axis=1), decision.is_cut)
-        return labels, led_by(memberships, labels), n_programs
+        labels = redraw_borders(decision.labels, memberships.argmax(axis=1), decision.is_cut)
+        return labels, memberships_from_votes(memberships, labels), n_programs
     of_states, n_programs = run.stage("refinement", sharpened, graph.states.chain, decision.labels)
     of_items, best = run.stage("memberships", _on_items, graph, of_states)
-    labels = redrawn(decision.labels[graph.states.of_item], best, decision.is_cut)
-    if graph.ties.overlaps is not None:
-        labels = run.stage("settling", settle_items, graph.ties, labels, decision.penalty, 0)
+    labels = redraw_borders(decision.labels[graph.states.of_item], best, decision.is_cut)
+    if graph.connectivities.overlaps is not None:
+        labels = run.stage("settling", settle_items, graph.connectivities, labels, decision.penalty, 0)
     return labels, run.stage("memberships", _led, of_items, labels), n_programs

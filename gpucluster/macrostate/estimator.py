@@ -17,8 +17,8 @@ from gpucluster.structure.constants import MOST_CLUSTERS
 from gpucluster.structure.division import by_slow_modes
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import gap_ratios
+from gpucluster.structure.global_spectrum import EvidenceBar
 from gpucluster.structure.look import Clustering, Look, Method, NamedRule
-from gpucluster.structure.survey import EvidenceBar
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by
+from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.execution.run import Run
 from gpucluster.graph.lumping import spread_back
 from gpucluster.macrostate.refinement import MOST_MIXED, refine
 from gpucluster.macrostate.sharpening import sharpened
 from gpucluster.prediction.voting import normalised
 from gpucluster.structure.evidence import gap_ratios, mode_partition
-from gpucluster.structure.survey import EvidenceBar, SlowSpectrum
+from gpucluster.structure.global_spectrum import EvidenceBar, SlowSpectrum
 from gpucluster_backends.arrays import Host, fetch_all
 from gpucluster_backends.protocol import Backend
 
@@ -99,7 +99,7 @@ def solve(run: Run, found: SlowSpectrum, components: Host, count: int) -> Soluti
         else:
             labels = mode_partition(vectors, masses / masses.sum())
             memberships, n_programs = run.host_stage("refinement", sharpened, found.coarse, labels)
-            memberships = led_by(memberships, labels)
+            memberships = memberships_from_votes(memberships, labels)
     certainties = (masses @ np.square(memberships)) / (masses @ memberships)
     if found.rounds:
         memberships = run.stage("lumping", _on_items, found, memberships)

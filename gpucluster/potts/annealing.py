@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.moves import PenalizedGraph, condensed
+from gpucluster.graph.louvain import PenalizedGraph, run_louvain
 from gpucluster.potts.clustering import PottsSettings
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.structure.decision import Decision
@@ -35,7 +35,7 @@ def cooled_chains(
     def cooled(chain: int) -> Host:
         spins = backend.xp.arange(len(states), dtype=np.int32)
         return backend.to_host(
-            condensed(backend, graph, spins, np.random.default_rng([settings.seed, chain]), heats)
+            run_louvain(backend, graph, spins, np.random.default_rng([settings.seed, chain]), heats)
         )
 
     yield from backend.each(cooled, range(_CHAINS * settings.n_chains))
@@ -43,10 +43,10 @@ def cooled_chains(
 
 def relax_borders(run: Run, decision: Decision, seed: int) -> Clustering:
     """Let the borders of the lowest state's domains relax, and sample the memberships."""
-    graph, ties = decision.graph, decision.graph.ties
+    graph, connectivities = decision.graph, decision.graph.connectivities
     labels = decision.labels[graph.states.of_item]
-    heats = _BORDER_HEATS if ties.overlaps is None or graph.states.rounds else ()
-    labels = run.stage("annealing", settle_items, ties, labels, decision.penalty, seed, heats)
-    couplings = ties.flows if ties.overlaps is None else ties.overlaps
+    heats = _BORDER_HEATS if connectivities.overlaps is None or graph.states.rounds else ()
+    labels = run.stage("annealing", settle_items, connectivities, labels, decision.penalty, seed, heats)
+    couplings = connectivities.flows if connectivities.overlaps is None else connectivities.overlaps
     (memberships,) = run.saved_stage("sweeps", memberships_from_chains, couplings, labels, seed)
     return Clustering(labels, memberships, decision.explanation, graph=graph)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpucluster.graph.edges import Edges
 from gpucluster.potts.couplings import gaussian
-from gpucluster.potts.sampling import Chain, Model, SpinSystem, bond_thresholds, start_chains
+from gpucluster.potts.sampling import ChainKey, Model, SpinSystem, bond_thresholds, start_chains
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import SPIN_BITS, Backend, SpinGraph, Sweeps
 
@@ -98,7 +98,7 @@ def sampled_bandwidths(
     temperature, classes = target[1], colour_classes(lengths)
     system = SpinSystem.of(lengths.weighted(gaussian(lengths, start)), by_item=True)
     graph, order = SpinGraph(*map(backend.resident, system.graph)), np.argsort(system.edges)
-    chains = start_chains(backend, system, model, (Chain(temperature, 0),))
+    chains = start_chains(backend, system, model, (ChainKey(temperature, 0),))
     rng, anchors = np.random.default_rng(model.seed), np.log(start)
     logs, kept, thinning = anchors.copy(), [], max(1, model.n_sweeps // 100)
     for sweep in range(model.n_sweeps):

@@ -13,7 +13,13 @@ from gpucluster.potts.lifetimes import best_by_count, grow, longest_lived
 from gpucluster.potts.scan import Scan
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import mode_partition
-from gpucluster.structure.survey import EvidenceBar, best_splits, structure_in, survey, walk_on
+from gpucluster.structure.global_spectrum import (
+    EvidenceBar,
+    best_splits,
+    find_slow_spectrum,
+    structure_in,
+    walk_on,
+)
 from gpucluster_backends.arrays import Host
 
 SELECTIONS = ("auto", "leaves", "lifetime", "stability", "peak")
@@ -23,7 +29,7 @@ _SIGNIFICANT = 0.25
 _COMPARED = 20_000
 
 
-class Choice(NamedTuple):
+class ScanChoice(NamedTuple):
     cores: Host
     """The clusters before stray items join them."""
     level: int
@@ -40,16 +46,16 @@ def closest_level(scan: Scan, cores: Host) -> int:
     return int(np.argmax([adjusted_rand(cores[::step], labels[::step]) for labels in scan.cores]))
 
 
-def _by_score(scan: Scan, scores: Host, level: int, reason: str) -> Choice:
+def _by_score(scan: Scan, scores: Host, level: int, reason: str) -> ScanChoice:
     counts = _counts(scan)
     explanation = f"{max(1, counts[level])} cluster(s) at T = {scan.temperatures[level]:.3g}, {reason}."
     if len(others := np.flatnonzero((counts != counts[level]) & (counts > 0))):
         rival = others[scores[others].argmax()]
         explanation += f" The runner-up was {counts[rival]}, at T = {scan.temperatures[rival]:.3g}."
-    return Choice(scan.cores[level], level, explanation)
+    return ScanChoice(scan.cores[level], level, explanation)
 
 
-def by_peak(scan: Scan) -> Choice:
+def by_peak(scan: Scan) -> ScanChoice:
     """The paper's rule: the last clear peak in the size variance of the second to sixth largest clusters."""
     variance = scan.size_variances()[:, 1:].mean(axis=1) * (_counts(scan) > 0)
     padded = np.pad(variance, 1)
@@ -58,7 +64,7 @@ def by_peak(scan: Scan) -> Choice:
     return _by_score(scan, variance, level, "the last clear peak in the variance of cluster sizes")
 
 
-def by_stability(scan: Scan) -> Choice:
+def by_stability(scan: Scan) -> ScanChoice:
     """Take the partition that is most like those at the other temperatures."""
     cores = scan.cores[:, :: max(1, scan.cores.shape[1] // _COMPARED)]
     split = np.flatnonzero(_counts(scan) > 1)
@@ -72,7 +78,7 @@ def by_stability(scan: Scan) -> Choice:
 
 def by_lifetime(
     scan: Scan, parts: Host, smallest: int, *, must_split: bool, evidence: dict[int, float] | None = None
-) -> Choice:
+) -> ScanChoice:
     """Take the clusters that live longest, each at its own temperatures.
 
     Clusters that touch come apart only just before they melt, so lifetime alone joins them. Where
@@ -101,10 +107,12 @@ def by_lifetime(
     else:
         explanation += " No other number of clusters appeared at any temperature."
     cores = tree.labels(chosen)
-    return Choice(cores, closest_level(scan, cores), explanation)
+    return ScanChoice(cores, closest_level(scan, cores), explanation)
 
 
-def if_structured(run: Run, embedding: Embedding, couplings: Couplings, scan: Scan, smallest: int) -> Choice:
+def if_structured(
+    run: Run, embedding: Embedding, couplings: Couplings, scan: Scan, smallest: int
+) -> ScanChoice:
     """Take the best split, unless the data shows no structure at all."""
     standard, structure, evidence = EvidenceBar.of(embedding.space, embedding.covaries(run)), None, {}
     if couplings.graph is not None:
@@ -121,7 +129,9 @@ def if_structured(run: Run, embedding: Embedding, couplings: Couplings, scan: Sc
         return chosen
     structure = structure or structure_in(run, embedding.space, standard.covarying)
     return (
-        chosen if structure.present else Choice(couplings.parts, 0, structure.refusal(chosen.cores.max() + 1))
+        chosen
+        if structure.present
+        else ScanChoice(couplings.parts, 0, structure.refusal(chosen.cores.max() + 1))
     )
 
 
@@ -131,13 +141,13 @@ def spectral_labels(run: Run, edges: Edges, embedding: Embedding | None, count: 
     parts = renumbered(run.stage("components", matrix_components, chain.flows, 0.0))
     if parts.max() + 1 >= count:
         return merge_nearest(run, embedding.space if embedding else None, parts, count)
-    found = survey(run, chain, parts, count, rough=True)
+    found = find_slow_spectrum(run, chain, parts, count, rough=True)
     return found.on_items(mode_partition(found.modes.vectors, found.coarse.masses))
 
 
 def as_asked(
     run: Run, embedding: Embedding | None, couplings: Couplings, scan: Scan, smallest: int, count: int
-) -> Choice:
+) -> ScanChoice:
     """Take the `count` longest-lived clusters, smaller ones if need be, or else a spectral partition."""
     if count <= couplings.parts.max() + 1:
         cores = merge_nearest(run, embedding.space if embedding else None, couplings.parts, count)
@@ -149,4 +159,4 @@ def as_asked(
                 break
         else:
             cores = spectral_labels(run, couplings.edges, embedding, count)
-    return Choice(cores, closest_level(scan, cores), f"{count} clusters, as asked.")
+    return ScanChoice(cores, closest_level(scan, cores), f"{count} clusters, as asked.")

@@ -91,7 +91,7 @@ def _scan(run: Run, edges: Edges, model: Model, settings: PottsSettings) -> Scan
 
 def _choose(
     run: Run, embedding: Embedding, couplings: Couplings, scan: Scan, settings: PottsSettings
-) -> choice.Choice:
+) -> choice.ScanChoice:
     geometry, smallest = None if embedding.metric is None else embedding, settings.smallest(len(embedding))
     if settings.n_clusters:
         return choice.as_asked(run, geometry, couplings, scan, smallest, settings.n_clusters)
@@ -190,7 +190,7 @@ def by_scanning(run: Run, embedding: Embedding, settings: PottsSettings, known: 
     _note_if_unconverged(run, scan, level)
     magnet, graph = Deferred.known(_magnet(embedding, couplings, completion, scan, level)), None
     if settings.finds_modules:  # the levels follow the modules' own graph
-        ties = modules.ties_of_modules(completion.weights, couplings.leanings, labels)
+        ties = modules.connect_modules(completion.weights, couplings.leanings, labels)
         graph = graph_as_given(run, Items(embedding.space, None, embedding.weights, embedding.copies), ties)
     return Clustering(labels, memberships, explanation, magnet, graph)
 

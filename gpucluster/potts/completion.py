@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by
+from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.graph.partitions import attach_strays, indicator, renumbered, without_small
 from gpucluster_backends.arrays import Csr, Host
 
@@ -36,4 +36,4 @@ def obeying(cores: Host, known: Host) -> Host:
 
 def memberships_of(ties: Csr, labels: Host) -> Host:
     """Share each item among the clusters by its `ties` to their items; its own always leads."""
-    return led_by((ties @ indicator(labels)).toarray(), labels)
+    return memberships_from_votes((ties @ indicator(labels)).toarray(), labels)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by
+from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.potts.sampling import bond_thresholds
 from gpucluster_backends.arrays import Anywhere, Host, entry_rows, row_sums
 from gpucluster_backends.host import require_memory
@@ -37,4 +37,4 @@ def memberships_from_chains(backend: Backend, ties: Anywhere, labels: Host, seed
     votes = xp.zeros(len(labels) * count)
     for item, other in ((first, second), (second, first)):
         votes += backend.totals(item.astype(np.int64) * count + spins[other], pulls, len(votes))
-    return (backend.to_host(led_by(votes.reshape(len(labels), count), spins)),)
+    return (backend.to_host(memberships_from_votes(votes.reshape(len(labels), count), spins)),)

@@ -8,11 +8,11 @@ from gpucluster.graph.edges import components
 from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.graph.weights import neighbor_graph
-from gpucluster.potts.choice import Choice, closest_level
+from gpucluster.potts.choice import ScanChoice, closest_level
 from gpucluster.potts.couplings import Couplings, CouplingSettings, Leanings
 from gpucluster.potts.lifetimes import grow, leaves
 from gpucluster.potts.scan import Scan
-from gpucluster.preparation.principal import MOST_COMPONENTS, principal_components
+from gpucluster.preparation.pca import MOST_COMPONENTS, principal_components
 from gpucluster_backends.arrays import Csr, Device, Host, fetch_all
 from gpucluster_backends.protocol import Backend
 
@@ -80,7 +80,7 @@ def with_fringes(cores: Host, leanings: Leanings) -> Host:
     return renumbered(np.where((cores < 0) & is_most, middle, cores))
 
 
-def ties_of_modules(weights: Csr, leanings: Leanings | None, labels: Host) -> Csr:
+def connect_modules(weights: Csr, leanings: Leanings | None, labels: Host) -> Csr:
     """Add the links that hold the fringes in their modules."""
     if leanings is None:
         return weights
@@ -92,7 +92,7 @@ def ties_of_modules(weights: Csr, leanings: Leanings | None, labels: Host) -> Cs
     return weights.maximum(links).maximum(links.T)
 
 
-def by_leaves(scan: Scan, couplings: Couplings, smallest: int) -> Choice:
+def by_leaves(scan: Scan, couplings: Couplings, smallest: int) -> ScanChoice:
     """Follow the clusters as the temperature rises, and take each that never splits again, as it was born."""
     parts = without_small(couplings.parts, min(smallest, np.bincount(couplings.parts).max()))
     tree = grow(parts, scan.cores, scan.temperatures, smallest)
@@ -103,4 +103,4 @@ def by_leaves(scan: Scan, couplings: Couplings, smallest: int) -> Choice:
         f"{cores.max() + 1} module(s) of {smallest} or more items stay whole until they melt, over "
         f"{len(scan.temperatures)} temperatures. The other {(cores < 0).sum():,} items are background."
     )
-    return Choice(cores, closest_level(scan, cores), explanation)
+    return ScanChoice(cores, closest_level(scan, cores), explanation)

@@ -34,7 +34,7 @@ class Model(NamedTuple):
     seed: int
 
 
-class Chain(NamedTuple):
+class ChainKey(NamedTuple):
     """Even replicates start with all spins alike, and odd ones at random."""
 
     temperature: float
@@ -84,7 +84,7 @@ def bond_thresholds(couplings: Anywhere, temperature: float) -> Anywhere:
     return (namespace(couplings).expm1(couplings * (-1 / temperature)) * -_CERTAIN).astype(np.uint32)
 
 
-def start_chains(backend: Backend, system: SpinSystem, model: Model, chains: tuple[Chain, ...]) -> Chains:
+def start_chains(backend: Backend, system: SpinSystem, model: Model, chains: tuple[ChainKey, ...]) -> Chains:
     """Key each chain by the seed, its temperature and its replicate, whatever batch it is in."""
     xp, couplings, keys = backend.xp, backend.resident(system.couplings), np.empty(len(chains), np.uint64)
     states, thresholds = (
@@ -109,7 +109,7 @@ def start_chains(backend: Backend, system: SpinSystem, model: Model, chains: tup
 
 
 def _sample(
-    backend: Backend, system: SpinSystem, model: Model, chains: tuple[Chain, ...]
+    backend: Backend, system: SpinSystem, model: Model, chains: tuple[ChainKey, ...]
 ) -> tuple[Host, Host]:
     graph = SpinGraph(*map(backend.resident, system.graph))
     sweeps = Sweeps(model.sampler, model.n_states, 0, model.n_sweeps // 2, model.n_sweeps)
@@ -133,7 +133,7 @@ class Tally(NamedTuple):
     largest: Host  # (measured sweeps, N_LARGEST)
 
 
-def sample_chains(run: Run, system: SpinSystem, model: Model, chains: list[Chain]) -> list[Tally]:
+def sample_chains(run: Run, system: SpinSystem, model: Model, chains: list[ChainKey]) -> list[Tally]:
     """Run chains together, in as few batches as saving and spreading them allow."""
     size = -(-len(chains) // (2 * run.n_workers if run.n_workers > 1 else 1))
     if run.in_steps:
@@ -152,7 +152,7 @@ def sample_temperatures(
     run: Run, system: SpinSystem, model: Model, temperatures: Host, n_chains: int
 ) -> list[list[Tally]]:
     """Run `n_chains` chains at each temperature, and return their tallies by temperature."""
-    chains = [Chain(float(heat), replicate) for heat in temperatures for replicate in range(n_chains)]
+    chains = [ChainKey(float(heat), replicate) for heat in temperatures for replicate in range(n_chains)]
     tallies = sample_chains(run, system, model, chains)
     return [tallies[at : at + n_chains] for at in range(0, len(tallies), n_chains)]
 

@@ -8,7 +8,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.partitions import without_small
 from gpucluster.potts.sampling import (
-    Chain,
+    ChainKey,
     Model,
     SpinSystem,
     Tally,
@@ -137,7 +137,7 @@ def disagreement(run: Run, scan: Scan, level: int) -> float:
     chains = scan.tallies[level]
     if len(chains) == 1:
         chains = chains + sample_chains(
-            run, scan.system, scan.model, [Chain(float(scan.temperatures[level]), 1)]
+            run, scan.system, scan.model, [ChainKey(float(scan.temperatures[level]), 1)]
         )
     ordered, random = (same_spin_probability(scan.system, scan.model, chains[start::2]) for start in (0, 1))
     return float(np.mean(abs(ordered - random) > 0.5)) if len(ordered) else 0.0

@@ -15,10 +15,10 @@ from gpucluster.graph.spaces import DenseSpace
 from gpucluster.job.items import PreparedItems
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.kinds import LOGS_BELOW
-from gpucluster.preparation.principal import WIDE
+from gpucluster.preparation.pca import WIDE
 from gpucluster.preparation.steps import Steps
-from gpucluster.structure.subclusters.placing import Pieces
+from gpucluster.preparation.value_scale import LOGS_BELOW
+from gpucluster.structure.subclusters.placing import Subclusters
 from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Device, Host, fetch
 from gpucluster_backends.protocol import Backend
@@ -51,7 +51,7 @@ class Assigner:
 
     Else each point's reach.
     """
-    pieces: Pieces | None = None
+    subclusters: Subclusters | None = None
     conversion: Conversion | None = None
     totals: Host | None = None
     """An item's usual sum: as given, and if the values are logs to each of `BASES`.
@@ -78,7 +78,11 @@ class Assigner:
         metric: dict[str, Any] = {"metric": self.metric.name, "origin": self.metric.origin}
         if self.metric.factor is not None:
             metric["factor"] = self.metric.factor
-        for part, record in (("steps", self.steps), ("pieces", self.pieces), ("conversion", self.conversion)):
+        for part, record in (
+            ("steps", self.steps),
+            ("pieces", self.subclusters),
+            ("conversion", self.conversion),
+        ):
             if record is not None:
                 own |= {f"{part}_{name}": value for name, value in record.as_arrays().items()}
         np.savez(path, **own, **metric)
@@ -92,13 +96,13 @@ class Assigner:
             names = [name for name in saved if name.startswith(prefix)]
             return {name.removeprefix(prefix): saved.pop(name) for name in names}
 
-        steps, pieces = Steps.of_arrays(part("steps_")), part("pieces_")
+        steps, subclusters = Steps.of_arrays(part("steps_")), part("pieces_")
         metric = Metric(str(saved.pop("metric")), False, saved.pop("factor", None), saved.pop("origin"))
         conversion = part("conversion_")
         return cls(
             steps=steps,
             metric=metric,
-            pieces=Pieces.of_arrays(pieces) if pieces else None,
+            subclusters=Subclusters.of_arrays(subclusters) if subclusters else None,
             conversion=Conversion.of_arrays(conversion) if conversion else None,
             had_batches=bool(saved.pop("had_batches", False)),
             **saved,
@@ -141,12 +145,12 @@ def learn_assigner(
     backend: Backend,
     items: PreparedItems,
     ids: list[str],
-    answer: ClusterTree,
+    tree: ClusterTree,
     metric: tuple[str, Any],
 ) -> Assigner:
     """Keep a sample of the items as they were before batch correction, since new ones will have none."""
     assert items.steps is not None and items.kind is not None
-    labels, finest = answer.labels, answer.levels[-1]
+    labels, finest = tree.labels, tree.levels[-1]
     inside, size = np.flatnonzero(labels >= 0), min(_MOST_REFERENCES, _MOST_ENTRIES // len(items.features))
     chosen = inside[sample_with_every_cluster(labels[inside], size, _PER_CLUSTER)]
     rows = backend.xp.empty((len(chosen), len(items.features)), np.float64)
@@ -186,7 +190,7 @@ def learn_assigner(
         own,
         centres,
         limits,
-        answer.pieces,
+        tree.subclusters,
         items.conversion,
         _usual_totals(items.kind.clues.sample),
         items.batches is not None,

@@ -16,11 +16,11 @@ from gpucluster.io.table import Table, numbered
 from gpucluster.prediction.assigner import VOTERS, Assigner, centre_limits
 from gpucluster.prediction.rescaling import Rescaling, rescaling_for
 from gpucluster.prediction.voting import vote
-from gpucluster.preparation.kinds import dense_sample
-from gpucluster.preparation.matching import offset_from
+from gpucluster.preparation.mutual_neighbors import offset_from
 from gpucluster.preparation.steps import Steps
+from gpucluster.preparation.value_scale import dense_sample
 from gpucluster.sentences import listing
-from gpucluster.structure.subclusters.placing import Pieces
+from gpucluster.structure.subclusters.placing import Subclusters
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,
@@ -38,8 +38,10 @@ from gpucluster_backends.protocol import Backend
 _MOST_ABSENT = 0.5
 _RESCALED_BY = 100
 """New items whose values tell their scale."""
-_COHORT, _MOST_SEEN = 10, 2000
-"""Fewer new items than the first cannot show a shift, and the second are enough."""
+_COHORT = 10
+"""A shift between new and fitted items is looked for only among at least this many new ones."""
+_MOST_SEEN = 2000
+"""That shift is estimated from a sample of at most this many."""
 _SECOND_CLUSTER = 0.1
 """A shift that nobody asked for must bring this share of the items to a second cluster."""
 _CAUSES = (
@@ -64,9 +66,9 @@ def _aligned(values: HostMatrix, places: Host, absent: Host) -> HostMatrix:
     return sparse.csr_array(values @ moves + sparse.csr_array(gaps, (n_items, len(places))))
 
 
-def _moved(votes: Host, voted: Host, assigned: Host, pieces: Pieces) -> Host:
-    """Give an item's cluster the votes that went to the first look's cluster, pieces and all."""
-    is_akin = pieces.rests == pieces.rests[voted][:, None]
+def _moved(votes: Host, voted: Host, assigned: Host, subclusters: Subclusters) -> Host:
+    """Give an item's cluster the votes that went to the first look's cluster, subclusters and all."""
+    is_akin = subclusters.parents == subclusters.parents[voted][:, None]
     shares, votes = (votes * is_akin).sum(axis=1), votes * ~is_akin
     votes[np.arange(len(votes)), assigned] += shares
     return votes
@@ -174,7 +176,7 @@ def _no_shift(model: Assigner) -> _Shift:
 def _assigned(backend: Backend, new: _NewItems, items: Host, shift: _Shift) -> tuple[Host, Host]:
     """Return the votes, and for each item the number of its cause in `_CAUSES`."""
     model, steps, kept = new.model, new.steps, new.model.steps.features
-    pieces = model.pieces and model.pieces.without(new.places < 0)
+    subclusters = model.subclusters and model.subclusters.without(new.places < 0)
 
     def of_block(part: slice) -> tuple[Host, Host]:
         block = new.block(backend, items[part])
@@ -183,10 +185,13 @@ def _assigned(backend: Backend, new: _NewItems, items: Host, shift: _Shift) -> t
         if len(usable):
             votes[usable], alike = _votes(backend, model, points, shift)
             causes[usable] = np.where(alike, 0, 3)
-        if pieces is not None:
+        if subclusters is not None:
             voted = votes.argmax(axis=1)
             votes = _moved(
-                votes, voted, pieces.assigned(backend, steps, backend.to_device(block), voted), pieces
+                votes,
+                voted,
+                subclusters.assigned(backend, steps, backend.to_device(block), voted),
+                subclusters,
             )
         if sparse.issparse(block):
             causes[(abs(take_rows(new.values, items[part])).sum(axis=1) == 0) & steps.standardize] = 2

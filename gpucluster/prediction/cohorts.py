@@ -9,7 +9,7 @@ import pandas as pd
 from gpucluster.io.inputs import one_table, open_tables
 from gpucluster.io.reading import warn_of_guesses
 from gpucluster.io.table import Table
-from gpucluster.job.annotations import known_of
+from gpucluster.job.annotations import collect_annotations
 from gpucluster.job.input import read_options
 from gpucluster.job.job import Job
 from gpucluster.job.options import job_of_options
@@ -51,6 +51,6 @@ def new_cohort(job: Job, given: Collection[str], features: list[str]) -> tuple[T
     for at, table in enumerate(tables):
         if (job.items if "items" in given else _side_of_items(table, job.items, features)) == "columns":
             tables[at] = table.transposed()
-    table, known = known_of(job, one_table(job.input, tables))
+    table, known = collect_annotations(job, one_table(job.input, tables))
     warn_of_guesses(table.notes)
     return table, pd.MultiIndex.from_arrays(known.batches).factorize()[0] if known.batches else None

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.prediction.assigner import BASES, Assigner
-from gpucluster.preparation.kinds import LOGS_BELOW, value_kind
-from gpucluster.preparation.principal import WIDE
+from gpucluster.preparation.pca import WIDE
+from gpucluster.preparation.value_scale import LOGS_BELOW, detect_value_scale
 from gpucluster_backends.arrays import Host, HostMatrix, entry_rows, with_entries
 from gpucluster_backends.protocol import Backend
 
@@ -103,7 +103,7 @@ def rescaling_for(backend: Backend, model: Assigner, sample: Host) -> tuple[Resc
     def miss(rows: Host) -> float:
         return float(np.square(_means(model, rows) - fitted).sum())
 
-    kind = value_kind(sample)
+    kind = detect_value_scale(sample)
     is_raw = kind.whole or kind.counts
     tried = {own: _as_fitted(backend, model, own.of(sample)) for own in _candidates(model, is_raw)}
     if not tried:

@@ -9,8 +9,8 @@ from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
 from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.harmony import harmonised
-from gpucluster.preparation.matching import batch_offsets, batches_differ
-from gpucluster.preparation.principal import MOST_COMPONENTS, principal_components
+from gpucluster.preparation.mutual_neighbors import batch_offsets, batches_differ
+from gpucluster.preparation.pca import MOST_COMPONENTS, principal_components
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified, squared_lengths, take_rows
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
-from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.cytometry import usual_cofactor
-from gpucluster.preparation.kinds import LOGS_BELOW
+from gpucluster.preparation.detection import Clues
 from gpucluster.preparation.steps import without_gaps
+from gpucluster.preparation.value_scale import LOGS_BELOW
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpucluster.preparation.clues import Clues
+from gpucluster.preparation.detection import Clues
 from gpucluster_backends.arrays import Anywhere, Host
 from gpucluster_backends.errors import InputError
 

@@ -7,9 +7,9 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.preparation.blocks import rows_of, summed, within
 from gpucluster.preparation.depth import DepthCurves
-from gpucluster.preparation.facts import Facts, usable_features
-from gpucluster.preparation.kinds import value_kind
+from gpucluster.preparation.matrix_summary import MatrixSummary, usable_features
 from gpucluster.preparation.steps import Steps
+from gpucluster.preparation.value_scale import detect_value_scale
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend, Logs
@@ -120,9 +120,11 @@ def _sentences(steps: Steps, wanted: WantedSteps, missing: Host) -> list[str]:
     return said
 
 
-def learn_steps(run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps) -> tuple[Steps, list[str]]:
+def learn_steps(
+    run: Run, values: Anywhere, summary: MatrixSummary, wanted: WantedSteps
+) -> tuple[Steps, list[str]]:
     """Return the steps, and a sentence for each."""
-    missing, totals = facts.gaps, facts.totals
+    missing, totals = summary.gaps, summary.totals
     usable = usable_features(missing, values.shape[0], wanted.max_missing)
     if not usable.any():
         raise InputError(
@@ -131,7 +133,7 @@ def learn_steps(run: Run, values: Anywhere, facts: Facts, wanted: WantedSteps) -
     by_correlation = wanted.center and wanted.standardize_items
     counted, dense = usable.astype(float), by_correlation or not is_sparse(values)
     with run.on_host("kind of values"):
-        kind = value_kind(values) if wanted.log else None
+        kind = detect_value_scale(values) if wanted.log else None
     log = kind is not None and (kind.needs_log if wanted.log == "auto" else True)
     total, factors, floor, depth = 0.0, None, 0.0, None
     if kind and log and (kind.counts or (kind.many_zeros and kind.long_tail)):

@@ -9,12 +9,12 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
 from gpucluster.preparation import scores
 from gpucluster.preparation.batches import Design, has_effect, without_batches
-from gpucluster.preparation.clues import Clues
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.facts import Facts, facts_of
+from gpucluster.preparation.detection import Clues
 from gpucluster.preparation.learning import WantedSteps, learn_steps
+from gpucluster.preparation.matrix_summary import MatrixSummary, summarize_matrix
+from gpucluster.preparation.pca import MOST_COMPONENTS, Projection
 from gpucluster.preparation.presets import Preset
-from gpucluster.preparation.principal import MOST_COMPONENTS, Projection
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, kept_rows
@@ -22,7 +22,7 @@ from gpucluster_backends.host import fits_in_memory, require_memory
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
 
-ChooseRows = Callable[[Facts, list[str]], Host]
+ChooseRows = Callable[[MatrixSummary, list[str]], Host]
 """Returns the rows to keep, and adds a sentence about the others."""
 
 
@@ -39,7 +39,7 @@ class Prepared(NamedTuple):
     raw: Anywhere
     """Those rows before the steps, as `conversion` left them."""
     conversion: Conversion | None
-    facts: Facts
+    summary: MatrixSummary
 
 
 def _convert(
@@ -124,12 +124,12 @@ def prepare(
 ) -> Prepared:
     """Learn the preparation and apply it. With "auto", only a large and wide matrix becomes components."""
     values, wanted, conversion, sentences = _convert(run, values, preset, wanted, clues)
-    values, facts = facts_of(run, values, wanted.max_missing, sentences)
-    rows = np.arange(values.shape[0]) if choose_rows is None else choose_rows(facts, sentences)
+    values, summary = summarize_matrix(run, values, wanted.max_missing, sentences)
+    rows = np.arange(values.shape[0]) if choose_rows is None else choose_rows(summary, sentences)
     if len(rows) < values.shape[0]:
-        values, missing = kept_rows(values, rows), facts.missing[rows]
-        facts = facts_of(run, values, wanted.max_missing, sentences)[1]._replace(missing=missing)
-    steps, learnt = learn_steps(run, values, facts, wanted)
+        values, missing = kept_rows(values, rows), summary.missing[rows]
+        summary = summarize_matrix(run, values, wanted.max_missing, sentences)[1]._replace(missing=missing)
+    steps, learnt = learn_steps(run, values, summary, wanted)
     sentences += learnt
     if n_components == "auto":
         is_large = len(rows) > scores.ONLY_SCORES_FROM and values.shape[1] > 4 * MOST_COMPONENTS
@@ -141,4 +141,4 @@ def prepare(
         count, variance = len(projection.variances), projection.variances.sum()
         share = variance / max(projection.total_variance, 1e-300)
         sentences.append(f"Kept {count} principal components, with {share:.0%} of the variance.")
-    return Prepared(prepared, steps, projection, sentences, held, rows, values, conversion, facts)
+    return Prepared(prepared, steps, projection, sentences, held, rows, values, conversion, summary)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucluster.preparation import conversions
-from gpucluster.preparation.clues import INSTRUMENTS, Clues
+from gpucluster.preparation.detection import INSTRUMENTS, Clues
 
 _GENOME_WIDE = 5000
 """A table with more features than this is taken for expression, whatever its values look like."""

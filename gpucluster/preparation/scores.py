@@ -8,7 +8,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.gram import gram_matrix
-from gpucluster.preparation.principal import (
+from gpucluster.preparation.pca import (
     GRAM_SIDE,
     NEAR_THE_MEAN,
     Projection,

@@ -16,7 +16,7 @@ from scipy import sparse
 from gpucluster.graph.partitions import indicator
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.interpretation.markers import cohens_d
-from gpucluster.preparation.principal import principal_components
+from gpucluster.preparation.pca import principal_components
 from gpucluster.report.colors import colors
 from gpucluster_backends.arrays import (
     Host,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by
+from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
@@ -22,11 +22,11 @@ from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_clus
 from gpucluster.stochastic.records import StochasticSettings, Walk
 from gpucluster.structure.constants import MOST_CLUSTERS
 from gpucluster.structure.decision import CountSettings, decide
-from gpucluster.structure.division import by_condensing
+from gpucluster.structure.division import by_louvain
 from gpucluster.structure.embedding import Embedding, drop_noise_directions
+from gpucluster.structure.global_spectrum import EvidenceBar, best_splits
 from gpucluster.structure.grouping import split_at_bottlenecks
 from gpucluster.structure.look import Clustering, link
-from gpucluster.structure.survey import EvidenceBar, best_splits
 from gpucluster_backends.arrays import Host, fetch_all
 
 _SHARED_NEIGHBORS = 20
@@ -82,7 +82,7 @@ def _count(
     signal = embedding if kind == "auto" else drop_noise_directions(run, embedding)
     graph = link(run, signal, settings.n_neighbors, settings.neighbor_search)
     groups = split_at_bottlenecks(run, graph, smallest_part(len(signal)))
-    decision = decide(run, graph, groups, by_condensing, CountSettings(max_clusters=settings.max_clusters))
+    decision = decide(run, graph, groups, by_louvain, CountSettings(max_clusters=settings.max_clusters))
     count = Count(min(int(decision.labels.max()) + 1, len(parts)), decision.explanation)
     is_plain = not decision.is_cut.any() and decision.labels.min() >= 0
     return count, decision.labels[graph.states.of_item] if is_plain else None
@@ -126,4 +126,4 @@ def by_perron_cluster(
     labels, votes = np.full(len(embedding), -1), np.zeros((len(embedding), fit.arrivals.shape[1]))
     labels[items], votes[items] = found, fit.arrivals
     walk = Walk(consensus, items, runs, Deferred.known(eigenvalues), trajectory, fit.by_item)
-    return Clustering(labels, led_by(votes, labels), explanation, walk)
+    return Clustering(labels, memberships_from_votes(votes, labels), explanation, walk)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucluster.estimator.prediction import led_by
+from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import attach_strays, commonest, intersection
@@ -12,7 +12,7 @@ from gpucluster.stochastic.clustering import spectrum
 from gpucluster.stochastic.consensus import Consensus, balance, indicator_of_runs
 from gpucluster.stochastic.ensembles import labelings_of
 from gpucluster.stochastic.records import StochasticSettings, Walk
-from gpucluster.stochastic.resampling import resampled_looks
+from gpucluster.stochastic.resampling import cluster_resamples
 from gpucluster.structure.decision import Decision
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.grouping import ItemGraph, settle_items
@@ -22,11 +22,11 @@ from gpucluster_backends.arrays import Host, is_sparse
 _KMEANS_RUNS = 19
 
 
-def _completed(graph: ItemGraph, look: Host) -> Host:
-    """Give the items that a look has not seen the cluster of their neighbours."""
+def _completed(graph: ItemGraph, labels: Host) -> Host:
+    """Give the items that a resample has not seen the cluster of their neighbours."""
     of_item = graph.states.of_item
-    of_states = attach_strays(graph.penalized.weights, commonest(of_item, look, len(graph.sizes)))
-    return np.where(look >= 0, look, of_states[of_item])
+    of_states = attach_strays(graph.penalized.weights, commonest(of_item, labels, len(graph.sizes)))
+    return np.where(labels >= 0, labels, of_states[of_item])
 
 
 def _kmeans_runs(run: Run, embedding: Embedding, settings: StochasticSettings) -> list[Host]:
@@ -39,11 +39,11 @@ def _kmeans_runs(run: Run, embedding: Embedding, settings: StochasticSettings) -
     return list(labelings_of(run, embedding, ensemble, settings.draws(embedding), _KMEANS_RUNS))
 
 
-def _said(looks: Host, n_moved: int) -> str:
-    counts = looks.max(axis=1) + 1
+def _said(resamples: Host, n_moved: int) -> str:
+    counts = resamples.max(axis=1) + 1
     span = f"{counts.min()}" if counts.min() == counts.max() else f"{counts.min()} to {counts.max()}"
     moved = f", and their consensus moved {n_moved:,} item(s)" if n_moved else ""
-    return f"{len(looks)} looks at resamples found {span}{moved}."
+    return f"{len(resamples)} looks at resamples found {span}{moved}."
 
 
 def refine_by_consensus(
@@ -52,11 +52,12 @@ def refine_by_consensus(
     """Look at resamples, and let the items follow the walk on the resamples' consensus."""
     graph, of_item = decision.graph, decision.graph.states.of_item
     first, groups = decision.labels[of_item], decision.groups.labels[of_item]
-    looks = resampled_looks(run, embedding, groups, settings.resampling(resolution))
+    resamples = cluster_resamples(run, embedding, groups, settings.resampling(resolution))
     kmeans_runs = _kmeans_runs(run, embedding, settings)
     with run.on_host("ensemble"):
         runs = [
-            intersection(own, groups) for own in (*(_completed(graph, own) for own in looks), *kmeans_runs)
+            intersection(own, groups)
+            for own in (*(_completed(graph, own) for own in resamples), *kmeans_runs)
         ]
         labelings, items = np.array([first, *runs]), np.flatnonzero(first >= 0)
         consensus = Consensus(indicator_of_runs(labelings[:, items]), True)
@@ -64,11 +65,13 @@ def refine_by_consensus(
     labels = first.copy()
     labels[items] = run.stage("iteration", iteration.follow_clusters, consensus, first[items])
     if graph.states.rounds:  # a microstate may lie across a border
-        labels = run.stage("settling", settle_items, graph.ties, labels, decision.penalty, settings.seed)
+        labels = run.stage(
+            "settling", settle_items, graph.connectivities, labels, decision.penalty, settings.seed
+        )
     fit = run.stage("memberships", diagnostics.agreement, consensus, labels[items])
     votes = np.zeros((len(embedding), fit.arrivals.shape[1]))
     votes[items] = fit.arrivals
     eigenvalues = Deferred(spectrum, consensus, votes.shape[1], None)
     walk = Walk(consensus, items, labelings, eigenvalues, np.empty((0, len(items))), fit.by_item)
-    explanation = f"{decision.explanation} {_said(looks, int((labels != first).sum()))}"
-    return Clustering(labels, led_by(votes, labels), explanation, walk, graph, looks)
+    explanation = f"{decision.explanation} {_said(resamples, int((labels != first).sum()))}"
+    return Clustering(labels, memberships_from_votes(votes, labels), explanation, walk, graph, resamples)

@@ -11,10 +11,10 @@ from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, SparseSpace
-from gpucluster.preparation.principal import MOST_COMPONENTS, classical_scaling, principal_components
+from gpucluster.preparation.pca import MOST_COMPONENTS, classical_scaling, principal_components
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
-from gpucluster.stochastic.nmf import Table, Updates, nmf_labelings
+from gpucluster.stochastic.nmf import FactorisedMatrix, Updates, nmf_labelings
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import Candidate
 from gpucluster_backends.arrays import (
@@ -107,7 +107,7 @@ def labelings_of(
             for batch in _in_batches(list(alike), 2 * _RUNS_PER_BATCH)
         ]
         shared = (
-            Table.of(fetch(embedding.values)[embedding.rows].astype(float)),
+            FactorisedMatrix.of(fetch(embedding.values)[embedding.rows].astype(float)),
             Updates(ensemble.loss, ensemble.max_iter),
             draws,
         )

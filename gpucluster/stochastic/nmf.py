@@ -26,14 +26,14 @@ class Updates(NamedTuple):
     """A run is finished when this many checks in a row find the same labels (Brunet et al. 2004)."""
 
 
-class Table(NamedTuple):
+class FactorisedMatrix(NamedTuple):
     """X in float32 with a mean near 1, and its transpose."""
 
     values: Anywhere
     transposed: Anywhere
 
     @classmethod
-    def of(cls, values: Anywhere) -> "Table":
+    def of(cls, values: Anywhere) -> "FactorisedMatrix":
         scaled = (values / (values.sum() / values.size or 1.0)).astype(np.float32)
         return cls(scaled, sparse.csr_array(scaled.T) if sparse.issparse(scaled) else None)
 
@@ -57,7 +57,7 @@ def _flipped(factors: Device) -> Device:
     return factors.transpose(0, 2, 1)
 
 
-def frobenius_step(backend: Backend, table: Table, w: Device, h: Device, learnt: Device) -> None:
+def frobenius_step(backend: Backend, table: FactorisedMatrix, w: Device, h: Device, learnt: Device) -> None:
     """Update H from the `learnt` items, then W for all."""
     seen = w * learnt
     for factor, other, items in ((h, seen, True), (w, h, False)):
@@ -66,7 +66,9 @@ def frobenius_step(backend: Backend, table: Table, w: Device, h: Device, learnt:
         factor *= backend.xp.divide(table.combine(backend, other, items=items), below, out=below)
 
 
-def kullback_leibler_step(backend: Backend, table: Table, w: Device, h: Device, learnt: Device) -> None:
+def kullback_leibler_step(
+    backend: Backend, table: FactorisedMatrix, w: Device, h: Device, learnt: Device
+) -> None:
     """The same for the Kullback-Leibler loss, with X / (Wᵀ H) formed a few items at a time."""
     parts, seen = backend.tiles(w.shape[2], 64 * h.shape[0] * h.shape[2]), w * learnt
 
@@ -82,7 +84,7 @@ def kullback_leibler_step(backend: Backend, table: Table, w: Device, h: Device, 
 
 
 def _factorise(
-    backend: Backend, table: Table, updates: Updates, draws: Draws, members: tuple[Member, ...]
+    backend: Backend, table: FactorisedMatrix, updates: Updates, draws: Draws, members: tuple[Member, ...]
 ) -> Host:
     xp, (n_items, n_features), k = backend.xp, table.values.shape, members[0].k
     start = np.array(
@@ -118,7 +120,7 @@ def _factorise(
 
 
 def nmf_labelings(
-    backend: Backend, table: Table, updates: Updates, draws: Draws, members: tuple[Member, ...]
+    backend: Backend, table: FactorisedMatrix, updates: Updates, draws: Draws, members: tuple[Member, ...]
 ) -> tuple[Host]:
     """Return (runs, items) labels for runs of one rank."""
     # Stacks are a small part of a tile, so that on a CPU they stay in cache.

@@ -8,9 +8,9 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import smallest_part
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import default_neighbor_count
-from gpucluster.preparation.principal import FEWEST_COMPONENTS, MOST_COMPONENTS, Projection, signal_subspace
+from gpucluster.preparation.pca import FEWEST_COMPONENTS, MOST_COMPONENTS, Projection, signal_subspace
 from gpucluster.structure.decision import CountSettings, decide
-from gpucluster.structure.division import by_condensing
+from gpucluster.structure.division import by_louvain
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import Items, split_at_bottlenecks
@@ -24,7 +24,7 @@ MOST_ITEMS = 5000
 _OF_EACH_GROUP = 60
 """A look at a sample of a large set still gets this many items of a small group."""
 _AT_ONCE = 4
-"""Looks in a batch. It is fixed, since a look's company could change a last bit."""
+"""Resamples whose graphs are built together. It affects rounding, so no machine may change it."""
 
 
 class Resampling(NamedTuple):
@@ -63,7 +63,7 @@ def _looks(
     backend: Backend, whole: Items, groups: Host, plan: Resampling, numbers: tuple[int, ...]
 ) -> tuple[Host]:
     n_features = 0 if whole.features is None else whole.features.n_features
-    labelings, drawn, looks = np.full((len(numbers), len(groups)), -1, np.int32), [], []
+    labelings, drawn, subsets = np.full((len(numbers), len(groups)), -1, np.int32), [], []
     with Run.within(backend) as run:
         for number in numbers:
             rng, columns = np.random.default_rng([plan.seed, number]), None
@@ -72,17 +72,17 @@ def _looks(
                 columns = np.sort(
                     rng.permutation(n_features)[: max(2, round(plan.feature_share * n_features))]
                 )
-            looks.append(run.stage("principal components", _own_space, whole, drawn[-1], columns))
+            subsets.append(run.stage("principal components", _own_space, whole, drawn[-1], columns))
         for labels, rows, graph in zip(
-            labelings, drawn, build_graphs(run, looks, plan.n_neighbors), strict=True
+            labelings, drawn, build_graphs(run, subsets, plan.n_neighbors), strict=True
         ):
             split = split_at_bottlenecks(run, graph, smallest_part(len(rows)))
-            decision = decide(run, graph, split, by_condensing, CountSettings(plan.resolution))
+            decision = decide(run, graph, split, by_louvain, CountSettings(plan.resolution))
             labels[rows] = decision.labels[graph.states.of_item]
     return (labelings,)
 
 
-def resampled_looks(run: Run, embedding: Embedding, groups: Host, plan: Resampling) -> Host:
+def cluster_resamples(run: Run, embedding: Embedding, groups: Host, plan: Resampling) -> Host:
     """Return (looks, items) labels, with −1 where a look has not seen an item or finds it an outlier."""
     if len(embedding) <= MOST_ITEMS:  # so that a neighbourhood reaches as far as it does among all the items
         usual = plan.n_neighbors or default_neighbor_count(embedding.space)

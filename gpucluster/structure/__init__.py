@@ -1,1 +1,1 @@
-"""How many clusters there are: gaps, continua, levels, significance, and the sentences about them."""
+"""How many clusters there are: bottlenecks, continua, levels, significance, and the sentences about them."""

@@ -6,7 +6,7 @@ A group in which they do not is one round cloud, however its neighbour graph cou
 import numpy as np
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
-from gpucluster.preparation.principal import FEWEST_COMPONENTS, MOST_COMPONENTS
+from gpucluster.preparation.pca import FEWEST_COMPONENTS, MOST_COMPONENTS
 from gpucluster.structure import constants
 from gpucluster_backends.arrays import Device, Host, squared_lengths
 from gpucluster_backends.protocol import Backend

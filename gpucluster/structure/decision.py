@@ -1,4 +1,4 @@
-"""How many clusters there are. Gaps come first; what has none is divided by the method's own proposals."""
+"""How many clusters there are. Bottlenecks come first, and the method divides what has none."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import attach_strays, renumbered, without_small
 from gpucluster.structure import constants
-from gpucluster.structure.division import Proposer, divided, partition_of
-from gpucluster.structure.gaps import Groups
+from gpucluster.structure.bottlenecks import Groups
+from gpucluster.structure.division import Proposer, divide_groups, partition_of
 from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Host
@@ -30,7 +30,7 @@ class Decision(NamedTuple):
     labels: Host
     """For each microstate."""
     is_cut: Host
-    """For each cluster, whether it is part of a group that has no gap."""
+    """For each cluster, whether it is part of a group that has no bottleneck."""
     penalty: float
     """The penalty at which the clusters are to be settled."""
     explanation: str
@@ -64,7 +64,11 @@ def _most_clusters(groups: Groups, n_found: int, counts: CountSettings) -> int |
     if counts.resolution and counts.resolution < 1:
         limits.append(max(1, round(n_found * counts.resolution)))
     if counts.max_clusters:
-        separate = groups.gaps[0].n_parts if groups.gaps and np.isinf(groups.gaps[0].evidence) else 0
+        separate = (
+            groups.bottlenecks[0].n_parts
+            if groups.bottlenecks and np.isinf(groups.bottlenecks[0].evidence)
+            else 0
+        )
         limits.append(max(counts.max_clusters, separate))
     return min(limits, default=None)
 
@@ -76,10 +80,10 @@ def _explained(groups: Groups, n_found: int) -> str:
         reason = (
             "One cluster: the neighbour graph has no bottleneck, and no set of features divides the items."
         )
-    elif not groups.gaps:
+    elif not groups.bottlenecks:
         reason = f"{n_found} clusters: the parts of the neighbour graph that hold a random walk longest."
     else:
-        weakest = min(gap.evidence for gap in groups.gaps)
+        weakest = min(bottleneck.evidence for bottleneck in groups.bottlenecks)
         reason = f"{n_found} clusters: bottlenecks in the neighbour graph set {n_groups} groups apart"
         if np.isfinite(weakest):
             reason += (
@@ -97,12 +101,12 @@ def _explained(groups: Groups, n_found: int) -> str:
 
 
 def decide(run: Run, graph: ItemGraph, groups: Groups, propose: Proposer, counts: CountSettings) -> Decision:
-    """Return the finest partition that the data supports, moved coarser or finer as wished."""
+    """Return the finest partition that the data supports, moved coarser or finer as the settings ask."""
     with run.on_host("division"):
-        labels, factor, band = divided(run, graph, groups.labels, propose), 1.0, groups.refused
-        if not groups.gaps and band and band.ends_a_band and labels.max() + 1 < band.n_parts:
+        labels, factor, band = divide_groups(run, graph, groups.labels, propose), 1.0, groups.refused
+        if not groups.bottlenecks and band and band.ends_a_band and labels.max() + 1 < band.n_parts:
             factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
-            labels = divided(run, graph, groups.labels, propose, factor)
+            labels = divide_groups(run, graph, groups.labels, propose, factor)
         n_found, resolution = int(labels.max()) + 1, counts.resolution or 1.0
         if resolution > 1:
             labels, factor = finer(run, graph, labels, propose, factor * resolution), factor * resolution

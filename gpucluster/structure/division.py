@@ -1,4 +1,4 @@
-"""Divide groups that have no gap, but whose features vary together, into the parts that persist longest."""
+"""Divide groups without a bottleneck, whose features vary together, into the most persistent parts."""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
-from gpucluster.graph.moves import PenalizedGraph, condensed
+from gpucluster.graph.louvain import PenalizedGraph, run_louvain
 from gpucluster.graph.partitions import renumbered
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
 from gpucluster.structure import constants
@@ -23,10 +23,10 @@ It runs on the host.
 """
 
 
-def by_condensing(backend: Backend, graph: PenalizedGraph, states: Host) -> list[Host]:
+def by_louvain(backend: Backend, graph: PenalizedGraph, states: Host) -> list[Host]:
     """The plainest proposer: greedy moves from single states."""
     start = backend.xp.arange(len(states), dtype=np.int32)
-    return [backend.to_host(condensed(backend, graph, start, np.random.default_rng(0)))]
+    return [backend.to_host(run_louvain(backend, graph, start, np.random.default_rng(0)))]
 
 
 def modes_of(backend: Backend, graph: PenalizedGraph, count: int) -> Modes:
@@ -53,7 +53,9 @@ def by_slow_modes(backend: Backend, graph: PenalizedGraph, states: Host) -> Iter
     most = max(2, int((modes.rates < rate_limit(graph)).sum()))
     for count in counts_to_try(min(most, modes.vectors.shape[1])):
         labels = mode_partition(modes.vectors[:, :count], graph.masses / graph.masses.sum())
-        yield backend.to_host(condensed(backend, graph, backend.to_device(labels), np.random.default_rng(0)))
+        yield backend.to_host(
+            run_louvain(backend, graph, backend.to_device(labels), np.random.default_rng(0))
+        )
 
 
 def can_gain(backend: Backend, graph: PenalizedGraph) -> bool:
@@ -95,7 +97,7 @@ def partition_of(run: Run, graph: ItemGraph, states: Host, propose: Proposer, fa
     )
 
 
-def divided(run: Run, graph: ItemGraph, groups: Host, propose: Proposer, factor: float = 1.0) -> Host:
+def divide_groups(run: Run, graph: ItemGraph, groups: Host, propose: Proposer, factor: float = 1.0) -> Host:
     """Divide each group, and each part again, for as long as that raises the persistence."""
     labels, n_clusters = np.full(len(groups), -1), 0
     waiting = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]

@@ -9,10 +9,10 @@ from scipy import sparse
 from gpucluster.execution.run import Run
 from gpucluster.graph.copies import fingerprints, first_copies
 from gpucluster.graph.edges import Edges
-from gpucluster.graph.lone import lone_items
 from gpucluster.graph.metrics import Metric, fit_metric
+from gpucluster.graph.outliers import find_outliers
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
-from gpucluster.preparation.principal import MOST_COMPONENTS, Projection, is_wide, signal_subspace
+from gpucluster.preparation.pca import MOST_COMPONENTS, Projection, is_wide, signal_subspace
 from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.grouping import ItemGraph, Items
 from gpucluster.structure.levels import PlacedItems
@@ -192,10 +192,10 @@ def find_distinct_items(
 
 def drop_outliers(run: Run, embedding: Embedding) -> Embedding:
     for _ in range(3):  # one very far item can hide a nearer one
-        lone = run.stage("lone items", lone_items, embedding.space)
-        if not lone.any():
+        is_outlier = run.stage("lone items", find_outliers, embedding.space)
+        if not is_outlier.any():
             break
-        embedding = embedding.subset(np.flatnonzero(~lone))
+        embedding = embedding.subset(np.flatnonzero(~is_outlier))
     return embedding
 
 

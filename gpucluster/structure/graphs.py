@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.connectivities import Connectivities, along_curves, connect_items
 from gpucluster.graph.neighbors import nearest_neighbors, neighbors_within
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.graph.ties import Ties, along_curves, tie_items
 from gpucluster.graph.weights import default_neighbor_count
 from gpucluster.structure.constants import LUMP_FROM
 from gpucluster.structure.grouping import ItemGraph, Items
@@ -31,7 +31,7 @@ def _stacked(backend: Backend, batch: list[Items]) -> Device:
     return points
 
 
-def _ties_of_all(backend: Backend, batch: list[Items], count: int) -> list[Ties]:
+def _connect_all(backend: Backend, batch: list[Items], count: int) -> list[Connectivities]:
     bounds = np.cumsum([0, *(len(items.weights) for items in batch)])
     indices, distances = neighbors_within(backend, DenseSpace(_stacked(backend, batch)), bounds, count)
     parts, are_curves = [slice(*ends) for ends in pairwise(bounds.tolist())], []
@@ -39,14 +39,18 @@ def _ties_of_all(backend: Backend, batch: list[Items], count: int) -> list[Ties]
         distances[part] = distances[part] / (median(distances[part, -1]) + 1e-300)
         are_curves.append(along_curves(backend, Neighbors(indices[part], distances[part])))
     weights = np.concatenate([items.weights for items in batch])
-    ties = tie_items(backend, Neighbors(indices, distances), weights, batch[0].features is not None)
-    flows = fetch(ties.flows)
+    connectivities = connect_items(
+        backend, Neighbors(indices, distances), weights, batch[0].features is not None
+    )
+    flows = fetch(connectivities.flows)
     overlaps = (
-        None if ties.overlaps is None else with_entries(flows, fetch(ties.overlaps.data.astype(np.float32)))
+        None
+        if connectivities.overlaps is None
+        else with_entries(flows, fetch(connectivities.overlaps.data.astype(np.float32)))
     )
     with backend.on_host("small graph"):
         return [
-            Ties(
+            Connectivities(
                 flows[part, part],
                 None if overlaps is None else overlaps[part, part].astype(float),
                 count,
@@ -59,9 +63,13 @@ def _ties_of_all(backend: Backend, batch: list[Items], count: int) -> list[Ties]
 def _graph_of_one(run: Run, items: Items, count: int, search: str) -> ItemGraph:
     assert items.space is not None
     neighbors = nearest_neighbors(run, items.space, count, search)
-    ties = run.stage("graph", tie_items, neighbors, items.weights, items.features is not None)
+    connectivities = run.stage("graph", connect_items, neighbors, items.weights, items.features is not None)
     del neighbors
-    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, ties.overlaps))
+    return ItemGraph(
+        items,
+        connectivities,
+        run.stage("lumping", microstates, connectivities.flows, connectivities.overlaps),
+    )
 
 
 def build_graphs(
@@ -79,14 +87,14 @@ def build_graphs(
         else:
             graphs[at] = _graph_of_one(run, items, count, search)
     for count, places in small.items():
-        found = run.stage("graph", _ties_of_all, [batch[at] for at in places], count)
-        for at, ties in zip(places, found, strict=True):
-            states = run.host_stage("graph", microstates, ties.flows, ties.overlaps)
-            graphs[at] = ItemGraph(batch[at], ties, states)
+        found = run.stage("graph", _connect_all, [batch[at] for at in places], count)
+        for at, connectivities in zip(places, found, strict=True):
+            states = run.host_stage("graph", microstates, connectivities.flows, connectivities.overlaps)
+            graphs[at] = ItemGraph(batch[at], connectivities, states)
     return [graphs[at] for at in range(len(batch))]
 
 
 def graph_as_given(run: Run, items: Items, flows: HostMatrix) -> ItemGraph:
     """Return the graph whose weights are `flows`."""
-    ties = Ties(sparse.csr_array(flows), None, 1, along_curves=False)
-    return ItemGraph(items, ties, run.stage("lumping", microstates, ties.flows, None))
+    connectivities = Connectivities(sparse.csr_array(flows), None, 1, along_curves=False)
+    return ItemGraph(items, connectivities, run.stage("lumping", microstates, connectivities.flows, None))

@@ -1,4 +1,4 @@
-"""What every default starts from: the neighbour graph, its microstates, and the groups that gaps make."""
+"""What every default starts from: the neighbour graph, its microstates, and its split at bottlenecks."""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -9,20 +9,20 @@ from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.moves import PenalizedGraph, settled
+from gpucluster.graph.connectivities import Connectivities
+from gpucluster.graph.louvain import PenalizedGraph, move_items
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
-from gpucluster.graph.ties import Ties
-from gpucluster.preparation.principal import MOST_COMPONENTS
+from gpucluster.preparation.pca import MOST_COMPONENTS
 from gpucluster.structure import constants
+from gpucluster.structure.bottlenecks import BottleneckRules, Groups, split_chain
 from gpucluster.structure.covariance import features_covary
-from gpucluster.structure.gaps import GapRules, Groups, split_at_gaps
+from gpucluster.structure.filaments import find_filaments
 from gpucluster.structure.microstates import Microstates, graph_of
-from gpucluster.structure.skewness import is_skewed
-from gpucluster.structure.thin import strands
-from gpucluster.structure.tight import (
-    tight_groups,
-    tight_in_components,
+from gpucluster.structure.replicates import (
+    find_replicates,
+    find_replicates_in_components,
 )
+from gpucluster.structure.skewness import is_skewed
 from gpucluster_backends.arrays import Device, Host, densified, row_sums
 from gpucluster_backends.protocol import Backend
 
@@ -49,7 +49,7 @@ class GraphSummary(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class ItemGraph:
     items: Items
-    ties: Ties
+    connectivities: Connectivities
     states: Microstates
     groups: dict[int, Groups] = field(default_factory=dict)
     """The splits at bottlenecks made so far, by the size of their smallest group."""
@@ -104,36 +104,36 @@ class ItemGraph:
         return self._skewed[key]
 
 
-def _tight_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
+def _find_small_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     space = graph.items.space
     if graph.states.rounds or space is None or len(states) < 4:
         return None
     if len(states) > constants.FEW_ITEMS:
         if graph.items.features is not None or not isinstance(space, DenseSpace):
             return None
-        count = min(graph.ties.n_neighbors, len(states) - 1)
-        return run.host_stage("gaps", strands, space.subset(states).fetched(), count)
+        count = min(graph.connectivities.n_neighbors, len(states) - 1)
+        return run.host_stage("gaps", find_filaments, space.subset(states).fetched(), count)
     needed, part = constants.COINCIDENCES, space.subset(states).fetched()
     if isinstance(part, GivenSpace):
         return (
             None
             if sparse.issparse(part.points)
-            else tight_groups(squareform(part.points, checks=False), 2, needed)
+            else find_replicates(squareform(part.points, checks=False), 2, needed)
         )
     if graph.is_more_than_a_cloud(run, states):
-        return tight_in_components(densified(part.points), constants.COINCIDENCES_IF_COVARYING)
+        return find_replicates_in_components(densified(part.points), constants.COINCIDENCES_IF_COVARYING)
     if graph.items.features is not None and graph.items.features.n_features > part.n_features:
-        return tight_in_components(part.points, needed)
-    return tight_groups(pdist(densified(part.points)), part.n_features, needed)
+        return find_replicates_in_components(part.points, needed)
+    return find_replicates(pdist(densified(part.points)), part.n_features, needed)
 
 
 def split_at_bottlenecks(run: Run, graph: ItemGraph, smallest: int) -> Groups:
-    """Split a graph at its gaps. `smallest` is the size from which a separate group is a cluster."""
+    """Split a graph at its bottlenecks. `smallest` is the size from which a separate group is a cluster."""
     if smallest in graph.groups:
         return graph.groups[smallest]
     # A curve has weak evidence by chance. Where features covary, the division does better than it would.
-    weakest = constants.DECISIVE if graph.ties.along_curves else constants.STRUCTURELESS
-    rules = GapRules(
+    weakest = constants.DECISIVE if graph.connectivities.along_curves else constants.STRUCTURELESS
+    rules = BottleneckRules(
         graph.sizes,
         smallest,
         constants.DECISIVE if graph.is_more_than_a_cloud(run, np.arange(len(graph.sizes))) else weakest,
@@ -143,32 +143,39 @@ def split_at_bottlenecks(run: Run, graph: ItemGraph, smallest: int) -> Groups:
         in_few_dimensions=graph.items.features is None,
     )
     with run.on_host("gaps"):
-        groups = split_at_gaps(run, graph.states.chain, rules, partial(_tight_groups, run, graph))
+        groups = split_chain(run, graph.states.chain, rules, partial(_find_small_groups, run, graph))
     graph.groups[smallest] = groups
     return groups
 
 
-def at_plain_gaps(run: Run, graph: ItemGraph, smallest: int, most: int) -> Host:
+def split_at_plain_bottlenecks(run: Run, graph: ItemGraph, smallest: int, most: int) -> Host:
     """Return each item's group under one strict rule, which suits a search through many graphs."""
     bar = constants.RIVAL * constants.STRUCTURELESS  # the most that a cloud's pieces reach
-    rules = GapRules(graph.sizes, smallest, bar, bar, bar, lump=True, most=most)
+    rules = BottleneckRules(graph.sizes, smallest, bar, bar, bar, lump=True, most=most)
     with run.on_host("gaps"):
-        return split_at_gaps(run, graph.states.chain, rules, lambda states: None).labels[graph.states.of_item]
+        return split_chain(run, graph.states.chain, rules, lambda states: None).labels[graph.states.of_item]
 
 
 def settle_items(
-    backend: Backend, ties: Ties, labels: Host, penalty: float, seed: int, heats: tuple[float, ...] = ()
+    backend: Backend,
+    connectivities: Connectivities,
+    labels: Host,
+    penalty: float,
+    seed: int,
+    heats: tuple[float, ...] = (),
 ) -> Host:
     """Let single items move among the clusters.
 
     Outliers stay, and so do clusters smaller than a neighbourhood.
     """
-    weights = backend.resident(ties.flows if ties.overlaps is None else ties.overlaps)
-    graph = PenalizedGraph(weights, row_sums(weights), 0.0 if ties.overlaps is None else penalty)
-    frozen = np.bincount(labels + 1) <= ties.n_neighbors
+    weights = backend.resident(
+        connectivities.flows if connectivities.overlaps is None else connectivities.overlaps
+    )
+    graph = PenalizedGraph(weights, row_sums(weights), 0.0 if connectivities.overlaps is None else penalty)
+    frozen = np.bincount(labels + 1) <= connectivities.n_neighbors
     frozen[0] = True
     start: Device = backend.to_device((labels + 1).astype(np.int32))
-    moved = settled(backend, graph, start, np.random.default_rng(seed), heats, backend.to_device(frozen))
+    moved = move_items(backend, graph, start, np.random.default_rng(seed), heats, backend.to_device(frozen))
     found = backend.to_host(moved) - 1
     # A cluster that its items have all left takes them back: the number has been decided.
     emptied = np.bincount(found + 1, minlength=len(frozen)) == 0

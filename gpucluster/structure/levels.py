@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.moves import PenalizedGraph
+from gpucluster.graph.louvain import PenalizedGraph
 from gpucluster.graph.partitions import commonest, indicator, renumbered, without_small
 from gpucluster.graph.spaces import Space
-from gpucluster.structure.division import by_condensing, can_gain
+from gpucluster.structure.division import by_louvain, can_gain
 from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import GraphSummary, Items
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
@@ -47,7 +47,7 @@ def _divided(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Hos
         states, items = np.flatnonzero(of_states == cluster), np.flatnonzero(labels == cluster)
         parts = np.zeros(len(graph.masses), int)
         if len(states) > 1 and can_gain(backend, graph.subset(states)):
-            (found,) = by_condensing(backend, graph.subset(states), states)
+            (found,) = by_louvain(backend, graph.subset(states), states)
             found = without_small(found, 2, np.bincount(of_item, minlength=len(parts))[states])
             if found.max() > 0:
                 parts = densified(graph.weights[:, states] @ indicator(found)).argmax(axis=1)

@@ -14,9 +14,9 @@ from gpucluster.graph.partitions import renumbered, size_order, smallest_part
 from gpucluster.structure.decision import CountSettings, Decision, decide
 from gpucluster.structure.division import Proposer
 from gpucluster.structure.embedding import Embedding, EmbeddingRules, embed, is_heaps_of_copies
+from gpucluster.structure.global_spectrum import walk_on_similarities
 from gpucluster.structure.graphs import build_graphs, graph_as_given
 from gpucluster.structure.grouping import GraphSummary, ItemGraph, split_at_bottlenecks
-from gpucluster.structure.survey import walk_on_similarities
 from gpucluster_backends.arrays import Anywhere, Host
 
 

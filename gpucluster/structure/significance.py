@@ -17,7 +17,7 @@ from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
 from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
-from gpucluster.preparation.principal import principal_scores
+from gpucluster.preparation.pca import principal_scores
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
 from gpucluster_backends.arrays import Csr, Host, entry_rows, fetch_all, row_sums, with_entries

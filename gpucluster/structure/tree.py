@@ -11,7 +11,7 @@ from gpucluster.sentences import listing
 from gpucluster.structure.levels import PlacedItems, levels_of
 from gpucluster.structure.look import Look
 from gpucluster.structure.significance import COLUMNS, described_splits, splits_of
-from gpucluster.structure.subclusters.placing import Pieces
+from gpucluster.structure.subclusters.placing import Subclusters
 from gpucluster.structure.subclusters.rounds import SecondLook
 from gpucluster_backends.arrays import Host
 
@@ -28,7 +28,7 @@ class ClusterTree:
     stability: Host
     """For each cluster; NaN where no resamples were run."""
     placed: PlacedItems
-    pieces: Pieces | None = None
+    subclusters: Subclusters | None = None
     names: list[str] | None = None
     """What the user calls them."""
 
@@ -60,17 +60,17 @@ def _commonest(groups: Host, labels: Host) -> Host:
 def _levels(first: ClusterTree, second: SecondLook) -> tuple[list[Host], list[Host]]:
     """Return the levels down to the first look's, and the finer ones, with the moved items moved."""
     origins, moved = np.append(second.origins, -1)[second.labels], second.labels != first.labels
-    is_piece, coarser, finer = second.labels > first.labels.max(), list[Host](), list[Host]()
+    is_subcluster, coarser, finer = second.labels > first.labels.max(), list[Host](), list[Host]()
     for at, level in enumerate(first.levels):
         usual = _commonest(first.labels, level)[origins]
         if at <= first.level:
             coarser.append(usual)
         else:
-            own = np.where(is_piece, level.max() + 1 + second.labels, np.where(moved, usual, level))
+            own = np.where(is_subcluster, level.max() + 1 + second.labels, np.where(moved, usual, level))
             finer.append(
                 own
                 if not finer
-                else np.where(moved & ~is_piece, _within_largest(finer[-1], level, moved), own)
+                else np.where(moved & ~is_subcluster, _within_largest(finer[-1], level, moved), own)
             )
     return coarser, finer
 
@@ -116,18 +116,21 @@ def _memberships(first: ClusterTree, labels: Host) -> Host:
     return memberships
 
 
-def _reason(first: ClusterTree, pieces: Pieces, n_moved: int) -> str:
-    if not len(pieces.clusters):
+def _reason(first: ClusterTree, subclusters: Subclusters, n_moved: int) -> str:
+    if not len(subclusters.clusters):
         return f"{first.reason} A second look moved {n_moved:,} items to the clusters that they are like."
-    found = [f"cluster {piece} apart from {pieces.rests[piece]}" for piece in pieces.clusters]
+    found = [
+        f"cluster {subcluster} apart from {subclusters.parents[subcluster]}"
+        for subcluster in subclusters.clusters
+    ]
     return (
-        f"{len(pieces.rests)} clusters. A second look inside each cluster, with its own features, "
+        f"{len(subclusters.parents)} clusters. A second look inside each cluster, with its own features, "
         f"found gaps that "
         f"set {listing(found, 12)}. The first look found: {first.reason}"
     )
 
 
-def with_second_look(first: ClusterTree, second: SecondLook | None, stability: Host | None) -> ClusterTree:
+def add_subclusters(first: ClusterTree, second: SecondLook | None, stability: Host | None) -> ClusterTree:
     """Put the second look's clusters in as the answer, a level below the first look's.
 
     `stability` is theirs under resamples of the second look alone.
@@ -145,7 +148,7 @@ def with_second_look(first: ClusterTree, second: SecondLook | None, stability: H
     if len(kept) > 1 and levels[0].max() == 0 < second.labels.max():
         kept = kept[1:]  # the first look found one cluster, which is no level of a tree
     levels, tested, numbers = [levels[at] for at in kept], [tested[at] for at in kept], np.argsort(order)
-    pieces = Pieces(
+    subclusters = Subclusters(
         np.flatnonzero(order > first.labels.max()),
         numbers[second.origins[order]],
         second.model.of_clusters(order),
@@ -157,7 +160,7 @@ def with_second_look(first: ClusterTree, second: SecondLook | None, stability: H
         memberships=_memberships(first, second.labels)[:, order],
         levels=np.array(levels),
         splits=_splits(levels, tested),
-        reason=_reason(first, pieces, int((second.labels != first.labels).sum())),
+        reason=_reason(first, subclusters, int((second.labels != first.labels).sum())),
         stability=(first.stability[second.origins] * (1 if stability is None else stability))[order],
-        pieces=pieces if len(pieces.clusters) else None,
+        subclusters=subclusters if len(subclusters.clusters) else None,
     )

@@ -14,8 +14,8 @@ from gpucluster.io.digest import Digest
 from gpucluster.io.results.spreadsheet import write_tsv
 from gpucluster.preparation import gram, pipeline
 from gpucluster.preparation.blocks import row_major
-from gpucluster.preparation.facts import facts_of
-from gpucluster.preparation.principal import principal_components
+from gpucluster.preparation.matrix_summary import summarize_matrix
+from gpucluster.preparation.pca import principal_components
 from gpucluster_backends.cpu.backend import CpuBackend
 from tests.data import blobs
 
@@ -71,9 +71,9 @@ def test_column_moments_with_and_without_the_kernel(rng, n_rows):
 def test_one_odd_value_is_seen(run, rng, wrap, odd):
     values = rng.normal(size=(50, 200))
     run.backend.tile_bytes = 1 << 16
-    assert not facts_of(run, wrap(values.copy()), 0.5, [])[1].gaps.any()
+    assert not summarize_matrix(run, wrap(values.copy()), 0.5, [])[1].gaps.any()
     values[-1, -1] = odd
-    assert np.flatnonzero(facts_of(run, wrap(values), 0.5, [])[1].gaps).tolist() == [199]
+    assert np.flatnonzero(summarize_matrix(run, wrap(values), 0.5, [])[1].gaps).tolist() == [199]
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
@@ -83,7 +83,7 @@ def test_items_that_a_glance_cannot_judge(run, rng, wrap):
     given = wrap(values)
     if sparse.issparse(given):
         given.data[given.indptr[4]] = 0  # a stored zero
-    facts = facts_of(run, given, 0.5, [])[1]
+    facts = summarize_matrix(run, given, 0.5, [])[1]
     assert np.flatnonzero(facts.constant).tolist() == [1, 5]
     assert facts.missing.tolist() == [0, 0, 0, 0.5, 0, 0]
 

@@ -68,7 +68,7 @@ def test_a_resumed_job_reuses_nothing_once_its_batches_have_changed(tmp_path, mo
 
     def resumed(batch):
         with monkeypatch.context() as patches:
-            patches.setattr(pipeline, "described", lambda *given: 1 / 0)
+            patches.setattr(pipeline, "describe_clusters", lambda *given: 1 / 0)
             with pytest.raises(ZeroDivisionError):
                 gpucluster.cluster(values, out=tmp_path / "out", batch=np.arange(120) % 2, force=True)
         result = gpucluster.cluster(values, out=tmp_path / "out", batch=batch, resume=True, report=False)

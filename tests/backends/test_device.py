@@ -30,7 +30,7 @@ def on_device(values):
 
 @pytest.mark.parametrize("estimator", [MacrostateClustering, PottsClustering, StochasticClustering])
 def test_a_fit_moves_little_pins_little_and_gives_its_memory_back(estimator, monkeypatch):
-    values, looks = genes(1500, 100)[0], defaults.resampled_looks
+    values, looks = genes(1500, 100)[0], defaults.cluster_resamples
 
     def each_by_itself(*arguments):
         """A resample is a look of its own: it uploads no data, and fetches its graph as the first does."""
@@ -41,7 +41,7 @@ def test_a_fit_moves_little_pins_little_and_gives_its_memory_back(estimator, mon
         device.bytes_to_device, device.bytes_to_host = before
         return found
 
-    monkeypatch.setattr(defaults, "resampled_looks", each_by_itself)
+    monkeypatch.setattr(defaults, "cluster_resamples", each_by_itself)
     with emulated_cuda() as device:
         model = estimator(backend="cuda").fit(values)
         assert device.pooled_bytes < values.nbytes / 10 or device.used_bytes == 0

@@ -83,7 +83,7 @@ def test_several_files_keep_their_layers_and_their_other_features():
 
 
 def test_what_cannot_be_kept_is_refused_before_the_clustering(monkeypatch):
-    monkeypatch.setattr(pipeline, "_analysed", lambda *_: pytest.fail("the clustering began"))
+    monkeypatch.setattr(pipeline, "_analyse", lambda *_: pytest.fail("the clustering began"))
     rich().write_h5ad("a.h5ad")
     counted_cells(KINDS, 1, n_genes=120).write_h5ad("b.h5ad")
     with pytest.raises(ValueError, match=r"Not every input has layers\['twice'\]"):

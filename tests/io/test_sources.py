@@ -128,7 +128,7 @@ def test_the_second_look_reads_a_file_in_two_passes_however_many_clusters(
     anndata.AnnData(wrap(np.random.default_rng(1).poisson(rates[truth]).astype(np.float32))).write_h5ad(
         tmp_path / "x.h5ad"
     )
-    monkeypatch.setattr("gpucluster.structure.subclusters.rounds._WAVE_ENTRIES", 1)
+    monkeypatch.setattr("gpucluster.structure.subclusters.rounds._BATCH_ENTRIES", 1)
     monkeypatch.setattr(
         "gpucluster_backends.cuda.backend.CudaBackend.keeps", lambda _, own: not isinstance(own, RowSource)
     )

@@ -12,7 +12,7 @@ from gpucluster import PottsClustering
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges
 from gpucluster.potts import bandwidths, sampling
-from gpucluster.potts.sampling import Chain, Model, SpinSystem, same_spin_probability, sample_chains
+from gpucluster.potts.sampling import ChainKey, Model, SpinSystem, same_spin_probability, sample_chains
 from gpucluster_backends.cpu import backend as cpu
 from gpucluster_backends.protocol import Sampler
 from gpucluster_backends.selection import select_backend
@@ -43,7 +43,7 @@ def enumerated(penalty):
 def largest_z_score(run, sampler):
     """Compare with exact enumeration, in standard errors taken from independent chains."""
     system, model = SpinSystem.of(SMALL, by_item=True), Model(sampler, STATES, PENALTY, 1200, 0)
-    tallies = sample_chains(run, system, model, [Chain(TEMPERATURE, replicate) for replicate in range(16)])
+    tallies = sample_chains(run, system, model, [ChainKey(TEMPERATURE, replicate) for replicate in range(16)])
     estimates = np.array([same_spin_probability(system, model, [tally]) for tally in tallies])
     exact = enumerated(PENALTY if sampler == Sampler.PENALIZED_WOLFF else 0)
     return (abs(estimates.mean(axis=0) - exact) / (estimates.std(axis=0, ddof=1) / 4)).max()
@@ -90,7 +90,7 @@ def test_one_seed_gives_the_same_bits(backend, sampler):
 
 def test_chains_do_not_depend_on_how_sweeps_or_batches_are_cut(monkeypatch):
     system, model = SpinSystem.of(SMALL, by_item=True), Model(Sampler.WOLFF, STATES, 0.0, 50, 0)
-    chains = [Chain(temperature, 1) for temperature in (0.5, 1.0, 2.0)]
+    chains = [ChainKey(temperature, 1) for temperature in (0.5, 1.0, 2.0)]
     whole = sample_chains(Run(select_backend("cpu")), system, model, chains)
     monkeypatch.setattr(cpu, "_STEPS_PER_CALL", 100)
     for chain, expected in zip(chains, whole, strict=True):

@@ -7,8 +7,8 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
-from gpucluster.preparation import kinds
-from gpucluster.preparation.kinds import value_kind
+from gpucluster.preparation import value_scale
+from gpucluster.preparation.value_scale import detect_value_scale
 from tests.data import blobs, counted_cells, public_matrix, same_clusters
 
 TRUTH = np.repeat([0, 1, 2], [150, 120, 90])
@@ -20,9 +20,9 @@ PER_10K = 1e4 * COUNTS / COUNTS.sum(axis=1, keepdims=True)
 def test_counts_with_fractions_are_counts_and_their_logs_are_not(rng, wrap):
     ambient = 0.1 * np.outer(COUNTS.sum(axis=1), COUNTS.sum(axis=0)) / COUNTS.sum()
     for counts in (COUNTS, COUNTS * rng.beta(8, 1.5, COUNTS.shape), (COUNTS - ambient).clip(0), PER_10K):
-        assert value_kind(wrap(counts)).counts
-        assert not value_kind(wrap(np.log1p(counts))).needs_log
-        assert not value_kind(wrap(np.log2(1 + counts))).needs_log
+        assert detect_value_scale(wrap(counts)).counts
+        assert not detect_value_scale(wrap(np.log1p(counts))).needs_log
+        assert not detect_value_scale(wrap(np.log2(1 + counts))).needs_log
 
 
 def test_shared_out_reads_of_expressed_genes_lose_their_depth(rng):
@@ -44,23 +44,23 @@ def test_shared_out_reads_of_expressed_genes_lose_their_depth(rng):
 def test_no_single_value_decides(values, odd):
     changed = values.copy()
     changed[7, 3] = odd
-    before, after = value_kind(values), value_kind(changed)
+    before, after = detect_value_scale(values), detect_value_scale(changed)
     for name in ("counts", "whole", "many_zeros", "has_zeros", "long_tail", "noise_floor", "signed"):
         assert getattr(before, name) == getattr(after, name), name
     assert len({gpucluster.cluster(own).run["preset"] for own in (values, changed)}) == 1
 
 
 def test_the_order_of_the_rows_does_not_decide(rng, monkeypatch):
-    monkeypatch.setattr(kinds, "_SAMPLED", 20 * COUNTS.shape[1])
+    monkeypatch.setattr(value_scale, "_SAMPLED", 20 * COUNTS.shape[1])
     counts = np.tile(COUNTS, (3, 1))
     counts[np.linspace(0, len(counts) - 1, 20).astype(int)] = 0
     for order in (np.arange(len(counts)), np.argsort(counts.sum(axis=1)), rng.permutation(len(counts))):
-        assert value_kind(counts[order]).counts
+        assert detect_value_scale(counts[order]).counts
 
 
 def test_ratings_and_genotypes_are_no_counts(rng):
     for values in (rng.integers(6, size=(200, 40)), rng.binomial(2, 0.1, (200, 400))):
-        assert not value_kind(values.astype(float)).counts
+        assert not detect_value_scale(values.astype(float)).counts
 
 
 def test_corrected_public_counts_cluster_as_the_whole_ones_do(rng):

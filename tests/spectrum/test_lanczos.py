@@ -6,7 +6,7 @@ from sklearn.decomposition import PCA
 from gpucluster.graph.metrics import fit_metric
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
-from gpucluster.preparation.principal import count_above_noise, principal_components, signal_subspace
+from gpucluster.preparation.pca import count_above_noise, principal_components, signal_subspace
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster_backends.selection import select_backend

@@ -8,7 +8,7 @@ from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.spectrum.modes import Chain, all_rates, slow_modes
 from gpucluster.structure.evidence import candidates, mode_partition, most_evidence
-from gpucluster.structure.survey import walk_on
+from gpucluster.structure.global_spectrum import walk_on
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.selection import select_backend
 

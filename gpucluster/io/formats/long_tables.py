@@ -11,7 +11,7 @@ from gpucluster.io.table import ReadOptions, Table
 from gpucluster.io.text.cells import numbers
 from gpucluster.io.text.columns import is_never_a_sample, matching, spelled_as_words
 from gpucluster.io.text.encodings import Guess, ReadError, require_size
-from gpucluster.preparation.kinds import n_strays, value_kind
+from gpucluster.preparation.value_scale import detect_value_scale, n_strays
 from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host, HostMatrix
 
@@ -136,7 +136,7 @@ def _leaves_out_zeros(name: str, values: Host) -> bool:
         return False
     if _COUNTS.search(spelled_as_words(name)):
         return True
-    kind = value_kind(listed[:, None])
+    kind = detect_value_scale(listed[:, None])
     return kind.faintest <= 1 and kind.whole and (kind.skewed or kind.counts)
 
 

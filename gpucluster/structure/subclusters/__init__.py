@@ -1,1 +1,1 @@
-"""Look again inside every cluster, with its own features and components."""
+"""The second look: search inside every cluster, in its own features, for small subclusters."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.preparation.principal import FEWEST_COMPONENTS
+from gpucluster.preparation.pca import FEWEST_COMPONENTS
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster.structure.covariance import chance_margin

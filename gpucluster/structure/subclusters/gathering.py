@@ -10,9 +10,9 @@ from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 
 _TELLING = 3.0
-"""Standard errors by which a feature of a piece must differ from the rest of its cluster to count."""
+"""Standard errors by which a feature of a subcluster must differ from the rest of its cluster to count."""
 _SAME = 0.25
-"""A piece belongs to a cluster whose squared distance is under this share of that to its own."""
+"""A subcluster belongs to a cluster whose squared distance is under this share of that to its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +37,22 @@ class Likelihoods:
         return Likelihoods(self.slopes.take(clusters, axis=1), self.offsets.take(clusters, axis=1))
 
 
-def likelihoods(profiles: Profiles, rests: dict[int, int], *, are_counts: bool) -> Likelihoods:
+def likelihoods(profiles: Profiles, parents: dict[int, int], *, are_counts: bool) -> Likelihoods:
     """Model counts as Poisson, and other values as Gaussian with the variances pooled.
 
-    `rests` gives for each piece the rest of its cluster, from which it takes all but its telling features:
-    the means of a few items are otherwise mostly noise. One more usual item keeps every rate positive.
+    `parents` gives for each subcluster the rest of its cluster, from which it takes all but its telling
+    features: the means of a few items are otherwise mostly noise. One more usual item keeps every rate positive.
     """
     overall = profiles.sums.sum(axis=0) / profiles.weights.sum()
     means, variances = (
         (profiles.sums + overall) / (profiles.weights + 1)[:, None],
         profiles.pooled_variances(),
     )
-    for piece, rest in rests.items():
-        own = (profiles.sums[piece] + means[rest]) / (profiles.weights[piece] + 1)
-        spread = (own + means[rest]) / 2 if are_counts else variances
-        is_telling = (own - means[rest]) ** 2 * profiles.weights[piece] > _TELLING**2 * spread
-        means[piece] = np.where(is_telling, own, means[rest])
+    for subcluster, parent in parents.items():
+        own = (profiles.sums[subcluster] + means[parent]) / (profiles.weights[subcluster] + 1)
+        spread = (own + means[parent]) / 2 if are_counts else variances
+        is_telling = (own - means[parent]) ** 2 * profiles.weights[subcluster] > _TELLING**2 * spread
+        means[subcluster] = np.where(is_telling, own, means[parent])
     if are_counts:
         slopes, offsets = np.log(np.maximum(means, 1e-12)), -means
     else:
@@ -61,49 +61,51 @@ def likelihoods(profiles: Profiles, rests: dict[int, int], *, are_counts: bool) 
     return Likelihoods(np.ascontiguousarray(slopes.T), np.ascontiguousarray(offsets.T))
 
 
-def homes(profiles: Profiles, rests: dict[int, int]) -> Host:
-    """For each cluster, the larger one that it is a stray piece of; else itself."""
+def match_strays(profiles: Profiles, parents: dict[int, int]) -> Host:
+    """For each cluster, the larger one that it is a stray subcluster of; else itself."""
     variances = profiles.pooled_variances()
     units = 1 / np.where(variances > 0, variances, np.inf)
     means, targets = profiles.means, np.arange(len(profiles.sizes))
     noise = (
         profiles.variances @ units / np.maximum(profiles.weights, 1e-300)
     )  # what chance adds to a distance
-    for piece in sorted(rests, key=lambda piece: -profiles.sizes[piece]):
-        squared = np.square(means - means[piece]) @ units - noise - noise[piece]
-        is_other = (profiles.sizes >= profiles.sizes[piece]) & (targets == np.arange(len(targets)))
-        is_other[[rests[piece], *(other for other in rests if rests[other] == rests[piece])]] = False
+    for subcluster in sorted(parents, key=lambda subcluster: -profiles.sizes[subcluster]):
+        squared = np.square(means - means[subcluster]) @ units - noise - noise[subcluster]
+        is_other = (profiles.sizes >= profiles.sizes[subcluster]) & (targets == np.arange(len(targets)))
+        is_other[
+            [parents[subcluster], *(other for other in parents if parents[other] == parents[subcluster])]
+        ] = False
         nearest = int(np.where(is_other, squared, np.inf).argmin())
-        if is_other[nearest] and squared[nearest] < _SAME * squared[rests[piece]]:
-            targets[piece] = nearest
+        if is_other[nearest] and squared[nearest] < _SAME * squared[parents[subcluster]]:
+            targets[subcluster] = nearest
     return targets
 
 
-def likeliest(backend: Backend, scores: Device, own: Host, pieces: Host) -> Device:
-    """Return each item's `own` cluster, or one of the `pieces` if it is likelier under that."""
-    xp, labels, offered = backend.xp, backend.to_device(own), backend.resident(pieces)
+def likeliest(backend: Backend, scores: Device, own: Host, subclusters: Host) -> Device:
+    """Return each item's `own` cluster, or one of the `subclusters` if it is likelier under that."""
+    xp, labels, offered = backend.xp, backend.to_device(own), backend.resident(subclusters)
     theirs = scores.take(offered, axis=1)
     return xp.where(
         theirs.max(axis=1) > scores[xp.arange(len(own)), labels], offered[theirs.argmax(axis=1)], labels
     )
 
 
-def drawn(
+def offer_subclusters(
     backend: Backend,
     source: Measurements,
     model: Likelihoods,
-    pieces: Host,
+    subclusters: Host,
     items: Host,
     own: Host,
     span: slice,
 ) -> tuple[Host]:
-    """Offer the pieces to some items, which are now in the clusters `own`."""
+    """Offer the subclusters to some items, which are now in the clusters `own`."""
     items, own = items[span], own[span]
 
     def of_block(part: slice) -> Device:
         scores = model.of(
             backend, source.block(backend, items[part]), backend.to_device(source.weights(items[part]))
         )
-        return likeliest(backend, scores, own[part], pieces)
+        return likeliest(backend, scores, own[part], subclusters)
 
     return (backend.to_host(backend.xp.concatenate(backend.each(of_block, source.blocks(backend, items)))),)

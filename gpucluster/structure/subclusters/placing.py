@@ -13,25 +13,26 @@ from gpucluster_backends.protocol import Backend
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
-    """The features that set a piece apart are seldom among the prepared ones, so all features decide."""
+class Subclusters:
+    """The features that set a subcluster apart are seldom among the prepared ones, so all features decide."""
 
     clusters: Host
-    rests: Host
+    parents: Host
     """For each cluster of the answer, the one that it was found in; else itself."""
     model: Likelihoods
     are_counts: bool
 
     def as_arrays(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("clusters", "rests", "are_counts")}
+        """The names are those that model.npz stores."""
+        own = {"clusters": self.clusters, "rests": self.parents, "are_counts": self.are_counts}
         return own | {"slopes": self.model.slopes, "offsets": self.model.offsets}
 
     @classmethod
-    def of_arrays(cls, arrays: dict[str, Any]) -> "Pieces":
+    def of_arrays(cls, arrays: dict[str, Any]) -> "Subclusters":
         model = Likelihoods(arrays["slopes"], arrays["offsets"])
         return cls(arrays["clusters"], arrays["rests"], model, bool(arrays["are_counts"]))
 
-    def without(self, absent: Host) -> "Pieces":
+    def without(self, absent: Host) -> "Subclusters":
         """Leave the features that are marked out of the account."""
         return replace(self, model=Likelihoods(self.model.slopes, self.model.offsets * ~absent[:, None]))
 
@@ -45,4 +46,4 @@ class Pieces:
         if not is_sparse(block):
             gaps = backend.xp.isnan(entries_of(block)).astype(np.float64)
             scores -= depths[:, None] * (gaps @ backend.resident(self.model.offsets))
-        return backend.to_host(likeliest(backend, scores, self.rests[voted], self.clusters))
+        return backend.to_host(likeliest(backend, scores, self.parents[voted], self.clusters))

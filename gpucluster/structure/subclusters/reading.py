@@ -1,7 +1,7 @@
-"""Read the rows of a wave's clusters, each in its cluster's own features.
+"""Read the rows of a batch of clusters, each in its cluster's own features.
 
 A cluster's rows are scattered over a file, so fetching them costs a whole pass. A matrix on disk is
-therefore read for many waves at once, and their few features are held until each has had its turn.
+therefore read for many batches at once, and their few features are held until each has had its turn.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,15 @@ from gpucluster_backends.arrays import Device, Host, HostMatrix, fetch, is_spars
 from gpucluster_backends.matrices import stacked_rows
 from gpucluster_backends.protocol import Backend, R
 
-Wave = tuple[int, ...]
+ClusterBatch = tuple[int, ...]
 
 _PASSES = 2
 """One pass would hold more than the first look did."""
 
 
-def in_few_passes(waves: list[Wave]) -> list[list[Wave]]:
-    step = -(-len(waves) // _PASSES)
-    return [waves[at : at + step] for at in range(0, len(waves), step)]
+def in_few_passes(batches_of_clusters: list[ClusterBatch]) -> list[list[ClusterBatch]]:
+    step = -(-len(batches_of_clusters) // _PASSES)
+    return [batches_of_clusters[at : at + step] for at in range(0, len(batches_of_clusters), step)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +31,11 @@ class OwnRows:
     source: Measurements
     labels: Host
     features: dict[int, OwnFeatures]
-    passes: list[list[Wave]]
-    """The waves that are read together."""
-    _held: dict[Wave, list[HostMatrix]] = field(default_factory=dict)
+    passes: list[list[ClusterBatch]]
+    """The batches that are read together."""
+    _held: dict[ClusterBatch, list[HostMatrix]] = field(default_factory=dict)
 
-    def _read(self, backend: Backend, clusters: Wave, use: Callable[[Host, Device], R]) -> list[R]:
+    def _read(self, backend: Backend, clusters: ClusterBatch, use: Callable[[Host, Device], R]) -> list[R]:
         """Return `use(items, rows)` for each block of some clusters' items."""
         items, numbers = (
             np.flatnonzero(np.isin(self.labels, clusters)),
@@ -55,18 +55,20 @@ class OwnRows:
 
         return backend.each(of_block, self.source.blocks(backend, items))
 
-    def of(self, backend: Backend, wave: Wave) -> Device:
-        """Return the rows of a wave's items, in ascending order."""
-        waves = next(waves for waves in self.passes if wave in waves)
-        if len(waves) == 1 or backend.keeps(self.source.values):
-            return backend.stacked(self._read(backend, wave, lambda items, rows: rows))
+    def of(self, backend: Backend, batch: ClusterBatch) -> Device:
+        """Return the rows of a batch's items, in ascending order."""
+        batches_of_clusters = next(
+            batches_of_clusters for batches_of_clusters in self.passes if batch in batches_of_clusters
+        )
+        if len(batches_of_clusters) == 1 or backend.keeps(self.source.values):
+            return backend.stacked(self._read(backend, batch, lambda items, rows: rows))
 
-        def by_wave(items: Host, rows: Device) -> list[HostMatrix]:
+        def by_batch(items: Host, rows: Device) -> list[HostMatrix]:
             fetched = fetch(rows)
-            return [fetched[np.flatnonzero(np.isin(self.labels[items], own))] for own in waves]
+            return [fetched[np.flatnonzero(np.isin(self.labels[items], own))] for own in batches_of_clusters]
 
-        if wave not in self._held:
+        if batch not in self._held:
             self._held.clear()
-            blocks = self._read(backend, sum(waves, ()), by_wave)
-            self._held.update(zip(waves, map(list, zip(*blocks, strict=True)), strict=True))
-        return backend.to_device(stacked_rows(self._held[wave]))
+            blocks = self._read(backend, sum(batches_of_clusters, ()), by_batch)
+            self._held.update(zip(batches_of_clusters, map(list, zip(*blocks, strict=True)), strict=True))
+        return backend.to_device(stacked_rows(self._held[batch]))

@@ -1,4 +1,4 @@
-"""Split a wave of clusters at the gaps in their own components."""
+"""Split a batch of clusters at the bottlenecks in their own components."""
 
 from typing import NamedTuple
 
@@ -8,21 +8,21 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.structure.graphs import build_graphs
-from gpucluster.structure.grouping import Items, at_plain_gaps
+from gpucluster.structure.grouping import Items, split_at_plain_bottlenecks
 from gpucluster.structure.subclusters.components import OwnFeatures, own_scores
 from gpucluster.structure.subclusters.dips import confirmed, held_out_scores
 from gpucluster.structure.subclusters.profiles import Measurements
-from gpucluster.structure.subclusters.reading import OwnRows, Wave
+from gpucluster.structure.subclusters.reading import ClusterBatch, OwnRows
 from gpucluster_backends.arrays import Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 
-FEWEST_IN_A_PIECE = 10
+SMALLEST_SUBCLUSTER = 10
 """Among hundreds of features that were chosen for varying, fewer items stand apart by chance."""
 _DRAWS = 20
 
 
 class Search(NamedTuple):
-    """What every wave of a second look shares."""
+    """What every batch of a second look shares."""
 
     source: Measurements
     smallest: int
@@ -64,7 +64,9 @@ def _spans_batches(parts: Host, batches: Host) -> bool:
     return all(overlap(own) > chance / 2 for own, chance in zip(counts[1:], by_lot, strict=True))
 
 
-def split_wave(backend: Backend, search: Search, reader: OwnRows, clusters: Wave) -> tuple[Host, Host]:
+def split_batch(
+    backend: Backend, search: Search, reader: OwnRows, clusters: ClusterBatch
+) -> tuple[Host, Host]:
     """Return each item's part, largest first, for the items of some clusters, and each cluster's p-value."""
     labels, features = reader.labels, reader.features
     items = np.flatnonzero(np.isin(labels, clusters))
@@ -73,11 +75,13 @@ def split_wave(backend: Backend, search: Search, reader: OwnRows, clusters: Wave
     with Run.within(backend) as run:
         scored = run.stage("scores", _scores, search, reader.of(backend, clusters), items, groups, own)
         signals = {group: pair for group, pair in enumerate(scored) if pair is not None}
-        looks = [
+        subsets = [
             Items(DenseSpace(scores), None, *np.ones((2, len(scores)))) for _, scores in signals.values()
         ]
-        for (group, (rows, scores)), graph in zip(signals.items(), build_graphs(run, looks), strict=True):
-            found = renumbered(np.maximum(at_plain_gaps(run, graph, search.smallest, scores.shape[1] + 1), 0))
+        for (group, (rows, scores)), graph in zip(signals.items(), build_graphs(run, subsets), strict=True):
+            found = renumbered(
+                np.maximum(split_at_plain_bottlenecks(run, graph, search.smallest, scores.shape[1] + 1), 0)
+            )
             members = np.flatnonzero(groups == group)
             if not found.any():
                 continue

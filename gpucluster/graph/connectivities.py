@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.graph.edges import NEGLIGIBLE, Edges, symmetric_matrix
-from gpucluster.graph.lone import far_from_neighbors
+from gpucluster.graph.outliers import far_from_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.weights import link_neighbors
 from gpucluster_backends.arrays import Anywhere, Device, Host, median, with_entries
@@ -17,11 +17,11 @@ _LINE = 1.5
 """Data whose local dimension is below this lies along curves."""
 
 
-class Ties(NamedTuple):
+class Connectivities(NamedTuple):
     """Two symmetric CSR matrices over the items, with one pattern."""
 
     flows: Anywhere
-    """Weighted by distance and density. These see gaps."""
+    """Weighted by distance and density. These see bottlenecks."""
     overlaps: Anywhere
     """Weighted by shared neighbours, which see groups that touch in many dimensions. None in few."""
     n_neighbors: int
@@ -59,12 +59,14 @@ def _pattern(backend: Backend, edges: Edges) -> Device:
     return with_entries(pattern, pattern.data.astype(np.int64))
 
 
-def tie_items(backend: Backend, neighbors: Neighbors, weights: Host, with_overlaps: bool) -> Ties:
-    """Weigh the neighbour graph. An item of weight w stands for w copies; lone items get no ties."""
+def connect_items(
+    backend: Backend, neighbors: Neighbors, weights: Host, with_overlaps: bool
+) -> Connectivities:
+    """Weigh the neighbour graph. An item of weight w stands for w copies; outliers get no edges."""
     neighbors = Neighbors(*map(backend.resident, neighbors))
     edges, overlaps = _weighed(backend, neighbors, weights)
     pattern = _pattern(backend, edges)
-    return Ties(
+    return Connectivities(
         with_entries(pattern, edges.values[pattern.data]),
         with_entries(pattern, overlaps[pattern.data]) if with_overlaps else None,
         neighbors.indices.shape[1],

@@ -78,8 +78,8 @@ def _modes(
         return slow_modes(CpuBackend(1, backend.findings), chain, components, count, tolerance)
 
 
-def survey(run: Run, chain: Chain, components: Host, count: int, *, rough: bool) -> SlowSpectrum:
-    """Find `count` modes. A `rough` survey lumps a large chain first, and is content with 3 digits."""
+def find_slow_spectrum(run: Run, chain: Chain, components: Host, count: int, *, rough: bool) -> SlowSpectrum:
+    """Find `count` modes. If `rough`, it lumps a large chain first, and is content with 3 digits."""
     coarse, rounds, of_item = chain, list[Lumping](), np.arange(len(chain))
     if rough and len(chain) > LUMP_FROM and sparse.issparse(chain.flows):
         coarse, _, of_item, rounds = run.stage(
@@ -155,7 +155,7 @@ def best_splits(
         )
     if n_parts > (most := most_clusters(len(inside), max_clusters or MOST_CLUSTERS)):
         return RankedPartitions([Candidate(n_parts, np.inf, STRUCTURELESS, parts, False)], apart, parts)
-    found, ranked = survey(run, chain.subset(inside), parts[inside], most + 1, rough=True), []
+    found, ranked = find_slow_spectrum(run, chain.subset(inside), parts[inside], most + 1, rough=True), []
     with run.on_host("choice"):
         for candidate in found.candidates()[:5]:
             labels = np.full(len(chain), -1, np.int16)

@@ -131,7 +131,7 @@ def _owners(probed: Csr, sizes: Host, n_shares: int) -> Csr:
     )
 
 
-def probed_shortlists(run: Run, space: DenseSpace, count: int, width: int) -> tuple[Anywhere, ...]:
+def search_inverted_file(run: Run, space: DenseSpace, count: int, width: int) -> tuple[Anywhere, ...]:
     """For each item, list `width` others among which nearly all of its `count` nearest lie."""
     if not run.has_workers:
         return run.saved_stage("neighbours", _at_once, space, count, width)

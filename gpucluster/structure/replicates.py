@@ -5,12 +5,12 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import pdist, squareform
 
 from gpucluster.graph.partitions import renumbered
-from gpucluster.preparation.principal import principal_scores
+from gpucluster.preparation.pca import principal_scores
 from gpucluster.structure import constants
 from gpucluster_backends.arrays import Host
 
 
-def tight_groups(distances: Host, n_dimensions: int, needed: int) -> Host | None:
+def find_replicates(distances: Host, n_dimensions: int, needed: int) -> Host | None:
     """Return the finest single-linkage partition whose groups are tight, given condensed `distances`."""
     merges = linkage(distances, "single")
     n_items = len(merges) + 1
@@ -38,11 +38,11 @@ def tight_groups(distances: Host, n_dimensions: int, needed: int) -> Host | None
     return None
 
 
-def tight_in_components(points: Host, needed: int) -> Host | None:
+def find_replicates_in_components(points: Host, needed: int) -> Host | None:
     """Look in the items' own first components: m groups span m − 1, and every further one adds only noise."""
     scores, best = principal_scores(points - points.mean(axis=0), len(points) // 2)[0], None
     for count in range(1, min(len(points) // 2, scores.shape[1] + 1)):
-        found = tight_groups(pdist(scores[:, :count]), count, needed)
+        found = find_replicates(pdist(scores[:, :count]), count, needed)
         if found is not None and (best is None or found.max() >= best.max()):
             best = found
     return best

@@ -34,7 +34,7 @@ _PROFILE = 100
 """Features from which a long tail that starts at 0 is one of abundances, and not of mixed units."""
 
 
-class ValueKind(NamedTuple):
+class ValueScale(NamedTuple):
     counts: bool = False
     """Numbers of molecules or reads. A correction or a sharing out may have left fractions in them."""
     whole: bool = False
@@ -107,13 +107,13 @@ def _percentiles(ordered: Anywhere, percents: list[float], n_negative: int = 0, 
     return np.where(is_zero, 0.0, [float(ordered[place]) for place in places.tolist()])
 
 
-def value_kind(values: Anywhere) -> ValueKind:
+def detect_value_scale(values: Anywhere) -> ValueScale:
     """Judge a matrix where it lives."""
     entries, n_zeros = _sampled_values(values)
     n_negative, strays = int((entries < 0).sum()), n_strays(len(entries))
     negative, positive = entries[:n_negative], entries[n_negative:]
     if not len(positive):
-        return ValueKind(signed=n_negative > strays)
+        return ValueScale(signed=n_negative > strays)
     if n_negative <= strays:
         entries, negative = positive, negative[:0]
     n_values = len(entries) + n_zeros
@@ -133,7 +133,7 @@ def value_kind(values: Anywhere) -> ValueKind:
     whole_counts = whole and peak > 10
     shallow_counts = many_zeros and skewed and peak > 4 and not may_be_logs
     deep_counts = has_zeros and long_tail and values.shape[1] >= _PROFILE
-    return ValueKind(
+    return ValueScale(
         counts=bool(not len(negative) and (whole_counts or shallow_counts or deep_counts)),
         whole=bool(whole),
         many_zeros=bool(many_zeros),

@@ -1,4 +1,4 @@
-"""Split a graph wherever it has a gap, and look again inside every part. docs/quality.md gives the rules."""
+"""Split a graph at every bottleneck, and then each of its parts. docs/quality.md gives the rules."""
 
 from typing import NamedTuple, Protocol
 
@@ -10,17 +10,17 @@ from gpucluster.graph.partitions import attach_strays, renumbered, without_small
 from gpucluster.spectrum.modes import DENSE_STATES, Chain, all_rates, slow_modes
 from gpucluster.structure import constants
 from gpucluster.structure.evidence import Candidate, candidates, most_clusters, most_evidence
+from gpucluster.structure.filaments import joined_without_bottleneck
 from gpucluster.structure.microstates import Microstates, graph_of, microstates
-from gpucluster.structure.thin import joined_without_bottleneck
 from gpucluster_backends.arrays import Host, row_sums
 
 
-class TightSearch(Protocol):
+class SmallGroupSearch(Protocol):
     def __call__(self, states: Host) -> Host | None:
         """Return the labels of tight groups among a few states, if they have any."""
 
 
-class Gap(NamedTuple):
+class Bottleneck(NamedTuple):
     n_parts: int
     evidence: float
     """Infinite for parts that no edge joins, and for tight groups."""
@@ -30,13 +30,13 @@ class Gap(NamedTuple):
 class Groups(NamedTuple):
     labels: Host
     """For each state; −1 in outlying specks."""
-    gaps: list[Gap]
+    bottlenecks: list[Bottleneck]
     """In the order found."""
-    refused: Gap | None
+    refused: Bottleneck | None
     """The best split that was weighed and not made."""
 
 
-class GapRules(NamedTuple):
+class BottleneckRules(NamedTuple):
     sizes: Host
     """The number of items in each state."""
     smallest: int
@@ -48,13 +48,13 @@ class GapRules(NamedTuple):
     wide_bar: float
     """And for one at an eigengap that no single shape has."""
     screen: bool = False
-    """Whether to look at a group's rates before its modes. In many dimensions they rule most gaps out."""
+    """Whether to look at a group's rates before its modes. In many dimensions those often suffice."""
     lump: bool = False
     """Whether even the first look lumps a large group. Later ones do: long tails shed many small groups."""
     in_few_dimensions: bool = False
     """Whether shapes can be so thin that their stretches look like parts."""
     most: int = constants.MOST_CLUSTERS
-    """The modes of one look. With fewer than the usual, a large group gets no look at its whole spectrum."""
+    """The modes to find for each group. With fewer than the usual, a large one is seen only as lumps."""
 
 
 def _within(chain: Chain, states: Host) -> Chain:
@@ -100,7 +100,9 @@ def widest_split(ranked: list[Candidate], bar: float) -> Candidate | None:
     return None
 
 
-def _best_split(run: Run, chain: Chain, n_items: int, bar: float, rules: GapRules) -> tuple[Candidate, bool]:
+def _best_split(
+    run: Run, chain: Chain, n_items: int, bar: float, rules: BottleneckRules
+) -> tuple[Candidate, bool]:
     """Return the best split of a connected chain, and whether it stands."""
     ranked = _ranked(run, chain, n_items, most_clusters(len(chain), rules.most))
     strongest = ranked[0].evidence
@@ -127,17 +129,22 @@ def _is_plainly_whole(chain: Chain, n_items: int, bar: float) -> bool:
 
 
 def _split(
-    run: Run, chain: Chain, states: Host, rules: GapRules, tight: TightSearch, bar: float
-) -> tuple[Host, Gap | None, bool]:
-    """Return labels for a group's states, the gap between them, and whether it stands."""
+    run: Run,
+    chain: Chain,
+    states: Host,
+    rules: BottleneckRules,
+    find_small_groups: SmallGroupSearch,
+    bar: float,
+) -> tuple[Host, Bottleneck | None, bool]:
+    """Return labels for a group's states, the bottleneck between them, and whether it stands."""
     inner, n_items = _within(chain, states), int(rules.sizes[states].sum())
     if rules.screen and _is_plainly_whole(inner, n_items, min(bar, rules.wide_bar)):
         return np.zeros(len(states), int), None, False
     parts = renumbered(run.host_stage("gaps", matrix_components, inner.flows, 0.0))
     if parts.any():
-        return parts, Gap(int(parts.max()) + 1, np.inf), True
-    if (labels := tight(states)) is not None:
-        return labels, Gap(int(labels.max()) + 1, np.inf), True
+        return parts, Bottleneck(int(parts.max()) + 1, np.inf), True
+    if (labels := find_small_groups(states)) is not None:
+        return labels, Bottleneck(int(labels.max()) + 1, np.inf), True
     if len(states) < 4:
         return parts, None, False
     of_state = np.arange(len(inner))
@@ -148,34 +155,40 @@ def _split(
         labels = run.host_stage("gaps", joined_without_bottleneck, inner.flows, best.labels)
         stands, best = bool(labels.any()), best._replace(labels=labels)
 
-    return best.labels[of_state], Gap(best.n_clusters, best.evidence, best.ends_a_band), stands
+    return best.labels[of_state], Bottleneck(best.n_clusters, best.evidence, best.ends_a_band), stands
 
 
-def split_at_gaps(run: Run, chain: Chain, rules: GapRules, tight: TightSearch) -> Groups:
-    """Return the finest groups that gaps set apart. Pieces too small to be clusters join their neighbours."""
+def split_chain(
+    run: Run, chain: Chain, rules: BottleneckRules, find_small_groups: SmallGroupSearch
+) -> Groups:
+    """Return the finest groups that bottlenecks set apart. Parts too small for clusters join a neighbour."""
     labels, n_groups = np.full(len(chain), -1), 0
-    gaps, refusals = list[Gap](), list[Gap]()
+    bottlenecks, refusals = list[Bottleneck](), list[Bottleneck]()
     waiting = [(np.arange(len(chain)), 0)]
     while waiting:
         states, trims = waiting.pop(0)
         # Until there is a runner-up to name, every group is looked at in full.
         own_rules = rules._replace(
-            screen=rules.screen and bool(refusals), lump=rules.lump or bool(gaps or trims)
+            screen=rules.screen and bool(refusals), lump=rules.lump or bool(bottlenecks or trims)
         )
-        parts, gap, stands = _split(
-            run, chain, states, own_rules, tight, rules.bar if gaps else rules.first_bar
+        parts, bottleneck, stands = _split(
+            run, chain, states, own_rules, find_small_groups, rules.bar if bottlenecks else rules.first_bar
         )
         parts = without_small(parts, rules.smallest, rules.sizes[states])
         n_parts = int(parts.max()) + 1
-        if gap and stands and n_parts > 1:
-            gaps.append(gap._replace(n_parts=n_parts))
+        if bottleneck and stands and n_parts > 1:
+            bottlenecks.append(bottleneck._replace(n_parts=n_parts))
             waiting += [(states[parts == part], 0) for part in range(n_parts)]
         elif stands and n_parts == 1 and trims < constants.MOST_ROUNDS:
             waiting.append((states[parts == 0], trims + 1))
         else:
             labels[states], n_groups = n_groups, n_groups + 1
-            if gap and not stands:
-                refusals.append(gap)
+            if bottleneck and not stands:
+                refusals.append(bottleneck)
     if (labels < 0).any():
         labels = attach_strays(graph_of(chain), labels)
-    return Groups(renumbered(labels), gaps, max(refusals, key=lambda gap: gap.evidence, default=None))
+    return Groups(
+        renumbered(labels),
+        bottlenecks,
+        max(refusals, key=lambda bottleneck: bottleneck.evidence, default=None),
+    )

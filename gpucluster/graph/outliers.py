@@ -11,15 +11,15 @@ _LANDMARKS = 48
 _MOST_SUSPECTS = 64
 _NEIGHBORS = 8
 _FAR = 4.0
-"""An item is lone when its nearest other is this many of that region's neighbourhood radii away."""
+"""An item is an outlier when its nearest other is this many of that region's neighbourhood radii away."""
 
 
-def lone_items(backend: Backend, space: Space) -> Host:
-    """Mark the lone items. Only those far from a sample of landmarks get an exact search."""
+def find_outliers(backend: Backend, space: Space) -> Host:
+    """Mark the outliers. Only those far from a sample of landmarks get an exact search."""
     n_items = len(space)
-    lone = np.zeros(n_items, bool)
+    is_outlier = np.zeros(n_items, bool)
     if n_items < 3:
-        return lone
+        return is_outlier
     # A neighbourhood of few items may be small by chance, the more so in few dimensions.
     n_neighbors = min(_NEIGHBORS, (n_items - 1) // 2)
     far = _FAR * (_NEIGHBORS / n_neighbors) ** (1 / space.points.shape[1])
@@ -34,8 +34,8 @@ def lone_items(backend: Backend, space: Space) -> Host:
         if apart.any():
             hosts = near.indices[apart, 0]
             radii = search_tiles(backend, space, space.queries(hosts), n_neighbors, hosts).distances[:, -1]
-            lone[suspects[apart]] = near.distances[apart, 0] > far * radii
-    return lone
+            is_outlier[suspects[apart]] = near.distances[apart, 0] > far * radii
+    return is_outlier
 
 
 def _distances_to(backend: Backend, space: Space, landmarks: Host) -> Host:
@@ -50,7 +50,7 @@ def _distances_to(backend: Backend, space: Space, landmarks: Host) -> Host:
 
 
 def far_from_neighbors(neighbors: Neighbors) -> Anywhere:
-    """Mark the lone items that landmarks miss, because clusters lie as far from each other as these do."""
+    """Mark the outliers that landmarks miss, because clusters lie as far from each other as these do."""
     xp, radii = namespace(neighbors.indices), neighbors.distances[:, -1]
-    widest = xp.sort(radii)[(len(radii) - 1) * 99 // 100]  # the tails of a cloud are not lone
+    widest = xp.sort(radii)[(len(radii) - 1) * 99 // 100]  # the tails of a cloud are no outliers
     return neighbors.distances[:, 0] > _FAR * xp.maximum(radii[neighbors.indices[:, 0]], widest)

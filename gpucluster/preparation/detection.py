@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpucluster.preparation.kinds import ValueKind, dense_sample, n_strays, value_kind
+from gpucluster.preparation.value_scale import ValueScale, dense_sample, detect_value_scale, n_strays
 from gpucluster_backends.arrays import Anywhere, Host, is_sparse
 
 _METAL = r"(?:Y|Rh|Pd|Cd|In|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Ir|Pt|Bi)"
@@ -41,7 +41,7 @@ def _mostly(pattern: re.Pattern[str], names: Sequence[str]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Clues:
-    kind: ValueKind
+    kind: ValueScale
     sample: Host
     """Some dense rows."""
     n_items: int
@@ -63,7 +63,7 @@ class Clues:
 
     @classmethod
     def of(cls, values: Anywhere) -> "Clues":
-        return cls(value_kind(values), dense_sample(values), values.shape[0], is_sparse(values))
+        return cls(detect_value_scale(values), dense_sample(values), values.shape[0], is_sparse(values))
 
     @property
     def n_features(self) -> int:

@@ -17,7 +17,7 @@ _GLANCE = 64
 """Nearly every item shows within this many values that it is not constant."""
 
 
-class Facts(NamedTuple):
+class MatrixSummary(NamedTuple):
     totals: Host
     """Each item's sum over the features that have few enough gaps."""
     constant: Host
@@ -43,7 +43,7 @@ def _constant(backend: Backend, block: Device) -> Device:
     return xp.where(gaps, np.inf, block).min(axis=1) == xp.where(gaps, -np.inf, block).max(axis=1)
 
 
-def _item_facts(backend: Backend, values: Anywhere, counted: Host | None, span: slice) -> Host:
+def _summarize_items(backend: Backend, values: Anywhere, counted: Host | None, span: slice) -> Host:
     """Return (3, items): totals, constancy and gaps.
 
     Without `counted`, a total shows any value that is not finite.
@@ -51,15 +51,17 @@ def _item_facts(backend: Backend, values: Anywhere, counted: Host | None, span: 
     xp = backend.xp
 
     def of_block(rows: slice) -> Device:
-        block, facts = rows_of(backend, values, rows), xp.zeros((3, rows.stop - rows.start))
+        block, summary = rows_of(backend, values, rows), xp.zeros((3, rows.stop - rows.start))
         with np.errstate(all="ignore"):
-            facts[0] = backend.row_totals(block) if counted is None else row_totals(backend, block, counted)
+            summary[0] = backend.row_totals(block) if counted is None else row_totals(backend, block, counted)
         if not _all_vary(block):
-            facts[1] = _constant(backend, block)
+            summary[1] = _constant(backend, block)
         if counted is not None:
             marks = xp.isnan(entries_of(block)).astype(np.float64)
-            facts[2] = (with_entries(block, marks) if is_sparse(block) else marks) @ backend.resident(counted)
-        return facts
+            summary[2] = (with_entries(block, marks) if is_sparse(block) else marks) @ backend.resident(
+                counted
+            )
+        return summary
 
     blocks = within(
         backend,
@@ -99,20 +101,24 @@ def without_infinity(run: Run, values: Anywhere, sentences: list[str]) -> tuple[
     return values, gaps + infinite
 
 
-def facts_of(run: Run, values: Anywhere, max_missing: float, sentences: list[str]) -> tuple[Anywhere, Facts]:
+def summarize_matrix(
+    run: Run, values: Anywhere, max_missing: float, sentences: list[str]
+) -> tuple[Anywhere, MatrixSummary]:
     """Return the values without infinite ones, and the facts. A matrix without gaps is read once."""
     n_items, width = values.shape
-    totals, constant, missing = np.hstack(run.over_rows("preparation", _item_facts, (values, None), n_items))
+    totals, constant, missing = np.hstack(
+        run.over_rows("preparation", _summarize_items, (values, None), n_items)
+    )
     if np.isfinite(totals).all():
-        return values, Facts(totals, constant > 0, missing, np.zeros(width))
+        return values, MatrixSummary(totals, constant > 0, missing, np.zeros(width))
     values, gaps = without_infinity(run, values, sentences)
     # An item is not blamed for gaps in features that are about to be dropped.
     counted = usable_features(gaps, n_items, max_missing).astype(float)
     counted = counted if counted.any() else np.ones(width)
     totals, constant, missing = np.hstack(
-        run.over_rows("preparation", _item_facts, (values, counted), n_items)
+        run.over_rows("preparation", _summarize_items, (values, counted), n_items)
     )
-    return values, Facts(totals, constant > 0, missing / counted.sum(), gaps)
+    return values, MatrixSummary(totals, constant > 0, missing / counted.sum(), gaps)
 
 
 def usable_features(gaps: Host, n_items: int, max_missing: float) -> Host:

@@ -16,7 +16,7 @@ from gpucluster_backends.arrays import Csr, Host, densified, row_sums
 from gpucluster_backends.protocol import Backend
 
 
-def strands(backend: Backend, space: Space, n_neighbors: int) -> Host | None:
+def find_filaments(backend: Backend, space: Space, n_neighbors: int) -> Host | None:
     """Return the parts that a third as many mutual neighbours link, if those run alongside each other."""
     items, few = np.arange(len(space), dtype=np.int32), -(-n_neighbors // 3)
     near = nearest_items(backend, space, space, n_neighbors, items).indices

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from gpucluster.graph.moves import PenalizedGraph, condensed
+from gpucluster.graph.louvain import PenalizedGraph, run_louvain
 from gpucluster_backends.arrays import entry_rows, fetch, take_rows, transposed
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.protocol import Moves
@@ -52,7 +52,7 @@ def test_condensing_reaches_the_enumerated_optimum(run, seed):
     best = max(graph.persistence(np.array([0, *labels])) for labels in itertools.product(range(4), repeat=6))
     start = run.backend.xp.arange(7, dtype=np.int32)
     found = [
-        fetch(condensed(run.backend, graph, start, np.random.default_rng(chain), (0.3, 0.1)))
+        fetch(run_louvain(run.backend, graph, start, np.random.default_rng(chain), (0.3, 0.1)))
         for chain in range(8)
     ]
     assert max(map(graph.persistence, found)) == pytest.approx(best)

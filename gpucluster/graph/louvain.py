@@ -54,7 +54,7 @@ def sweep(
     return labels
 
 
-def settled(
+def move_items(
     backend: Backend,
     graph: PenalizedGraph,
     start: Device,
@@ -81,7 +81,7 @@ def compacted(backend: Backend, labels: Device) -> tuple[Device, int]:
     return numbers[labels] - 1, int(numbers[-1])
 
 
-def condensed(
+def run_louvain(
     backend: Backend,
     graph: PenalizedGraph,
     start: Device,
@@ -89,7 +89,7 @@ def condensed(
     heats: Iterable[float] = (),
 ) -> Device:
     """Settle the items, let the clusters that they form move as wholes in the same way, and settle again."""
-    labels, count = compacted(backend, settled(backend, graph, start, rng, heats))
+    labels, count = compacted(backend, move_items(backend, graph, start, rng, heats))
     if count == len(labels):
         return labels
     clusters = PenalizedGraph(
@@ -97,7 +97,7 @@ def condensed(
         backend.totals(labels, backend.resident(graph.masses), count),
         graph.penalty,
     )
-    joined = condensed(backend, clusters, backend.xp.arange(count, dtype=np.int32), rng)
+    joined = run_louvain(backend, clusters, backend.xp.arange(count, dtype=np.int32), rng)
     if int(joined.max()) + 1 == count:
         return labels
-    return compacted(backend, settled(backend, graph, joined[labels], rng))[0]
+    return compacted(backend, move_items(backend, graph, joined[labels], rng))[0]
