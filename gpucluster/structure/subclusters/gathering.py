@@ -40,8 +40,9 @@ class Likelihoods:
 def likelihoods(profiles: Profiles, parents: dict[int, int], *, are_counts: bool) -> Likelihoods:
     """Model counts as Poisson, and other values as Gaussian with the variances pooled.
 
-    `parents` gives for each subcluster the rest of its cluster, from which it takes all but its telling
-    features: the means of a few items are otherwise mostly noise. One more usual item keeps every rate positive.
+    `parents` gives for each subcluster the rest of its cluster. It takes that one's means in all but its
+    telling features, since the means of a few items are mostly noise. Each cluster also gets one item of
+    the overall mean, which keeps every rate positive.
     """
     overall = profiles.sums.sum(axis=0) / profiles.weights.sum()
     means, variances = (
