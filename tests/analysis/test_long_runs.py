@@ -54,7 +54,7 @@ def test_a_checkpoint_resumes_though_the_scores_round_otherwise(monkeypatch, bac
         patch.setattr(
             "gpucluster.preparation.pipeline.scores_of", lambda *given: scores_of(*given) * (1 + 1e-15)
         )
-        patch.setattr(pipeline, "described", lambda *_: 1 / 0)
+        patch.setattr(pipeline, "describe_clusters", lambda *_: 1 / 0)
         gpucluster.cluster("x.h5ad", backend="cpu", **options)
     result = gpucluster.cluster("x.h5ad", resume=True, backend=backend, **options)
     stages = [*result.run["stages"], *result.run["methods"]["macrostate"]["stages"]]
@@ -77,7 +77,7 @@ def test_copies_are_one_item_at_every_step(rng, options):
 
 @pytest.mark.parametrize("name", ["x.npy", "x.h5ad", "x.zarr"])
 def test_a_streamed_file_that_is_saved_again_stops_the_run(monkeypatch, name):
-    values, described = counted_cells(KINDS).X.toarray(), pipeline.described
+    values, described = counted_cells(KINDS).X.toarray(), pipeline.describe_clusters
     np.save("x.npy", values)
     anndata.AnnData(values).write_h5ad("x.h5ad", compression="gzip")
     anndata.AnnData(values).write_zarr("x.zarr")
@@ -87,7 +87,7 @@ def test_a_streamed_file_that_is_saved_again_stops_the_run(monkeypatch, name):
             os.utime(file, ns=(0, file.stat().st_mtime_ns + 10**9))
         return described(*given)
 
-    monkeypatch.setattr(pipeline, "described", after_saving)
+    monkeypatch.setattr(pipeline, "describe_clusters", after_saving)
     gpucluster.cluster(name, report=False)  # held in memory, so nothing depends on the file any more
     with pytest.raises(OSError, match="must not change during a run"):
         gpucluster.cluster(name, memory_limit=TIGHT, out="r")

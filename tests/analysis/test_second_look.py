@@ -69,7 +69,7 @@ def test_a_dip_is_seldom_found_in_one_hump(rng):
 def test_it_is_taken_up_from_the_checkpoint(tmp_path, monkeypatch):
     options = {"out": tmp_path / "r", "report": False, **NARROW}
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(pipeline, "described", lambda *_: 1 / 0)
+        patch.setattr(pipeline, "describe_clusters", lambda *_: 1 / 0)
         gpucluster.cluster(FRAME, **options)
     result = gpucluster.cluster(FRAME, resume=True, **options)
     assert result.labels.tolist() == TRUTH.tolist()
