@@ -11,7 +11,6 @@ from gpucluster.estimator import pairwise, settings
 from gpucluster.estimator.matrices import checked_matrix
 from gpucluster.execution.run import Run
 from gpucluster_backends.arrays import Anywhere, Device, fetch, is_on_device, is_sparse, transposed
-from gpucluster_backends.cuda.context import beside
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.matrices import SparseOnDevice
 from gpucluster_backends.protocol import Backend
@@ -48,8 +47,7 @@ def placed_like(given: Any, result: Anywhere) -> Any:
         backend = select_backend(f"cuda:{own.device.id}", needs_gpu=True)
         with backend.active():
             result = backend.to_device(fetch(result))
-    with beside(own):
-        return result.for_users() if isinstance(result, SparseOnDevice) else result
+    return result.for_users() if isinstance(result, SparseOnDevice) else result
 
 
 def in_float64(backend: Backend, matrix: Anywhere) -> Device:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.graph.edges import NEGLIGIBLE, Edges, symmetric_matrix
+from gpucluster.graph.edges import NEGLIGIBLE, Edges
 from gpucluster.graph.outliers import far_from_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.weights import link_neighbors
@@ -55,7 +55,11 @@ def _weighed(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Edg
 
 def _pattern(backend: Backend, edges: Edges) -> Device:
     """Return the symmetric CSR matrix whose entries are the numbers of their edges."""
-    pattern = symmetric_matrix(backend, edges.weighted(backend.xp.arange(len(edges.first), dtype=np.float64)))
+    xp, (n_items, first, second, _) = backend.xp, edges
+    rows, columns = xp.concatenate([first, second]), xp.concatenate([second, first])
+    numbers = xp.concatenate([xp.arange(len(first), dtype=np.float64)] * 2)
+    pattern = backend.assemble(rows, columns, numbers, (n_items, n_items))
+    del rows, columns, numbers
     return with_entries(pattern, pattern.data.astype(np.int64))
 
 

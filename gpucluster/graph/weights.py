@@ -10,7 +10,7 @@ from gpucluster.graph.edges import Edges
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
-from gpucluster_backends.arrays import Anywhere, fetch_all, median, namespace
+from gpucluster_backends.arrays import Anywhere, Host, fetch_all, median, namespace
 from gpucluster_backends.protocol import Backend
 
 _MOST_NEIGHBORS = 15
@@ -37,9 +37,6 @@ class NeighborGraph:
     mutual: Anywhere
     shared: Anywhere
     """How many items the two ends' lists share, the ends included."""
-
-    def fetched(self) -> "NeighborGraph":
-        return NeighborGraph(*fetch_all((self.neighbors, self.edges, self.mutual, self.shared)))
 
     @cached_property
     def scales(self) -> Anywhere:
@@ -75,18 +72,28 @@ class NeighborGraph:
         )
 
 
-def link_neighbors(backend: Backend, neighbors: Neighbors) -> NeighborGraph:
-    """Turn lists of neighbours into a graph on the backend."""
-    xp, (indices, distances) = backend.xp, map(backend.resident, neighbors)
-    shared, mutual = backend.neighbor_overlap(indices)
+def _graph_of(neighbors: Neighbors, shared: Anywhere, mutual: Anywhere) -> NeighborGraph:
+    xp, (indices, distances) = namespace(shared), neighbors
     items = xp.arange(len(indices), dtype=np.int32)[:, None]
     (once,) = xp.nonzero(((~mutual | (items < indices)) & xp.isfinite(distances)).ravel())
     first = (once // indices.shape[1]).astype(np.int32)
     edges = Edges(len(indices), first, indices.ravel()[once], distances.ravel()[once])
-    return NeighborGraph(Neighbors(indices, distances), edges, mutual.ravel()[once], shared.ravel()[once])
+    return NeighborGraph(neighbors, edges, mutual.ravel()[once], shared.ravel()[once])
+
+
+def link_neighbors(backend: Backend, neighbors: Neighbors) -> NeighborGraph:
+    """Turn lists of neighbours into a graph on the backend."""
+    indices, distances = map(backend.resident, neighbors)
+    return _graph_of(Neighbors(indices, distances), *backend.neighbor_overlap(indices))
+
+
+def _overlap(backend: Backend, indices: Anywhere) -> tuple[Host, ...]:
+    return tuple(map(backend.to_host, backend.neighbor_overlap(backend.resident(indices))))
 
 
 def neighbor_graph(run: Run, space: Space, count: int | None = None, search: str = "auto") -> NeighborGraph:
-    """Bring the graph of `count` neighbours to the host, for the rules that work there."""
+    """Build the graph of `count` neighbours on the host, for the rules that work there."""
     neighbors = nearest_neighbors(run, space, count or default_neighbor_count(space), search)
-    return run.stage("graph", link_neighbors, neighbors).fetched()
+    shared, mutual = run.stage("graph", _overlap, neighbors.indices)
+    with run.on_host("graph"):
+        return _graph_of(fetch_all(neighbors), shared, mutual)

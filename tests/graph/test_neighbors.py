@@ -11,6 +11,7 @@ from gpucluster.graph import neighbors
 from gpucluster.graph.metrics import fit_metric
 from gpucluster.graph.radius import distance_matrix, radius_graph
 from gpucluster_backends.arrays import (
+    fetch,
     fetch_all,
 )
 from gpucluster_backends.selection import select_backend
@@ -50,7 +51,7 @@ def test_every_metric_matches_scipy(run, rng, metric, n_features, is_sparse):
     np.testing.assert_allclose(
         np.take_along_axis(distances, found.indices, axis=1), found.distances, atol=1e-7
     )
-    np.testing.assert_allclose(run.stage("", distance_matrix, space), distances, atol=1e-7)
+    np.testing.assert_allclose(fetch(run.stage("", distance_matrix, space)), distances, atol=1e-7)
     radius = np.quantile(distances, 0.05) * (1 + 1e-6)
     np.testing.assert_allclose(
         run.stage("", radius_graph, space, radius).matrix().toarray(),

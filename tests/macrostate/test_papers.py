@@ -8,6 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 from gpucluster import MacrostateClustering
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.macrostate.rates import diffusion_rates
+from gpucluster_backends.arrays import fetch_all
 from tests.data import public
 
 
@@ -98,7 +99,7 @@ def test_rates_follow_equation_10_and_appendix_a(run, rng, n_features):
     middle, span = np.median(raw.max(axis=1)), np.finfo(float).eps ** 0.25
     if raw[raw > 0].min() > middle * span:
         middle = raw[raw > 0].min() / span
-    rates, threshold = diffusion_rates(run, DenseSpace(points))
+    rates, threshold = fetch_all(diffusion_rates(run, DenseSpace(points)))
     assert isinstance(rates, np.ndarray) == (n_features == 20)
     assert threshold == pytest.approx(middle * span, rel=0.01)
     expected = np.where(raw < threshold / 10, 0, np.minimum(raw, threshold / span**2))

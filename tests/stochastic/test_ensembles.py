@@ -51,7 +51,7 @@ def test_spherical_kmeans_ends_with_each_item_at_its_centre_of_largest_cosine(ru
 @pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 def test_batched_nmf_equals_scikit_learn_from_the_same_factors(run, rng, loss, is_sparse):
     values = rng.gamma(1, size=(20, 30)) * (rng.random((20, 30)) < 0.8)
-    table, backend = nmf.Table.of(sparse.csr_array(values) if is_sparse else values), run.backend
+    table, backend = nmf.FactorisedMatrix.of(sparse.csr_array(values) if is_sparse else values), run.backend
     start = rng.random((2, 3, 20), np.float32), rng.random((2, 3, 30), np.float32)
     w, h, learnt = (backend.to_device(array.copy()) for array in (*start, np.ones((2, 1, 20), bool)))
     backend.tile_bytes = 1 << 15

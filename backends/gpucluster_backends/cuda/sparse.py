@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster_backends.cuda import WARP
+from gpucluster_backends.cuda.context import beside
 from gpucluster_backends.matrices import SparseOnDevice
 
 if TYPE_CHECKING:
@@ -88,7 +89,8 @@ class DeviceCsr(SparseOnDevice):
     def for_users(self) -> Any:
         from cupyx.scipy.sparse import csr_matrix
 
-        return csr_matrix((self.data, self.indices, self.indptr.astype(np.int32)), shape=self.shape)
+        with beside(self.data):
+            return csr_matrix((self.data, self.indices, self.indptr.astype(np.int32)), shape=self.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return sparse.csr_array, (self.get(),)
