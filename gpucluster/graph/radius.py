@@ -48,21 +48,28 @@ def radius_graph(backend: Backend, space: Space, radius: float) -> Edges:
 def distance_matrix(backend: Backend, space: Space, queries: Space | None = None) -> Device:
     """Return the distances from each of the `queries` to each item, or else between all items."""
     xp, asking = backend.xp, space if queries is None else queries
-    distances = xp.empty((len(asking), len(space)), np.float64)
 
-    def fill(rows: slice) -> None:
+    def of_tile(rows: slice) -> Device:
         tile = space.tile(backend, asking, rows)
         if isinstance(space, DenseSpace) and isinstance(asking, DenseSpace):
             # Where the product has cancelled to fewer than nine digits, take direct differences.
             error = space.rounding(backend.resident(asking.norms)[rows, None], 0.0)
-            first, second = xp.nonzero(tile < 1e9 * error)
+            first, second = xp.nonzero(tile <= 1e9 * error)
             ends = backend.resident(asking.points)[rows], backend.resident(space.points)
             tile[first, second] = backend.pair_distances(
                 *ends, first.astype(np.int32), second.astype(np.int32)
             )
-        if queries is None:
+        elif queries is None:
             tile[xp.arange(len(tile)), xp.arange(rows.start, rows.stop)] = 0.0
-        xp.sqrt(tile, out=distances[rows])
+        return xp.sqrt(tile, out=tile)
 
-    backend.each(fill, query_tiles(backend, space, len(asking)))
+    tiles = query_tiles(backend, space, len(asking))
+    if len(tiles) == 1:
+        return xp.ascontiguousarray(of_tile(tiles[0]))
+    distances = xp.empty((len(asking), len(space)), np.float64)
+
+    def fill(rows: slice) -> None:
+        distances[rows] = of_tile(rows)
+
+    backend.each(fill, tiles)
     return distances

@@ -53,9 +53,8 @@ def bridges(run: Run, space: Space, edges: Edges, groups: Host) -> Edges:
 def _between(run: Run, space: Space) -> Edges:
     if len(space) <= _DELEGATES:
         first, second = np.triu_indices(len(space), 1)
-        return Edges(
-            len(space), first, second, fetch(run.stage("graph", distance_matrix, space))[first, second]
-        )
+        distances = run.stage("graph", lambda backend, own: fetch(distance_matrix(backend, own)), space)
+        return Edges(len(space), first, second, distances[first, second])
     near = fetch_all(nearest_neighbors(run, space, 8))
     return Edges(
         len(space), np.repeat(np.arange(len(space)), 8), near.indices.ravel(), near.distances.ravel()

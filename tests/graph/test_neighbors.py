@@ -54,7 +54,7 @@ def test_every_metric_matches_scipy(run, rng, metric, n_features, is_sparse):
     np.testing.assert_allclose(fetch(run.stage("", distance_matrix, space)), distances, atol=1e-7)
     radius = np.quantile(distances, 0.05) * (1 + 1e-6)
     np.testing.assert_allclose(
-        run.stage("", radius_graph, space, radius).matrix().toarray(),
+        fetch_all(run.stage("", radius_graph, space, radius)).matrix().toarray(),
         distances * (distances <= radius),
         atol=1e-7,
     )
