@@ -116,7 +116,7 @@ def test_workers_read_their_own_blocks_and_do_the_heavy_stages(client, stored, m
     options = {"n_features": 80, "method": "stochastic", "set": {"neighbor_search": "approximate"}}
     expected = gpucluster.cluster(stored[0], **options)
     sizes, read = [], RowSource.__getitem__
-    monkeypatch.setattr("gpucluster.preparation.value_scale._SAMPLED", 0)  # as with a large matrix
+    monkeypatch.setattr("gpucluster.preparation.value_scale._SAMPLED", 1000)  # as with a large matrix
     monkeypatch.setattr("gpucluster.interpretation.ranks._RANKED_EXACTLY", 0)
     monkeypatch.setattr("gpucluster.interpretation.ranks._SAMPLED", 0)
     monkeypatch.setattr("gpucluster_backends.cpu.backend.memory_limit", lambda: 1 << 26)
