@@ -22,6 +22,8 @@ def backend(request, monkeypatch):
     """The `backend=` setting for the CPU, the emulated device, and a real GPU if there is one."""
     monkeypatch.setenv("GPUCLUSTER_REQUIRE_GPU", "1")
     if request.param == "emulated":
+        # Twelve resamples take the emulator seconds. The stochastic method's tests run them there.
+        monkeypatch.setattr("gpucluster.analysis.methods._RESAMPLED_UP_TO", 0)
         with emulated_cuda():
             yield "cuda"
     else:

@@ -197,9 +197,10 @@ def logged_entries(matrix: Anywhere, factors: Anywhere, floor: float = 0.0) -> A
     return entries
 
 
-def standardize_rows(rows: Anywhere) -> None:
-    """Give each dense row mean 0 and, unless it is constant, length 1."""
+def standardize_rows(rows: Anywhere) -> Anywhere:
+    """Give each dense row mean 0 and, unless it is constant, length 1. Return the lengths that they had."""
     xp = namespace(rows)
     rows -= rows.mean(axis=1, keepdims=True)
     lengths = xp.sqrt(squared_lengths(rows))
     rows *= (1 / xp.where(lengths > 0, lengths, 1.0))[:, None]
+    return lengths

@@ -280,10 +280,10 @@ class Backend(ABC):
         kept = self.sparse_columns(counts, columns)
         return with_entries(kept, logged_entries(kept, factors)).toarray()
 
-    def standardize_residuals(self, rows: Device, weights: Device, curves: Device) -> None:
-        """Take `weights @ curves` from dense rows, and standardise them. Most weights are zero."""
+    def standardize_residuals(self, rows: Device, weights: Device, curves: Device) -> Device:
+        """Take `weights @ curves` from dense rows, and standardise them as `standardize_rows` does."""
         rows -= weights @ curves
-        standardize_rows(rows)
+        return standardize_rows(rows)
 
     def add_moments(self, rows: Device, groups: Device, factors: Device, sums: Device) -> None:
         """Add to the (groups, columns, 2) `sums` each row's entries, and their squares times its factor."""

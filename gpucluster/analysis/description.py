@@ -9,10 +9,16 @@ import pandas as pd
 
 from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import intersection
-from gpucluster.interpretation.doubts import dominance_warning, doubts
+from gpucluster.graph.partitions import intersection, sample_with_every_cluster
+from gpucluster.interpretation.doubts import are_mitochondrial, damaged_clusters, dominance_warning, doubts
 from gpucluster.interpretation.enrichment import GeneSets, enrichment, matched_sets
-from gpucluster.interpretation.markers import Features, level_markers, marker_table, symbols_of
+from gpucluster.interpretation.markers import (
+    Features,
+    level_markers,
+    marker_table,
+    significant_markers,
+    symbols_of,
+)
 from gpucluster.interpretation.ranks import FeatureSums, feature_sums
 from gpucluster.interpretation.siblings import feature_columns, nearest_siblings, sibling_markers
 from gpucluster.interpretation.units import UNKNOWN, unit_of
@@ -22,7 +28,8 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.job.items import PreparedItems
 from gpucluster.job.job import Job
-from gpucluster.preparation.steps import Steps
+from gpucluster.preparation.blocks import item_blocks, rows_of
+from gpucluster.preparation.steps import Steps, row_totals
 from gpucluster.report.data import MethodData, ReportData
 from gpucluster.structure.merging import cluster_centres
 from gpucluster.structure.significance import SIGNIFICANT
@@ -32,6 +39,7 @@ from gpucluster_backends.protocol import Backend
 
 _CLEAR_MARKER = 0.75
 """An AUC."""
+_SAMPLED_CELLS = 40
 _MOST_SIBLINGS = 100
 """With more clusters than this, as with modules, no one reads them in pairs."""
 
@@ -39,6 +47,8 @@ _MOST_SIBLINGS = 100
 class Description(NamedTuple):
     clusters: Clusters
     doubts: list[dict[str, Any]]
+    marked_share: float
+    """The share of the clusters that have a clear marker."""
     sums: FeatureSums
     """For each cluster."""
     marker_numbers: Host
@@ -54,12 +64,39 @@ def features_of(table: Table, items: PreparedItems) -> Features:
 
 
 def _gene_lists(
-    tree: ClusterTree, items: PreparedItems, markers: pd.DataFrame, of_items: bool
+    tree: ClusterTree, items: PreparedItems, sums: tuple[FeatureSums, Host], of_items: bool
 ) -> dict[int, Host]:
+    (groups, firsts), clusters = sums, range(tree.labels.max() + 1)
     if of_items:
-        return {cluster: items.rows[tree.labels == cluster] for cluster in range(tree.labels.max() + 1)}
-    sure = markers[markers["p_adjusted"] < SIGNIFICANT]
-    return {cluster: own.to_numpy() for cluster, own in sure.groupby("cluster")["number"]}
+        return {cluster: items.rows[tree.labels == cluster] for cluster in clusters}
+    if len(clusters) < 2:
+        return {}
+    return {own: significant_markers(groups, tree.labels[firsts], own, SIGNIFICANT) for own in clusters}
+
+
+def _mitochondrial_shares(backend: Backend, items: PreparedItems, labels: Host, genes: Host) -> Host:
+    """Return each cluster's usual share of counts in some genes, from a sample of its items."""
+    inside = np.flatnonzero(labels >= 0)
+    chosen, shares = inside[sample_with_every_cluster(labels[inside], 0, _SAMPLED_CELLS)], []
+    for part in item_blocks(backend, items.raw, len(chosen), copied=False):
+        block = rows_of(backend, items.raw, chosen[part])
+        own, whole = (row_totals(backend, block, counted) for counted in (genes * 1.0, np.ones(len(genes))))
+        shares.append(backend.to_host(own / backend.xp.maximum(whole, 1e-300)))
+    return pd.Series(np.concatenate(shares)).groupby(labels[chosen]).median().to_numpy()
+
+
+def _doubts(
+    run: Run, labels: Host, items: PreparedItems, features: Features, centres: Host, is_marked: Host
+) -> list[dict[str, Any]]:
+    if (depths := items.technical.get("sequencing depth")) is None or items.are_genes:
+        return []
+    found, genes = doubts(labels, centres, depths.to_numpy(), is_marked), are_mitochondrial(features.symbols)
+    if genes.any() and items.steps is not None and items.steps.total:
+        found = (
+            damaged_clusters(labels, run.stage("markers", _mitochondrial_shares, items, labels, genes))
+            + found
+        )
+    return found
 
 
 def _mean_profiles(backend: Backend, items: PreparedItems, labels: Host) -> Host:
@@ -125,7 +162,7 @@ def _described(
     tables = {"sibling_markers": siblings.drop(columns="number")}
     if sets is not None:
         detected = items.rows if sets.of_items else groups.varying()
-        tables["enrichment"] = enrichment(sets, _gene_lists(tree, items, chosen, sets.of_items), detected)
+        tables["enrichment"] = enrichment(sets, _gene_lists(tree, items, sums, sets.of_items), detected)
     if items.are_genes:
         profiles = pd.DataFrame(
             run.stage("markers", _mean_profiles, items, tree.labels), columns=items.features
@@ -143,16 +180,11 @@ def _described(
         markers.drop(columns="number"),
         tree.splits,
     )
-    depths = items.technical.get("sequencing depth")
     is_marked = np.isin(np.arange(count), chosen["cluster"][chosen["auc"] > _CLEAR_MARKER])
-    found = (
-        []
-        if depths is None or items.are_genes
-        else doubts(tree.labels, centres, depths.to_numpy(), is_marked)
-    )
     return Description(
         clusters.described(tree.stability, tree.names, **tables),
-        found,
+        _doubts(run, tree.labels, items, features, centres, is_marked),
+        float(is_marked.mean()) if count else 0.0,
         own,
         markers["number"].to_numpy(),
         siblings["number"].to_numpy(),

@@ -59,13 +59,14 @@ def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) ->
     memberships = embedding.spread(
         run.stage("sweeps", memberships_from_chains, connectivities, own, run.seed)[0], 0
     )
+    placed = embedding.placed().unscaled(run, items.lengths, len(items.features))
     with run.on_host("levels"):
-        levels = every_merge(run, embedding.placed(), graph.summary(), labels, _MOST_LEVELS)
+        levels = every_merge(run, placed, graph.summary(), labels, _MOST_LEVELS)
     with run.on_host("significance"):
-        splits = splits_of(run, embedding.placed(), levels, labels)
-    resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
+        splits = splits_of(run, placed, levels, labels)
+    resamples = np.empty((0, len(own)), int)
+    if job.stability is not False:
+        resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
     stability = stability_of(labels, embedding.spread(resamples.T).T)
     reason = f"{len(names)} cluster(s), as given in {column.name!r}."
-    return ClusterTree(
-        labels, memberships, levels, splits, reason, stability, embedding.placed(), names=names
-    )
+    return ClusterTree(labels, memberships, levels, splits, reason, stability, placed, names=names)

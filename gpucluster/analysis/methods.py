@@ -15,7 +15,7 @@ from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.potts.estimator import PottsClustering
 from gpucluster.preparation.pca import MOST_COMPONENTS
 from gpucluster.stochastic.estimator import StochasticClustering
-from gpucluster.stochastic.resampling import SHARE
+from gpucluster.stochastic.resampling import SHARE, Resampling, cluster_resamples
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.look import Look, look
 from gpucluster.structure.subclusters.rounds import SecondLook, look_again
@@ -26,6 +26,7 @@ from gpucluster_backends.arrays import Host
 _ESTIMATORS = dict(zip(METHODS, (MacrostateClustering, PottsClustering, StochasticClustering), strict=True))
 _SHARED = ("n_clusters", "resolution", "metric", "affinity", "n_neighbors", "n_jobs")
 _SECOND_LOOKS = 4
+_RESAMPLED_UP_TO, _FEWEST_RESAMPLED = 1000, 5
 Models = dict[str, Clusterer]
 
 
@@ -108,7 +109,21 @@ def _seed_of(run: Run, model: Clusterer) -> int:
     return int(seed)
 
 
-def _first_looks(run: Run, items: PreparedItems, models: Models) -> dict[str, Look]:
+def _wants_stability(job: Job, found: Look) -> bool:
+    return len(found.labels) <= _RESAMPLED_UP_TO if job.stability is None else job.stability
+
+
+def _resample(run: Run, model: Clusterer, found: Look) -> Host:
+    """Return (resamples, rows) labels. They keep to the look's count, unless the default rule found that."""
+    embedding, resolution = found.embedding, getattr(model, "resolution", None)
+    if embedding.metric is None or model.finds_modules or len(embedding) < _FEWEST_RESAMPLED:
+        return found.resamples
+    count = None if model.finds_the_number or resolution else model.n_clusters_
+    plan = Resampling(run.seed, n_neighbors=model.n_neighbors, resolution=resolution, n_clusters=count)
+    return embedding.spread(cluster_resamples(run, embedding, found.labels[embedding.rows], plan).T).T
+
+
+def _first_looks(run: Run, job: Job, items: PreparedItems, models: Models) -> dict[str, Look]:
     """Take each method's look. Its estimator publishes that, for the report's plots and for run.json."""
     looks, embeddings = {}, dict[str, Embedding]()
     for method, model in models.items():
@@ -117,7 +132,13 @@ def _first_looks(run: Run, items: PreparedItems, models: Models) -> dict[str, Lo
             found = look(run, rows, *model.plan_look(_seed_of(run, model)))
             model.publish(found)
         model.backend_, model.stages_ = run.backend.name, stages
-        looks[method] = found._replace(embedding=found.embedding.without_input())
+        looks[method] = found
+    shared = max((found.resamples for found in looks.values()), key=len)
+    for method, found in looks.items():
+        resamples = shared
+        if not len(shared) and _wants_stability(job, found):
+            resamples = _resample(run, models[method], found)
+        looks[method] = found._replace(embedding=found.embedding.without_input(), resamples=resamples)
     return looks
 
 
@@ -128,11 +149,12 @@ def answers_of(
 
     The methods share the stochastic method's resamples, and a second look at the same clusters.
     """
-    looks = _first_looks(run, items, models)
-    resamples = max((found.resamples for found in looks.values()), key=len)
+    looks = _first_looks(run, job, items, models)
     trees, seconds = {}, dict[tuple[bytes, int], tuple[SecondLook | None, Host | None]]()
     for method, model in models.items():
-        tree = build_tree(run, looks[method], resamples, test_splits=not model.finds_modules)
+        resamples = looks[method].resamples
+        placed = looks[method].embedding.placed().unscaled(run, items.lengths, len(items.features))
+        tree = build_tree(run, looks[method], placed, test_splits=not model.finds_modules)
         if (search := _search_for(job, items, model)) is not None:
             if (key := (tree.labels.tobytes(), search.smallest)) not in seconds:
                 check_room(model.n_clusters_)

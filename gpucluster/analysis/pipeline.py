@@ -11,7 +11,6 @@ from gpucluster.analysis.given import given_answer
 from gpucluster.analysis.methods import Models, answers_of, estimators_of
 from gpucluster.analysis.result import Result, Sources
 from gpucluster.analysis.run_record import run_record
-from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.costs import cpu_seconds_to_cluster
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.associations import technical_warnings
@@ -40,10 +39,9 @@ from gpucluster.job.job import Job
 from gpucluster.job.options import bytes_in, job_of_options
 from gpucluster.job.resources import backend_setting
 from gpucluster.job.signature import PYTHON_DEFAULTS, with_options
-from gpucluster.prediction.assigner import Assigner, learn_assigner
+from gpucluster.prediction.assigner import learn_assigner
 from gpucluster.preparation.cytometry import check_cofactor
 from gpucluster.report.data import ReportData
-from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import limited_memory
 
@@ -107,14 +105,6 @@ def _prepared(
     return table, prepare_items(run, job, table, kind, on_components=on_components)
 
 
-def _assigner(
-    run: Run, items: PreparedItems, ids: list[str], model: Clusterer, tree: ClusterTree
-) -> Assigner | None:
-    if items.steps is None:
-        return None
-    return run.stage("predictor", learn_assigner, items, ids, tree, (model.metric, model.metric_params))
-
-
 def _report(job: Job, methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
     from gpucluster.report.page import report_html  # Matplotlib takes a second to load
 
@@ -155,13 +145,19 @@ def _analyse(
     features, first = features_of(table, items), next(iter(trees.values()))
     check_room(first.memberships.shape[1], sum(int(own.levels[-1].max()) + 1 for own in trees.values()))
     descriptions = describe_clusters(run, trees, items, table.rows, features, sets)
-    assigner = _assigner(run, items, table.columns, next(iter(models.values())), first)
+    model, leading, assigner = next(iter(models.values())), next(iter(descriptions.values())), None
+    if items.steps is not None:
+        metric = (model.metric, model.metric_params)
+        assigner = run.stage("predictor", learn_assigner, items, table, first, leading.sums, metric)
     mixing = measure_mixing(run, uncorrected, items, known, first.labels)
     with run.on_host("annotations"):
         record = run_record(job, source, items, trees, models, descriptions, known.classes, annotations)
     record |= {"mixing": mixing, "marker_unit": features.unit.name, "gene_sets": sets and sets.sentence}
     associated = next(iter(record["methods"].values()))["annotations"]
-    for warning in technical_warnings(associated, list(items.technical), corrected=bool(known.batches)):
+    # Kinds of cell differ in their amount of RNA, so depth is suspect only where little else differs.
+    have_markers = leading.marked_share > 0.5
+    suspects = [name for name in items.technical if name != "sequencing depth" or not have_markers]
+    for warning in technical_warnings(associated, suspects, corrected=bool(known.batches)):
         run.findings.add(warning)
     methods = {method: own.clusters for method, own in descriptions.items()}
     report = partial(

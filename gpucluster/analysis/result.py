@@ -5,7 +5,7 @@ import io
 import os
 import shutil
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,6 @@ from gpucluster.io.results.folder import whole_folder
 from gpucluster.io.results.h5ad import annotate
 from gpucluster.io.results.ownership import is_unchanged, is_unverifiable
 from gpucluster.io.results.tables import Clusters
-from gpucluster.io.table import Table
 from gpucluster.job.job import Job, files_read
 from gpucluster.job.job_file import can_be_repeated, read_job, write_job
 from gpucluster.job.options import bytes_in
@@ -72,6 +71,14 @@ class Result:
         return self._first.labels
 
     @property
+    def groups(self) -> pd.Series | None:
+        """Each item's group. Deep valleys of density set the groups apart, and the clusters divide them.
+
+        None without distances, for gene modules, and in a result from before release 0.4.
+        """
+        return self._first.groups
+
+    @property
     def memberships(self) -> pd.DataFrame:
         return self._first.memberships
 
@@ -93,8 +100,9 @@ class Result:
 
     @property
     def stability(self) -> pd.Series:
-        """Each cluster's mean best Jaccard overlap with the clusters of resamples; NaN where none
-        were run.
+        """Each cluster's mean best Jaccard overlap with the clusters of resamples.
+
+        NaN where none were run: above 1,000 items, give `stability=True`.
         """
         return self._first.stability
 
@@ -107,8 +115,8 @@ class Result:
     def annotate(self, adata: Any, key: str = "gpucluster", *, parent: str | None = None) -> None:
         """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.
 
-        That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_level_0"]` and so on,
-        `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets
+        That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_group"]`, `obs[key + "_level_0"]`
+        and so on, `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets
         `key + "_" + method`. `parent` names an obs column whose clusters these divide: labels then read
         `3,0` and `3,1`, or `3-4,0` where parents share a cluster, and the other items keep the parent's.
         The markers go where scanpy's plots find them:
@@ -131,7 +139,7 @@ class Result:
         )
 
     def predict(self, data: Any, *, backend: str = "auto", batch: Any = None, **reading: Any) -> pd.DataFrame:
-        """Assign new items, and return `cluster` and `certainty` by id.
+        """Assign new items, and return `cluster` and `certainty` by id; after `given`, also `name`.
 
         `data` is anything that `cluster` takes, or one sample: a program's file for it, a Series or a vector.
         Features are matched by id. An item unlike every cluster gets −1, and a warning gives the cause.
@@ -148,7 +156,10 @@ class Result:
             run = Run.start(backend, job.n_jobs, 1e-4 * len(table.rows))
             with run.backend.active():
                 values = without_infinity(run, table.values, [])[0]
-                return assign(run, model, Table(values, table.rows, table.columns), batches)
+                found = assign(run, model, replace(table, values=values), batches)
+        if (names := self._first.names) is not None:
+            found["name"] = np.array([*names, None], object)[found["cluster"]]
+        return found
 
     @cached_property
     def _report(self) -> str | None:

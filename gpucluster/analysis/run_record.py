@@ -62,6 +62,8 @@ def _method_record(
         "names": tree.names,
         "suggested_names": None if found.enrichment is None else suggested_names(found.enrichment, count),
         "stability": [None if np.isnan(own) else round(own, 9) for own in tree.stability.tolist()],
+        "n_groups": None if found.groups is None else int(found.groups.max()) + 1,
+        "claims": tree.claims,
         "explanation": tree.explanation,
         "second_look": [] if tree.subclusters is None else tree.subclusters.clusters.tolist(),
         "doubts": described.doubts,

@@ -146,7 +146,7 @@ def predict(
         click.echo(
             f"{(found['cluster'] < 0).sum():,} of {len(found):,} items are unlike every cluster.", err=True
         )
-        write_tsv(found.reset_index(), out or sys.stdout, ["id"])
+        write_tsv(found.reset_index(), out or sys.stdout, ["id", "name"])
 
     supervised(work)
 

@@ -1,6 +1,5 @@
 """A run's record as text for the terminal."""
 
-import re
 from typing import Any
 
 import pandas as pd
@@ -21,16 +20,16 @@ def _against_known(known: dict[str, Any]) -> list[str]:
     return [f"Against the known classes: ARI {known['ari']:.3f}", *(f"  {row}" for row in rows)]
 
 
-def _details(found: dict[str, Any], said: set[str]) -> list[str]:
-    """`said` holds the sentences that other methods have had, and gets this one's."""
-    lines, names = [], found["names"] or range(found["n_clusters"])
+def _details(found: dict[str, Any]) -> list[str]:
+    lines, names = [found["claims"]], found["names"] or range(found["n_clusters"])
+    if found["second_look"]:
+        lines.append(
+            f"Found by a second look inside another: {listing(list(map(str, found['second_look'])), 12)}"
+        )
     if found["names"]:
         lines.append(f"Their names: {listing(found['names'], _MOST_SHOWN)}")
     if figures := _stability(found):
         lines.append(f"Stability of each, from 0 to 1 (above 0.75 it would come back): {figures}")
-    sentences = re.split(r"(?<=\.) (?=[A-Z0-9])", found["explanation"])
-    lines.append(" ".join(own for own in sentences if own not in said) or "For the same reasons.")
-    said.update(sentences)
     if len(found["clusters_by_level"]) > 1:
         lines.append(f"Clusters at each level: {', '.join(map(str, found['clusters_by_level']))}")
     if named := [
@@ -39,18 +38,20 @@ def _details(found: dict[str, Any], said: set[str]) -> list[str]:
         lines.append(f"Suggested names: {listing(named, _MOST_SHOWN)}")
     lines += [doubt["note"] for doubt in found["doubts"][:5]]
     if found["n_clusters"] > 1 and found["annotations"]:
-        shares = [f"{row['annotation']} {row['strength']:.0%}" for row in found["annotations"]]
+        shares = [
+            f"{row['annotation']} {row['strength']:.0%} (n = {row['n']:,})" for row in found["annotations"]
+        ]
         lines.append(f"Variation that the clusters explain: {listing(shares, 6)}")
     return lines + (_against_known(found["known"]) if found["known"] else [])
 
 
 def as_text(run: dict[str, Any]) -> str:
-    lines, said = [], set[str]()
+    lines = []
     for method, found in run["methods"].items():
         count, sizes = found["n_clusters"], listing(list(map(str, found["sizes"])), _MOST_SHOWN)
         rest = f"; {found['n_unassigned']} in none" if found["n_unassigned"] else ""
         lines.append(f"{method}: {count} {'clusters' if count > 1 else 'cluster'} of {sizes} items{rest}")
-        lines += [f"  {line}" for line in _details(found, said)]
+        lines += [f"  {line}" for line in _details(found)]
     # The methods share a graph and its splits, so only their differences say anything.
     lines += [
         f"{' and '.join(pair['methods'])} draw some clusters differently (ARI {pair['ari']:.2f})."

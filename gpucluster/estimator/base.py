@@ -18,6 +18,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.copies import fingerprints
 from gpucluster.graph.metrics import METRICS
 from gpucluster.graph.neighbors import SEARCHES
+from gpucluster.structure.claims import find_groups, state_claims
 from gpucluster.structure.decision import CountSettings
 from gpucluster.structure.embedding import (
     Embedding,
@@ -25,7 +26,7 @@ from gpucluster.structure.embedding import (
 )
 from gpucluster.structure.levels import levels_of
 from gpucluster.structure.look import Look, Method, NamedRule, Rows, Rules, look, number_by_size
-from gpucluster.structure.significance import described_splits, splits_of
+from gpucluster.structure.significance import splits_of
 from gpucluster_backends.arrays import Anywhere, Host, fetch, take_rows
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import Findings
@@ -202,8 +203,8 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     @property
     def splits_(self) -> pd.DataFrame:
-        """A row for each split in `levels_`, with its p-value against one continuous cloud."""
-        if self._splits is None:
+        """A row for each split in `levels_`, with its separation, and its p-value against one cloud."""
+        if self._splits is None or "separation" not in self._splits:  # release 0.3 pickled none
             tested = self._placed._replace(space=None) if self.finds_modules else self._placed
             self._splits = self._now(Deferred(splits_of, tested, self.levels_, self.labels_))
         return self._splits
@@ -229,8 +230,13 @@ class Clusterer(ClusterMixin, BaseEstimator):
 
     @property
     def explanation_(self) -> str:
-        """Why this number of clusters, the runner-up, and which of the splits are gaps."""
-        return " ".join([self._reason, *described_splits(self.splits_, self.levels_, self.labels_)])
+        """How many clusters are separate groups, and then why there is this number of them."""
+        return f"{state_claims(self.splits_, self.levels_, self.labels_)} In detail: {self._reason}"
+
+    @property
+    def groups_(self) -> Host | None:
+        """The level at which deep valleys set all parts apart. None where there are no distances."""
+        return find_groups(self.splits_, self.levels_, self.labels_)
 
     def _assign(self, X: Any) -> tuple[Host, Host]:
         check_is_fitted(self, "labels_")

@@ -19,7 +19,7 @@ from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import Cofactor, check_cofactor, clues_of_channels, marker_channels
 from gpucluster.preparation.detection import Clues
 from gpucluster.preparation.learning import WantedSteps
-from gpucluster.preparation.pipeline import Prepared, corrected, prepare, repeat
+from gpucluster.preparation.pipeline import Prepared, apply_steps, corrected, prepare
 from gpucluster.preparation.presets import PRESETS
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse
 from gpucluster_backends.selection import parse_backend
@@ -143,7 +143,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             own = _own(run, values, self._measures)
             if self._conversion is not None:
                 own = run.stage("preparation", self._conversion.applied, own)
-            prepared = repeat(run, own, self._steps, self._projection)
+            prepared, _ = apply_steps(run, own, self._steps, self._projection)
             return _as_given(prepared, values, keep_sparse=self._sparse and self.n_components is None)
 
     def _run(self, values: Anywhere) -> Run:

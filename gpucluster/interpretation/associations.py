@@ -17,6 +17,8 @@ STRONG = 0.5
 """The share of an annotation's variation from which the clusters are said to follow it."""
 _COINCIDING = 0.15
 _SIGNIFICANT = 0.01
+_BEYOND_DOUBT = 1e-10
+"""Smaller p-values are all the same evidence. They differ mostly by the number of classes."""
 _MOST_CLASSES = 300
 _FEW_NUMBERS = 12
 """Whole numbers with at most this many distinct values are codes for classes."""
@@ -86,16 +88,23 @@ def association(annotation: pd.Series, labels: Host) -> tuple[float, float]:
 
 
 def associations(annotations: dict[str, pd.Series], labels: Host) -> list[dict[str, Any]]:
-    """List the annotations, those that follow the clusters most closely first."""
+    """List the annotations, those with the most evidence of following the clusters first.
+
+    Among a few items a large share is explained by chance, so the share only breaks ties.
+    """
     rows = []
     for name, annotation in annotations.items():
         strength, p_value = association(annotation, labels)
         kind = "number" if annotation.dtype.kind == "f" else "class"
-        rows.append({"annotation": name, "kind": kind, "strength": strength, "p_value": p_value})
-    return sorted(rows, key=lambda row: -row["strength"])
+        n_known = int((annotation.notna().to_numpy() & (labels >= 0)).sum())
+        rows.append(
+            {"annotation": name, "kind": kind, "strength": strength, "p_value": p_value, "n": n_known}
+        )
+    return sorted(rows, key=lambda row: (max(row["p_value"], _BEYOND_DOUBT), -row["strength"]))
 
 
 def technical_warnings(found: list[dict[str, Any]], technical: list[str], *, corrected: bool) -> list[str]:
+    """Warn where the clusters follow one of the `technical` annotations, or a batch."""
     said = []
     for row in found:
         name, share = row["annotation"], f"{row['strength']:.0%} of the variation"

@@ -13,6 +13,8 @@ _SMALL = 0.25
 _OFF_THE_LINE = 0.3
 """As a share of the distance between two clusters; a mixture is also at least that far from each."""
 _DEPTH_RATIO = 2.0
+_DAMAGED_SHARE, _DAMAGED_RATIO = 0.1, 3.0
+"""Healthy tissues differ widely, so a mitochondrial share must be high both by itself and beside the rest."""
 _DOMINANT, _FEWEST_FEATURES = 0.8, 5
 
 
@@ -50,6 +52,27 @@ def doubts(labels: Host, centres: Host, depths: Host | None, is_marked: Host) ->
                 )
                 found.append({"cluster": cluster, "kind": "depth", "note": note})
     return found
+
+
+def are_mitochondrial(symbols: list[str]) -> Host:
+    return np.array([symbol[:3].upper() in ("MT-", "MT:") for symbol in symbols])
+
+
+def damaged_clusters(labels: Host, shares: Host) -> list[dict[str, Any]]:
+    """List the clusters that stand out by the mitochondrial share of their counts.
+
+    A cell with a broken membrane loses its other RNA first.
+    """
+    usual = float(np.median(shares[labels[labels >= 0]]))
+    return [
+        {
+            "cluster": int(cluster),
+            "kind": "mitochondrial",
+            "note": f"Cluster {cluster} has {shares[cluster]:.0%} of its counts in mitochondrial genes, "
+            f"where {usual:.0%} is usual here. It may be damaged cells.",
+        }
+        for cluster in np.flatnonzero(shares >= max(_DAMAGED_SHARE, _DAMAGED_RATIO * usual))
+    ]
 
 
 def dominance_warning(sizes: Host, means: Host, names: list[str]) -> str | None:

@@ -121,8 +121,10 @@ def enrichment(sets: GeneSets, lists: dict[int, Host], detected: Host) -> pd.Dat
 
 
 def suggested_names(table: pd.DataFrame, count: int) -> list[str | None]:
-    """Give each cluster its best set, if that is significant."""
+    """Give each cluster its best set, if that is significant. One shared gene names nothing."""
     best = (
-        table[table["p_adjusted"] < SIGNIFICANT].drop_duplicates("cluster").set_index("cluster")["gene_set"]
+        table[(table["p_adjusted"] < SIGNIFICANT) & (table["overlap"] > 1)]
+        .drop_duplicates("cluster")
+        .set_index("cluster")["gene_set"]
     )
     return [best.get(cluster) for cluster in range(count)]

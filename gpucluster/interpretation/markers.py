@@ -120,6 +120,17 @@ def marker_rows(
     }
 
 
+def significant_markers(sums: FeatureSums, labels: Host, cluster: int, level: float) -> Host:
+    """Number all features that are higher in a cluster at this false discovery rate, by falling AUC.
+
+    `labels` are those of the groups of `sums`.
+    """
+    own, rest = (sums.pooled(np.where(side, 0, -1)).of(0) for side in (labels == cluster, labels != cluster))
+    auc, z = rank_test(own, rest)
+    found = np.flatnonzero((z > 0) & (adjusted(erfc(abs(z) / np.sqrt(2)), len(z)) < level))
+    return found[np.argsort(-auc[found].round(6), kind="stable")]
+
+
 def marker_table(rows: list[dict[str, Host]], leading: dict[str, list[int]]) -> pd.DataFrame:
     """Join `marker_rows`.
 

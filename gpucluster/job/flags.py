@@ -59,6 +59,10 @@ SETTINGS = [
         "Look again inside every cluster, with its own features, to find rare kinds.",
         default=True,
     ),
+    _flag(
+        "--stability/--no-stability",
+        "Measure which clusters come back in resamples.  [default: for up to 1,000 items]",
+    ),
     _flag("--subset", "Cluster only the items in these classes of an annotation.", metavar="COLUMN=A,B"),
     _flag(
         "--metric",

@@ -37,6 +37,9 @@ from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
 
 _STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")
+_FEWEST_MOLECULES, _SHARE_OF_A_CELL = 100, 0.05
+"""A barcode is empty only below both, so that neither a shallow assay nor a small kind of cell is lost."""
+_UNFILTERED = 0.1
 
 
 class Kind(NamedTuple):
@@ -77,6 +80,10 @@ class PreparedItems(NamedTuple):
     @property
     def steps(self) -> Steps | None:
         return None if self.prepared is None else self.prepared.steps
+
+    @property
+    def lengths(self) -> Host | None:
+        return None if self.prepared is None else self.prepared.lengths
 
     @property
     def scale(self) -> Steps:
@@ -189,6 +196,25 @@ def _usable_rows(
     return np.flatnonzero(usable)
 
 
+def _without_empty_droplets(run: Run, rows: Host, totals: Host, sentences: list[str]) -> Host:
+    """Leave out the barcodes that hold a handful of molecules, where cells hold far more."""
+    depths = np.sort(totals[rows])
+    # Empty droplets may be most of the barcodes, but they are never most of the molecules.
+    of_a_cell = depths[np.searchsorted(np.cumsum(depths), depths.sum() / 2)]
+    least = min(_FEWEST_MOLECULES, _SHARE_OF_A_CELL * of_a_cell)
+    is_empty = totals[rows] < least
+    if not is_empty.any() or (~is_empty).sum() < 2:
+        return rows
+    sentence = (
+        f"Set aside {is_empty.sum():,} item(s) with under {np.ceil(least):.0f} counts as empty droplets, "
+        f"where a cell has about {of_a_cell:,.0f}; they get the cluster -1."
+    )
+    sentences.append(sentence)
+    if is_empty.mean() > _UNFILTERED:
+        run.findings.add(f"{sentence} This looks like a raw matrix: its filtered one is the better input.")
+    return rows[~is_empty]
+
+
 def prepare_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components: bool) -> PreparedItems:
     """Set aside mostly empty items and prepare the rest.
 
@@ -198,7 +224,11 @@ def prepare_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components
     correlating = job.metric == "correlation" or wanted.standardize_items
 
     def choose_rows(summary: MatrixSummary, sentences: list[str]) -> Host:
-        return _usable_rows(run, summary, table.rows, job.max_missing, sentences, correlating=correlating)
+        rows = _usable_rows(run, summary, table.rows, job.max_missing, sentences, correlating=correlating)
+        scale = kind.clues.kind
+        if kind.preset == "expression" and scale.counts and scale.whole and scale.many_zeros:
+            return _without_empty_droplets(run, rows, summary.totals, sentences)
+        return rows
 
     n_components: Literal["auto"] | int | None = job.n_components or ("auto" if on_components else None)
     prepared = prepare(run, table.values, PRESETS[kind.preset], wanted, kind.clues, n_components, choose_rows)

@@ -39,6 +39,7 @@ class Job:
     n_clusters: int | None
     resolution: float | None
     second_look: bool
+    stability: bool | None
     subset: str | None
     metric: str
     affinity: str | None

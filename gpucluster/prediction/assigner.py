@@ -12,7 +12,10 @@ from gpucluster.graph.neighbors import neighbors_of_few
 from gpucluster.graph.partitions import centres_of, renumbered, sample_with_every_cluster
 from gpucluster.graph.search import nearest_items, suits_tree
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.interpretation.ranks import FeatureSums
+from gpucluster.io.table import Table
 from gpucluster.job.items import PreparedItems
+from gpucluster.prediction.moments import ClusterMoments
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.pca import WIDE
@@ -59,6 +62,10 @@ class Assigner:
     Format 2 has none, and its results take new items as they come.
     """
     had_batches: bool = False
+    moments: ClusterMoments | None = None
+    """None for few features, and before format 4."""
+    log_base: float | None = None
+    """Of the fitted values, if they were logs and their file recorded it."""
 
     def save(self, path: Path) -> None:
         own = {
@@ -72,6 +79,7 @@ class Assigner:
                 "limits",
                 "totals",
                 "had_batches",
+                "log_base",
             )
             if getattr(self, name) is not None
         }
@@ -82,6 +90,7 @@ class Assigner:
             ("steps", self.steps),
             ("pieces", self.subclusters),
             ("conversion", self.conversion),
+            ("moments", self.moments),
         ):
             if record is not None:
                 own |= {f"{part}_{name}": value for name, value in record.as_arrays().items()}
@@ -98,13 +107,15 @@ class Assigner:
 
         steps, subclusters = Steps.of_arrays(part("steps_")), part("pieces_")
         metric = Metric(str(saved.pop("metric")), False, saved.pop("factor", None), saved.pop("origin"))
-        conversion = part("conversion_")
+        conversion, moments = part("conversion_"), part("moments_")
         return cls(
             steps=steps,
             metric=metric,
             subclusters=Subclusters.of_arrays(subclusters) if subclusters else None,
             conversion=Conversion.of_arrays(conversion) if conversion else None,
             had_batches=bool(saved.pop("had_batches", False)),
+            moments=ClusterMoments(**moments) if moments else None,
+            log_base=float(saved.pop("log_base", 0)) or None,
             **saved,
         )
 
@@ -144,8 +155,9 @@ def _usual_totals(sample: Host) -> Host:
 def learn_assigner(
     backend: Backend,
     items: PreparedItems,
-    ids: list[str],
+    table: Table,
     tree: ClusterTree,
+    sums: FeatureSums,
     metric: tuple[str, Any],
 ) -> Assigner:
     """Keep a sample of the items as they were before batch correction, since new ones will have none."""
@@ -182,7 +194,7 @@ def learn_assigner(
     else:
         limits = np.zeros(1)
     return Assigner(
-        np.array(ids, str),
+        np.array(table.columns, str),
         items.steps,
         fitted,
         axes,
@@ -194,4 +206,6 @@ def learn_assigner(
         items.conversion,
         _usual_totals(items.kind.clues.sample),
         items.batches is not None,
+        ClusterMoments.of(sums) if axes.shape[1] and not items.are_genes else None,
+        table.log_base,
     )

@@ -1,6 +1,6 @@
 """Assign new items to a result's clusters, and say why where that fails."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,21 +8,22 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import centres_of
+from gpucluster.graph.partitions import centres_of, indicator
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.io.sources.several import keyed
 from gpucluster.io.table import Table, numbered
 from gpucluster.prediction.assigner import VOTERS, Assigner, centre_limits
-from gpucluster.prediction.rescaling import Rescaling, rescaling_for
+from gpucluster.prediction.new_items import NewItems, in_fitted_order
+from gpucluster.prediction.platforms import Platform, learn_platform
+from gpucluster.prediction.rescaling import rescaling_for
+from gpucluster.prediction.unseen import NewKinds, are_unseen, cluster_new_items, sum_by_cluster
 from gpucluster.prediction.voting import vote
 from gpucluster.preparation.mutual_neighbors import offset_from
-from gpucluster.preparation.steps import Steps
 from gpucluster.preparation.value_scale import dense_sample
 from gpucluster.sentences import listing
 from gpucluster.structure.subclusters.placing import Subclusters
 from gpucluster_backends.arrays import (
-    Anywhere,
     Device,
     Host,
     HostMatrix,
@@ -42,6 +43,7 @@ _COHORT = 10
 """A shift between new and fitted items is looked for only among at least this many new ones."""
 _MOST_SEEN = 2000
 """That shift is estimated from a sample of at most this many."""
+_OF_A_PLATFORM, _MOST_CLUSTERED = 300, 3000
 _SECOND_CLUSTER = 0.1
 """A shift that nobody asked for must bring this share of the items to a second cluster."""
 _CAUSES = (
@@ -49,21 +51,8 @@ _CAUSES = (
     "are mostly missing",
     "are empty or constant",
     "lie further from every cluster than its own members do",
+    "are of a kind that the fit did not see",
 )
-
-
-def _aligned(values: HostMatrix, places: Host, absent: Host) -> HostMatrix:
-    """Put the columns in the fitted order. The `absent` ones that are needed become missing values."""
-    if not sparse.issparse(values):
-        return np.where(places >= 0, values[:, places], np.nan)
-    (found,), n_items = np.nonzero(places >= 0), values.shape[0]
-    moves = sparse.csr_array((np.ones(len(found)), (places[found], found)), (values.shape[1], len(places)))
-    gaps = (
-        np.full(n_items * len(absent), np.nan),
-        np.tile(absent, n_items),
-        np.arange(n_items + 1) * len(absent),
-    )
-    return sparse.csr_array(values @ moves + sparse.csr_array(gaps, (n_items, len(places))))
 
 
 def _moved(votes: Host, voted: Host, assigned: Host, subclusters: Subclusters) -> Host:
@@ -96,37 +85,56 @@ def _votes(backend: Backend, model: Assigner, points: Device, shift: _Shift) -> 
     return vote(near, np.eye(len(model.centres)), model.labels), alike
 
 
-@dataclass(frozen=True, eq=False)
-class _NewItems:
-    """New values, read as the fitted features and on their scale."""
+def _on_marker_scale(backend: Backend, new: NewItems, items: Host) -> HostMatrix:
+    return fetch(new.steps.transformed(backend, backend.to_device(new.block(backend, items))))
 
-    model: Assigner
-    values: Anywhere
-    places: Host
-    rescaling: Rescaling | None = None
 
-    @property
-    def steps(self) -> Steps:
-        """The absent features' counts are absent from the totals too."""
-        steps = self.model.steps
-        return replace(steps, total=steps.total * (1 - steps.shares[self.places < 0].sum()))
+def _evenly(items: Host, most: int) -> Host:
+    return items[:: -(-len(items) // most)]
 
-    def block(self, backend: Backend, rows: slice | Host) -> HostMatrix:
-        kept = self.model.steps.features
-        block = _aligned(take_rows(self.values, rows), self.places, kept[self.places[kept] < 0])
-        if self.rescaling is not None:
-            block = self.rescaling.of(block)
-        if self.model.conversion is not None:
-            block = backend.to_host(self.model.conversion.applied(backend, block))
-        return block if self.model.steps.dense else sparse.csr_array(block)
 
-    def points(self, backend: Backend, block: HostMatrix) -> tuple[Host, Device]:
-        """Return the rows that the metric can use, and their places in its space."""
-        rows = self.steps.dense_rows(backend, block, slice(None))
-        usable = np.flatnonzero(self.model.metric.usable(rows))
-        return usable, self.model.metric.embed(rows[backend.to_device(usable)]).points if len(
-            usable
-        ) else rows[:0]
+def _platform_of(backend: Backend, new: NewItems, items: Host) -> Platform | None:
+    model = new.model
+    if model.moments is None or len(items) < _COHORT or is_sparse(new.values) or not model.steps.dense:
+        return None
+    items = _evenly(items, _OF_A_PLATFORM)
+    given = in_fitted_order(take_rows(new.values, items), new.places, new.places[:0])
+    return learn_platform(given, _on_marker_scale(backend, new, items), model.moments, model.steps.features)
+
+
+def _points_and_votes(backend: Backend, new: NewItems, items: Host, shift: _Shift) -> tuple[Host, Host, Host]:
+    """Return the items that can be used, their prepared features, and their votes."""
+    found = []
+    for part in _tiles(backend, new, items):
+        usable, points = new.points(backend, new.block(backend, items[part]))
+        if len(usable):
+            votes, _ = _votes(backend, new.model, points, shift)
+            found.append((items[part][usable], backend.to_host(points), votes))
+    used, features, votes = map(np.concatenate, zip(*found, strict=True)) if found else (items[:0],) * 3
+    return used, features, votes
+
+
+def _sum_features(backend: Backend, new: NewItems, items: Host, labels: Host) -> Host:
+    sums = np.zeros((3, labels.max() + 1, len(new.places)))
+    for part in _tiles(backend, new, items):
+        sums += sum_by_cluster(_on_marker_scale(backend, new, items[part]), labels[part], labels.max() + 1)
+    sums[0][:, new.places < 0] = 0
+    return sums
+
+
+def _new_kinds(run: Run, new: NewItems, items: Host, shift: _Shift | None) -> NewKinds | None:
+    """Cluster a sample of the new items, and return its clusters if the fit saw nothing like some of them."""
+    model = new.model
+    if model.moments is None or len(items) < _COHORT:
+        return None
+    given = (new, _evenly(items, _MOST_CLUSTERED), shift or _no_shift(model))
+    items, points, votes = run.stage("predict", _points_and_votes, *given)
+    if len(items) < _COHORT or (labels := cluster_new_items(run, points)).max() < 0:
+        return None
+    sums, members = run.stage("predict", _sum_features, new, items, labels), indicator(labels).T
+    is_another_batch = shift is not None or new.platform is not None
+    is_unseen = are_unseen(sums, members @ votes, model.moments, is_another_batch=is_another_batch)
+    return NewKinds(members @ points / members.sum(axis=1)[:, None], is_unseen) if is_unseen.any() else None
 
 
 def _fitted_shift(backend: Backend, model: Assigner, points: Device) -> _Shift:
@@ -144,13 +152,13 @@ def _fitted_shift(backend: Backend, model: Assigner, points: Device) -> _Shift:
     return _Shift(offset, np.maximum(model.limits, centre_limits(squared, np.zeros(len(own), int), 0.5)))
 
 
-def _shift_of(backend: Backend, new: _NewItems, items: Host, is_asked: bool) -> _Shift | None:
+def _shift_of(backend: Backend, new: NewItems, items: Host, is_asked: bool) -> _Shift | None:
     """Find a cohort's shift. Unasked, it must explain why most items are unlike every cluster.
 
     One new kind of item could be moved onto any cluster, but several would not all fit by chance.
     """
     model = new.model
-    _, points = new.points(backend, new.block(backend, items[:: -(-len(items) // _MOST_SEEN)]))
+    _, points = new.points(backend, new.block(backend, _evenly(items, _MOST_SEEN)))
     if len(points) < _COHORT:
         return None
     if is_asked:
@@ -173,10 +181,19 @@ def _no_shift(model: Assigner) -> _Shift:
     return _Shift(np.zeros(model.centres.shape[1]), model.limits)
 
 
-def _assigned(backend: Backend, new: _NewItems, items: Host, shift: _Shift) -> tuple[Host, Host]:
+def _tiles(backend: Backend, new: NewItems, items: Host) -> list[slice]:
+    width = len(new.model.steps.features) if is_sparse(new.values) else len(new.places)
+    return backend.tiles(len(items), 16 * width)
+
+
+def _assigned(
+    backend: Backend, new: NewItems, items: Host, shift: _Shift, kinds: NewKinds | None
+) -> tuple[Host, Host]:
     """Return the votes, and for each item the number of its cause in `_CAUSES`."""
     model, steps, kept = new.model, new.steps, new.model.steps.features
     subclusters = model.subclusters and model.subclusters.without(new.places < 0)
+    if new.platform is not None and subclusters is not None and subclusters.are_counts:
+        subclusters = None
 
     def of_block(part: slice) -> tuple[Host, Host]:
         block = new.block(backend, items[part])
@@ -185,6 +202,8 @@ def _assigned(backend: Backend, new: _NewItems, items: Host, shift: _Shift) -> t
         if len(usable):
             votes[usable], alike = _votes(backend, model, points, shift)
             causes[usable] = np.where(alike, 0, 3)
+            if kinds is not None:
+                causes[usable[alike & kinds.is_unseen[kinds.nearest(backend, points)]]] = 4
         if subclusters is not None:
             voted = votes.argmax(axis=1)
             votes = _moved(
@@ -201,8 +220,7 @@ def _assigned(backend: Backend, new: _NewItems, items: Host, shift: _Shift) -> t
             causes[np.isnan(block[:, kept[new.places[kept] >= 0]]).mean(axis=1) > _MOST_ABSENT] = 1
         return votes * (causes == 0)[:, None], causes
 
-    width = len(kept) if is_sparse(new.values) else len(new.places)
-    votes, causes = zip(*backend.each(of_block, backend.tiles(len(items), 16 * width)), strict=True)
+    votes, causes = zip(*backend.each(of_block, _tiles(backend, new, items)), strict=True)
     return np.concatenate(votes), np.concatenate(causes)
 
 
@@ -232,7 +250,7 @@ def _why_none(causes: Host, ids: list[str], mismatch: str) -> str:
         if len(own := np.flatnonzero(causes == cause))
     ]
     note = f"{np.count_nonzero(causes):,} of {len(causes):,} items get -1: {'; '.join(said)}."
-    if (causes == 3).mean() > 0.25:
+    if (causes >= 3).mean() > 0.25:
         note += f" {mismatch or 'They may be of a new kind.'} If they are another batch, --batch aligns them."
     return note
 
@@ -247,12 +265,12 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
         f"{note} ({listing(absent)}), and were filled in from the fitted means." if absent else f"{note}."
     ]
     values, n_items = fetch(table.values) if is_on_device(table.values) else table.values, len(table.rows)
-    sample = _aligned(dense_sample(values, _RESCALED_BY), places, places[:0])
-    rescaling, mismatch = run.host_stage("predict", rescaling_for, model, sample)
+    sample = in_fitted_order(dense_sample(values, _RESCALED_BY), places, places[:0])
+    rescaling, mismatch = run.host_stage("predict", rescaling_for, model, sample, table.log_base)
     if rescaling is not None:
         notes.append(rescaling.sentence)
     new, votes, causes = (
-        _NewItems(model, values, places, rescaling),
+        NewItems(model, values, places, rescaling),
         np.zeros((n_items, len(model.centres))),
         np.zeros(n_items, int),
     )
@@ -262,14 +280,18 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
         if batches is None
         else [np.flatnonzero(batches == own) for own in np.unique(batches)]
     ):
-        shift = None
+        shift, cohort = None, new
+        if batches is not None and (platform := run.stage("predict", _platform_of, new, items)):
+            cohort, mismatch = replace(new, platform=platform), ""
+            notes.append("The new values are of another platform, so each feature was aligned to the fit's.")
         if batches is not None or model.totals is not None:
-            shift = run.stage("predict", _shift_of, new, items, is_asked)
+            shift = run.stage("predict", _shift_of, cohort, items, is_asked)
         if shift is not None and not is_asked:
             notes.append(
                 "The new items are shifted as a whole, as another batch is, so they were aligned first."
             )
-        votes[items], causes[items] = run.stage("predict", _assigned, new, items, shift or _no_shift(model))
+        given = (cohort, items, shift or _no_shift(model), _new_kinds(run, cohort, items, shift))
+        votes[items], causes[items] = run.stage("predict", _assigned, *given)
     if causes.any():
         notes.append(_why_none(causes, table.rows, mismatch))
     elif mismatch:
@@ -280,5 +302,5 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
         {"cluster": np.where(causes == 0, votes.argmax(axis=1), -1), "certainty": votes.max(axis=1)},
         pd.Index(table.rows, name="id"),
     )
-    found.attrs = {"n_absent_features": len(absent), "notes": notes}
+    found.attrs = {"n_absent_features": len(absent), "n_unseen": int((causes == 4).sum()), "notes": notes}
     return found

@@ -42,6 +42,7 @@ class Rescaling(NamedTuple):
     @property
     def sentence(self) -> str:
         names = {0.0: "raw counts or intensities", BASES[0]: "logs to base 2", BASES[1]: "natural logs"}
+        names.setdefault(self.from_base, f"logs to base {self.from_base:g}")
         depth = " at another depth" if self.total else ""
         return (
             f"The new values look like {names[self.from_base]}{depth}, and the fit was on "
@@ -49,13 +50,16 @@ class Rescaling(NamedTuple):
         )
 
 
-def _candidates(model: Assigner, is_raw: bool) -> list[Rescaling]:
+def _candidates(model: Assigner, is_raw: bool, base: float | None) -> list[Rescaling]:
+    """List the conversions to try. Where a file has recorded the base of its logs, no other is tried."""
     assert model.totals is not None
     fit_was_raw = model.steps.log or (model.conversion is not None and model.conversion.log)
     targets = [(0.0, model.totals[0])] if fit_was_raw else list(zip(BASES, model.totals[1:], strict=True))
+    targets = [own for own in targets if own[0] == model.log_base] or targets
+    from_bases = (0.0,) if is_raw else (base,) if base else (0.0, *BASES)
     return [
         Rescaling(from_base, total, to_base)
-        for from_base in ((0.0,) if is_raw else (0.0, *BASES))
+        for from_base in from_bases
         for to_base, usual in targets
         for total in (0.0, float(usual))
         if total > 0 or (from_base != to_base and not total)
@@ -93,7 +97,9 @@ def _mismatch(model: Assigner, sample: Host, means: Host) -> str:
     return ""
 
 
-def rescaling_for(backend: Backend, model: Assigner, sample: Host) -> tuple[Rescaling | None, str]:
+def rescaling_for(
+    backend: Backend, model: Assigner, sample: Host, base: float | None
+) -> tuple[Rescaling | None, str]:
     """Return the conversion that some dense new rows need, if any, and a sentence on what still differs."""
     fitted, given = model.steps.means, _as_fitted(backend, model, sample)
     left = _mismatch(model, sample, _means(model, given))
@@ -105,11 +111,13 @@ def rescaling_for(backend: Backend, model: Assigner, sample: Host) -> tuple[Resc
 
     kind = detect_value_scale(sample)
     is_raw = kind.whole or kind.counts
-    tried = {own: _as_fitted(backend, model, own.of(sample)) for own in _candidates(model, is_raw)}
+    tried = {own: _as_fitted(backend, model, own.of(sample)) for own in _candidates(model, is_raw, base)}
     if not tried:
         return None, left
     best = min(tried, key=lambda own: miss(tried[own]))
     means = _means(model, tried[best])
+    if base and model.log_base and not best.total:  # both are recorded, so there is nothing to judge
+        return best, ""
     # Small fractions are not what a fit on raw values saw, so for them any gain will do.
     look_logged = model.steps.log and not is_raw and kind.high < LOGS_BELOW
     is_closer = (1 if look_logged else _CLEARLY) * miss(tried[best]) < miss(given)

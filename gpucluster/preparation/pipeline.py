@@ -17,7 +17,7 @@ from gpucluster.preparation.pca import MOST_COMPONENTS, Projection
 from gpucluster.preparation.presets import Preset
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Device, Host, kept_rows
+from gpucluster_backends.arrays import Anywhere, Device, Host, fetch, kept_rows
 from gpucluster_backends.host import fits_in_memory, require_memory
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
@@ -40,6 +40,8 @@ class Prepared(NamedTuple):
     """Those rows before the steps, as `conversion` left them."""
     conversion: Conversion | None
     summary: MatrixSummary
+    lengths: Host | None
+    """If the items were centred and then scaled to length 1, the lengths that they had."""
 
 
 def _convert(
@@ -59,19 +61,24 @@ def _with_equal_copies(backend: Backend, centred: Anywhere) -> Device:
     return rows
 
 
-def _scores(run: Run, source: Source, projection: Projection) -> Anywhere:
-    return run.stage("scores", _with_equal_copies, scores_of(run, source, projection))
+def _scores(run: Run, source: Source, projection: Projection) -> tuple[Anywhere, Anywhere]:
+    scores, lengths = scores_of(run, source, projection)
+    return run.stage("scores", _with_equal_copies, scores), lengths
 
 
-def repeat(run: Run, values: Anywhere, steps: Steps, projection: Projection | None) -> Anywhere:
-    """Apply a preparation that has been learnt."""
+def apply_steps(
+    run: Run, values: Anywhere, steps: Steps, projection: Projection | None
+) -> tuple[Anywhere, Anywhere]:
+    """Apply a preparation that has been learnt. Also return the items' lengths before standardising."""
     if projection is not None:
         return _scores(run, Source(values, steps), projection)
     if steps.dense:
         size = values.shape[0] * len(steps.features) * (values.dtype.itemsize + 4)
         require_memory(size, "The prepared matrix", "Keep fewer features, or give n_components.")
-    prepared = run.stage("preparation", steps.applied, values)
-    return prepared if steps.depth is None else run.stage("preparation", _with_equal_copies, prepared)
+    prepared, lengths = run.stage("preparation", steps.applied, values)
+    if steps.depth is not None:
+        prepared = run.stage("preparation", _with_equal_copies, prepared)
+    return prepared, lengths
 
 
 def corrected(run: Run, prepared: Prepared, design: Design) -> Prepared:
@@ -103,16 +110,6 @@ def _is_worth_holding(values: Anywhere, steps: Steps) -> bool:
     )
 
 
-def _project(run: Run, values: Anywhere, steps: Steps, count: int) -> tuple[Anywhere, Projection, Anywhere]:
-    """Return the scores, their projection, and the prepared matrix if it was worth holding."""
-    held = None
-    if _is_worth_holding(values, steps):
-        held = run.stage("preparation", steps.applied, values, np.float64)
-    source = Source(values, steps, held)
-    projection = learn_projection(run, source, count)
-    return _scores(run, source, projection), projection, held
-
-
 def prepare(
     run: Run,
     values: Anywhere,
@@ -134,11 +131,18 @@ def prepare(
     if n_components == "auto":
         is_large = len(rows) > scores.ONLY_SCORES_FROM and values.shape[1] > 4 * MOST_COMPONENTS
         n_components = MOST_COMPONENTS if is_large else None
+    projection = held = None
     if n_components is None:
-        prepared, projection, held = repeat(run, values, steps, None), None, None
+        prepared, lengths = apply_steps(run, values, steps, None)
     else:
-        prepared, projection, held = _project(run, values, steps, n_components)
+        if _is_worth_holding(values, steps):
+            held, held_lengths = run.stage("preparation", steps.applied, values, np.float64)
+        source = Source(values, steps, held)
+        projection = learn_projection(run, source, n_components)
+        prepared, lengths = _scores(run, source, projection)
+        lengths = lengths if held is None else held_lengths
         count, variance = len(projection.variances), projection.variances.sum()
         share = variance / max(projection.total_variance, 1e-300)
         sentences.append(f"Kept {count} principal components, with {share:.0%} of the variance.")
-    return Prepared(prepared, steps, projection, sentences, held, rows, values, conversion, summary)
+    lengths = fetch(lengths) if steps.dense and steps.center and steps.standardize else None
+    return Prepared(prepared, steps, projection, sentences, held, rows, values, conversion, summary, lengths)

@@ -46,7 +46,7 @@ def _whole_space(backend: Backend, source: Source) -> DenseSpace | SparseSpace:
     values, steps, held = source
     if not steps.dense:
         return SparseSpace(steps.sparse_rows(backend, values, slice(None)))
-    return DenseSpace(steps.applied(backend, values, np.float64) if held is None else held)
+    return DenseSpace(steps.applied(backend, values, np.float64)[0] if held is None else held)
 
 
 def _of_whole_space(backend: Backend, source: Source, count: int) -> Projection:
@@ -85,19 +85,27 @@ def learn_projection(run: Run, source: Source, count: int) -> Projection:
     return Projection(*run.saved(name, learnt))
 
 
-def _scores(backend: Backend, source: Source, projection: Projection, span: slice) -> Device:
-    values, steps, _ = source
+def _scores(backend: Backend, source: Source, projection: Projection, span: slice) -> tuple[Device, Device]:
+    values, steps, held = source
     scores = backend.xp.empty((span.stop - span.start, len(projection.variances)), np.float64)
+    lengths = backend.xp.full(len(scores), 1.0)
 
     def fill(rows: slice) -> None:
         own = slice(rows.start - span.start, rows.stop - span.start)
-        block = source.dense_rows(backend, rows) if steps.dense else steps.sparse_rows(backend, values, rows)
+        if not steps.dense:
+            block = steps.sparse_rows(backend, values, rows)
+        elif held is None:
+            block, lengths[own] = steps.rows_and_lengths(backend, values, rows)
+        else:
+            block = source.dense_rows(backend, rows)
         scores[own] = projection.scores(backend, block)
 
     backend.each(fill, row_blocks(backend, values, len(steps.features) if steps.dense else 0, span))
-    return scores
+    return scores, lengths
 
 
-def scores_of(run: Run, source: Source, projection: Projection) -> Anywhere:
+def scores_of(run: Run, source: Source, projection: Projection) -> tuple[Anywhere, Anywhere]:
+    """Return the scores, and the lengths before standardising. Those are 1 if the rows were `held`."""
     parts = run.over_rows("scores", _scores, (source, projection), source.values.shape[0])
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    scores, lengths = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    return scores, lengths

@@ -111,6 +111,12 @@ class Steps:
         """Return some rows, prepared, as a dense float64 block."""
         if not self.dense:
             return densified(self.sparse_rows(backend, values, rows))
+        return self.rows_and_lengths(backend, values, rows)[0]
+
+    def rows_and_lengths(
+        self, backend: Backend, values: Anywhere, rows: slice | Host
+    ) -> tuple[Device, Device | float]:
+        """Return `dense_rows`, and their lengths before standardising. The steps must be `dense`."""
         xp, block = backend.xp, rows_of(backend, values, rows)
         factors = self.factors(backend, block)
         if is_sparse(block) and factors is not None and not self.floor:
@@ -125,16 +131,13 @@ class Steps:
         if self.depth is not None and factors is not None:
             weights, curves = self.depth.weights(backend, factors), backend.resident(self._depth_means)
             if is_sparse(values) and self.scales is None:  # single cells, where these steps are the slow ones
-                backend.standardize_residuals(block, weights, curves)
-                return block
+                return block, backend.standardize_residuals(block, weights, curves)
             block -= weights @ curves
         elif self.center:
             block -= backend.resident(self.means)
         if self.scales is not None:
             block /= backend.resident(self.scales)
-        if self.standardize:
-            standardize_rows(block)
-        return block
+        return block, standardize_rows(block) if self.standardize else 1.0
 
     def sparse_rows(self, backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
         """Return some rows of a CSR matrix, prepared but not centred."""
@@ -149,16 +152,17 @@ class Steps:
             entries /= xp.where(lengths > 0, lengths, 1.0)[entry_rows(block)]
         return with_entries(block, entries)
 
-    def applied(self, backend: Backend, values: Anywhere, dtype: Any = None) -> Device:
-        """Return all rows, prepared. By default float32 stays float32."""
+    def applied(self, backend: Backend, values: Anywhere, dtype: Any = None) -> tuple[Device, Device]:
+        """Return all rows, prepared, and their lengths before standardising. By default float32 stays so."""
         if dtype is None:
             dtype = np.float32 if values.dtype == np.float32 else np.float64
+        lengths = backend.xp.full(values.shape[0], 1.0)
         if not self.dense:
-            return self.sparse_rows(backend, values, slice(None)).astype(dtype)
+            return self.sparse_rows(backend, values, slice(None)).astype(dtype), lengths
         prepared = backend.xp.empty((values.shape[0], len(self.features)), dtype)
 
         def fill(rows: slice) -> None:
-            prepared[rows] = self.dense_rows(backend, values, rows)
+            prepared[rows], lengths[rows] = self.rows_and_lengths(backend, values, rows)
 
         backend.each(fill, row_blocks(backend, values, len(self.features)))
-        return prepared
+        return prepared, lengths

@@ -148,7 +148,8 @@ function start(data) {
   function chooseMethod() {
     const options = method().levels.map(({ sizes }, at) => {
       const chosen = at === method().level;
-      return new Option(`${at}: ${sizes.length} cluster${sizes.length > 1 ? "s" : ""}${chosen ? " (the answer)" : ""}`, at, chosen, chosen);
+      const role = chosen ? " (the answer)" : sizes.length === method().nGroups ? " (the separate groups)" : "";
+      return new Option(`${at}: ${sizes.length} cluster${sizes.length > 1 ? "s" : ""}${role}`, at, chosen, chosen);
     });
     byId("level").replaceChildren(...options);
     for (const part of document.querySelectorAll("[data-method]")) part.hidden = part.dataset.method !== byId("method").value;

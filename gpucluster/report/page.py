@@ -103,16 +103,14 @@ def _cross_tables(
 def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
     """Say in a few sentences how many clusters there are, whether they are real, and what they go with."""
     record, n_items = run["methods"][method], run["input"]["n_items"]
-    sizes, made = record["sizes"], found.splits[found.splits["level"] <= found.level].dropna()
-    n_gaps, rest = int((made["p_value"] < SIGNIFICANT).sum()), record["n_unassigned"]
+    sizes, rest = record["sizes"], record["n_unassigned"]
     count = (
-        f"{len(sizes)} clusters of {min(sizes):,} to {max(sizes):,} items"
-        if len(sizes) > 1
-        else "1 cluster, that is, no structure"
+        f"{len(sizes)} clusters of {min(sizes):,} to {max(sizes):,} items" if len(sizes) > 1 else "1 cluster"
     )
     sentences = [
+        record["claims"],
         f"Among the {n_items:,} items, {'you gave' if method == 'given' else f'the {method} method finds'} "
-        f"{count}{f', with {rest:,} in none' if rest else ''}."
+        f"{count}{f', with {rest:,} in none' if rest else ''}.",
     ]
     if len(sizes) > 1 and (known := [own for own in record["stability"] if own is not None]):
         n_stable = sum(own >= _STABLE for own in known)
@@ -121,29 +119,14 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
         )
     if len(sizes) == 1:
         sentences.append("Any finer level below only shows how one cloud could be cut.")
-    elif made.empty:
-        sentences.append(
-            "The splits were not tested: that needs distances, and clusters without a background."
-        )
-    elif n_gaps == len(made):
-        sentences.append("Every split between them is a real gap in the data.")
-    elif n_gaps:
-        sentences.append(
-            f"Real gaps account for {n_gaps} of the {len(made)} splits between them; "
-            "the others only divide a continuum."
-        )
-    else:
-        sentences.append(
-            "No split between them is a gap: they are a way to divide a continuum, and not separate kinds."
-        )
     best = next(iter(record["annotations"]), None)
-    if best and best["strength"] >= _NOTABLE:
+    if best and best["strength"] >= _NOTABLE and best["p_value"] < SIGNIFICANT:
         sentences.append(
             f"Of what is known about the items, they follow “{best['annotation']}” most closely, "
-            f"and explain {best['strength']:.0%} of its variation."
+            f"and explain {best['strength']:.0%} of its variation among {best['n']:,} items."
         )
     elif best:
-        sentences.append("They follow nothing else that is known about the items.")
+        sentences.append("They were not found to follow anything else that is known about the items.")
     else:
         sentences.append(
             "Nothing else is known about the items; --annotations would set batches or classes against them."

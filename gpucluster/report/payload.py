@@ -64,6 +64,7 @@ def _method(
         "finest": levels[listed, -1].tolist(),
         "certainty": np.rint(100 * found.certainty.to_numpy()[mapped]).astype(int).tolist(),
         "level": found.level,
+        "nGroups": None if found.groups is None else int(found.groups.max()) + 1,
         "siblings": dict(zip(siblings["cluster"].tolist(), siblings["sibling"].tolist(), strict=True)),
         "siblingMarkers": _marker_rows(siblings),
         "levels": [

@@ -8,6 +8,7 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.report.colors import color_code
 from gpucluster.report.naming import Level
 from gpucluster.structure.significance import SIGNIFICANT
+from gpucluster.structure.valleys import DEEP
 from gpucluster_backends.arrays import Host
 
 
@@ -33,7 +34,7 @@ def tree_rows(found: Clusters, named: list[Level]) -> list[dict[str, Any]]:
             "size": int(sizes[inside].sum()),
         }
 
-    rows = []
+    rows, n_groups = [], None if found.groups is None else found.groups.max() + 1
     for level, own in enumerate(paths.T):
         clusters = [
             box(own == cluster)
@@ -46,11 +47,21 @@ def tree_rows(found: Clusters, named: list[Level]) -> list[dict[str, Any]]:
                 "parent": named[level - 1].names[parent] if level else None,
                 "p": spelled(p_value),
                 "is_gap": p_value < SIGNIFICANT,
+                "separation": None if np.isnan(separation) else separation,
+                "is_deep": separation >= DEEP,
                 "tested": not np.isnan(p_value),
             }
-            for parent, p_value in found.splits.loc[
-                found.splits["level"] == level, ["parent", "p_value"]
+            for parent, p_value, separation in found.splits.loc[
+                found.splits["level"] == level, ["parent", "p_value", "separation"]
             ].itertuples(index=False)
         ]
-        rows.append({"level": level, "clusters": clusters, "splits": splits, "chosen": level == found.level})
+        rows.append(
+            {
+                "level": level,
+                "clusters": clusters,
+                "splits": splits,
+                "chosen": level == found.level,
+                "are_groups": len(clusters) == n_groups,
+            }
+        )
     return rows

@@ -33,6 +33,7 @@ class Resampling(NamedTuple):
     feature_share: float = SHARE
     n_neighbors: int | None = None
     resolution: float | None = None
+    n_clusters: int | None = None
 
 
 def _drawn_items(groups: Host, share: float, rng: np.random.Generator) -> Host:
@@ -77,7 +78,9 @@ def _looks(
             labelings, drawn, build_graphs(run, subsets, plan.n_neighbors), strict=True
         ):
             split = split_at_bottlenecks(run, graph, smallest_part(len(rows)))
-            decision = decide(run, graph, split, by_louvain, CountSettings(plan.resolution))
+            decision = decide(
+                run, graph, split, by_louvain, CountSettings(plan.resolution, n_clusters=plan.n_clusters)
+            )
             labels[rows] = decision.labels[graph.states.of_item]
     return (labelings,)
 

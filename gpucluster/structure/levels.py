@@ -7,11 +7,14 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.graph.louvain import PenalizedGraph
 from gpucluster.graph.partitions import commonest, indicator, renumbered, without_small
-from gpucluster.graph.spaces import Space
+from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster.preparation.pca import MOST_COMPONENTS
 from gpucluster.structure.division import by_louvain, can_gain
 from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import GraphSummary, Items
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
+from gpucluster.structure.unscaling import Unscaling, learn_unscaling
+from gpucluster.structure.valleys import Valleys
 from gpucluster_backends.arrays import Host, densified
 from gpucluster_backends.protocol import Backend
 
@@ -27,15 +30,34 @@ class PlacedItems(NamedTuple):
     """None for similarities and labelings."""
     rows: Host
     places: Host
+    unscaling: Unscaling | None = None
+    """Given if a job standardised the items. Valleys and tests then see them as they were before."""
+
+    def unscaled(self, run: Run, lengths: Host | None, n_features: int) -> "PlacedItems":
+        """Take note of the lengths that the input's rows had, in `n_features`, before they were scaled."""
+        space = self.space
+        # Where all of many features were kept, no direction stands out in which a hole could show.
+        if lengths is None or not isinstance(space, DenseSpace) or space.n_features > MOST_COMPONENTS:
+            return self
+        unscaling = run.stage("valleys", learn_unscaling, space, lengths[self.rows], n_features)
+        return self._replace(unscaling=unscaling)
+
+    def valleys(self, run: Run, labels: Host) -> Valleys | None:
+        """Prepare to measure the valleys of a partition of the input's rows."""
+        return Valleys.of(
+            run, self.space, labels[self.rows], np.bincount(self.places + 1)[1:], self.unscaling
+        )
 
 
-def _counts_below(count: int, n_levels: int) -> list[int]:
-    """Spread numbers of clusters from 2 up to `count`, exclusive, by equal ratios."""
+def _counts_below(count: int, n_levels: int, n_groups: int) -> list[int]:
+    """Spread numbers of clusters from 2 to below `count` by equal ratios, with `n_groups` among them."""
     if count - 2 <= n_levels:
         return list(range(2, count))
     counts: list[int] = []
     for wanted in np.geomspace(2, count, n_levels + 1)[:-1]:
         counts.append(max(round(wanted), max(counts, default=1) + 1))
+    if 1 < n_groups < count:
+        counts[int(np.argmin(abs(np.log(counts) - np.log(n_groups))))] = n_groups
     return counts
 
 
@@ -65,14 +87,18 @@ def _finer_levels(backend: Backend, summary: GraphSummary, labels: Host) -> list
     return levels[1:]
 
 
-def _merge_order(run: Run, placed: PlacedItems, summary: GraphSummary, labels: Host) -> list[tuple[int, int]]:
+def _merge_order(
+    run: Run, placed: PlacedItems, summary: GraphSummary, of_rows: Host
+) -> tuple[list[tuple[int, int]], int]:
+    """Return the order in which the clusters join, and the number of groups that deep valleys set apart."""
+    labels, valleys = of_rows[placed.rows], placed.valleys(run, of_rows)
+    groups = np.zeros(labels.max() + 1, int) if valleys is None else valleys.groups()
     # A state whose items were settled into several clusters counts for each by its share.
     shares = indicator(summary.of_item, len(summary.penalized.masses)).T @ indicator(labels)
     shares = shares.multiply(1 / np.bincount(summary.of_item)[:, None]).tocsr()
     between = shares.T @ summary.penalized.weights @ shares
-    return merge_order(
-        between, np.arange(labels.max() + 1), run.stage("levels", cluster_centres, placed.space, labels)
-    )
+    centres = run.stage("levels", cluster_centres, placed.space, labels)
+    return merge_order(between, np.arange(len(groups)), centres, groups), int(groups.max()) + 1
 
 
 def levels_of(
@@ -85,21 +111,25 @@ def levels_of(
     own, count, finer = labels[placed.rows], int(labels.max()) + 1, list[Host]()
     if placed.space is None or len(own) < 4 or len(np.unique(own[own >= 0])) < max(count, 1):
         order = merge_order(memberships.T @ memberships, np.arange(count), None) if count else []
+        n_groups = 1
     else:
         if summary is None:
             ones = np.ones(len(own))
             summary = build_graphs(run, [Items(placed.space, None, ones, ones)])[0].summary()
-        order = _merge_order(run, placed, summary, own)
+        order, n_groups = _merge_order(run, placed, summary, labels)
         finer = run.host_stage("levels", _finer_levels, summary, own)
-    coarser = [merged(labels, order, fewer) for fewer in _counts_below(count, MOST_LEVELS - 1 - len(finer))]
+    coarser = [
+        merged(labels, order, fewer) for fewer in _counts_below(count, MOST_LEVELS - 1 - len(finer), n_groups)
+    ]
     return np.array([*coarser, labels, *(_on_rows(level, own, placed, labels) for level in finer)])
 
 
 def every_merge(run: Run, placed: PlacedItems, summary: GraphSummary, labels: Host, most: int) -> Host:
     """Return up to `most` levels that end in `labels`, each with one merge undone if there is room."""
-    own, count = labels[placed.rows], int(labels.max()) + 1
-    order = _merge_order(run, placed, summary, own)
-    return np.array([*(merged(labels, order, fewer) for fewer in _counts_below(count, most - 1)), labels])
+    (order, n_groups), count = _merge_order(run, placed, summary, labels), int(labels.max()) + 1
+    return np.array(
+        [*(merged(labels, order, fewer) for fewer in _counts_below(count, most - 1, n_groups)), labels]
+    )
 
 
 def _on_rows(level: Host, own: Host, placed: PlacedItems, labels: Host) -> Host:

@@ -17,8 +17,13 @@ def cluster_centres(backend: Backend, space: Space | None, labels: Host) -> Host
     return centres_of(backend, space.points, labels) if isinstance(space, DenseSpace) else None
 
 
-def merge_order(weights: HostMatrix, labels: Host, centres: Host | None) -> list[tuple[int, int]]:
-    """List pairs (kept, absorbed), closest first: by the weight between them over both their masses."""
+def merge_order(
+    weights: HostMatrix, labels: Host, centres: Host | None, groups: Host | None = None
+) -> list[tuple[int, int]]:
+    """List pairs (kept, absorbed), closest first: by the weight between them over both their masses.
+
+    The clusters of one of the `groups` all join before any two groups do.
+    """
     members = indicator(labels)
     require_memory(
         32 * members.shape[1] ** 2, f"A tree of {members.shape[1]:,} clusters", "Raise min_cluster_size."
@@ -28,6 +33,8 @@ def merge_order(weights: HostMatrix, labels: Host, centres: Host | None) -> list
     closeness = between / max(between.sum(), 1e-100) / np.outer(masses, masses)
     if centres is not None and (squared := cdist(centres, centres, "sqeuclidean")).any():
         closeness += _FAINT * (1 - squared / squared.max())
+    if groups is not None:
+        closeness[groups[:, None] == groups] += closeness.max() + 1
     np.fill_diagonal(closeness, -np.inf)
     merges, path = list[tuple[float, int, int]](), [0]
     # Follow nearest neighbours until two are each other's. Averaging never brings a third closer.

@@ -14,18 +14,18 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.neighbors import neighbors_of_few
 from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
-from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.search import Neighbors
-from gpucluster.graph.spaces import DenseSpace, Space
+from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.pca import principal_scores
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
+from gpucluster.structure.valleys import coordinates
 from gpucluster_backends.arrays import Csr, Host, entry_rows, fetch_all, row_sums, with_entries
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
 SIGNIFICANT = 0.05
-COLUMNS = {"level": int, "parent": int, "n_items": int, "p_value": float}
+COLUMNS = {"level": int, "parent": int, "n_items": int, "p_value": float, "separation": float}
 
 _SAMPLED = 500
 _PER_CLUSTER = 12
@@ -42,7 +42,6 @@ _CLOUDS = (3, 12)
 _IN_DOUBT = (0.002, 0.4)
 _LEAST_SPREAD = 0.15
 """Of the log statistic, lest three clouds that agree by chance make a small difference look large."""
-_MOST_NAMED = 3
 
 
 def _nearest(backend: Backend, points: Host) -> Neighbors:
@@ -117,17 +116,17 @@ def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
         return _best_cut(weights, vectors, smallest)
 
 
-def _tightest_part(weights: Csr, labels: Host) -> tuple[float, int]:
-    """Return the least leak of any labelled part, and the size from which a cloud's part is its rival."""
+def _loosest_part(weights: Csr, labels: Host) -> tuple[float, int]:
+    """Return the largest leak of any labelled part, and the size from which a cloud's part is its rival."""
     own, masses = labels[entry_rows(weights)], np.bincount(labels, row_sums(weights))
     cuts = np.bincount(own, np.where(own == labels[weights.indices], 0, weights.data))
     leaks = _leak(cuts, masses, masses.sum())
-    size = int(np.count_nonzero(labels == leaks.argmin()))
-    return float(leaks.min()), max(1, min(size, len(labels) - size) // 2)
+    size = int(np.count_nonzero(labels == leaks.argmax()))
+    return float(leaks.max()), max(1, min(size, len(labels) - size) // 2)
 
 
 def p_value(backend: Backend, points: Host, labels: Host) -> float:
-    """Test whether any labelled part is further from the rest than a part of one Gaussian can be."""
+    """Test whether every labelled part is further from the rest than a part of one Gaussian can be."""
     points = points - points.mean(axis=0)
     if len(points) < 4 or not points.any():
         return 1.0
@@ -135,7 +134,7 @@ def p_value(backend: Backend, points: Host, labels: Host) -> float:
         points, spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
     neighbors = _nearest(backend, points)
     with backend.on_host("clouds"):
-        leak, smallest = _tightest_part(_weights(neighbors), labels)
+        leak, smallest = _loosest_part(_weights(neighbors), labels)
     rng, clouds = np.random.default_rng(0), list[float]()
     for count in _CLOUDS:
         with backend.on_host("clouds"):
@@ -148,30 +147,17 @@ def p_value(backend: Backend, points: Host, labels: Host) -> float:
     return chance
 
 
-def _coordinates(backend: Backend, space: Space, items: Host) -> Host | None:
-    """Return points whose distances are the items', as nearly as points' can be. None if some are unknown."""
-    part = space.subset(items)
-    if isinstance(part, DenseSpace):
-        return backend.to_host(backend.resident(part.points))
-    squared = np.square(backend.to_host(distance_matrix(backend, part)))
-    if not np.isfinite(squared).all():
-        return None
-    squared -= squared.mean(axis=0)
-    values, vectors = np.linalg.eigh((squared.mean(axis=1, keepdims=True) - squared) / 2)
-    return (vectors * np.sqrt(np.maximum(values, 0)))[:, -_DIMENSIONS:]
-
-
-def split_p_value(
-    run: Run, space: Space | None, items: Host, children: Host, n_clusters: int, each: int = _PER_CLUSTER
-) -> float:
-    if space is None:
+def split_p_value(run: Run, placed: PlacedItems, items: Host, children: Host, n_clusters: int) -> float:
+    if placed.space is None:
         return np.nan
     chosen = sample_with_every_cluster(
-        children, min(max(_SAMPLED, _PER_CLUSTER * n_clusters), _MOST_SAMPLED), each
+        children, min(max(_SAMPLED, _PER_CLUSTER * n_clusters), _MOST_SAMPLED), _PER_CLUSTER
     )
-    points = run.stage("significance", _coordinates, space, items[chosen])
+    points = run.stage("significance", coordinates, placed.space, items[chosen])
     if points is None:
         return np.nan
+    if placed.unscaling is not None:
+        points = placed.unscaling.restore(points, items[chosen])
     test = run.stage if len(points) >= _WORTH_A_DEVICE else run.host_stage
     return test("significance", p_value, points, renumbered(children[chosen]))
 
@@ -185,54 +171,30 @@ def _members(labels: Host) -> list[Host]:
 def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.DataFrame:
     """List every cluster that the next level splits; the whole data is the parent −1 of level 0.
 
-    Testing stops where a level finer than `labels` cuts a continuum: its pieces' splits take its p-value.
+    Testing stops where a level finer than `labels` cuts a continuum: its parts' splits take its p-value.
     """
     rows, above, chosen = [], np.full(len(labels), -1), labels[placed.rows]
-    inherited = np.full(len(chosen), np.nan)
+    inherited, valleys = np.full(len(chosen), np.nan), placed.valleys(run, labels)
     for level, below in enumerate(levels):
         own, sizes = below[placed.rows], np.bincount(above + 1, below >= 0)
         is_finer = below.max() > labels.max()
+        # The parts of a coarser level are unions of clusters, and lie as near as any two of those do.
+        leaves = below if is_finer else labels
+        valleys = placed.valleys(run, below) if is_finer else valleys
+        examples = np.zeros(leaves.max() + 2, int)
+        examples[leaves] = np.arange(len(leaves))
+        parents, parts = above[examples[:-1]], below[examples[:-1]]
         for parent, members in enumerate(_members(above[placed.rows]), -1):
             items = members[own[members] >= 0]
             if not (children := renumbered(own[items])).any():
                 continue
             if np.isnan(chance := inherited[items[0]]):
-                chance = split_p_value(run, placed.space, items, children, len(np.unique(chosen[items])))
+                chance = split_p_value(run, placed, items, children, len(np.unique(chosen[items])))
             if chance >= SIGNIFICANT and is_finer:
                 inherited[items] = chance
-            rows.append((level, parent, sizes[parent + 1], chance))
+            separation = (
+                np.nan if valleys is None else valleys.shallowest(np.where(parents == parent, parts, -1))
+            )
+            rows.append((level, parent, sizes[parent + 1], chance, separation))
         above = below
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
-
-
-def _named(clusters: Host, names: list[str] | None) -> str:
-    spelt = [str(cluster) if names is None else names[cluster] for cluster in clusters]
-    if len(spelt) > 6:
-        return f"{len(spelt)} clusters from {spelt[0]} on"
-    return f"clusters {', '.join(spelt[:-1])} and {spelt[-1]}"
-
-
-def described_splits(
-    splits: pd.DataFrame, levels: Host, labels: Host, names: list[str] | None = None
-) -> list[str]:
-    """Say which of the splits that lead to `labels` are gaps."""
-    own_level = int(np.argmax(levels.max(axis=1) == labels.max()))
-    made = splits[splits["level"] <= own_level].dropna()
-    weak = made[made["p_value"] >= SIGNIFICANT]
-    test = f"p < {SIGNIFICANT} against one continuous cloud"
-    if made.empty:
-        return []
-    if weak.empty:
-        return [f"Every split between them is a gap ({test})."]
-    if len(weak) == len(made):
-        return [f"No split between them is a gap ({test}): they only divide a continuum."]
-    named = [
-        _named(np.unique(labels[levels[level - 1] == parent if level else labels >= 0]), names)
-        for level, parent in zip(weak["level"], weak["parent"], strict=True)
-    ][::-1]
-    more = f"; and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
-    return [
-        f"Gaps ({test}) account for {len(made) - len(weak)} of the "
-        f"{len(made)} splits between them. The others "
-        f"only divide a continuum: those among {'; '.join(named[:_MOST_NAMED])}{more}."
-    ]

@@ -8,12 +8,15 @@ import pandas as pd
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import commonest, intersection, renumbered, size_order, stability_of
 from gpucluster.sentences import listing
+from gpucluster.structure.claims import level_of, state_claims
 from gpucluster.structure.levels import PlacedItems, levels_of
 from gpucluster.structure.look import Look
-from gpucluster.structure.significance import COLUMNS, described_splits, splits_of
+from gpucluster.structure.significance import COLUMNS, splits_of
 from gpucluster.structure.subclusters.placing import Subclusters
 from gpucluster.structure.subclusters.rounds import SecondLook
 from gpucluster_backends.arrays import Host
+
+_FIGURES = ["p_value", "separation"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +37,25 @@ class ClusterTree:
 
     @property
     def level(self) -> int:
-        return int(np.argmax(self.levels.max(axis=1) == self.labels.max()))
+        return level_of(self.levels, self.labels)
+
+    @property
+    def claims(self) -> str:
+        return state_claims(self.splits, self.levels, self.labels, self.names)
 
     @property
     def explanation(self) -> str:
-        return " ".join([self.reason, *described_splits(self.splits, self.levels, self.labels, self.names)])
+        return f"{self.claims} In detail: {self.reason}"
 
 
-def build_tree(run: Run, found: Look, resamples: Host, *, test_splits: bool) -> ClusterTree:
-    """Find the levels around a look's clusters, test them, and measure their stability in `resamples`."""
-    placed, labels = found.embedding.placed(), found.labels
+def build_tree(run: Run, found: Look, placed: PlacedItems, *, test_splits: bool) -> ClusterTree:
+    """Find the levels around a look's clusters, test them, and measure their stability in its resamples."""
+    labels = found.labels
     with run.on_host("levels"):
         levels = levels_of(run, placed, found.graph, labels, found.memberships)
     with run.on_host("significance"):
         splits = splits_of(run, placed if test_splits else placed._replace(space=None), levels, labels)
-    stability = stability_of(labels, resamples)
+    stability = stability_of(labels, found.resamples)
     return ClusterTree(labels, found.memberships, levels, splits, found.reason, stability, placed)
 
 
@@ -80,29 +87,23 @@ def _within_largest(above: Host, level: Host, moved: Host) -> Host:
     return _commonest(np.where(moved, -1, above), level)[np.minimum(above, above[~moved].max())]
 
 
-def _splits(levels: list[Host], tested: list[Host]) -> pd.DataFrame:
-    """List the splits anew. `tested` gives, for each level and item, the p-value of the split above it."""
+def _splits(levels: list[Host], measured: list[Host]) -> pd.DataFrame:
+    """List the splits anew. `measured` gives, for each level and item, the figures of the split above it."""
     rows, above = [], np.where(levels[0] >= 0, 0, -1)
-    for at, (level, p_values) in enumerate(zip(levels, tested, strict=True)):
+    for at, (level, figures) in enumerate(zip(levels, measured, strict=True)):
         inside = level >= 0
-        pairs = pd.DataFrame(
-            {"parent": above[inside], "child": level[inside], "p": p_values[inside]}
-        ).groupby("parent")
-        found = pairs.agg(size=("child", "size"), n_parts=("child", "nunique"), p=("p", "median"))
-        rows += [
-            (at, parent if at else -1, size, p)
-            for parent, size, n_parts, p in found.itertuples()
-            if n_parts > 1
-        ]
+        items = pd.DataFrame(figures[inside], columns=_FIGURES).assign(child=level[inside])
+        by_parent = items.groupby(above[inside])
+        sizes, usual = by_parent.size(), by_parent[_FIGURES].median()
+        for parent in sizes.index[by_parent["child"].nunique() > 1]:
+            rows.append((at, parent if at else -1, sizes[parent], *usual.loc[parent]))
         above = level
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
 
 
-def _tested(first: ClusterTree, at: int) -> Host:
+def _measured(first: ClusterTree, at: int) -> Host:
     parents = first.levels[at - 1] if at else np.full(len(first.labels), -1)
-    return (
-        first.splits[first.splits["level"] == at].set_index("parent")["p_value"].reindex(parents).to_numpy()
-    )
+    return first.splits[first.splits["level"] == at].set_index("parent")[_FIGURES].reindex(parents).to_numpy()
 
 
 def _memberships(first: ClusterTree, labels: Host) -> Host:
@@ -138,8 +139,10 @@ def add_subclusters(first: ClusterTree, second: SecondLook | None, stability: Ho
     if second is None:
         return first
     (coarser, finer), order = _levels(first, second), size_order(second.labels)
-    tested = [_tested(first, at) for at in range(len(first.levels))]
-    tested.insert(len(coarser), np.append(second.p_values[second.origins], np.nan)[second.labels])
+    measured = [_measured(first, at) for at in range(len(first.levels))]
+    measured.insert(
+        len(coarser), np.vstack([second.figures[second.origins], [np.nan, np.nan]])[second.labels]
+    )
     levels = [
         renumbered(level)
         for level in (*coarser, second.labels, *(intersection(second.labels, own) for own in finer))
@@ -147,7 +150,7 @@ def add_subclusters(first: ClusterTree, second: SecondLook | None, stability: Ho
     kept = [at for at, level in enumerate(levels) if at == 0 or level.max() > levels[at - 1].max()]
     if len(kept) > 1 and levels[0].max() == 0 < second.labels.max():
         kept = kept[1:]  # the first look found one cluster, which is no level of a tree
-    levels, tested, numbers = [levels[at] for at in kept], [tested[at] for at in kept], np.argsort(order)
+    levels, measured, numbers = [levels[at] for at in kept], [measured[at] for at in kept], np.argsort(order)
     subclusters = Subclusters(
         np.flatnonzero(order > first.labels.max()),
         numbers[second.origins[order]],
@@ -159,7 +162,7 @@ def add_subclusters(first: ClusterTree, second: SecondLook | None, stability: Ho
         labels=renumbered(second.labels, order),
         memberships=_memberships(first, second.labels)[:, order],
         levels=np.array(levels),
-        splits=_splits(levels, tested),
+        splits=_splits(levels, measured),
         reason=_reason(first, subclusters, int((second.labels != first.labels).sum())),
         stability=(first.stability[second.origins] * (1 if stability is None else stability))[order],
         subclusters=subclusters if len(subclusters.clusters) else None,

@@ -44,7 +44,7 @@ def test_threads_memory_and_workers_change_no_bit_of_the_scores(monkeypatch):
             gpucluster.cluster("x.h5ad", backend="cpu", **options)
     with client, joblib.parallel_config(backend="dask"), pytest.raises(ZeroDivisionError):
         gpucluster.cluster("x.h5ad", backend="cpu")
-    assert len({own.tobytes() for own in found}) == 1
+    assert len({own.tobytes() for own, _ in found}) == 1
 
 
 def test_a_checkpoint_resumes_though_the_scores_round_otherwise(monkeypatch, backend):
@@ -52,7 +52,8 @@ def test_a_checkpoint_resumes_though_the_scores_round_otherwise(monkeypatch, bac
     options, scores_of = {"out": "r", "n_components": 20, "report": False}, scores.scores_of
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(
-            "gpucluster.preparation.pipeline.scores_of", lambda *given: scores_of(*given) * (1 + 1e-15)
+            "gpucluster.preparation.pipeline.scores_of",
+            lambda *given: [part * (1 + 1e-15) for part in scores_of(*given)],
         )
         patch.setattr(pipeline, "describe_clusters", lambda *_: 1 / 0)
         gpucluster.cluster("x.h5ad", backend="cpu", **options)

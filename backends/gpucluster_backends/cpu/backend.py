@@ -154,13 +154,12 @@ class CpuBackend(Backend):
         logged_columns((counts.indptr, counts.indices, counts.data), factors, places, out)
         return out
 
-    def standardize_residuals(self, rows: HostMatrix, weights: HostMatrix, curves: HostMatrix) -> None:
+    def standardize_residuals(self, rows: HostMatrix, weights: HostMatrix, curves: HostMatrix) -> HostMatrix:
         if rows.size < _SMALL // 2:
-            super().standardize_residuals(rows, weights, curves)
-            return
+            return super().standardize_residuals(rows, weights, curves)
         from gpucluster_backends.cpu.counts import standardize_residuals
 
-        standardize_residuals(rows, weights, curves)
+        return standardize_residuals(rows, weights, curves)
 
     def assemble(
         self, rows: HostMatrix, columns: HostMatrix, values: HostMatrix, shape: tuple[int, int]

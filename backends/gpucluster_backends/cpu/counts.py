@@ -59,8 +59,8 @@ def logged_moments(rows: tuple[Host, Host, Host], factors: Host, sums: Host) -> 
 
 
 @summing_kernel
-def standardize_residuals(rows: Host, weights: Host, curves: Host) -> None:
-    width = rows.shape[1]
+def standardize_residuals(rows: Host, weights: Host, curves: Host) -> Host:
+    width, lengths = rows.shape[1], np.empty(len(rows))
     for row in range(len(rows)):
         for curve in range(len(curves)):
             weight = weights[row, curve]
@@ -74,9 +74,11 @@ def standardize_residuals(rows: Host, weights: Host, curves: Host) -> None:
         for column in range(width):
             rows[row, column] -= mean
             squares += rows[row, column] * rows[row, column]
-        scale = 1 / np.sqrt(squares) if squares > 0 else 1.0
+        lengths[row] = np.sqrt(squares)
+        scale = 1 / lengths[row] if squares > 0 else 1.0
         for column in range(width):
             rows[row, column] *= scale
+    return lengths
 
 
 @summing_kernel

@@ -29,7 +29,7 @@ def _rows_of(names: pd.Index, ids: pd.Index, *, partial: bool) -> Host:
 def _forget(adata: Any, key: str) -> None:
     """Remove what an earlier call wrote under `key`, and scanpy's colours for it."""
     ours = re.compile(
-        rf"({re.escape(key)}(?:_(?:{_METHODS}))?)(?:_certainty|_memberships|_markers|_level_\d+)?"
+        rf"({re.escape(key)}(?:_(?:{_METHODS}))?)(?:_certainty|_group|_memberships|_markers|_level_\d+)?"
     )
     for part, ending in ((adata.obs, ""), (adata.obsm, ""), (adata.uns, ""), (adata.uns, "_colors")):
         for name in list(part):
@@ -150,6 +150,8 @@ def annotate(
         adata.obs[name] = named(found.labels, found.names)
         adata.obs[f"{name}_certainty"] = np.where(rows >= 0, found.certainty.to_numpy()[rows], np.nan)
         adata.obsm[f"{name}_memberships"] = found.memberships.to_numpy()[rows] * (rows >= 0)[:, None]
+    if first.groups is not None:
+        adata.obs[f"{key}_group"] = named(first.groups)
     for level, labels in first.levels.items():
         adata.obs[f"{key}_{level}"] = named(labels)
     parameters = {

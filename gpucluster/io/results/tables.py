@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ import pandas as pd
 from gpucluster.io.results.folder import recover
 from gpucluster.io.results.ownership import checksum
 from gpucluster.io.results.spreadsheet import as_text, read_numbers, read_tsv, write_shares, write_tsv
+from gpucluster.structure.claims import find_groups
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _TEXT = ["id", "feature", "symbol", "gene_set", "genes", "name", "suggested_name", "markers"]
 _SPLIT_COLUMNS = ["level", "parent", "n_items", "p_value"]
@@ -74,6 +76,12 @@ class Clusters:
         """The level that `labels` is."""
         return int(np.argmax(self.levels.max().to_numpy() == self.labels.max()))
 
+    @cached_property
+    def groups(self) -> pd.Series | None:
+        """The level at which deep valleys set all parts apart; None where those were not measured."""
+        groups = find_groups(self.splits, self.levels.to_numpy().T, self.labels.to_numpy())
+        return None if groups is None else pd.Series(groups, self.labels.index, name="group")
+
     @property
     def certainty(self) -> pd.Series:
         """Each item's membership of its own cluster; 0 for an item in none."""
@@ -131,6 +139,8 @@ def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path
             write_tsv(table, folder / _file(name, method, methods), [] if name == "profiles" else _TEXT)
     if first.names is not None:
         labels["name"] = np.array([*first.names, ""], object)[first.labels]
+    if first.groups is not None:
+        labels["group"] = first.groups.to_numpy()
     write_tsv(labels.reset_index(), folder / "labels.tsv", _TEXT)
     if rows := [
         {"method": method, **row}

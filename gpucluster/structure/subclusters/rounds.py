@@ -34,8 +34,8 @@ class SecondLook(NamedTuple):
     """The first look's clusters keep their numbers, and the subclusters follow them."""
     origins: Host
     """For each cluster, the first look's cluster that it was found in."""
-    p_values: Host
-    """For each of the first look's clusters, that of its first split; NaN if it has none."""
+    figures: Host
+    """For each of the first look's clusters, the worst p-value and separation of its splits; NaN if none."""
     model: Likelihoods
     """Tells the subclusters from the other clusters."""
     are_counts: bool
@@ -51,13 +51,13 @@ def _batch_clusters(search: Search, sizes: Host, clusters: list[int]) -> list[Cl
 
 def _split(
     run: Run, search: Search, labels: Host, profiles: Profiles, clusters: list[int]
-) -> tuple[Host, dict[int, int], dict[int, float]]:
-    """Return labels with new numbers for the subclusters, each one's parent, and the parents' p-values."""
+) -> tuple[Host, dict[int, int], dict[int, Host]]:
+    """Return labels with new numbers for the subclusters, each one's parent, and the parents' figures."""
     tables = own_features(profiles.of(clusters), are_counts=search.source.depths is not None)
     features = {cluster: OwnFeatures(*(table[at] for table in tables)) for at, cluster in enumerate(clusters)}
     batches_of_clusters, divided = _batch_clusters(search, profiles.sizes, clusters), labels.copy()
     parents: dict[int, int] = {}
-    p_values: dict[int, float] = {}
+    figures: dict[int, Host] = {}
     # A worker may get any batch, so it reads each by itself.
     passes = (
         [[batch] for batch in batches_of_clusters] if run.has_workers else in_few_passes(batches_of_clusters)
@@ -67,12 +67,12 @@ def _split(
         run.batches("second look", split_batch, (search, reader), [(batch,) for batch in batches_of_clusters])
     )
     for at, batch in enumerate(batches_of_clusters):
-        items, (parts, chances) = np.flatnonzero(np.isin(labels, batch)), found[at]
+        items, (parts, measured) = np.flatnonzero(np.isin(labels, batch)), found[at]
         for cluster, part in np.unique(np.column_stack([labels[items], parts])[parts > 0], axis=0).tolist():
             subcluster = len(profiles.sizes) + len(parents)
             divided[items[(labels[items] == cluster) & (parts == part)]] = subcluster
-            parents[subcluster], p_values[cluster] = cluster, chances[batch.index(cluster)]
-    return divided, parents, p_values
+            parents[subcluster], figures[cluster] = cluster, measured[batch.index(cluster)]
+    return divided, parents, figures
 
 
 def _gathered(run: Run, search: Search, labels: Host, profiles: Profiles, parents: dict[int, int]) -> Host:
@@ -101,14 +101,15 @@ def look_again(run: Run, search: Search, first: Host) -> SecondLook | None:
     if not clusters:
         return None
     profiles = profiles_of(run, source, np.flatnonzero(first >= 0), first[first >= 0])
-    origins, p_values, all_parents = list(range(n_first)), np.full(n_first, np.nan), dict[int, int]()
+    origins, figures, all_parents = list(range(n_first)), np.full((n_first, 2), np.nan), dict[int, int]()
     for _ in range(_MOST_ROUNDS):
-        divided, parents, chances = _split(run, search, labels, profiles, clusters)
+        divided, parents, measured = _split(run, search, labels, profiles, clusters)
         if not parents:
             break
         origins += [origins[parent] for parent in parents.values()]
-        for cluster, chance in chances.items():
-            p_values[origins[cluster]] = np.fmax(p_values[origins[cluster]], chance)
+        for cluster, (chance, separation) in measured.items():
+            worst = figures[origins[cluster]]
+            worst[:] = np.fmax(worst[0], chance), np.fmin(worst[1], separation)
         profiles = after_moves(run, source, profiles, labels, divided)
         targets = match_strays(profiles, parents)
         labels = np.append(targets, -1)[divided]
@@ -134,5 +135,5 @@ def look_again(run: Run, search: Search, first: Host) -> SecondLook | None:
     )
     labels = np.where(labels >= 0, np.searchsorted(kept, labels), -1)
     return SecondLook(
-        labels, np.array(origins)[kept], p_values, model.of_clusters(kept), source.depths is not None
+        labels, np.array(origins)[kept], figures, model.of_clusters(kept), source.depths is not None
     )

@@ -13,6 +13,7 @@ from gpucluster.structure.subclusters.components import OwnFeatures, own_scores
 from gpucluster.structure.subclusters.dips import confirmed, held_out_scores
 from gpucluster.structure.subclusters.profiles import Measurements
 from gpucluster.structure.subclusters.reading import ClusterBatch, OwnRows
+from gpucluster.structure.valleys import Valleys
 from gpucluster_backends.arrays import Device, Host, take_rows
 from gpucluster_backends.protocol import Backend
 
@@ -67,11 +68,14 @@ def _spans_batches(parts: Host, batches: Host) -> bool:
 def split_batch(
     backend: Backend, search: Search, reader: OwnRows, clusters: ClusterBatch
 ) -> tuple[Host, Host]:
-    """Return each item's part, largest first, for the items of some clusters, and each cluster's p-value."""
+    """Return each item's part, largest first, for the items of some clusters, and each cluster's figures.
+
+    Those are the p-value of its split, and its separation.
+    """
     labels, features = reader.labels, reader.features
     items = np.flatnonzero(np.isin(labels, clusters))
     groups, own = np.searchsorted(clusters, labels[items]), [features[cluster] for cluster in clusters]
-    parts, p_values = np.zeros(len(items), np.int32), np.full(len(clusters), np.nan)
+    parts, figures = np.zeros(len(items), np.int32), np.full((len(clusters), 2), np.nan)
     with Run.within(backend) as run:
         scored = run.stage("scores", _scores, search, reader.of(backend, clusters), items, groups, own)
         signals = {group: pair for group, pair in enumerate(scored) if pair is not None}
@@ -92,5 +96,8 @@ def split_batch(
             if found.any() and (
                 search.batches is None or _spans_batches(found, search.batches[items[members]])
             ):
-                parts[members], p_values[group] = found, chance
-    return parts, p_values
+                valleys = Valleys.of(run, DenseSpace(scores), found)
+                assert valleys is not None
+                parts[members] = found
+                figures[group] = chance, valleys.shallowest(np.arange(found.max() + 1))
+    return parts, figures
