@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import attach_strays, commonest, renumbered, without_small
+from gpucluster.graph.partitions import attach_strays, renumbered, without_small
 from gpucluster.structure import constants
 from gpucluster.structure.bottlenecks import Groups
 from gpucluster.structure.division import Proposer, divide_groups, partition_of
 from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
-from gpucluster.structure.valleys import Valleys
 from gpucluster_backends.arrays import Host
 
 _RISING_RESOLUTIONS = (1.3 ** np.arange(1, 24)).tolist()
@@ -63,21 +62,6 @@ def at_least(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, count:
             break
         labels = finer(run, graph, labels, propose, resolution)
     return labels
-
-
-def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
-    """Join the neighbouring parts of a group that no valley divides.
-
-    If that would leave one cluster, the data is a continuum, and its parts are kept as a way to describe it.
-    """
-    group_of = commonest(labels, groups, labels.max() + 1)
-    if len(group_of) == len(np.unique(group_of)):
-        return labels
-    valleys = Valleys.of(run, graph.items.space, labels[graph.states.of_item], graph.items.copies)
-    if valleys is None:
-        return labels
-    unions = valleys.join_slices(group_of)
-    return renumbered(np.append(unions, -1)[labels]) if unions.any() else labels
 
 
 def _without_small(graph: ItemGraph, labels: Host, smallest: int) -> Host:
@@ -135,13 +119,9 @@ def decide(run: Run, graph: ItemGraph, groups: Groups, propose: Proposer, counts
         if not groups.bottlenecks and band and band.ends_a_band and labels.max() + 1 < band.n_parts:
             factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
             labels = divide_groups(run, graph, groups.labels, propose, factor)
-        parts, labels = labels, join_slices(run, graph, groups.labels, labels)
-        is_joined = labels.max() < parts.max()
         n_found, resolution = int(labels.max()) + 1, counts.resolution or 1.0
         if resolution > 1:
             labels, factor = finer(run, graph, labels, propose, factor * resolution), factor * resolution
-        elif is_joined:  # the penalty would drive items out of the large clusters again
-            factor = 0.0
         if counts.n_clusters:
             labels = at_least(run, graph, labels, propose, counts.n_clusters)
         if counts.min_cluster_size:

@@ -20,8 +20,6 @@ from gpucluster_backends.protocol import Backend
 
 DEEP = 0.6
 """The separation that sets a group apart. Two equal Gaussians reach it about 4 deviations apart."""
-NO_VALLEY = 0.25
-"""Below this, two clusters are slices of one."""
 
 _OF_EACH_CLUSTER = 400
 _SCALED_AT_ONCE = 1200
@@ -187,36 +185,6 @@ class Valleys:
         for pair in self.neighbors:
             joined[pair] = self.separation(pair) < DEEP
         return renumbered(connected_components(joined, directed=False)[1])
-
-    def _joined(self, kept: int, absorbed: int) -> "Valleys":
-        """Return the valleys once two clusters are one. `kept` is the smaller number."""
-        sizes, samples = self._sizes.copy(), list(self._samples)
-        sizes[kept] += sizes[absorbed]
-        # Each gives its share of the sample, so that the union's density is not distorted.
-        shares = {own: self._sizes[own] / sizes[kept] for own in (kept, absorbed)}
-        both = np.vstack([samples[own][: int(np.ceil(_OF_EACH_CLUSTER * shares[own]))] for own in shares])
-        samples[kept] = np.random.default_rng(0).permutation(both)
-        del samples[absorbed]
-        joined = Valleys(samples, np.delete(sizes, absorbed))
-        for (first, second), depth in self._measured.items():
-            if first not in shares and second not in shares:
-                joined._measured[first - (first > absorbed), second - (second > absorbed)] = depth
-        return joined
-
-    def join_slices(self, families: Host) -> Host:
-        """Join the least separated neighbours of one family, for as long as no valley divides them.
-
-        Each union is measured anew, so that a few items between two kinds cannot chain those together.
-        Return each cluster's union.
-        """
-        valleys, unions = self, np.arange(len(families))
-        while pairs := [pair for pair in valleys.neighbors if families[pair[0]] == families[pair[1]]]:
-            kept, absorbed = min(pairs, key=valleys.separation)
-            if valleys.separation((kept, absorbed)) >= NO_VALLEY:
-                break
-            valleys, families = valleys._joined(kept, absorbed), np.delete(families, absorbed)
-            unions = np.where(unions == absorbed, kept, unions - (unions > absorbed))
-        return unions
 
     def shallowest(self, parts: Host) -> float:
         """Return the least separation between clusters of different `parts`. Those at −1 are left out."""
