@@ -83,7 +83,7 @@ class PreparedItems(NamedTuple):
 
     @property
     def lengths(self) -> Host | None:
-        return None if self.prepared is None else self.prepared.lengths
+        return None if self.prepared is None else fetch(self.prepared.lengths)
 
     @property
     def scale(self) -> Steps:
@@ -198,7 +198,7 @@ def _usable_rows(
 
 def _without_empty_droplets(run: Run, rows: Host, totals: Host, sentences: list[str]) -> Host:
     """Leave out the barcodes that hold a handful of molecules, where cells hold far more."""
-    depths = np.sort(totals[rows])
+    depths = np.sort(np.maximum(totals[rows], 0))
     # Empty droplets may be most of the barcodes, but they are never most of the molecules.
     of_a_cell = depths[np.searchsorted(np.cumsum(depths), depths.sum() / 2)]
     least = min(_FEWEST_MOLECULES, _SHARE_OF_A_CELL * of_a_cell)

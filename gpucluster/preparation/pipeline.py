@@ -17,7 +17,7 @@ from gpucluster.preparation.pca import MOST_COMPONENTS, Projection
 from gpucluster.preparation.presets import Preset
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Device, Host, fetch, kept_rows
+from gpucluster_backends.arrays import Anywhere, Device, Host, kept_rows
 from gpucluster_backends.host import fits_in_memory, require_memory
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
@@ -40,8 +40,8 @@ class Prepared(NamedTuple):
     """Those rows before the steps, as `conversion` left them."""
     conversion: Conversion | None
     summary: MatrixSummary
-    lengths: Host | None
-    """If the items were centred and then scaled to length 1, the lengths that they had."""
+    lengths: Anywhere
+    """If the items were centred and then scaled to length 1, the lengths that they had. Else None."""
 
 
 def _convert(
@@ -144,5 +144,5 @@ def prepare(
         count, variance = len(projection.variances), projection.variances.sum()
         share = variance / max(projection.total_variance, 1e-300)
         sentences.append(f"Kept {count} principal components, with {share:.0%} of the variance.")
-    lengths = fetch(lengths) if steps.dense and steps.center and steps.standardize else None
+    lengths = lengths if steps.dense and steps.center and steps.standardize else None
     return Prepared(prepared, steps, projection, sentences, held, rows, values, conversion, summary, lengths)
