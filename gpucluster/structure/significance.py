@@ -157,7 +157,7 @@ def split_p_value(run: Run, placed: PlacedItems, items: Host, children: Host, n_
     if points is None:
         return np.nan
     if placed.unscaling is not None:
-        points = placed.unscaling.restore(points, items[chosen])
+        points = placed.unscaling.restore(points, items[chosen]) @ placed.unscaling.axes
     test = run.stage if len(points) >= _WORTH_A_DEVICE else run.host_stage
     return test("significance", p_value, points, renumbered(children[chosen]))
 

@@ -18,10 +18,13 @@ class Unscaling(NamedTuple):
     lengths: Host
     origin: Host
     axes: Host
-    """(components, signals): the directions that stand above noise once the lengths are restored."""
+    """(components, signals): the directions that stand above noise once the lengths are restored.
+
+    A test on neighbours must keep to these. A valley need not, since it is measured on held-out items.
+    """
 
     def restore(self, points: Host, items: Host) -> Host:
-        return (points - self.origin) * self.lengths[items, None] @ self.axes
+        return (points - self.origin) * self.lengths[items, None]
 
 
 def learn_unscaling(backend: Backend, space: DenseSpace, lengths: Host, n_features: int) -> Unscaling:
