@@ -130,7 +130,7 @@ def test_annotations_are_ranked_and_technical_ones_draw_a_warning(command, rng):
     }
     pd.DataFrame(about)[::-1].to_csv("about.csv", index=False)
     output = command("cluster", "x.csv", "--annotations", "about.csv", "--out", "r", "--no-report")
-    assert "Variation that the clusters explain: batch 100%, missing values" in output.stdout
+    assert "Variation that the clusters explain: batch 100% (n = 36), missing values" in output.stdout
     assert "Warning: The clusters follow missing values" in output.stderr
     assert "--batch corrects" in output.stderr
     assert pd.read_csv("r/annotations.tsv", sep="\t")["annotation"].tolist() == [
@@ -145,10 +145,10 @@ def test_annotations_are_ranked_and_technical_ones_draw_a_warning(command, rng):
 
 
 def test_clusters_that_follow_depth_draw_a_warning():
-    data = counted_cells(KINDS)
+    data = counted_cells(0 * KINDS)
     data.X = sparse.csr_array(data.X.toarray() * 4 ** KINDS[:, None])
     with pytest.warns(UserWarning, match="follow sequencing depth"):
-        gpucluster.cluster(data)
+        gpucluster.cluster(data, given=KINDS)
 
 
 @pytest.mark.parametrize("size", [1, 8])

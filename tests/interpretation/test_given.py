@@ -13,7 +13,7 @@ def test_one_gaussian_cut_in_four_is_a_continuum(backend, rng, n_features):
     values = rng.normal(size=(400, n_features))
     result = gpucluster.cluster(values, given=2 * (values[:, 0] > 0) + (values[:, 1] > 0), backend=backend)
     assert result.methods["given"].splits["p_value"].min() > 0.05
-    assert "only divide a continuum" in first_record(result)["explanation"]
+    assert "found no gap between them" in first_record(result)["explanation"]
     assert result.stability.max() < 0.5
 
 
@@ -23,7 +23,7 @@ def test_names_and_items_in_no_cluster_are_kept(command):
     names[:20], names[-1] = "T2", None
     frame.assign(seurat=names).to_csv("x.csv")
     said = command("cluster", "x.csv", "--given", "seurat", "--out", "r").stdout
-    assert "continuum: those among clusters T2 and T10" in said
+    assert "none among clusters T2 and T10" in said
     result = gpucluster.load("r")
     assert np.array([*result.methods["given"].names, None])[result.labels].tolist() == names.tolist()
     assert result.stability.round(1).tolist() == [1, 1, 0.5, 0.5]

@@ -74,7 +74,11 @@ def test_enrichment_counts_detected_genes_and_not_probes(tmp_path):
     result = gpucluster.cluster(data, given=TRUTH, gene_sets=tmp_path / "a.gmt")
 
     detected = set(COUNTS.columns[COUNTS.sum() > 0])
-    genes = set(result.markers.query("cluster == 0 and p_adjusted < 0.05")["symbol"]) & detected
+    shares = data.X / data.X.sum(axis=1, keepdims=True)
+    test = stats.mannwhitneyu(shares[TRUTH == 0], shares[TRUTH != 0], use_continuity=False)
+    is_higher = test.statistic > (TRUTH == 0).sum() * (TRUTH != 0).sum() / 2
+    is_marker = is_higher & (stats.false_discovery_control(np.nan_to_num(test.pvalue, nan=1)) < 0.05)
+    genes = set(data.var["symbol"][is_marker]) & detected
     row, members = result.enrichment.iloc[0], detected.intersection(listed)
     assert (row["overlap"], row["set_size"], row["n_tested"]) == (
         len(genes & members),

@@ -21,5 +21,5 @@ def test_a_pickled_estimator_gives_the_answers_of_its_release(number):
     for name, found in answers(model, new).items():
         np.testing.assert_allclose(found, expected[name], atol=1e-6, err_msg=name)
     if hasattr(model, "labels_"):
-        assert model.explanation_.startswith(model.reason)
+        assert model.explanation_.endswith(model.reason)
         np.testing.assert_array_equal(model.fit(X).labels_, fresh.fit(X).labels_)

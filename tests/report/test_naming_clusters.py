@@ -36,7 +36,7 @@ def test_the_marker_table_is_sorted_searched_and_set_against_siblings(page, resu
     )
     assert opened(page, result[1]).locator("img[alt='Dot plot']").is_visible()
     assert page.text_content("body").count("prove nothing") == 1
-    assert column(page, "clusters-macrostate", 4) == [f"{kind} (100%)" for kind in "abcd"]
+    assert column(page, "clusters-macrostate", 5) == [f"{kind} (100%)" for kind in "abcd"]
     assert (
         page.locator("#legend li")
         .nth(2)

@@ -52,8 +52,8 @@ def test_on_average_it_is_what_independent_fits_show(rng):
 def test_it_reaches_the_terminal_and_the_folder(command, method):
     expression_frame()[0].to_csv("x.csv")
     said = command("cluster", "x.csv", "--method", method, "--out", "r", "--no-report").stdout
-    assert said.splitlines()[1].startswith("  Stability of each")
-    assert said.count("bottlenecks in the neighbour graph") == 1
+    assert said.splitlines()[2].startswith("  Stability of each")
+    assert "each a separate group" in said and "evidence" not in said
     assert "ARI" not in said
     assert gpucluster.load("r").stability.min() > 0.9
     assert pd.read_csv("r/summary.tsv", sep="\t")["stability"].min() > 0.9
@@ -61,5 +61,5 @@ def test_it_reaches_the_terminal_and_the_folder(command, method):
 
 def test_without_resamples_it_is_unknown():
     frame = expression_frame()[0]
-    assert gpucluster.cluster(frame).stability.isna().tolist() == [True] * 3
+    assert gpucluster.cluster(frame, stability=False).stability.isna().tolist() == [True] * 3
     assert np.isnan(StochasticClustering(ensemble="kmeans", k_values=[3]).fit(frame).stability_).all()

@@ -107,7 +107,7 @@ def test_every_backend_divides_a_continuum_alike(make, rng):
     values = rng.normal(size=(400, 3)) @ rng.normal(size=(3, 60)) + rng.normal(size=(400, 60))
     model = make().fit(values)
     assert model.n_clusters_ > 1
-    assert "continuum" in model.explanation_
+    assert model.explanation_.startswith("One continuous population")
     np.testing.assert_array_equal(model.labels_, make(backend="cpu", n_jobs=1).fit_predict(values))
 
 

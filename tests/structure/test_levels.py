@@ -45,10 +45,10 @@ def test_levels_are_nested_and_hold_the_labels_and_the_families(make, rng, setti
     if "metric" not in settings:
         assert adjusted_rand_score(truth // 3, levels[0, :360]) == 1
     splits = model.splits_
-    assert list(splits) == ["level", "parent", "n_items", "p_value"]
+    assert list(splits) == ["level", "parent", "n_items", "p_value", "separation"]
     assert splits.iloc[0].tolist()[:3] == [0, -1, 365]
     assert (splits["p_value"][splits["level"] < 5] < 0.05).all()
-    assert "Every split between them is a gap" in model.explanation_
+    assert "found a gap at every split" in model.explanation_
 
 
 def test_a_gap_of_any_shape_is_significant():

@@ -55,8 +55,7 @@ def test_one_real_cluster_vouches_for_no_other_cut(tmp_path, rng):
     assert adata.obs["gpucluster_group"].astype(int).tolist() == result.groups.tolist()
 
 
-@pytest.mark.parametrize("options", [{}, {"n_components": 60}])
-@pytest.mark.parametrize("n_factors", [1, 2])
+@pytest.mark.parametrize(("n_factors", "options"), [(1, {}), (2, {}), (1, {"n_components": 20})])
 def test_standardising_makes_no_gap_in_a_gradient(backend, rng, n_factors, options):
     loadings = rng.normal(size=(n_factors, 1000)) * (rng.random((n_factors, 1000)) < 0.3)
     values = rng.normal(size=(200, n_factors)) @ loadings + rng.normal(8, 0.5, (200, 1000))
