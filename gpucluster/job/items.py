@@ -39,7 +39,8 @@ from gpucluster_backends.protocol import Backend
 _STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")
 _FEWEST_MOLECULES, _SHARE_OF_A_CELL = 100, 0.05
 """A barcode is empty only below both, so that neither a shallow assay nor a small kind of cell is lost."""
-_UNFILTERED = 0.1
+_HANDFUL, _UNFILTERED = 10, 0.1
+"""A matrix is unfiltered if this share of its barcodes hold a handful. A filtered one is left whole."""
 
 
 class Kind(NamedTuple):
@@ -197,21 +198,21 @@ def _usable_rows(
 
 
 def _without_empty_droplets(run: Run, rows: Host, totals: Host, sentences: list[str]) -> Host:
-    """Leave out the barcodes that hold a handful of molecules, where cells hold far more."""
+    """In an unfiltered matrix, leave out the barcodes that hold far fewer molecules than cells do."""
     depths = np.sort(np.maximum(totals[rows], 0))
     # Empty droplets may be most of the barcodes, but they are never most of the molecules.
     of_a_cell = depths[np.searchsorted(np.cumsum(depths), depths.sum() / 2)]
     least = min(_FEWEST_MOLECULES, _SHARE_OF_A_CELL * of_a_cell)
     is_empty = totals[rows] < least
-    if not is_empty.any() or (~is_empty).sum() < 2:
+    is_unfiltered = np.mean(is_empty & (totals[rows] < _HANDFUL)) > _UNFILTERED
+    if not is_unfiltered or (~is_empty).sum() < 2:
         return rows
     sentence = (
         f"Set aside {is_empty.sum():,} item(s) with under {np.ceil(least):.0f} counts as empty droplets, "
         f"where a cell has about {of_a_cell:,.0f}; they get the cluster -1."
     )
     sentences.append(sentence)
-    if is_empty.mean() > _UNFILTERED:
-        run.findings.add(f"{sentence} This looks like a raw matrix: its filtered one is the better input.")
+    run.findings.add(f"{sentence} This looks like a raw matrix: its filtered one is the better input.")
     return rows[~is_empty]
 
 

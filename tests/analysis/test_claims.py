@@ -57,6 +57,13 @@ def test_empty_droplets_are_set_aside(rng):
     assert same_clusters(KINDS, labels[:420]) and (labels[420:] == -1).all()
 
 
+def test_small_cells_of_a_filtered_matrix_are_kept(rng):
+    counts = counted_cells(KINDS).X.toarray().astype(int)
+    depths = np.where(KINDS == 2, 60 / counts.sum(axis=1), 1)
+    counts = rng.binomial(counts, depths[:, None]) * np.where(KINDS == 2, 1, 5)[:, None]
+    assert (gpucluster.cluster(sparse.csr_array(counts), stability=False).labels >= 0).all()
+
+
 def test_damaged_cells_are_told_by_their_mitochondrial_share(backend, rng):
     adata = counted_cells(np.append(KINDS, [3] * 40))
     counts = adata.X.toarray()
