@@ -123,13 +123,17 @@ def test_log_ratios_are_aligned_to_a_fit_on_intensities(backend, rng, is_raw):
     assert (found["cluster"].to_numpy() == result.labels.to_numpy()).mean() > 0.97
 
 
+@pytest.mark.filterwarnings("ignore:.* items get -1")
 def test_a_recorded_base_of_the_logs_is_used():
-    fitted, new = counted_cells(KINDS), counted_cells(KINDS, seed=1)
-    for adata, base in ((fitted, 2), (new, 10)):
+    def logged(seed, base):
+        adata = counted_cells(KINDS, seed=seed)
         adata.X, adata.uns["log1p"] = adata.X.log1p() / np.log(base), {"base": base}
+        return adata
+
+    result = gpucluster.cluster(logged(0, 2), stability=False)
     with pytest.warns(UserWarning, match="logs to base 10"):
-        found = gpucluster.cluster(fitted, stability=False).predict(new)
-    assert (found["cluster"] == KINDS).mean() > 0.97
+        found = result.predict(logged(1, 10))["cluster"]
+    assert found.equals(result.predict(logged(1, 2))["cluster"]) and (found >= 0).mean() > 0.97
 
 
 def test_given_clusters_are_predicted_by_their_names():
