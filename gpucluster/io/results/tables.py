@@ -12,7 +12,7 @@ import pandas as pd
 from gpucluster.io.results.folder import recover
 from gpucluster.io.results.ownership import checksum
 from gpucluster.io.results.spreadsheet import as_text, read_numbers, read_tsv, write_shares, write_tsv
-from gpucluster.structure.claims import find_groups
+from gpucluster.structure.claims import find_groups, level_of
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
@@ -51,7 +51,7 @@ class Clusters:
         level_markers: pd.DataFrame,
         splits: pd.DataFrame,
     ) -> "Clusters":
-        own = level_markers["level"] == int(np.argmax(levels.max(axis=1) == labels.max()))
+        own = level_markers["level"] == level_of(levels, labels)
         return cls(
             pd.Series(labels, index, name="cluster"),
             pd.DataFrame(memberships, index, copy=False),
@@ -74,7 +74,7 @@ class Clusters:
     @property
     def level(self) -> int:
         """The level that `labels` is."""
-        return int(np.argmax(self.levels.max().to_numpy() == self.labels.max()))
+        return level_of(self.levels.to_numpy().T, self.labels.to_numpy())
 
     @cached_property
     def groups(self) -> pd.Series | None:
