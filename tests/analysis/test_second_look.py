@@ -43,12 +43,12 @@ def test_everything_else_includes_what_it_finds(tmp_path):
 
 
 def test_a_rare_type_among_counts():
-    counts, truth = cells(12_000, 8000, rare=(40,))
+    counts, truth = cells(12_000, 8000, rare=(20,))
     scores = []
     for second_look in (False, True):
         labels = gpucluster.cluster(counts, second_look=second_look).labels.to_numpy()
         shared = np.bincount(labels[truth == 24] + 1, minlength=labels.max() + 2)
-        scores.append((2 * shared / (np.bincount(labels + 1) + 40)).max())
+        scores.append((2 * shared / (np.bincount(labels + 1) + 20)).max())
     assert scores[0] < 0.5 < 0.85 < scores[1]
 
 
