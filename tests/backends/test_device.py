@@ -33,11 +33,11 @@ def test_a_fit_moves_little_pins_little_and_gives_its_memory_back(estimator, mon
     values, looks = genes(1500, 100)[0], defaults.cluster_resamples
 
     def each_by_itself(*arguments):
-        """A resample is a look of its own: it uploads no data, and fetches its graph as the first does."""
+        """A resample uploads no data. Like the first look, it fetches its graph and its valleys' points."""
         before = device.bytes_to_device, device.bytes_to_host
         found = looks(*arguments)
         assert device.bytes_to_device - before[0] <= 0.1 * len(found) * values.nbytes
-        assert device.bytes_to_host - before[1] <= 0.5 * len(found) * values.nbytes
+        assert device.bytes_to_host - before[1] <= 0.55 * len(found) * values.nbytes
         device.bytes_to_device, device.bytes_to_host = before
         return found
 
