@@ -50,6 +50,7 @@ VARIANTS = {
     },
     "tight groups": {"grouping.find_replicates": never, "grouping.find_replicates_in_components": never},
     "covariance": {"grouping.features_covary": never},
+    "joining": {"valleys.NO_VALLEY": 0.0},
     "skewness": {"grouping.is_skewed": never},
     "few features cut easily": {"constants.FEW_FEATURES": 0},
     "a band of modes": {"evidence._ends_a_band": never},

@@ -140,6 +140,13 @@ def take_rows(matrix: Anywhere, rows: Host | slice) -> Anywhere:
         return fetch(matrix)[rows]
 
 
+def places_among(columns: Host, width: int) -> Host:
+    """Give each of `width` columns its place among `columns`, or −1."""
+    places = np.full(width, -1, np.int32)
+    places[columns] = np.arange(len(columns))
+    return places
+
+
 def kept_rows(matrix: Anywhere, rows: Host) -> Anywhere:
     """Return a matrix of some rows. Those of a source stay unread."""
     return Selection(matrix, rows) if isinstance(matrix, RowSource) else take_rows(matrix, rows)

@@ -280,9 +280,10 @@ class Backend(ABC):
         kept = self.sparse_columns(counts, columns)
         return with_entries(kept, logged_entries(kept, factors)).toarray()
 
-    def standardize_residuals(self, rows: Device, weights: Device, curves: Device) -> Device:
-        """Take `weights @ curves` from dense rows, and standardise them as `standardize_rows` does."""
+    def standardize_residuals(self, rows: Device, weights: Device, curves: Device, gains: Device) -> Device:
+        """Take `weights @ curves` from dense rows, scale the columns by `gains`, and `standardize_rows`."""
         rows -= weights @ curves
+        rows *= gains
         return standardize_rows(rows)
 
     def add_moments(self, rows: Device, groups: Device, factors: Device, sums: Device) -> None:

@@ -126,8 +126,10 @@ def _resample(run: Run, model: Clusterer, found: Look) -> Host:
 def _first_looks(run: Run, job: Job, items: PreparedItems, models: Models) -> dict[str, Look]:
     """Take each method's look. Its estimator publishes that, for the report's plots and for run.json."""
     looks, embeddings = {}, dict[str, Embedding]()
+    # Components that nobody asked for only save room, and must not change the rule.
+    origin = items.prepared.projection if items.prepared and not job.n_components else None
     for method, model in models.items():
-        rows = model.check_input(items.values, run.findings)[0]._replace(embeddings=embeddings)
+        rows = model.check_input(items.values, run.findings)[0]._replace(embeddings=embeddings, origin=origin)
         with run.timed_apart() as stages, run.on_host("bookkeeping"):
             found = look(run, rows, *model.plan_look(_seed_of(run, model)))
             model.publish(found)

@@ -6,14 +6,13 @@ import numpy as np
 
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
-from gpucluster.graph.spaces import GivenSpace, Space
-from gpucluster.prediction.voting import normalised, vote
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space
+from gpucluster.prediction.voting import VOTERS, normalised, vote
 from gpucluster.preparation.pca import Projection
+from gpucluster.preparation.scaling import Scaling
 from gpucluster.structure.embedding import Embedding
-from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, namespace, take_rows
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, densified, namespace, take_rows
 from gpucluster_backends.protocol import Backend
-
-_VOTERS = 7
 
 
 def strongest(memberships: Host) -> Host:
@@ -51,9 +50,14 @@ class ByDistance(NamedTuple):
     projection: Projection | None
     space: Space
     rows: Host
+    scaling: Scaling | None = None
+    n_voters: int = 7
+    """The default serves pickles from before release 0.4, which must predict as they did."""
 
     def embed(self, backend: Backend, values: HostMatrix) -> Space:
         """Place usable new items in the space of the fitted ones."""
+        if self.scaling is not None:
+            return DenseSpace(self.scaling.place(densified(values), np.arange(values.shape[0])))
         queries = self.metric.embed(values)
         if isinstance(queries, GivenSpace):
             return queries.queries(slice(None), among=self.rows)
@@ -65,7 +69,7 @@ class ByDistance(NamedTuple):
         if not len(usable):
             return votes
         queries = self.embed(backend, take_rows(values, usable))
-        near = nearest_items(backend, self.space, queries, min(_VOTERS, len(self.space)))
+        near = nearest_items(backend, self.space, queries, min(self.n_voters, len(self.space)))
         votes[usable] = vote(near, memberships, self.rows)
         return votes
 
@@ -80,4 +84,6 @@ class BySimilarity:
 def predictor_for(embedding: Embedding) -> Predictor:
     if embedding.metric is None:
         return BySimilarity()
-    return ByDistance(embedding.metric, embedding.projection, embedding.space, embedding.rows)
+    return ByDistance(
+        embedding.metric, embedding.projection, embedding.space, embedding.rows, embedding.scaling, VOTERS
+    )

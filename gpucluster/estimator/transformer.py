@@ -48,7 +48,8 @@ class Preparation(TransformerMixin, BaseEstimator):
     n_features : int or None
         Keep this many of the most variable features; 0 keeps all.
     center, scale : bool or None
-        Give each feature mean 0, and variance 1.
+        Give each feature mean 0, and variance 1. With `scale=None`, "expression" divides the logs of counts
+        by the fourth root of their standard deviation.
     standardize_items : bool or None
         Give each item mean 0 and length 1, so that Euclidean distance measures correlation.
     n_components : int or None
@@ -117,6 +118,8 @@ class Preparation(TransformerMixin, BaseEstimator):
             check_cofactor(self.cofactor, self._preset, self.log)
         usual = PRESETS[self._preset].steps
         given = {name: getattr(self, name) for name in usual if getattr(self, name) is not None}
+        if self.scale is not None:
+            given["scale"] = bool(self.scale)
         return WantedSteps(self.max_missing, **(usual | given))
 
     def fit(self, X: Any, y: None = None, batch: Any = None) -> Self:

@@ -89,6 +89,14 @@ class DenseSpace(_Rows):
 
 
 @dataclass(frozen=True, eq=False)
+class ScoreSpace(DenseSpace):
+    """Component scores that stand in for features that are too many to hold."""
+
+    n_original: int
+    """The number of those features."""
+
+
+@dataclass(frozen=True, eq=False)
 class SparseSpace(_Rows):
     """Distances between CSR rows x under a metric tensor, without forming the dense rows."""
 

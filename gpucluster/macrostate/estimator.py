@@ -138,11 +138,11 @@ class MacrostateClustering(Clusterer):
 
     @property
     def _follows_default_rule(self) -> bool:
-        conditions = (self.n_clusters, self.min_gap, self.min_certainty, self.partial, self.max_depth)
+        conditions = (self.min_gap, self.min_certainty, self.partial, self.max_depth)
+        if self.affinity == "neighbors" and self.n_clusters:
+            return False  # a graph and a number that are both named leave only the papers' steps
         return (
-            self.selection == "auto"
-            and self.affinity != "diffusion"
-            and conditions == (None, None, None, False, 1)
+            self.selection == "auto" and self.affinity != "diffusion" and conditions == (None, None, False, 1)
         )
 
     def _acceptance(self) -> Acceptance:
@@ -165,7 +165,7 @@ class MacrostateClustering(Clusterer):
 
     def _method(self, seed: int, **given: Any) -> Method | NamedRule:
         if self._follows_default_rule:
-            return Method(by_slow_modes, refine_macrostates)
+            return Method(by_slow_modes, refine_macrostates, self._by_named_rule)
         return self._by_named_rule
 
     def _by_named_rule(self, run: Run, embedding: Embedding) -> Clustering:

@@ -181,9 +181,9 @@ class PottsClustering(Clusterer):
 
     @property
     def _follows_default_rule(self) -> bool:
-        magnet = (self.n_clusters, self.mutual, self.bandwidth, self.n_states, self.sampler, self.selection)
+        magnet = (self.mutual, self.bandwidth, self.n_states, self.sampler, self.selection)
         return (
-            magnet == (None, False, "adaptive", _STATES, "swendsen_wang", "auto")
+            magnet == (False, "adaptive", _STATES, "swendsen_wang", "auto")
             and isinstance(self._wanted_temperatures(), int)
             and self._coupling_settings().affinity == "auto"
         )
@@ -254,9 +254,10 @@ class PottsClustering(Clusterer):
             self.min_cluster_size,
             seed,
         )
+        scan = partial(by_scanning, settings=chosen, known=known)
         if known is None and self._follows_default_rule:
-            return Method(partial(cooled_chains, chosen), partial(self._refine, chosen))
-        return partial(by_scanning, settings=chosen, known=known)
+            return Method(partial(cooled_chains, chosen), partial(self._refine, chosen), scan)
+        return scan
 
     def _refine(
         self, chosen: PottsSettings, run: Run, embedding: Embedding, decision: Decision

@@ -16,6 +16,7 @@ from gpucluster.interpretation.ranks import FeatureSums
 from gpucluster.io.table import Table
 from gpucluster.job.items import PreparedItems
 from gpucluster.prediction.moments import ClusterMoments
+from gpucluster.prediction.voting import VOTERS
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.pca import WIDE
@@ -30,7 +31,6 @@ BASES = (2.0, np.e)
 _MOST_REFERENCES = 20_000
 _MOST_ENTRIES = 16_000_000
 _PER_CLUSTER = 30
-VOTERS = 9
 _FAR = 3.0
 """In few dimensions, an item is unlike the rest at this many radii of the nearest neighbourhood."""
 _SPREADS = 4.0

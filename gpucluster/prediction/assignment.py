@@ -13,12 +13,12 @@ from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.io.sources.several import keyed
 from gpucluster.io.table import Table, numbered
-from gpucluster.prediction.assigner import VOTERS, Assigner, centre_limits
+from gpucluster.prediction.assigner import Assigner, centre_limits
 from gpucluster.prediction.new_items import NewItems, in_fitted_order
 from gpucluster.prediction.platforms import Platform, learn_platform
 from gpucluster.prediction.rescaling import rescaling_for
 from gpucluster.prediction.unseen import NewKinds, are_unseen, cluster_new_items, sum_by_cluster
-from gpucluster.prediction.voting import vote
+from gpucluster.prediction.voting import VOTERS, vote
 from gpucluster.preparation.mutual_neighbors import offset_from
 from gpucluster.preparation.value_scale import dense_sample
 from gpucluster.sentences import listing

@@ -5,6 +5,8 @@ import numpy as np
 from gpucluster.graph.search import Neighbors
 from gpucluster_backends.arrays import Host
 
+VOTERS = 9
+
 
 def normalised(votes: Host) -> Host:
     """Scale rows to sum to 1; a row of zeros stays."""

@@ -28,6 +28,20 @@ def expected_log(rates: Host, factors: Host) -> Host:
     return np.where(means < _SUMMED_UP_TO, total, expansion)
 
 
+def counting_variances(rates: Host, factors: Host) -> Host:
+    """Return the variance that Poisson noise alone gives those logs, in items with these `factors`."""
+    grid = np.geomspace(1e-9, max(1.0, rates.max()), 400)  # it is smooth, so a table will do
+    typical = np.quantile(factors, (np.arange(8) + 0.5) / 8)[:, None]
+    means = grid / typical
+    squares, chance = np.zeros(means.shape), np.exp(-means)
+    for count in range(1, _TERMS):
+        chance = chance * means / count
+        squares += chance * np.log2(1 + typical * count) ** 2
+    expansion = typical * grid / (np.log(2) * (1 + grid)) ** 2
+    table = np.where(means < _SUMMED_UP_TO, squares - expected_log(grid, typical) ** 2, expansion)
+    return np.interp(rates, grid, table.mean(axis=0))
+
+
 class DepthCurves(NamedTuple):
     """Each feature's expected value in items that differ in nothing but depth."""
 

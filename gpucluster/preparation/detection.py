@@ -7,7 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gpucluster.preparation.value_scale import ValueScale, dense_sample, detect_value_scale, n_strays
+from gpucluster.preparation.value_scale import (
+    LOGS_BELOW,
+    ValueScale,
+    dense_sample,
+    detect_value_scale,
+    n_strays,
+)
 from gpucluster_backends.arrays import Anywhere, Host, is_sparse
 
 _METAL = r"(?:Y|Rh|Pd|Cd|In|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Ir|Pt|Bi)"
@@ -22,6 +28,10 @@ _GENE_HEADING = re.compile(
 _GENE_ID = re.compile(
     r"ENS[A-Z]*[GT]\d{9}|\d+(?:_[a-z])?_at$|ILMN_\d|Y[A-P][LR]\d{3}[WC]|AT[1-5]G\d{5}|FBgn\d"
 )
+_GENE_FAMILY = re.compile(
+    r"(?i)(?:RP[LS]\d|ZNF\d|SLC\d+A\d|COL\d+A\d|KRT\d|S100[AB]|C[CX]+L\d|CYP\d|MT-[ACN]|HLA-|TMEM\d)"
+)
+"""Symbols have no common form, but any long list of them holds some of the large families."""
 _PROTEIN_ID = re.compile(
     r"(?:(?:sp|tr)\|)?(?:[OPQ]\d[A-Z0-9]{3}\d|[A-NR-Z]\d[A-Z][A-Z0-9]{2}\d(?:[A-Z][A-Z0-9]{2}\d)?)\b"
 )
@@ -30,6 +40,10 @@ _PROTEIN_MEASURE = re.compile(
 )
 INSTRUMENTS = ("mass", "flow", "spectral")
 _SEEN = 200
+_DOUBLINGS = 3.0
+"""Logs of abundances pass this. Shares and scaled pixels do not."""
+_HEAVY_TAILS = 4.0
+"""A kurtosis. A Gaussian has 3, and the ratios of two-colour arrays more than this."""
 _DETECTED_FROM = 1000.0
 """A mass spectrometer reports nothing between 0 and about this."""
 
@@ -92,6 +106,11 @@ class Clues:
         return named or _mostly(_GENE_ID, self.items) or _mostly(_PROTEIN_MEASURE, self.features)
 
     @property
+    def features_are_named_as_genes(self) -> bool:
+        in_families = sum(_GENE_FAMILY.match(name) is not None for name in self.features[: 10 * _SEEN])
+        return in_families > 2 or _mostly(_GENE_ID, self.features)
+
+    @property
     def has_protein_names(self) -> bool:
         measured = any(_mostly(_PROTEIN_MEASURE, names) for names in (self.items, self.features))
         return measured or _mostly(_PROTEIN_ID, self.features)
@@ -118,6 +137,22 @@ class Clues:
             return False
         logs = np.log2(1 + self._filled.clip(0)) if self.kind.needs_log else self._filled
         return bool(logs.mean(axis=1).var() > max(2 / 3 * logs.var(), 10 * logs.mean(axis=0).var()))
+
+    @cached_property
+    def looks_logged(self) -> bool:
+        """Whether the values are as logs of abundances are, or as log ratios.
+
+        Abundances differ in level from gene to gene, over several doublings. Ratios lie around 0, with tails
+        far heavier than those of an embedding's coordinates.
+        """
+        kind, values = self.kind, self._filled
+        if kind.whole or kind.bounded or kind.high >= LOGS_BELOW:
+            return False
+        if not kind.signed:
+            return kind.high > _DOUBLINGS and bool(values.mean(axis=0).var() > values.var() / 5)
+        centred = values - values.mean(axis=0)
+        kurtosis = np.mean(np.square(np.square(centred))) / max(centred.var() ** 2, 1e-300)
+        return self.n_features > self.n_items and bool(kurtosis > _HEAVY_TAILS) and not self.is_embedding
 
     @cached_property
     def is_embedding(self) -> bool:

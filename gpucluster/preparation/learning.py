@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.preparation.blocks import rows_of, summed, within
-from gpucluster.preparation.depth import DepthCurves
+from gpucluster.preparation.depth import DepthCurves, counting_variances
 from gpucluster.preparation.matrix_summary import MatrixSummary, usable_features
 from gpucluster.preparation.steps import Steps
 from gpucluster.preparation.value_scale import detect_value_scale
@@ -22,7 +22,8 @@ class WantedSteps(NamedTuple):
     log: bool | str
     n_features: int
     center: bool
-    scale: bool
+    scale: bool | str
+    """With "auto", counts are divided by the fourth root of their spread, and other values are left."""
     standardize_items: bool
 
 
@@ -110,8 +111,10 @@ def _sentences(steps: Steps, wanted: WantedSteps, missing: Host) -> list[str]:
         said.append("Centred each feature on what it would be at the item's sequencing depth.")
     elif steps.center:
         said.append("Centred each feature.")
-    if steps.scales is not None:
+    if wanted.scale is True:
         said.append("Scaled each feature to unit variance.")
+    elif steps.scales is not None:
+        said.append("Divided each feature by the fourth root of its standard deviation.")
     if steps.standardize:
         said.append(
             "Standardised each item, so that distance measures "
@@ -142,13 +145,26 @@ def learn_steps(
     if kind and log and not is_sparse(values):
         floor = kind.noise_floor
     moments = _moments(run, values, missing, factors, floor if log else None)
-    features = _most_variable(moments.variances, np.flatnonzero(usable), wanted.n_features)
-    means, variances = moments.means[features], moments.variances[features]
     sums = moments.raw_sums * counted * (factors is not None)
     shares = sums / (sums.sum() or 1)
-    if kind and kind.counts and factors is not None and by_correlation:
+    are_counts = kind is not None and kind.counts and by_correlation
+    signal = moments.variances
+    if are_counts and factors is not None:
+        # Most of a middling gene's variance is the noise of counting, which would crowd out faint markers.
+        signal = signal - counting_variances(total * shares, factors)
+    features = _most_variable(
+        np.where(moments.variances > 0, signal, -np.inf), np.flatnonzero(usable), wanted.n_features
+    )
+    means, variances = moments.means[features], moments.variances[features]
+    if are_counts and factors is not None:
         depth = DepthCurves.of(total * shares[features], factors)
-    scales = np.where(variances > 1e-24 * means**2, np.sqrt(variances), 1) if wanted.scale else None
+    spreads, scales = np.where(variances > 1e-24 * means**2, np.sqrt(variances), 1), None
+    if wanted.scale is True:
+        scales = spreads
+    elif wanted.scale and depth is not None:
+        # Unscaled, the brightest genes decide. At unit variance, the noise of the faintest does.
+        # A higher power than this lost the naive and memory CD4 cells, which bright genes tell apart.
+        scales = spreads**0.25
     steps = Steps(
         counted,
         features,

@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
 from gpucluster.preparation.gram import gram_matrix
 from gpucluster.spectrum.krylov import leading_eigenpairs
-from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs, note_unconverged
-from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, row_sums, squared_lengths
-from gpucluster_backends.errors import InputError
+from gpucluster.spectrum.lanczos import Operator
+from gpucluster_backends.arrays import Anywhere, Device, Host, row_sums, squared_lengths
 from gpucluster_backends.protocol import Backend
 
 WIDE = 16
@@ -148,36 +146,19 @@ def count_above_noise(projection: Projection, n_items: int, n_features: int) -> 
     return count
 
 
-def signal_subspace(backend: Backend, space: DenseSpace | SparseSpace) -> tuple[Anywhere, ...]:
-    """Return the fields of the `Projection` that drops noise directions; nothing if no direction stands out.
+def with_spare_components(n_signals: int) -> int:
+    """A lost direction costs more than a noisy one, so keep as many again below the edge, up to ten."""
+    return max(n_signals + min(n_signals, _SPARE_COMPONENTS), FEWEST_COMPONENTS)
 
-    A lost direction costs more than a noisy one, so it keeps as many again below the edge, up to ten.
-    """
+
+def signal_subspace(backend: Backend, space: DenseSpace | SparseSpace) -> tuple[Anywhere, ...]:
+    """Return the fields of the `Projection` that drops noise directions; nothing if none stands out."""
     projection = principal_components(backend, space, MOST_COMPONENTS)
     if not (count := count_above_noise(projection, len(space), space.n_features)):
         return ()
-    return tuple(projection.leading(max(count + min(count, _SPARE_COMPONENTS), FEWEST_COMPONENTS)))
+    return tuple(projection.leading(with_spare_components(count)))
 
 
 def is_wide(space: DenseSpace | SparseSpace) -> bool:
     """Tell whether there are more dimensions than shapes are drawn in."""
     return min(space.n_features, len(space) - 1) >= FEWEST_COMPONENTS
-
-
-def classical_scaling(backend: Backend, dissimilarities: HostMatrix) -> DenseSpace:
-    """Place items so that their distances match dense dissimilarities as well as a few dimensions can."""
-    if sparse.issparse(dissimilarities):
-        raise InputError("k-means cannot run on sparse dissimilarities. Use affinity='shared_neighbors'.")
-    squared = backend.to_device(np.square(dissimilarities))
-
-    def apply(vectors: Device) -> Device:
-        products = backend.product(squared, vectors - vectors.mean(axis=0))
-        return (products.mean(axis=0) - products) / 2
-
-    pairs = largest_eigenpairs(
-        backend, Operator(len(dissimilarities), apply), MOST_COMPONENTS, tolerance=1e-5
-    )
-    note_unconverged(backend, pairs)
-    kept = max(1, int((pairs.values > 1e-9 * pairs.values[0]).sum()))
-    vectors = backend.to_host(pairs.vectors)[:kept]
-    return DenseSpace(np.ascontiguousarray(vectors.T * np.sqrt(np.maximum(pairs.values[:kept], 0))))

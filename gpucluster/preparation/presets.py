@@ -10,6 +10,8 @@ _GENOME_WIDE = 5000
 """A table with more features than this is taken for expression, whatever its values look like."""
 _PANEL = 16
 """Fewer counts than this are no profile."""
+_SIGNATURE = 50
+"""Fewer logs than this may as well be the channels of a cytometer."""
 _FEW_FEATURES = 100
 _MIXED_UNITS = 20.0
 """A ratio of spreads. Among many features, abundances in one unit reach its square."""
@@ -66,11 +68,21 @@ def _has_mixed_units(clues: Clues) -> str | None:
 def _is_expression(clues: Clues) -> str | None:
     if clues.n_features >= _PANEL and clues.kind.looks_raw:
         return "the values look like raw intensities or counts"
+    if clues.n_features >= _PANEL and clues.features_are_named_as_genes:
+        return "the features are named as genes"
+    if clues.n_features >= _SIGNATURE and clues.looks_logged:
+        return "the values look like logs of abundances or of their ratios"
     return f"there are over {_GENOME_WIDE:,} features" if clues.n_features > _GENOME_WIDE else None
 
 
 _PLAIN = {"log": False, "n_features": 0, "center": False, "scale": False, "standardize_items": False}
-_PROFILES = _PLAIN | {"log": "auto", "n_features": 2000, "center": True, "standardize_items": True}
+_PROFILES = _PLAIN | {
+    "log": "auto",
+    "n_features": 2000,
+    "center": True,
+    "scale": "auto",
+    "standardize_items": True,
+}
 
 PRESETS = {
     "cytometry": Preset("cytometry", _is_cytometry, _PLAIN, conversions.for_cytometry),
@@ -105,6 +117,7 @@ def _rival(name: str, clues: Clues) -> str | None:
     if (
         name == "expression"
         and clues.n_features < _FEW_FEATURES
+        and not clues.features_are_named_as_genes
         and not (clues.kind.counts and clues.kind.whole)
     ):
         return "scaled"

@@ -21,7 +21,7 @@ from gpucluster_backends.protocol import Backend
 
 ONLY_SCORES_FROM = 5000
 """From this many items on, the methods of a job get component scores in place of the prepared features."""
-_MOST_ROWS = 30_000
+MOST_LEARNT_FROM = 30_000
 """The axes are learnt from this many items.
 
 A direction too faint to show in them is not among the leading ones.
@@ -75,7 +75,7 @@ def learn_projection(run: Run, source: Source, count: int) -> Projection:
     n_items, n_features, name = source.values.shape[0], len(source.steps.features), "principal components"
     if n_features > min(n_items, GRAM_SIDE):
         return Projection(*run.saved_stage(name, _of_whole_space, source, count))
-    rows = np.sort(np.random.default_rng(0).permutation(n_items)[:_MOST_ROWS])
+    rows = np.sort(np.random.default_rng(0).permutation(n_items)[:MOST_LEARNT_FROM])
 
     def learnt() -> Projection:
         origin = run.stage(name, _origin, source, rows)

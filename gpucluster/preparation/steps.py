@@ -98,6 +98,10 @@ class Steps:
         assert self.depth is not None
         return self.means + self.depth.values
 
+    @cached_property
+    def _gains(self) -> Host:
+        return np.ones(len(self.features)) if self.scales is None else 1 / self.scales
+
     def _imputed(self, backend: Backend, values: Device) -> Device:
         """Fill each gap with its feature's mean, plus its item's mean offset from those."""
         xp = backend.xp
@@ -130,8 +134,9 @@ class Steps:
         block = self._imputed(backend, xp.ascontiguousarray(block))
         if self.depth is not None and factors is not None:
             weights, curves = self.depth.weights(backend, factors), backend.resident(self._depth_means)
-            if is_sparse(values) and self.scales is None:  # single cells, where these steps are the slow ones
-                return block, backend.standardize_residuals(block, weights, curves)
+            if is_sparse(values):  # single cells, where these steps are the slow ones
+                gains = backend.resident(self._gains)
+                return block, backend.standardize_residuals(block, weights, curves, gains)
             block -= weights @ curves
         elif self.center:
             block -= backend.resident(self.means)

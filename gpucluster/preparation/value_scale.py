@@ -30,6 +30,8 @@ _SIGNED = 0.4
 """Intensities less their background are negative in up to a third of the probes, and coordinates in half."""
 _HEAVY = 4.0
 """The 99.9th percentile over the 90th. It is 3 in an exponential tail, the heaviest that logs have."""
+_CEILING = 1.1
+"""The same ratio where a ceiling stops the values."""
 _PROFILE = 100
 """Features from which a long tail that starts at 0 is one of abundances, and not of mixed units."""
 
@@ -51,6 +53,8 @@ class ValueScale(NamedTuple):
     has_zeros: bool = False
     signed: bool = False
     """About as often negative as positive, as coordinates, log ratios and scaled values are."""
+    bounded: bool = False
+    """The values crowd under a ceiling, as pixels, positions and ratings do. Counts thin out instead."""
 
     @property
     def needs_log(self) -> bool:
@@ -60,7 +64,7 @@ class ValueScale(NamedTuple):
     @property
     def looks_raw(self) -> bool:
         """For data that could be anything: ratings and pixels are whole numbers too."""
-        return self.long_tail or (self.counts and (self.many_zeros or self.skewed))
+        return not self.bounded and (self.long_tail or (self.counts and (self.many_zeros or self.skewed)))
 
 
 def n_strays(n_values: int) -> int:
@@ -144,4 +148,5 @@ def detect_value_scale(values: Anywhere) -> ValueScale:
         faintest=float(faintest),
         has_zeros=bool(has_zeros),
         signed=bool(signed),
+        bounded=bool(peak < _CEILING * upper and faintest < upper),
     )

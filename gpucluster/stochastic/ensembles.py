@@ -11,7 +11,8 @@ from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, SparseSpace
-from gpucluster.preparation.pca import MOST_COMPONENTS, classical_scaling, principal_components
+from gpucluster.preparation.pca import MOST_COMPONENTS, principal_components
+from gpucluster.preparation.scaling import learn_scaling
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.stochastic.nmf import FactorisedMatrix, Updates, nmf_labelings
@@ -22,6 +23,7 @@ from gpucluster_backends.arrays import (
     Host,
     HostMatrix,
     fetch,
+    is_sparse,
 )
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
@@ -85,7 +87,13 @@ def _in_batches(members: list[Member], size: int) -> list[list[Member]]:
 
 def _coordinates(run: Run, embedding: Embedding) -> DenseSpace:
     if isinstance(embedding.space, GivenSpace):
-        return run.stage("principal components", classical_scaling, embedding.space.points)
+        distances, items = embedding.space.points, np.arange(len(embedding))
+        if is_sparse(distances):
+            raise InputError("k-means cannot run on sparse dissimilarities. Use affinity='shared_neighbors'.")
+        with run.on_host("classical scaling"):
+            scaling = learn_scaling(distances, items, always=True)
+            assert scaling is not None
+            return DenseSpace(np.ascontiguousarray(scaling.place(distances, items)[:, :MOST_COMPONENTS]))
     if isinstance(embedding.space, SparseSpace):
         projection = run.stage("principal components", principal_components, embedding.space, MOST_COMPONENTS)
         return run.stage("scores", projection.apply, embedding.space)

@@ -190,9 +190,7 @@ class StochasticClustering(Inspection):
 
     @property
     def _follows_default_rule(self) -> bool:
-        return (
-            self._automatic and self.selection == "auto" and self.n_clusters is None and self.n_vectors != 1
-        )
+        return self._automatic and self.selection == "auto" and self.n_vectors != 1
 
     def _checked(self, X: Any, findings: Findings, *, reset: bool) -> Anywhere:
         if self.affinity != "labelings":
@@ -242,10 +240,11 @@ class StochasticClustering(Inspection):
             self.neighbor_search,
             seed,
         )
+        perron = partial(by_perron_cluster, settings=chosen, start=start)
         if self._follows_default_rule and start is None:
             refine = partial(refine_by_consensus, settings=chosen, resolution=self.resolution)
-            return Method(by_slow_modes, refine)
-        return partial(by_perron_cluster, settings=chosen, start=start)
+            return Method(by_slow_modes, refine, perron)
+        return perron
 
     def _publish_details(self, found: Look) -> None:
         details, embedding = found.details, found.embedding

@@ -35,7 +35,7 @@ class StochasticSettings(NamedTuple):
 
     def resampling(self, resolution: float | None = None) -> Resampling:
         items, features = (share or SHARE for share in self.shares)
-        return Resampling(self.seed, items, features, self.n_neighbors, resolution)
+        return Resampling(self.seed, items, features, self.n_neighbors, resolution, self.n_clusters)
 
 
 class Walk(NamedTuple):

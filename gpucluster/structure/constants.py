@@ -37,6 +37,10 @@ COINCIDENCES, COINCIDENCES_IF_COVARYING, MANY_COINCIDENCES = 16, 4, 40
 
 TRACY_WIDOM = 3.0
 """Units of that law above the edge of noise, which noise passes about twice in a thousand times."""
+MANY_FEATURES = 50
+"""Among this many, the first component must be twice what noise gives. The excess falls as their square."""
+LEADING_NOISE = 1.5
+"""The first of the leading components of noise over their mean, where its features differ in spread."""
 SKEWED = 5.0
 """Standard errors. Many groups are tested, so the usual two would be passed by chance."""
 CLIP = 3.0

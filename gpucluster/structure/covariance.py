@@ -5,10 +5,10 @@ A group in which they do not is one round cloud, however its neighbour graph cou
 
 import numpy as np
 
-from gpucluster.graph.spaces import DenseSpace, SparseSpace
-from gpucluster.preparation.pca import FEWEST_COMPONENTS, MOST_COMPONENTS
+from gpucluster.graph.spaces import DenseSpace, ScoreSpace, SparseSpace
+from gpucluster.preparation.pca import FEWEST_COMPONENTS
 from gpucluster.structure import constants
-from gpucluster_backends.arrays import Device, Host, squared_lengths
+from gpucluster_backends.arrays import Device, Host, densified, squared_lengths
 from gpucluster_backends.protocol import Backend
 
 
@@ -50,30 +50,42 @@ def chance_margin(degrees: int, n_features: int) -> float:
     return float(1 + constants.TRACY_WIDOM * (1 / sides).sum() ** (1 / 3) / sides.sum())
 
 
-def features_covary(backend: Backend, space: DenseSpace | SparseSpace, items: Host) -> bool:
-    """Compare the items' first principal component with that of independent features.
+def _stretch_of_one_cloud(n_features: int) -> float:
+    """Return the factor by which the first component of a single cloud may pass that of noise.
 
-    Few features may be any axes of an embedding, so the items are then compared with a round cloud, which no
-    rotation changes.
+    A few features may be any axes of an embedding, or measures of one size, and any cloud is stretched in
+    those. Among hundreds it takes a programme that many of them share.
     """
-    if len(items) < FEWEST_COMPONENTS:
+    return 1 + (constants.MANY_FEATURES / n_features) ** 2
+
+
+def _block_covaries(backend: Backend, space: DenseSpace | SparseSpace, block: Device) -> bool:
+    block = _levelled(backend, block)
+    degrees, n_features = len(block) - 1, block.shape[1]
+    variances = backend.to_host((block * block).sum(axis=0)).astype(float) / degrees
+    if not variances.any():
+        return False
+    stretch = _stretch_of_one_cloud(n_features)
+    if isinstance(space, ScoreSpace):
+        # Components never vary together. But those of noise are nearly round, since all lie at its edge.
+        variances[:], stretch = (
+            variances.mean(),
+            constants.LEADING_NOISE * _stretch_of_one_cloud(space.n_original),
+        )
+    margin = chance_margin(degrees, n_features) * stretch
+    return _exceeds(backend, block, degrees * margin * independent_edge(variances, degrees))
+
+
+def features_covary(backend: Backend, space: DenseSpace | SparseSpace, items: Host) -> bool:
+    """Compare the items' first principal component with that of independent features."""
+    # No component holds more than all the features' variance.
+    if len(items) < FEWEST_COMPONENTS or _stretch_of_one_cloud(space.n_features) > space.n_features:
         return False
     points, order = backend.resident(space.points), np.random.default_rng(0).permutation(items)
-    has_few = space.n_features <= MOST_COMPONENTS
     for size in constants.SAMPLES[::2]:
         size = min(size, max(constants.SAMPLES[0], constants.MOST_ENTRIES // points.shape[1]))
-        block = points[backend.to_device(order[:size])]
-        if isinstance(space, SparseSpace):
-            block = block.toarray()
-        block = _levelled(backend, block)
-        degrees, n_features = len(block) - 1, block.shape[1]
-        variances = backend.to_host((block * block).sum(axis=0)).astype(float) / degrees
-        if not variances.any():
-            return False
-        if has_few:
-            variances[:] = variances.mean()
-        margin = chance_margin(degrees, n_features)
-        if _exceeds(backend, block, degrees * margin * independent_edge(variances, degrees)):
+        block = densified(points[backend.to_device(order[:size])])
+        if _block_covaries(backend, space, block):
             return True
         if size >= len(items):
             break

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import attach_strays, renumbered, without_small
+from gpucluster.graph.partitions import attach_strays, commonest, renumbered, without_small
 from gpucluster.structure import constants
 from gpucluster.structure.bottlenecks import Groups
 from gpucluster.structure.division import Proposer, divide_groups, partition_of
 from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
-from gpucluster_backends.arrays import Host
+from gpucluster.structure.valleys import FEWEST_JOINED, Valleys
+from gpucluster_backends.arrays import Host, places_among
 
 _RISING_RESOLUTIONS = (1.3 ** np.arange(1, 24)).tolist()
 
@@ -40,8 +41,12 @@ class Decision(NamedTuple):
 
 
 def coarser(run: Run, graph: ItemGraph, labels: Host, count: int) -> Host:
-    centres = run.stage("levels", cluster_centres, graph.items.space, labels[graph.states.of_item])
-    return merged(labels, merge_order(graph.penalized.weights, labels, centres), count)
+    """Join clusters in the order of the tree's levels, until `count` are left."""
+    space, of_items = graph.items.space, labels[graph.states.of_item]
+    valleys = Valleys.of(run, space, of_items, graph.items.copies)
+    groups = None if valleys is None else valleys.groups()
+    centres = run.stage("levels", cluster_centres, space, of_items)
+    return merged(labels, merge_order(graph.penalized.weights, labels, centres, groups), count)
 
 
 def finer(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, resolution: float) -> Host:
@@ -49,7 +54,9 @@ def finer(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, resolutio
     result, n_clusters = np.full(len(labels), -1), 0
     for cluster in range(labels.max() + 1):
         states = np.flatnonzero(labels == cluster)
-        factor = resolution if graph.covary(run, states) else (resolution - 1) * graph.ease_of_cuts
+        factor = (
+            resolution if graph.is_more_than_a_cloud(run, states) else (resolution - 1) * graph.ease_of_cuts
+        )
         parts = partition_of(run, graph, states, propose, factor)
         result[states], n_clusters = n_clusters + parts, n_clusters + parts.max() + 1
     return renumbered(result)
@@ -62,6 +69,25 @@ def at_least(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, count:
             break
         labels = finer(run, graph, labels, propose, resolution)
     return labels
+
+
+def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
+    """Join the neighbouring parts of a group that no valley divides.
+
+    If that would leave one cluster, the data is a continuum, and its parts are kept as a way to describe it.
+    """
+    count, of_items = labels.max() + 1, labels[graph.states.of_item]
+    group_of, is_large = commonest(labels, groups, count), np.bincount(of_items + 1)[1:] > FEWEST_JOINED
+    (candidates,) = np.nonzero(is_large & (np.bincount(group_of, is_large)[group_of] > 1))
+    if not len(candidates):
+        return labels
+    places = np.append(places_among(candidates, count), -1)[of_items]
+    if (valleys := Valleys.of(run, graph.items.space, places, graph.items.copies)) is None:
+        return labels
+    unions = np.append(np.arange(count), -1)
+    unions[candidates] = count + valleys.join_slices(group_of[candidates])
+    joined = renumbered(unions[labels])
+    return joined if joined.max() > 0 else labels
 
 
 def _without_small(graph: ItemGraph, labels: Host, smallest: int) -> Host:
@@ -119,9 +145,13 @@ def decide(run: Run, graph: ItemGraph, groups: Groups, propose: Proposer, counts
         if not groups.bottlenecks and band and band.ends_a_band and labels.max() + 1 < band.n_parts:
             factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
             labels = divide_groups(run, graph, groups.labels, propose, factor)
+        parts, labels = labels, join_slices(run, graph, groups.labels, labels)
+        is_joined = labels.max() < parts.max()
         n_found, resolution = int(labels.max()) + 1, counts.resolution or 1.0
         if resolution > 1:
             labels, factor = finer(run, graph, labels, propose, factor * resolution), factor * resolution
+        elif is_joined:  # the penalty would drive items out of the large clusters again
+            factor = 0.0
         if counts.n_clusters:
             labels = at_least(run, graph, labels, propose, counts.n_clusters)
         if counts.min_cluster_size:

@@ -11,8 +11,16 @@ from gpucluster.graph.copies import fingerprints, first_copies
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.metrics import Metric, fit_metric
 from gpucluster.graph.outliers import find_outliers
-from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
-from gpucluster.preparation.pca import MOST_COMPONENTS, Projection, is_wide, signal_subspace
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, ScoreSpace, Space, SparseSpace
+from gpucluster.preparation.pca import (
+    Projection,
+    count_above_noise,
+    is_wide,
+    signal_subspace,
+    with_spare_components,
+)
+from gpucluster.preparation.scaling import Scaling, learn_scaling
+from gpucluster.preparation.scores import MOST_LEARNT_FROM
 from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.grouping import ItemGraph, Items
 from gpucluster.structure.levels import PlacedItems
@@ -59,6 +67,8 @@ class Embedding:
     """The space before the projection, if it has many features."""
     graphs: dict[tuple[int | None, str], ItemGraph] = field(default_factory=dict)
     """The graphs built so far, by their number of neighbours and kind of search."""
+    scaling: Scaling | None = None
+    """Takes the place of `projection` where the input is distances."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -127,9 +137,7 @@ class Embedding:
         if self.features is None:
             return False
         given = (self.features, np.arange(len(self)))
-        if self.features.n_features > MOST_COMPONENTS and run.stage("covariance", features_covary, *given):
-            return True
-        return run.stage("skewness", is_skewed, *given)
+        return run.stage("covariance", features_covary, *given) or run.stage("skewness", is_skewed, *given)
 
 
 def _as_given(values: HostMatrix, weights: Host | None, kind: str) -> Embedding:
@@ -199,9 +207,39 @@ def drop_outliers(run: Run, embedding: Embedding) -> Embedding:
     return embedding
 
 
+def _place_by_distances(run: Run, embedding: Embedding) -> Embedding:
+    """Give coordinates to items whose distances are all known, and go on as with features."""
+    if is_sparse(embedding.values):
+        return embedding
+    with run.on_host("classical scaling"):
+        if (scaling := learn_scaling(embedding.values, embedding.rows)) is None:
+            return embedding
+        space = DenseSpace(scaling.place(embedding.values, embedding.rows))
+    placed = drop_noise_directions(run, replace(embedding, space=space))
+    if placed.projection is not None:
+        scaling = scaling.followed_by(placed.projection)
+    return replace(placed, projection=None, scaling=scaling)
+
+
+def _drop_noise_components(run: Run, embedding: Embedding, origin: Projection) -> Embedding:
+    """Treat component scores as the features that they came from would have been treated."""
+    n_features, points = len(origin.axes), embedding.space.points
+    n_signals = count_above_noise(origin, min(len(embedding), MOST_LEARNT_FROM), n_features)
+    features = ScoreSpace(points, n_features)
+    axes = np.eye(len(origin.variances))
+    projection = Projection(axes, np.zeros(len(axes)), origin.variances, origin.total_variance)
+    if not n_signals or (count := with_spare_components(n_signals)) >= len(axes):
+        return replace(embedding, features=features, graphs={})
+    projection = projection.leading(count)
+    space = run.stage("scores", projection.apply, embedding.space)
+    return replace(embedding, space=space, projection=projection, features=features, graphs={})
+
+
 def drop_noise_directions(run: Run, embedding: Embedding) -> Embedding:
     """Move wide data to the principal components that stand above noise."""
-    if isinstance(embedding.space, GivenSpace) or not is_wide(embedding.space):
+    if isinstance(embedding.space, GivenSpace):
+        return _place_by_distances(run, embedding)
+    if not is_wide(embedding.space):
         return embedding
     if not (fields := run.saved_stage("principal components", signal_subspace, embedding.space)):
         return replace(embedding, features=embedding.space, graphs={})
@@ -215,8 +253,13 @@ def is_heaps_of_copies(embedding: Embedding) -> bool:
     return len(embedding) == 1 or (len(embedding) <= _MOST_HEAPS and embedding.copies.min() >= _HEAP)
 
 
-def embed(run: Run, values: Anywhere, weights: Host | None, rules: EmbeddingRules) -> Embedding:
-    """Drop copies, unusable items, outliers and noise directions, as far as the rules allow."""
+def embed(
+    run: Run, values: Anywhere, weights: Host | None, rules: EmbeddingRules, origin: Projection | None = None
+) -> Embedding:
+    """Drop copies, unusable items, outliers and noise directions, as far as the rules allow.
+
+    `origin` is what made the `values`, if they are component scores that stand in for their features.
+    """
     if rules.kind == "items":
         items = run.stage("items", find_distinct_items, values, weights, rules.metric, rules.metric_params)
     else:
@@ -230,4 +273,6 @@ def embed(run: Run, values: Anywhere, weights: Host | None, rules: EmbeddingRule
         return items
     if len(near := drop_outliers(run, items)) >= max(2, fewest):
         items = near
+    if rules.denoise and origin is not None and rules.metric == "euclidean":
+        return _drop_noise_components(run, items, origin)
     return drop_noise_directions(run, items) if rules.denoise else items

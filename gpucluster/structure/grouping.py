@@ -11,8 +11,7 @@ from scipy.spatial.distance import pdist, squareform
 from gpucluster.execution.run import Run
 from gpucluster.graph.connectivities import Connectivities
 from gpucluster.graph.louvain import PenalizedGraph, move_items
-from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
-from gpucluster.preparation.pca import MOST_COMPONENTS
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, ScoreSpace, Space, SparseSpace
 from gpucluster.structure import constants
 from gpucluster.structure.bottlenecks import BottleneckRules, Groups, split_chain
 from gpucluster.structure.covariance import features_covary
@@ -53,8 +52,8 @@ class ItemGraph:
     states: Microstates
     groups: dict[int, Groups] = field(default_factory=dict)
     """The splits at bottlenecks made so far, by the size of their smallest group."""
-    _skewed: dict[bytes, bool] = field(default_factory=dict)
-    _covarying: dict[bytes, bool] = field(default_factory=dict)
+    _judged: dict[bytes, bool] = field(default_factory=dict)
+    """What `is_more_than_a_cloud` has said so far."""
 
     @cached_property
     def sizes(self) -> Host:
@@ -73,35 +72,25 @@ class ItemGraph:
     @property
     def ease_of_cuts(self) -> float:
         """In few dimensions any cut crosses few edges, so the penalty is lowered by this factor."""
-        return (
-            1.0
-            if self.items.features is None
-            else 1 + constants.FEW_FEATURES / self.items.features.n_features
-        )
+        features = self.items.features
+        if features is None:
+            return 1.0
+        n_features = features.n_original if isinstance(features, ScoreSpace) else features.n_features
+        return 1 + constants.FEW_FEATURES / n_features
 
     def summary(self) -> GraphSummary:
         return GraphSummary(self.penalized, self.states.of_item)
-
-    def covary(self, run: Run, states: Host) -> bool:
-        """Tell whether many features vary together among the items of some ascending states."""
-        if self.items.features is None:
-            return False
-        if (key := states.tobytes()) not in self._covarying:
-            self._covarying[key] = run.stage(
-                "covariance", features_covary, self.items.features, self.states.items_in(states)
-            )
-        return self._covarying[key]
 
     def is_more_than_a_cloud(self, run: Run, states: Host) -> bool:
         """Many features show groups by varying together. An embedding's do not, but its items are skewed."""
         features = self.items.features
         if features is None:
             return False
-        if features.n_features > MOST_COMPONENTS and self.covary(run, states):
-            return True
-        if (key := states.tobytes()) not in self._skewed:
-            self._skewed[key] = run.stage("skewness", is_skewed, features, self.states.items_in(states))
-        return self._skewed[key]
+        if (key := states.tobytes()) not in self._judged:
+            given = (features, self.states.items_in(states))
+            covary = run.stage("covariance", features_covary, *given)
+            self._judged[key] = covary or run.stage("skewness", is_skewed, *given)
+        return self._judged[key]
 
 
 def _find_small_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:

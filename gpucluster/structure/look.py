@@ -11,6 +11,7 @@ import numpy as np
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered, size_order, smallest_part
+from gpucluster.preparation.pca import Projection
 from gpucluster.structure.decision import CountSettings, Decision, decide
 from gpucluster.structure.division import Proposer
 from gpucluster.structure.embedding import Embedding, EmbeddingRules, embed, is_heaps_of_copies
@@ -27,6 +28,8 @@ class Rows(NamedTuple):
     weights: Host | None
     embeddings: dict[str, Embedding]
     """Those made so far. Looks that share this find the components, graph and bottlenecks only once."""
+    origin: Projection | None = None
+    """What made the `values`, if they are component scores that stand in for their features."""
 
 
 class Rules(NamedTuple):
@@ -51,6 +54,10 @@ class Clustering(NamedTuple):
     """(resamples, items) labels, with −1 for the items that a resample has not seen."""
 
 
+NamedRule = Callable[[Run, Embedding], Clustering]
+"""A method as its paper gives it, with a graph and a choice of its own."""
+
+
 class Method(NamedTuple):
     """What a method adds to the default rule."""
 
@@ -58,10 +65,8 @@ class Method(NamedTuple):
     """Proposes partitions of a group that has no bottleneck."""
     refine: Callable[[Run, Embedding, Decision], Clustering]
     """Turns the clusters of microstates into labels and memberships of items."""
-
-
-NamedRule = Callable[[Run, Embedding], Clustering]
-"""A method as its paper gives it, with a graph and a choice of its own."""
+    by_own_rule: NamedRule | None = None
+    """Serves a number of clusters that no division of the graph reaches."""
 
 
 class Look(NamedTuple):
@@ -90,13 +95,15 @@ def look(run: Run, rows: Rows, method: Method | NamedRule, rules: Rules) -> Look
     smallest = rules.counts.min_cluster_size or smallest_part(len(embedding))
     groups = split_at_bottlenecks(run, graph, smallest)
     decision = decide(run, graph, groups, method.propose, rules.counts)
+    if method.by_own_rule and decision.labels.max() + 1 < (rules.counts.n_clusters or 0):
+        return _spread_to_rows(embedding, method.by_own_rule(run, embedding))
     clustering = method.refine(run, embedding, decision)
     return _spread_to_rows(embedding, clustering)
 
 
 def _embed_once(run: Run, rows: Rows, rules: EmbeddingRules) -> Embedding:
     if (key := digest(rules)) not in rows.embeddings:
-        rows.embeddings[key] = embed(run, rows.values, rows.weights, rules)
+        rows.embeddings[key] = embed(run, rows.values, rows.weights, rules, rows.origin)
     return rows.embeddings[key]
 
 

@@ -14,12 +14,17 @@ from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
 from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.preparation.pca import MOST_COMPONENTS, principal_scores
+from gpucluster.preparation.scaling import principal_coordinates
 from gpucluster.structure.unscaling import Unscaling
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
 DEEP = 0.6
 """The separation that sets a group apart. Two equal Gaussians reach it about 4 deviations apart."""
+NO_VALLEY = 0.25
+"""Two clusters are slices of one if their separation is below this by two standard errors."""
+FEWEST_JOINED = (2 / NO_VALLEY) ** 2
+"""Among fewer items two standard errors alone are that much, so no valley can be ruled out."""
 
 _OF_EACH_CLUSTER = 400
 _SCALED_AT_ONCE = 1200
@@ -40,9 +45,8 @@ def coordinates(backend: Backend, space: Space, items: Host) -> Host | None:
     squared = np.square(backend.to_host(distance_matrix(backend, part)))
     if not np.isfinite(squared).all():
         return None
-    squared -= squared.mean(axis=0)
-    values, vectors = np.linalg.eigh((squared.mean(axis=1, keepdims=True) - squared) / 2)
-    return (vectors * np.sqrt(np.maximum(values, 0)))[:, -MOST_COMPONENTS:]
+    values, vectors = principal_coordinates(squared)
+    return (vectors * np.sqrt(np.maximum(values, 0)))[:, :MOST_COMPONENTS]
 
 
 def _fold_moments(points: Host) -> tuple[Host, Host]:
@@ -185,6 +189,44 @@ class Valleys:
         for pair in self.neighbors:
             joined[pair] = self.separation(pair) < DEEP
         return renumbered(connected_components(joined, directed=False)[1])
+
+    def _joined(self, kept: int, absorbed: int) -> "Valleys":
+        """Return the valleys once two clusters are one. `kept` is the smaller number."""
+        sizes, samples = self._sizes.copy(), list(self._samples)
+        sizes[kept] += sizes[absorbed]
+        # Each gives its share of the sample, so that the union's density is not distorted.
+        shares = {own: self._sizes[own] / sizes[kept] for own in (kept, absorbed)}
+        both = np.vstack([samples[own][: int(np.ceil(_OF_EACH_CLUSTER * shares[own]))] for own in shares])
+        samples[kept] = np.random.default_rng(0).permutation(both)
+        del samples[absorbed]
+        joined = Valleys(samples, np.delete(sizes, absorbed))
+        for (first, second), depth in self._measured.items():
+            if first not in shares and second not in shares:
+                joined._measured[first - (first > absorbed), second - (second > absorbed)] = depth
+        return joined
+
+    def _are_slices(self, pair: Pair) -> bool:
+        size = min(len(self._samples[cluster]) for cluster in pair)
+        return size > FEWEST_JOINED and self.separation(pair) + 2 / size**0.5 < NO_VALLEY
+
+    def _ward_distance(self, pair: Pair) -> float:
+        return float(self._distances[pair] ** 2 / (1 / self._sizes[list(pair)]).sum())
+
+    def join_slices(self, families: Host) -> Host:
+        """Join neighbours of one family for as long as no valley divides them. Return each cluster's union.
+
+        Each union is measured anew, so that a few items between two kinds cannot chain those together. Small
+        and close clusters go first, since a valley shows best between two whole kinds.
+        """
+        valleys, unions = self, np.arange(len(families))
+        while True:
+            pairs = [pair for pair in valleys.neighbors if families[pair[0]] == families[pair[1]]]
+            slices = next(filter(valleys._are_slices, sorted(pairs, key=valleys._ward_distance)), None)
+            if slices is None:
+                return unions
+            kept, absorbed = slices
+            valleys, families = valleys._joined(kept, absorbed), np.delete(families, absorbed)
+            unions = np.where(unions == absorbed, kept, unions - (unions > absorbed))
 
     def shallowest(self, parts: Host) -> float:
         """Return the least separation between clusters of different `parts`. Those at −1 are left out."""

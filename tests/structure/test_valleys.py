@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 from sklearn.datasets import make_circles
+from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
 from gpucluster import MacrostateClustering
@@ -63,6 +64,13 @@ def test_standardising_makes_no_gap_in_a_gradient(backend, rng, n_factors, optio
     assert result.labels.max() > 0 and not result.groups.any()
     assert result.methods["macrostate"].splits["p_value"][0] > 0.05
     assert first_record(result)["claims"].startswith("One continuous population")
+
+
+@pytest.mark.parametrize("n_items", [5000, 5001])
+def test_two_overlapping_kinds_are_not_sliced(n_items):
+    truth = np.arange(n_items) % 2
+    values = np.random.default_rng(0).normal(size=(n_items, 300)) + 3.5 * truth[:, None] / 300**0.5
+    assert adjusted_rand_score(truth, gpucluster.cluster(values).labels) > 0.75
 
 
 def test_without_distances_there_are_no_groups():

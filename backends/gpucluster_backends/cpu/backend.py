@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries
+from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries, places_among
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.findings import Findings
@@ -45,13 +45,6 @@ _STEPS_PER_CALL = 30_000_000
 
 def _cut(start: int, stop: int, step: int) -> list[slice]:
     return [slice(at, min(at + step, stop)) for at in range(start, stop, step)]
-
-
-def _places(columns: HostMatrix, width: int) -> HostMatrix:
-    """Give each of `width` columns its place among `columns`, or −1."""
-    places = np.full(width, -1, np.int32)
-    places[columns] = np.arange(len(columns))
-    return places
 
 
 def _rounds(rows: list[slice], columns: list[slice]) -> Iterator[list[tuple[slice, slice]]]:
@@ -150,16 +143,18 @@ class CpuBackend(Backend):
             return super().logged_columns(counts, factors, columns)
         from gpucluster_backends.cpu.counts import logged_columns
 
-        out, places = np.empty((counts.shape[0], len(columns))), _places(columns, counts.shape[1])
+        out, places = np.empty((counts.shape[0], len(columns))), places_among(columns, counts.shape[1])
         logged_columns((counts.indptr, counts.indices, counts.data), factors, places, out)
         return out
 
-    def standardize_residuals(self, rows: HostMatrix, weights: HostMatrix, curves: HostMatrix) -> HostMatrix:
+    def standardize_residuals(
+        self, rows: HostMatrix, weights: HostMatrix, curves: HostMatrix, gains: HostMatrix
+    ) -> HostMatrix:
         if rows.size < _SMALL // 2:
-            return super().standardize_residuals(rows, weights, curves)
+            return super().standardize_residuals(rows, weights, curves, gains)
         from gpucluster_backends.cpu.counts import standardize_residuals
 
-        return standardize_residuals(rows, weights, curves)
+        return standardize_residuals(rows, weights, curves, gains)
 
     def assemble(
         self, rows: HostMatrix, columns: HostMatrix, values: HostMatrix, shape: tuple[int, int]
@@ -180,7 +175,7 @@ class CpuBackend(Backend):
     def sparse_columns(self, matrix: HostMatrix, columns: HostMatrix) -> HostMatrix:
         if len(columns) == matrix.shape[1] or matrix.nnz < _SMALL // 4:
             return matrix[:, columns]
-        places = _places(columns, matrix.shape[1])[None]
+        places = places_among(columns, matrix.shape[1])[None]
         return self.own_columns(matrix, np.zeros(matrix.shape[0], np.int32), places, len(columns))
 
     def own_columns(

@@ -59,7 +59,7 @@ def logged_moments(rows: tuple[Host, Host, Host], factors: Host, sums: Host) -> 
 
 
 @summing_kernel
-def standardize_residuals(rows: Host, weights: Host, curves: Host) -> Host:
+def standardize_residuals(rows: Host, weights: Host, curves: Host, gains: Host) -> Host:
     width, lengths = rows.shape[1], np.empty(len(rows))
     for row in range(len(rows)):
         for curve in range(len(curves)):
@@ -69,6 +69,7 @@ def standardize_residuals(rows: Host, weights: Host, curves: Host) -> Host:
                     rows[row, column] -= weight * curves[curve, column]
         total = squares = 0.0
         for column in range(width):
+            rows[row, column] *= gains[column]
             total += rows[row, column]
         mean = total / width
         for column in range(width):
