@@ -10,7 +10,7 @@ from pathlib import Path
 import gpucluster
 from benchmarks.workloads import cells
 from tests.emulator import emulated_cuda
-from tests.emulator.counting import counted_stages
+from tests.emulator.counting import COUNTERS, counted_stages
 
 RECORDED_CELLS = 100_000
 MEMORY = 16 << 30
@@ -21,15 +21,14 @@ def main():
     counts = cells(n_cells)[0]
     with emulated_cuda(MEMORY) as device, counted_stages(device) as stages:
         labels = gpucluster.cluster(counts, backend="cuda", require_gpu=True).labels
-    whole = {
-        name: getattr(device, name) for name in ("launches", "waits", "bytes_to_device", "bytes_to_host")
-    }
+    whole = {name: getattr(device, name) for name in COUNTERS}
     whole |= {
         "peak_bytes": max(stage["peak_bytes"] for stage in stages.values()),
         "input_bytes": counts.data.nbytes + counts.indices.nbytes,
-        "cupy_kernels": len(device.compiled),
+        "compiled_modules": len(device.compiled) + len(device.modules),
         "labels_equal_the_cpus": labels.equals(gpucluster.cluster(counts, backend="cpu").labels),
     }
+    print(*sorted(map(str, device.compiled)), sep="\n", file=sys.stderr)
     text = json.dumps({"whole job": whole, "stages": stages}, indent=1) + "\n"
     print(text)
     if n_cells == RECORDED_CELLS:

@@ -133,6 +133,8 @@ def take_rows(matrix: Anywhere, rows: Host | slice) -> Anywhere:
     if isinstance(rows, slice) or not is_on_device(matrix):
         return matrix[rows]
     try:
+        if isinstance(matrix, SparseOnDevice):
+            return matrix[rows]
         places = namespace(matrix).empty(rows.shape, rows.dtype)
         places.set(np.ascontiguousarray(rows))  # asarray would stage them in pinned memory, and keep that
         return matrix[places]

@@ -17,6 +17,9 @@ class SparseOnDevice(ABC):
     def with_entries(self, entries: Any) -> Self: ...
 
     @abstractmethod
+    def __getitem__(self, rows: Any) -> Self: ...
+
+    @abstractmethod
     def entry_rows(self) -> Any: ...
 
     @abstractmethod

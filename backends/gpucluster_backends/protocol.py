@@ -150,6 +150,8 @@ class Backend(ABC):
     """Roughly how many CPU cores the backend is worth, to size batches by their time."""
     multiplies_sparse: bool = False
     """Whether two sparse matrices can be multiplied without making either dense."""
+    passed_over: str | None = None
+    """Why `auto` chose this backend on a machine with a GPU."""
     gemm_rounding: float = 0.0
     """Relative error of a float32 matrix product beyond that of IEEE arithmetic."""
 
@@ -186,6 +188,10 @@ class Backend(ABC):
     @abstractmethod
     def keeps(self, matrix: Anywhere) -> bool:
         """Tell whether an input matrix is to be `resident`. Else its rows come anew for every pass."""
+
+    def upload_rows(self, matrix: HostMatrix, rows: slice | Host) -> Device:
+        """Return some rows of a matrix that the backend does not keep."""
+        return self.to_device(take_rows(matrix, rows))
 
     def adopt(self, array: Anywhere) -> Device:
         """Take over an array that lives on some device."""
@@ -281,7 +287,10 @@ class Backend(ABC):
         return with_entries(kept, logged_entries(kept, factors)).toarray()
 
     def standardize_residuals(self, rows: Device, weights: Device, curves: Device, gains: Device) -> Device:
-        """Take `weights @ curves` from dense rows, scale the columns by `gains`, and `standardize_rows`."""
+        """Take `weights @ curves` from dense rows, scale the columns by `gains`, and `standardize_rows`.
+
+        A row's weights interpolate between two curves in a row. Return the rows' lengths.
+        """
         rows -= weights @ curves
         rows *= gains
         return standardize_rows(rows)
@@ -313,6 +322,7 @@ class Backend(ABC):
             self.add_moments(with_entries(rows, term) if is_sparse(rows) else term, groups, ones, pair)
             sums[:, :, at : at + 2] += pair[:, :, : 5 - at]
 
+    @abstractmethod
     def add_binned(
         self, rows: Device, factors: Device | None, table: RankTable, groups: Device, sums: Device
     ) -> None:
@@ -320,20 +330,6 @@ class Backend(ABC):
 
         Gaps add nothing.
         """
-        xp = self.xp
-        for part in self.tiles(rows.shape[0], 96 * max(1, rows.size // rows.shape[0])):
-            block = take_rows(rows, part)
-            columns = block.indices if is_sparse(block) else xp.arange(block.shape[1])
-            entries = (
-                (block.data if is_sparse(block) else block)
-                if factors is None
-                else logged_entries(block, factors[part])
-            )
-            entries = xp.where(xp.isnan(entries), 0.0, entries)
-            ranks = table.ranks[columns, rank_bins(entries, table.centres[columns], table.factors[columns])]
-            self.add_ranked(
-                with_entries(block, entries) if is_sparse(block) else entries, ranks, groups[part], sums
-            )
 
     @abstractmethod
     def own_columns(self, matrix: Device, groups: Device, places: Device, width: int) -> Device:

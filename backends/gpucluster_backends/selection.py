@@ -1,12 +1,12 @@
 """Turn a `backend=` setting into a backend, falling back to the CPU where allowed."""
 
+import logging
 import os
 import re
-from pathlib import Path
 
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.cuda.backend import CudaBackend
-from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
+from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device, seems_present
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import Findings
 from gpucluster_backends.host import thread_count
@@ -16,8 +16,6 @@ REQUIRE_GPU = "GPUCLUSTER_REQUIRE_GPU"
 
 GPU_PAYS_FROM = 3.0
 """Estimated seconds of CPU work from which `auto` takes a GPU; docs/gpu.md derives it."""
-FIRST_COMPILES = 15.0
-"""Seconds more while CuPy's cache of compiled kernels is empty."""
 
 
 class BackendFallbackWarning(UserWarning):
@@ -37,11 +35,12 @@ def parse_backend(setting: object) -> tuple[str, int | None]:
     return match[0].partition(":")[0], None if match[1] is None else int(match[1])
 
 
-def _gpu_pays(cpu_seconds: float) -> bool:
-    if not GPU_PAYS_FROM <= cpu_seconds < GPU_PAYS_FROM + FIRST_COMPILES:
-        return cpu_seconds >= GPU_PAYS_FROM
-    cache = Path(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")).expanduser()
-    return any(cache.glob("*.cubin"))
+def _passing_over(reason: str, threads: int, findings: Findings) -> Backend:
+    backend = CpuBackend(threads, findings)
+    if seems_present():
+        backend.passed_over = f"Running on the CPU, although this machine has a GPU. {reason}"
+        logging.getLogger("gpucluster").info(backend.passed_over)
+    return backend
 
 
 def select_backend(
@@ -55,13 +54,18 @@ def select_backend(
     """Return the backend for `setting`, given a rough estimate of the job's time on a CPU."""
     kind, device = parse_backend(setting)
     threads, findings = thread_count(n_jobs), findings or Findings()
-    if kind == "cpu" or (kind == "auto" and not _gpu_pays(cpu_seconds)):
+    if kind == "cpu":
         return CpuBackend(threads, findings)
+    if kind == "auto" and cpu_seconds < GPU_PAYS_FROM:
+        return _passing_over(
+            "This work is done sooner than a GPU starts; backend cuda takes it anyway.", threads, findings
+        )
     try:
         return CudaBackend(require_device(device), threads, findings)
     except GpuUnavailableError as problem:
-        if kind == "cuda":
-            if needs_gpu or gpu_required():
-                raise
-            findings.add(f"Running on the CPU. {problem}", BackendFallbackWarning)
+        if kind == "auto":
+            return _passing_over(str(problem), threads, findings)
+        if needs_gpu or gpu_required():
+            raise
+        findings.add(f"Running on the CPU. {problem}", BackendFallbackWarning)
     return CpuBackend(threads, findings)

@@ -189,6 +189,8 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
             warn_of_guesses(source.table.notes, run.findings.add)
         _check_input(job, source, len(models), exports)
         run.reconsider_backend(cpu_seconds_to_cluster(source.table.values))
+        if run.backend.passed_over:
+            say(run.backend.passed_over)
         with resources.saving(job, source, known, run), run.backend.active():
             result = _analyse(run, job, source, known, models, exports, say)
             with run.on_host("digest"):

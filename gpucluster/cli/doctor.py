@@ -1,11 +1,14 @@
 """`gpucluster doctor`: a description of this machine in Markdown, ready for a bug report."""
 
 import platform
+from itertools import chain
 
 import click
+import pandas as pd
 
 from gpucluster.analysis import run_record
 from gpucluster.cli import parity
+from gpucluster.cli.whole_job import job_checks
 from gpucluster_backends.cuda import probe
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import memory_limit, thread_count
@@ -42,13 +45,17 @@ def examine(backend: str, require_gpu: bool) -> None:
         return
     click.echo(f"\nGPU {number} against the CPU, on {parity.N_ITEMS:,} items:\n")
     click.echo("| Check | Agreement | Verdict | CPU s | GPU s | Speed-up |\n|---|---|---|---|---|---|")
-    failed = []
-    for name, agreement, passed, cpu, gpu in parity.parity_checks(f"cuda:{number}", parity.N_ITEMS):
+    failed, stages, setting = [], dict[str, pd.Series](), f"cuda:{number}"
+    checks = chain(parity.parity_checks(setting, parity.N_ITEMS), job_checks(setting, parity.N_ITEMS, stages))
+    for name, agreement, passed, cpu, gpu in checks:
         click.echo(
             f"| {name} | {agreement:.4f} | {'ok' if passed else 'FAILED'} | {cpu:.3f} | {gpu:.3f} | "
             f"{cpu / gpu:.1f}x |"
         )
         failed += [] if passed else [name]
+    click.echo("\n| Stage of the whole job | CPU s | GPU s |\n|---|---|---|")
+    for stage, cpu, gpu in pd.DataFrame(stages).fillna(0).itertuples():
+        click.echo(f"| {stage} | {cpu:.3f} | {gpu:.3f} |")
     if failed:
         raise InputError(
             f"The GPU disagrees with the CPU on: {', '.join(failed)}. Use --backend cpu, and report the "

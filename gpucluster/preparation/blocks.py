@@ -40,7 +40,7 @@ def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
     """Return some rows on the backend. A matrix that it has room for is uploaded once for all."""
     if backend.keeps(values):
         return take_rows(backend.resident(values), rows)
-    return backend.to_device(take_rows(values, rows))
+    return backend.upload_rows(values, rows)
 
 
 def entries_of(block: Device) -> Device:

@@ -27,12 +27,10 @@ class MatrixSummary(NamedTuple):
     """Each feature's number of missing values."""
 
 
-def _all_vary(block: Device) -> bool:
+def _all_vary(block: Device, totals: Device) -> bool:
     """Tell at a glance that no row is constant or empty. False leaves that open."""
     if is_sparse(block):
-        return bool((block.indptr[1:] > block.indptr[:-1]).all()) and bool(
-            (block.data[block.indptr[:-1]] != 0).all()
-        )
+        return bool((abs(totals) > 0).all())
     return bool((block[:, :_GLANCE].min(axis=1) < block[:, :_GLANCE].max(axis=1)).all())
 
 
@@ -54,7 +52,7 @@ def _summarize_items(backend: Backend, values: Anywhere, counted: Host | None, s
         block, summary = rows_of(backend, values, rows), xp.zeros((3, rows.stop - rows.start))
         with np.errstate(all="ignore"):
             summary[0] = backend.row_totals(block) if counted is None else row_totals(backend, block, counted)
-        if not _all_vary(block):
+        if not _all_vary(block, summary[0]):
             summary[1] = _constant(backend, block)
         if counted is not None:
             marks = xp.isnan(entries_of(block)).astype(np.float64)

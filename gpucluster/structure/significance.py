@@ -20,7 +20,7 @@ from gpucluster.preparation.pca import principal_scores
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
 from gpucluster.structure.valleys import coordinates
-from gpucluster_backends.arrays import Csr, Host, entry_rows, fetch_all, row_sums, with_entries
+from gpucluster_backends.arrays import Csr, Host, entry_rows, row_sums, with_entries
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
@@ -34,8 +34,6 @@ _MOST_SAMPLED = 2000
 _DIMENSIONS = 50
 _NEIGHBORS = 8
 _SOLVED = 120
-_WORTH_A_DEVICE = 300
-"""Items from which a cloud's neighbours take the host longer than their launches take a device."""
 _AXES, _DIFFUSIONS = 10, 20
 _CLOUDS = (3, 12)
 """A few clouds are simulated first, and the rest only if those leave the answer in doubt."""
@@ -46,7 +44,7 @@ _LEAST_SPREAD = 0.15
 
 def _nearest(backend: Backend, points: Host) -> Neighbors:
     count = min(_NEIGHBORS, max(2, len(points) // 3))
-    return fetch_all(neighbors_of_few(backend, DenseSpace(backend.to_device(points)), count))
+    return neighbors_of_few(backend, DenseSpace(points), count)
 
 
 def _weights(neighbors: Neighbors) -> Csr:
@@ -68,13 +66,12 @@ def _leak(cut: Host, mass: Host, total: float) -> Host:
     return np.log(np.maximum(cut, 0) / np.maximum(np.minimum(mass, total - mass), 1e-300) + 1e-9)
 
 
-def _diffused(backend: Backend, weights: Csr, vectors: Host) -> Host:
-    with backend.on_host("clouds"):
-        steps = with_entries(weights, 0.8 * weights.data / row_sums(weights)[entry_rows(weights)])
-    walk, moving = backend.to_device(steps), backend.to_device(np.ascontiguousarray(vectors))
+def _diffused(weights: Csr, vectors: Host) -> Host:
+    steps = with_entries(weights, 0.8 * weights.data / row_sums(weights)[entry_rows(weights)])
+    moving = np.ascontiguousarray(vectors)
     for _ in range(_DIFFUSIONS):
-        moving = 0.2 * moving + backend.product(walk, moving)
-    return backend.to_host(moving)
+        moving = 0.2 * moving + steps @ moving
+    return moving
 
 
 def _slow_vectors(backend: Backend, weights: Csr, cloud: Host, smallest: int) -> Host:
@@ -84,15 +81,11 @@ def _slow_vectors(backend: Backend, weights: Csr, cloud: Host, smallest: int) ->
     """
     masses = row_sums(weights)
     if len(cloud) <= _SOLVED or smallest < len(cloud) / 20:
-        with backend.on_host("clouds"):
-            host = CpuBackend(1)
-            parts = renumbered(matrix_components(host, weights, 0.0))
-            return slow_modes(host, Chain(weights, masses), parts, parts.max() + 4, 1e-2).vectors.T[1:]
-    vectors = _diffused(backend, weights, cloud[:, :_AXES])
-    with backend.on_host("clouds"):
-        roots = np.sqrt(masses)[:, None]
-        basis = np.linalg.qr(roots * np.column_stack([np.ones(len(cloud)), vectors]))[0][:, 1:] / roots
-        return (basis @ np.linalg.eigh(basis.T @ (weights @ basis))[1][:, -3:]).T
+        parts = renumbered(matrix_components(backend, weights, 0.0))
+        return slow_modes(backend, Chain(weights, masses), parts, parts.max() + 4, 1e-2).vectors.T[1:]
+    vectors, roots = _diffused(weights, cloud[:, :_AXES]), np.sqrt(masses)[:, None]
+    basis = np.linalg.qr(roots * np.column_stack([np.ones(len(cloud)), vectors]))[0][:, 1:] / roots
+    return (basis @ np.linalg.eigh(basis.T @ (weights @ basis))[1][:, -3:]).T
 
 
 def _best_cut(weights: Csr, vectors: Host, smallest: int) -> float:
@@ -107,13 +100,10 @@ def _best_cut(weights: Csr, vectors: Host, smallest: int) -> float:
     return float(best)
 
 
-def _least_leak(backend: Backend, cloud: Host, smallest: int) -> float:
-    neighbors = _nearest(backend, cloud)
-    with backend.on_host("clouds"):
-        weights = _weights(neighbors)
-    vectors = _slow_vectors(backend, weights, cloud, smallest)
-    with backend.on_host("clouds"):
-        return _best_cut(weights, vectors, smallest)
+def _least_leak(cloud: Host, smallest: int) -> float:
+    alone = CpuBackend(1)  # the clouds are shared out among the threads, and their caveats concern nobody
+    weights = _weights(_nearest(alone, cloud))
+    return _best_cut(weights, _slow_vectors(alone, weights, cloud, smallest), smallest)
 
 
 def _loosest_part(weights: Csr, labels: Host) -> tuple[float, int]:
@@ -130,16 +120,12 @@ def p_value(backend: Backend, points: Host, labels: Host) -> float:
     points = points - points.mean(axis=0)
     if len(points) < 4 or not points.any():
         return 1.0
-    with backend.on_host("clouds"):
-        points, spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
-    neighbors = _nearest(backend, points)
-    with backend.on_host("clouds"):
-        leak, smallest = _loosest_part(_weights(neighbors), labels)
+    points, spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
+    leak, smallest = _loosest_part(_weights(_nearest(backend, points)), labels)
     rng, clouds = np.random.default_rng(0), list[float]()
     for count in _CLOUDS:
-        with backend.on_host("clouds"):
-            more = rng.standard_normal((count - len(clouds), *points.shape)) * spreads
-        clouds += backend.each(lambda cloud: _least_leak(backend, cloud, smallest), more)
+        more = rng.standard_normal((count - len(clouds), *points.shape)) * spreads
+        clouds += backend.each(lambda cloud: _least_leak(cloud, smallest), more)
         spread = max(float(np.std(clouds, ddof=1)), _LEAST_SPREAD) * np.sqrt(1 + 1 / count)
         chance = float(stdtr(count - 1, (leak - np.mean(clouds)) / spread))
         if not _IN_DOUBT[0] < chance < _IN_DOUBT[1]:
@@ -158,8 +144,8 @@ def split_p_value(run: Run, placed: PlacedItems, items: Host, children: Host, n_
         return np.nan
     if placed.unscaling is not None:
         points = placed.unscaling.restore(points, items[chosen]) @ placed.unscaling.axes
-    test = run.stage if len(points) >= _WORTH_A_DEVICE else run.host_stage
-    return test("significance", p_value, points, renumbered(children[chosen]))
+    # A cloud has too few items to be worth its launches.
+    return run.host_stage("significance", p_value, points, renumbered(children[chosen]))
 
 
 def _members(labels: Host) -> list[Host]:

@@ -1,15 +1,17 @@
 import os
 import subprocess
 import sys
+import tempfile
 import warnings
 
 import joblib
+import numpy as np
 import pytest
 
 from gpucluster import MacrostateClustering
 from gpucluster_backends import host
 from gpucluster_backends.cuda.probe import GpuUnavailableError
-from gpucluster_backends.selection import FIRST_COMPILES, GPU_PAYS_FROM, select_backend
+from gpucluster_backends.selection import GPU_PAYS_FROM, select_backend
 from tests.data import blobs
 from tests.emulator import emulated_cuda
 
@@ -18,6 +20,7 @@ BROKEN = {
     "driver is too old.*580": {"driver": 12040},
     "sees no GPU.*CUDA_VISIBLE_DEVICES": {"n_devices": 0},
     "library is missing: cuBLAS.*Reinstall": {"missing_library": "cublas"},
+    "CuPy 14.0.1 is too old.*14.2": {"cupy_version": "14.0.1"},
     "too old for this CuPy.*cuda12": {"capability": "70"},
 }
 
@@ -41,15 +44,42 @@ def test_without_cupy(monkeypatch):
         select_backend("cuda")
 
 
-def test_auto_takes_a_gpu_only_for_large_work(tmp_path, monkeypatch):
+def test_auto_takes_a_gpu_for_large_work_even_with_no_kernel_cached(tmp_path, monkeypatch):
     monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
     with emulated_cuda():
-        assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM * 2).name == "cpu"
-        assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM + FIRST_COMPILES).name == "cuda"
-        (tmp_path / "kernel.cubin").touch()
         assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM / 2).name == "cpu"
         assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM * 2).name == "cuda"
         assert select_backend("cpu", cpu_seconds=1e9).name == "cpu"
+
+
+def test_auto_says_when_it_passes_a_gpu_over(command):
+    np.save("few.npy", blobs()[0])
+    for machine, times in (({}, 1), ({"driver": 0}, 0)):
+        with emulated_cuda(**machine):
+            said = command("cluster", "few.npy", "--force", "--no-report").stderr
+        assert said.count("although this machine has a GPU") == times
+    with emulated_cuda(driver=12040):
+        assert "driver is too old" in select_backend("auto", cpu_seconds=1e9).passed_over
+
+
+def test_a_cache_that_cannot_be_written_is_passed_over(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()  # permissions would not stop root
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with emulated_cuda(caches_kernels=True):
+        assert select_backend("cuda", needs_gpu=True).name == "cuda"
+    assert list(tmp_path.glob("gpucluster-cupy-*/arange.cubin"))
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid") or os.getuid() != 0, reason="only root can give a file away")
+def test_another_users_cache_gets_a_neighbour(tmp_path, monkeypatch):
+    (tmp_path / "cupy").mkdir()
+    (tmp_path / "cupy" / "arange.cubin").touch()
+    os.chown(tmp_path / "cupy" / "arange.cubin", 1234, 1234)
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "cupy"))
+    with emulated_cuda(caches_kernels=True):
+        assert select_backend("cuda", needs_gpu=True).name == "cuda"
+    assert (tmp_path / "cupy-0" / "arange.cubin").exists()
 
 
 def test_a_numbered_device_gets_all_the_work():

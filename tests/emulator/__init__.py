@@ -15,8 +15,8 @@ def emulated_cuda(memory_limit=None, **machine):
     """Yield the emulated device, which counts launches, waits, transfers and memory."""
     names = [name for name in sys.modules if name.partition(".")[0] in ("cupy", "cupyx")]
     hidden = {name: sys.modules.pop(name) for name in names}
-    stand_ins = modules.build()
     before, device.current = device.current, device.Device(memory_limit, **machine)
+    stand_ins = modules.build()
     sys.modules.update(stand_ins)
     try:
         yield device.current

@@ -24,6 +24,8 @@ def launched(name, *operands):
     device.current.launches += 1
     if any(isinstance(part, ndarray) and part.device.id != device.current.selected for part in operands):
         raise ValueError("The device where the array resides is different from the current device")
+    if name not in ("take", "put"):  # these touch only as much as they return or are given
+        device.current.bytes_moved += sum(part.nbytes for part in operands if isinstance(part, ndarray))
     if name:
         device.current.compiled.add(
             (name, *(part.dtype.name for part in operands if isinstance(part, ndarray)))
@@ -33,6 +35,8 @@ def launched(name, *operands):
 def result(values, name=None, *operands):
     """Wrap what one launch made. Reductions give 0-d device arrays, as in CuPy."""
     launched(name, *operands)
+    if not isinstance(values, tuple):
+        device.current.bytes_moved += np.asarray(values).nbytes * (2 if name == "take" else 1)
     if isinstance(values, tuple):
         return tuple(ndarray(part) for part in values)
     return ndarray(np.asarray(values))
@@ -118,6 +122,7 @@ class ndarray:
 
     def __setitem__(self, key, value):
         launched("put", self)
+        device.current.bytes_moved += 2 * value.nbytes if isinstance(value, ndarray) else 0
         self.values[self._index(key)] = unwrap(value)
 
     def take(self, indices, axis):
@@ -137,7 +142,7 @@ class ndarray:
         return self if values is self.values else result(values, "copy", self)
 
     def copy(self):
-        return result(self.values.copy())
+        return result(self.values.copy(), None, self)
 
 
 def _reduction(name):
@@ -161,7 +166,7 @@ def _binary(function, reflected):
         operands = (self.values, unwrap(other))
         if function is operator.__matmul__:
             device.current.library_call()
-            return result(function(*(operands[::-1] if reflected else operands)))
+            return result(function(*(operands[::-1] if reflected else operands)), None, self, other)
         return result(function(*(operands[::-1] if reflected else operands)), function.__name__, self, other)
 
     return method
@@ -170,6 +175,7 @@ def _binary(function, reflected):
 def _in_place(function):
     def method(self, other):
         launched(function.__name__[1:], self, other)
+        device.current.bytes_moved += self.nbytes
         function(self.values, unwrap(other))
         return self
 

@@ -18,6 +18,9 @@ class Device:
     driver: int = 13000
     capability: str = "80"
     missing_library: str | None = None
+    cupy_version: str = "14.2.0"
+    caches_kernels: bool = False
+    """Whether a first launch writes to the folder of kernels, and reads what is there, as CuPy does."""
     busy: tuple = ()
     """Devices that refuse a context."""
     library_failures: int = 0
@@ -28,6 +31,9 @@ class Device:
     waits: int = 0
     """Times that the host waited: copies back, and the synchronisations that CuPy hides."""
     transfers: int = 0
+    uploads: int = 0
+    bytes_moved: int = 0
+    """Within the device: a launch's arrays once, a gather's result twice, and a sort's keys once a byte."""
     bytes_to_device: int = 0
     bytes_to_host: int = 0
     used_bytes: int = 0
@@ -40,6 +46,8 @@ class Device:
     reduction_accelerators: list = field(default_factory=lambda: [1])
     compiled: set = field(default_factory=set)
     """CuPy's own kernels that a first run would compile."""
+    modules: set = field(default_factory=set)
+    """And our own."""
     kernels_run: set = field(default_factory=set)
     devices_used: set = field(default_factory=set)
 
@@ -59,6 +67,7 @@ class Device:
 
     def sent(self, n_bytes):
         self.transfers += 1
+        self.uploads += 1
         self.bytes_to_device += n_bytes
 
     def fetched(self, n_bytes):

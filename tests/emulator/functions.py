@@ -1,5 +1,8 @@
 """The CuPy functions that the project may use, with only the keywords that it may pass."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 from scipy import sparse
 
@@ -41,7 +44,18 @@ def full(shape, fill_value, dtype=None):
     return result(np.full(shape, fill_value, dtype), f"fill {np.dtype(dtype or type(fill_value))}")
 
 
+def _cache_a_kernel():
+    folder = Path(os.environ["CUPY_CACHE_DIR"])
+    folder.mkdir(parents=True, exist_ok=True)
+    kernel = folder / "arange.cubin"
+    if kernel.exists() and kernel.stat().st_uid != os.getuid():  # CuPy writes them for their owner alone
+        raise PermissionError(13, "Permission denied", str(kernel))
+    kernel.touch(0o600)
+
+
 def arange(start, stop=None, step=1, dtype=None):
+    if device.current.caches_kernels:
+        _cache_a_kernel()
     if device.current.missing_library == "headers":
         raise RuntimeError('catastrophic error: cannot open source file "cuda_fp16.h"')
     return result(
@@ -67,12 +81,14 @@ def cumsum(a, axis=None):
 
 
 def sort(a, axis=-1):
+    device.current.bytes_moved += 2 * a.nbytes * a.dtype.itemsize
     return result(np.sort(_array(a), axis))
 
 
 def argsort(a, axis=-1, kind=None):
     if kind not in (None, "stable"):
         raise ValueError("kind can only be None or 'stable'")
+    device.current.bytes_moved += 2 * (a.nbytes + 8 * a.size) * a.dtype.itemsize
     return result(np.argsort(_array(a), axis, kind="stable"))
 
 
@@ -102,6 +118,7 @@ def _ufunc(function):
         if out is None:
             return result(function(*unwrap(operands)), function.__name__, *operands)
         launched(function.__name__, *operands)
+        device.current.bytes_moved += out.nbytes
         function(*unwrap(operands), out=_array(out))
         return out
 

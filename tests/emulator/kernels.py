@@ -18,7 +18,16 @@ BUILT = Path(__file__).parents[2] / "build" / "emulator"
 SANITIZE = "GPUCLUSTER_EMULATOR_SANITIZE"
 
 _SIGNATURE = re.compile(r'extern "C" __global__ void (\w+)\(([^)]*)\)')
-_TYPES = {"bool": "?", "int": "i4", "u32": "u4", "i64": "i8", "u64": "u8", "float": "f4", "double": "f8"}
+_TYPES = {
+    "bool": "?",
+    "u8": "u1",
+    "int": "i4",
+    "u32": "u4",
+    "i64": "i8",
+    "u64": "u8",
+    "float": "f4",
+    "double": "f8",
+}
 _FAULTS = {1: "threads wait at a barrier that others never reach", 2: "a warp operation without all 32 lanes"}
 
 
@@ -89,6 +98,8 @@ class RawModule:
             values = [_argument(name, *pair) for pair in zip(parameters, args, strict=True)]
             pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
             device.current.launches += 1
+            device.current.modules.add(self._library)
+            device.current.bytes_moved += sum(value.nbytes for value in args if isinstance(value, ndarray))
             device.current.kernels_run.add(name)
             entry = getattr(self._library, f"call_{name}")
             if fault := self._library.run_grid(entry, pointers, width, height, threads):

@@ -86,7 +86,7 @@ def build():
         "cupy": {
             **functions.FUNCTIONS,
             **functions.UFUNCS,
-            "__version__": "14.2.0",
+            "__version__": device.current.cupy_version,
             "ndarray": arrays.ndarray,
             "RawModule": kernels.RawModule,
             "get_default_memory_pool": lambda: MemoryPool(),

@@ -1,6 +1,5 @@
 """Compile kernels with Numba: cached on disk, and free of the GIL so that threads can share them."""
 
-import getpass
 import logging
 import os
 import pickle
@@ -11,8 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 from numba.core.caching import FunctionCache
+
+from gpucluster_backends.caches import private_folder
+
+SHIPPED = "GPUCLUSTER_SHIPPED_KERNELS"
+"""Set in the images, which hold compiled kernels beside the source."""
 
 
 class _Announcer(event.Listener):
@@ -32,15 +36,19 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def _private_cache() -> str:
-    """Return a cache folder in the temporary directory that no other user can have planted."""
-    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-    folder = Path(tempfile.gettempdir(), f"gpucluster-kernels-{user}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if isinstance(user, int) and (status.st_uid != user or status.st_mode & 0o077):
-        raise PermissionError(folder)
-    return str(folder)
+class _ShippedLocator(getattr(caching, "InTreeCacheLocator", None) or caching._InTreeCacheLocator):  # type: ignore[misc]
+    """Numba passes over a folder that it cannot write to, although it could read what an image has there."""
+
+    def ensure_cache_path(self) -> None:
+        pass
+
+
+class _ShippedFiles(caching.CompileResultCacheImpl):
+    _locator_classes = (_ShippedLocator,)
+
+
+class _ShippedCache(FunctionCache):
+    _impl_class = _ShippedFiles
 
 
 class _OptionalCache(FunctionCache):
@@ -52,7 +60,11 @@ class _OptionalCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(OSError, EOFError, pickle.UnpicklingError):
-            return super().load_overload(signature, context)
+            if (found := super().load_overload(signature, context)) is not None:
+                return found
+        if os.environ.get(SHIPPED):
+            with suppress(OSError, EOFError, RuntimeError, pickle.UnpicklingError):
+                return _ShippedCache(self._py_func).load_overload(signature, context)
         return None
 
 
@@ -61,7 +73,7 @@ def _cache_for(function: Callable[..., Any]) -> _OptionalCache | None:
         return _OptionalCache(function)
     before = numba.config.CACHE_DIR
     try:
-        numba.config.CACHE_DIR = _private_cache()
+        numba.config.CACHE_DIR = str(private_folder(Path(tempfile.gettempdir(), "gpucluster-kernels")))
         return _OptionalCache(function)
     except (OSError, RuntimeError):
         return None

@@ -1,7 +1,9 @@
 """The CUDA backend."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import cast
@@ -9,23 +11,36 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, fetch, is_on_device, is_sparse
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Device,
+    Host,
+    HostMatrix,
+    fetch,
+    is_on_device,
+    is_sparse,
+    places_among,
+)
 from gpucluster_backends.cpu.threads import serial_blas
 from gpucluster_backends.cuda import WARP
+from gpucluster_backends.cuda.cells import search_cells
 from gpucluster_backends.cuda.context import is_allocation_failure, on_device, quick_compiles
-from gpucluster_backends.cuda.launch import Kernels
+from gpucluster_backends.cuda.launch import Kernels, as_bytes
 from gpucluster_backends.cuda.potts import run_sweeps
-from gpucluster_backends.cuda.sources import DIRECT_FEATURES
+from gpucluster_backends.cuda.sources import DIRECT_FEATURES, PROBED_FEATURES
 from gpucluster_backends.cuda.sparse import DeviceCsr, segment_sums
+from gpucluster_backends.cuda.sums import Terms, add_by_group
 from gpucluster_backends.findings import Findings
-from gpucluster_backends.matrices import RowSource
+from gpucluster_backends.matrices import RowSource, Selection
 from gpucluster_backends.protocol import (
     Backend,
     Chains,
     Clusterings,
     LanczosStep,
+    Logs,
     Moves,
     R,
+    RankTable,
     SpinGraph,
     Sweeps,
     T,
@@ -37,6 +52,25 @@ _LANCZOS_STRETCH = 16
 """Entries of a vector for each thread: few blocks mean few parts of each dot product to add up."""
 _FLOAT64_RATE = 4e11
 """Operations a second on a card with few float64 units, from makers' figures. It has not been measured."""
+_LONGEST_LAUNCH = 0.1
+"""Seconds at that rate. A display's watchdog ends a launch after two."""
+
+
+def _floats(rows: Device) -> Device:
+    """Kernels tell a type by its size, so dense whole numbers must become floats."""
+    return rows if is_sparse(rows) or rows.dtype.kind == "f" else rows.astype(np.float64)
+
+
+def _read_ahead(source: RowSource) -> Iterator[HostMatrix]:
+    """Yield a source in blocks that the host can hold. Each is read while the one before is uploaded."""
+    step = max(1, _READ_AT_ONCE * source.shape[0] // max(1, source.nbytes))
+    with ThreadPoolExecutor(1) as reader:
+        block = source[:step]
+        for start in range(step, source.shape[0], step):
+            following = reader.submit(source.__getitem__, slice(start, start + step))
+            yield block
+            block = following.result()
+        yield block
 
 
 def direct_search_seconds(n_items: int, n_features: int) -> float:
@@ -96,23 +130,21 @@ class CudaBackend(Backend):
 
     def to_device(self, host: HostMatrix) -> Device:
         if isinstance(host, RowSource):
-            step = max(1, _READ_AT_ONCE * host.shape[0] // max(1, host.nbytes))
-            return self.stacked(
-                [self.to_device(host[at : at + step]) for at in range(0, host.shape[0], step)]
-            )
+            return self.stacked([self.to_device(block) for block in _read_ahead(host)])
         if sparse.issparse(host):
-            host = host.tocsr()  # unlike the constructor, this leaves a view of a larger matrix uncopied
-            parts = (host.data, host.indices.astype(np.int32, copy=False), host.indptr.astype(np.int64))
-            data, indices, indptr = map(self.to_device, parts)
-            return cast(Device, DeviceCsr(self._kernels, data, indices, indptr, host.shape))
-        # cupy.asarray would stage the whole array in pinned memory, and keep that.
-        device = self.xp.empty(host.shape, host.dtype)
-        device.set(np.asarray(host, order="C"))
-        return device
+            return cast(Device, DeviceCsr.uploaded(self._kernels, host))
+        return self._kernels.upload(host)
+
+    def upload_rows(self, matrix: HostMatrix, rows: slice | Host) -> Device:
+        # A tile of the device may be far more than the host should hold, so it comes in pieces.
+        if not isinstance(matrix, RowSource):
+            return super().upload_rows(matrix, rows)
+        wanted = np.arange(*rows.indices(matrix.shape[0])) if isinstance(rows, slice) else rows
+        return self.to_device(Selection(matrix, wanted) if len(wanted) else matrix[wanted])
 
     def adopt(self, array: Anywhere) -> Device:
         dense = hasattr(array, "__cuda_array_interface__")
-        if (array if dense else array.data).device.id != self._number:
+        if (array if dense else array.indices).device.id != self._number:
             return super().adopt(array)
         if dense or isinstance(array, DeviceCsr):
             return array.astype(np.float64) if dense and array.dtype == bool and array.ndim == 2 else array
@@ -151,17 +183,66 @@ class CudaBackend(Backend):
         return segment_sums(self._kernels, starts, order, values)
 
     def sparse_columns(self, matrix: Device, columns: Host) -> Device:
-        places = np.full(matrix.shape[1], -1, np.int32)
-        places[columns] = np.arange(len(columns))
-        return matrix.with_columns(self.to_device(places)[matrix.indices], len(columns))
+        places = places_among(columns, matrix.shape[1])
+        return matrix.with_columns(
+            self.xp.zeros(matrix.shape[0], np.int32), self.to_device(places), len(columns)
+        )
 
     def own_columns(self, matrix: Device, groups: Device, places: Device, width: int) -> Device:
-        return matrix.with_columns(places[groups[matrix.entry_rows()], matrix.indices], width)
+        return matrix.with_columns(groups, places, width)
 
     def stacked(self, blocks: list[Device]) -> Device:
         if isinstance(blocks[0], DeviceCsr):
             return cast(Device, DeviceCsr.stacked(cast(list[DeviceCsr], blocks)))
-        return self.xp.concatenate(blocks)
+        return blocks[0] if len(blocks) == 1 else self.xp.concatenate(blocks)
+
+    def row_totals(self, rows: Device) -> Device:
+        totals = self.xp.empty(rows.shape[0], np.float64)
+        if isinstance(rows, DeviceCsr):
+            layout = (*as_bytes(rows.stored), rows.indptr, 0)
+        else:
+            layout = (
+                *as_bytes(self.xp.ascontiguousarray(_floats(rows))),
+                self._kernels.nothing.view(np.int64),
+                rows.shape[1],
+            )
+        self._kernels.launch("rows.row_totals", len(totals) * WARP, *layout, len(totals), totals)
+        return totals
+
+    def column_moments(self, rows: Device, origin: Device, logs: Logs | None) -> Device:
+        sums = self.xp.zeros((1, len(origin), 3))
+        terms = Terms(centres=origin) if logs is None else Terms(logs.factors, logs.floor, origin)
+        add_by_group(self._kernels, _floats(rows), None, terms, sums, self.tile_bytes)
+        return sums[0].T
+
+    def add_moments(self, rows: Device, groups: Device, factors: Device, sums: Device) -> None:
+        add_by_group(self._kernels, _floats(rows), groups, Terms(factors), sums, self.tile_bytes)
+
+    def add_binned(
+        self, rows: Device, factors: Device | None, table: RankTable, groups: Device, sums: Device
+    ) -> None:
+        terms = Terms(factors, None if factors is None else 0.0, *table)
+        add_by_group(self._kernels, _floats(rows), groups, terms, sums, self.tile_bytes)
+
+    def logged_columns(self, counts: Device, factors: Device, columns: Host) -> Device:
+        out, places = self.xp.zeros((counts.shape[0], len(columns))), places_among(columns, counts.shape[1])
+        matrix = (*as_bytes(counts.stored), counts.indptr, counts.indices, len(out))
+        self._kernels.launch(
+            "rows.logged_columns",
+            len(out) * WARP,
+            *matrix,
+            factors,
+            self.to_device(places),
+            len(columns),
+            out,
+        )
+        return out
+
+    def standardize_residuals(self, rows: Device, weights: Device, curves: Device, gains: Device) -> Device:
+        lengths = self.xp.empty(len(rows), np.float64)
+        given = (rows, *rows.shape, weights, curves, len(curves), gains, lengths)
+        self._kernels.launch("rows.standardize_residuals", len(rows) * WARP, *given)
+        return lengths
 
     def strongest_entries(self, graph: Device, factors: Device) -> Device:
         chosen = self.xp.empty(graph.shape[0], np.int64)
@@ -197,8 +278,10 @@ class CudaBackend(Backend):
     def nearest_directly(self, points: Device, count: int) -> tuple[Device, Device]:
         n_items, n_features = points.shape
         lists = self.xp.full((n_items, count), np.inf), self.xp.zeros((n_items, count), np.int32)
-        arguments = (points, n_items, np.int32(n_features), np.int32(count), *lists)
-        self._kernels.launch("neighbors.nearest_directly", n_items, *arguments)
+        step = math.ceil(n_items * _LONGEST_LAUNCH / direct_search_seconds(n_items, n_features))
+        for first in range(0, n_items, step):
+            arguments = (points, n_items, np.int32(n_features), first, min(first + step, n_items))
+            self._kernels.launch("neighbors.nearest_directly", n_items, *arguments, np.int32(count), *lists)
         return lists
 
     def shortlist(self, points: Device, rows: slice, columns: slice, width: int) -> tuple[Device, Device]:
@@ -209,6 +292,8 @@ class CudaBackend(Backend):
     def shortlist_cells(
         self, points: Device, bounds: Host, probed: HostMatrix, width: int
     ) -> tuple[Device, Device]:
+        if points.shape[1] <= PROBED_FEATURES:
+            return search_cells(self._kernels, self.xp.ascontiguousarray(points), bounds, probed, width)
         xp, cells = self.xp, [slice(*ends) for ends in pairwise(bounds.tolist())]
         if probed.nnz == len(cells) == probed.diagonal().sum():
             return self._select(points, [(cell, [cell]) for cell in cells], width)

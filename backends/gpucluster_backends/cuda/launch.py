@@ -7,9 +7,14 @@ import numpy as np
 
 from gpucluster_backends.cuda.sources import OPTIONS, kernel_source
 
-_BLOCK = 128
+BLOCK = 128
 _BLOCKS_PER_PROCESSOR = 16
 _MOST_GRID_ROWS = 65535
+
+
+def as_bytes(values: Any) -> tuple[Any, np.int32]:
+    """Pass a contiguous array of any type to a kernel that reads it with `load_value`."""
+    return values.reshape(-1).view(np.uint8), np.int32(values.dtype.itemsize)
 
 
 class Kernels:
@@ -26,11 +31,17 @@ class Kernels:
         """Stands in for a float64 array that a kernel is told not to read."""
         return self.cupy.empty(1, np.float64)
 
+    def upload(self, host: Any) -> Any:
+        """cupy.asarray would stage the whole array in pinned memory, and keep that."""
+        device = self.cupy.empty(host.shape, host.dtype)
+        device.set(np.asarray(host, order="C"))
+        return device
+
     def blocks_for(self, threads: int) -> int:
         """Count the blocks that `launch` starts for one row of work."""
-        return min(-(-threads // _BLOCK), self._most_blocks)
+        return min(-(-threads // BLOCK), self._most_blocks)
 
-    def launch(self, name: str, threads: int, *arguments: Any, rows: int = 1, block: int = _BLOCK) -> None:
+    def launch(self, name: str, threads: int, *arguments: Any, rows: int = 1, block: int = BLOCK) -> None:
         """Run `file.function` over `rows` × `threads` units of work; kernels stride over the excess.
 
         CuPy passes a Python int as 64 bits, so 32-bit arguments must be NumPy scalars.

@@ -1,12 +1,20 @@
 """Find out whether a GPU can be used and, if not, why and what to do about it."""
 
+import errno
 import os
+import re
+import sys
 from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpucluster_backends.arrays import fetch
+from gpucluster_backends.caches import working_folder
 from gpucluster_backends.cuda.context import is_allocation_failure, on_device
 
+_LOWEST_CUPY = (14, 2)
+_WORKING_CACHES: set[Path] = set()
 _LOWEST_DRIVER = {12: 525, 13: 580}
 _LOWEST_CAPABILITY = {12: 70, 13: 75}
 
@@ -29,9 +37,19 @@ class Card(NamedTuple):
     memory: str
 
 
+def _choose_cache() -> None:
+    """Point CuPy to a folder that works. It ends a job at one that it cannot write, or at another's files."""
+    wanted = Path(os.path.expanduser(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")))
+    if wanted not in _WORKING_CACHES:
+        _WORKING_CACHES.add(folder := working_folder(wanted, "gpucluster-cupy"))
+        os.environ["CUPY_CACHE_DIR"] = str(folder)
+
+
 def _cupy() -> Any:
     # Precompiled headers halve the time of a first run. CuPy reads this once, when it is imported.
     os.environ.setdefault("CUPY_NVRTC_USE_PCH", "1")
+    if sys.modules.get("cupy", True) is not None and ("cupy" in sys.modules or find_spec("cupy")):
+        _choose_cache()
     try:
         import cupy
     except ImportError as error:
@@ -42,7 +60,22 @@ def _cupy() -> Any:
                 'or its cuda12 extra: pip install ".[cuda13]" in the checkout.',
             ) from error
         raise _missing_library("CuPy", error) from error
+    except OSError as error:  # the import makes the cache's folder
+        raise _unusable_cache(error) from error
+    if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < _LOWEST_CUPY:
+        raise GpuUnavailableError(
+            "CuPy too old",
+            f"CuPy {cupy.__version__} is too old: 14.2 or later is needed, since 14.0 sorts wrongly "
+            "when memory runs out. Reinstall gpucluster with its cuda13 or cuda12 extra.",
+        )
     return cupy
+
+
+def _unusable_cache(error: OSError) -> GpuUnavailableError:
+    return GpuUnavailableError(
+        "kernel cache unusable",
+        f"CuPy cannot use its cache of kernels ({error}). Set CUPY_CACHE_DIR to a folder of your own.",
+    )
 
 
 def _missing_library(what: str, error: Exception) -> GpuUnavailableError:
@@ -98,6 +131,16 @@ def _device_count(cupy: Any) -> int:
     )
 
 
+def seems_present() -> bool:
+    """Tell whether the machine has a GPU, without importing CuPy, which takes a second."""
+    if (cupy := sys.modules.get("cupy")) is None:
+        return Path("/dev/nvidiactl").exists() or Path("/dev/dxg").exists()
+    try:
+        return _device_count(cupy) > 0
+    except GpuUnavailableError as problem:
+        return problem.cause == "driver too old"
+
+
 def devices() -> list[Card]:
     """Describe every visible device, without opening a context on any."""
     cupy = _cupy()
@@ -150,5 +193,7 @@ def require_device(number: int | None) -> int:
                     "device unusable",
                     f"GPU {number} cannot be used ({error}). Check nvidia-smi for other jobs.",
                 ) from error
+            if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EROFS, errno.ENOSPC):
+                raise _unusable_cache(error) from error
             raise _missing_library(library, error) from error
     return number

@@ -9,6 +9,8 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 
 DIRECT_FEATURES = 8
 """The most features that the direct neighbour search holds in registers."""
+PROBED_FEATURES = 64
+"""And the search of cells."""
 
 _FOLDER = files("gpucluster_backends.cuda") / "kernels"
 
@@ -25,6 +27,8 @@ def kernel_source(name: str) -> str:
         "N_LARGEST": protocol.N_LARGEST,
         "DECAY_BITS": protocol.DECAY_BITS,
         "DIRECT_FEATURES": DIRECT_FEATURES,
+        "PROBED_FEATURES": PROBED_FEATURES,
+        "RANK_BINS": protocol.RANK_BINS,
         "FIXED_POINT": f"{protocol.FIXED_POINT}f",
         **{sampler.name: sampler.value for sampler in protocol.Sampler},
     }

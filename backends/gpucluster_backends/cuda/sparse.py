@@ -3,24 +3,41 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gpucluster_backends.arrays import Host, HostMatrix, fetch
 from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.context import beside
+from gpucluster_backends.cuda.launch import Kernels, as_bytes
 from gpucluster_backends.matrices import SparseOnDevice
 
-if TYPE_CHECKING:
-    from gpucluster_backends.cuda.launch import Kernels
-
+_IN_CACHE = 1 << 17
 _LONG_ROW = 64
 """From this mean length on, a warp shares a row."""
 
 
 def _lanes(n_entries: int, n_rows: int) -> int:
     return WARP if n_entries > _LONG_ROW * n_rows else 1
+
+
+def _narrowest(entries: Host) -> Host:
+    """Return float32 counts as the smallest whole numbers that hold them, and other values as they are."""
+    if entries.dtype != np.float32 or not len(entries):
+        return entries
+    for dtype in (np.uint8, np.uint16):
+        narrow = np.empty(len(entries), dtype)
+        for at in range(0, len(entries), _IN_CACHE):
+            part = slice(at, at + _IN_CACHE)
+            with np.errstate(invalid="ignore"):
+                narrow[part] = entries[part]
+            if (narrow[part] != entries[part]).any():
+                break
+        else:
+            return narrow
+    return entries
 
 
 def segment_sums(kernels: Kernels, starts: Any, order: Any, values: Any) -> Any:
@@ -38,10 +55,20 @@ class DeviceCsr(SparseOnDevice):
     """The part of SciPy's `csr_array` that the methods use."""
 
     kernels: Kernels
-    data: Any  # float32 or float64; bool for a matrix of ones
+    stored: Any  # float32 or float64; bool for a matrix of ones; uint8 or uint16 for float32 counts
     indices: Any  # int32
     indptr: Any  # int64
     shape: tuple[int, int]
+    host_indptr: Host | None = None
+    """Kept from the upload, so that taking rows need not wait for the device."""
+
+    @classmethod
+    def uploaded(cls, kernels: Kernels, matrix: HostMatrix) -> DeviceCsr:
+        matrix = matrix.tocsr()  # unlike the constructor, this leaves a view of a larger matrix uncopied
+        starts = matrix.indptr.astype(np.int64)
+        parts = (_narrowest(matrix.data), matrix.indices.astype(np.int32, copy=False), starts)
+        stored, indices, indptr = map(kernels.upload, parts)
+        return cls(kernels, stored, indices, indptr, matrix.shape, starts)
 
     @classmethod
     def assembled(
@@ -62,13 +89,18 @@ class DeviceCsr(SparseOnDevice):
     @classmethod
     def stacked(cls, blocks: list[DeviceCsr]) -> DeviceCsr:
         xp, offsets = blocks[0].kernels.cupy, np.cumsum([0, *(block.nnz for block in blocks)]).tolist()
+        if len(blocks) == 1:
+            return blocks[0]
         ends = [block.indptr[1:] + offset for block, offset in zip(blocks, offsets, strict=False)]
+        widest = np.result_type(*(block.stored.dtype for block in blocks))
+        indptr = xp.concatenate([blocks[0].indptr[:1], *ends])
         return cls(
             blocks[0].kernels,
-            xp.concatenate([block.data for block in blocks]),
+            xp.concatenate([block.stored.astype(widest, copy=False) for block in blocks]),
             xp.concatenate([block.indices for block in blocks]),
-            xp.concatenate([blocks[0].indptr[:1], *ends]),
+            indptr,
             (sum(block.shape[0] for block in blocks), blocks[0].shape[1]),
+            indptr.get(),
         )
 
     @property
@@ -79,30 +111,37 @@ class DeviceCsr(SparseOnDevice):
 
     @property
     def dtype(self) -> Any:
-        return self.data.dtype
+        return np.dtype(np.float32) if self.stored.dtype.kind == "u" else self.stored.dtype
+
+    @property
+    def data(self) -> Any:
+        """The entries. Counts are widened for each call, so kernels read `stored` instead."""
+        return self.stored.astype(self.dtype, copy=False)
 
     def get(self) -> Any:
-        parts = self.data.get(), self.indices.get(), self.indptr.get()
+        parts = self.stored.get().astype(self.dtype, copy=False), self.indices.get(), self.indptr.get()
         index = np.int32 if self.nnz < 2**31 else np.int64
         return sparse.csr_array((parts[0], parts[1], parts[2].astype(index)), self.shape)
 
     def for_users(self) -> Any:
         from cupyx.scipy.sparse import csr_matrix
 
-        with beside(self.data):
+        with beside(self.stored):
             return csr_matrix((self.data, self.indices, self.indptr.astype(np.int32)), shape=self.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return sparse.csr_array, (self.get(),)
 
     def with_entries(self, entries: Any) -> DeviceCsr:
-        return replace(self, data=entries)
+        return replace(self, stored=entries)
 
     def copy(self) -> DeviceCsr:
-        return replace(self, data=self.data.copy(), indices=self.indices.copy(), indptr=self.indptr.copy())
+        return replace(
+            self, stored=self.stored.copy(), indices=self.indices.copy(), indptr=self.indptr.copy()
+        )
 
     def astype(self, dtype: Any, copy: bool = True) -> DeviceCsr:
-        return self.with_entries(self.data.astype(dtype, copy=copy))
+        return self.with_entries(self.stored.astype(dtype, copy=copy))
 
     def entry_rows(self) -> Any:
         rows = self.kernels.cupy.empty(self.nnz, np.int32)
@@ -116,31 +155,52 @@ class DeviceCsr(SparseOnDevice):
         return DeviceCsr(self.kernels, self.data[order], self.entry_rows()[order], indptr, self.shape[::-1])
 
     def __getitem__(self, rows: Any) -> DeviceCsr:
-        """Return the rows that a slice or a device array names."""
-        xp = self.kernels.cupy
-        begins, ends = self.indptr[:-1][rows], self.indptr[1:][rows]
-        indptr = xp.zeros(len(begins) + 1, np.int64)
-        indptr[1:] = xp.cumsum(ends - begins)
-        taken = replace(
-            self,
-            indices=xp.empty(int(indptr[-1]), np.int32),
-            indptr=indptr,
-            shape=(len(begins), self.shape[1]),
+        """Return the rows that a slice or an array names. Consecutive rows are a view."""
+        xp, starts = self.kernels.cupy, self.indptr.get() if self.host_indptr is None else self.host_indptr
+        if isinstance(rows, slice) and rows.step is None:
+            first, last, _ = rows.indices(self.shape[0])
+            entries, own = slice(int(starts[first]), int(starts[last])), slice(first, last + 1)
+            indptr = self.indptr[own] - entries.start if entries.start else self.indptr[own]
+            shape = (last - first, self.shape[1])
+            return DeviceCsr(
+                self.kernels,
+                self.stored[entries],
+                self.indices[entries],
+                indptr,
+                shape,
+                starts[own] - entries.start,
+            )
+        rows = fetch(rows)
+        begins, new_starts = starts[:-1][rows], np.cumsum(np.append(0, np.diff(starts)[rows]))
+        places = self.kernels.upload(np.concatenate([begins, new_starts]))
+        stored, indices = (
+            xp.empty(int(new_starts[-1]), self.stored.dtype),
+            xp.empty(int(new_starts[-1]), np.int32),
         )
-        entries = xp.arange(taken.nnz) + (begins - indptr[:-1])[taken.entry_rows()]
-        return replace(taken, data=self.data[entries], indices=self.indices[entries])
-
-    def with_columns(self, columns: Any, width: int) -> DeviceCsr:
-        """Give each entry another column, or drop it if that is −1."""
-        xp = self.kernels.cupy
-        (kept,) = xp.nonzero(columns >= 0)
+        given = (
+            *as_bytes(self.stored),
+            self.indices,
+            places[: len(begins)],
+            places[len(begins) :],
+            len(begins),
+        )
+        self.kernels.launch("rows.take_rows", len(begins) * WARP, *given, as_bytes(stored)[0], indices)
         return DeviceCsr(
-            self.kernels,
-            self.data[kept],
-            columns[kept],
-            xp.searchsorted(kept, self.indptr),
-            (self.shape[0], width),
+            self.kernels, stored, indices, places[len(begins) :], (len(begins), self.shape[1]), new_starts
         )
+
+    def with_columns(self, groups: Any, places: Any, width: int) -> DeviceCsr:
+        """Move each row's entries to the columns `places[group]`, or drop them at −1."""
+        xp, (n_rows, n_columns) = self.kernels.cupy, self.shape
+        plan = (self.indptr, self.indices, n_rows, groups, places, n_columns)
+        counts = xp.zeros(n_rows + 1, np.int64)
+        self.kernels.launch("rows.count_kept", n_rows * WARP, *plan, counts)
+        indptr = xp.cumsum(counts)
+        starts = indptr.get()
+        stored, indices = xp.empty(int(starts[-1]), self.stored.dtype), xp.empty(int(starts[-1]), np.int32)
+        targets = (indptr, as_bytes(stored)[0], indices)
+        self.kernels.launch("rows.move_kept", n_rows * WARP, *plan, *as_bytes(self.stored), *targets)
+        return DeviceCsr(self.kernels, stored, indices, indptr, (n_rows, width), starts)
 
     def toarray(self) -> Any:
         dense = self.kernels.cupy.zeros(self.shape, self.dtype)
@@ -152,11 +212,11 @@ class DeviceCsr(SparseOnDevice):
         xp, nothing = self.kernels.cupy, self.kernels.nothing
         dtype = np.result_type(self.dtype, vectors.dtype)
         out = xp.empty((self.shape[0], *vectors.shape[1:]), np.float64)
-        entries = nothing if self.dtype == bool else xp.ascontiguousarray(self.data, np.float64)
+        entries = nothing if self.dtype == bool else xp.ascontiguousarray(self.stored)
         factors = [nothing if factor is None else factor for factor in (before, after)]
         given = sum(1 << at for at, array in enumerate((entries, *factors)) if array is not nothing)
         width, lanes = out.size // max(1, len(out)), _lanes(self.nnz, self.shape[0])
-        matrix = (self.indptr, self.indices, entries, *factors, np.int32(given), self.shape[0])
+        matrix = (self.indptr, self.indices, *as_bytes(entries), *factors, np.int32(given), self.shape[0])
         operand = (xp.ascontiguousarray(vectors, np.float64), width, np.int32(lanes), out)
         self.kernels.launch("sparse.sparse_product", out.size * lanes, *matrix, *operand)
         return out if dtype == np.float64 else out.astype(dtype)

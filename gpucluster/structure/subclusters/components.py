@@ -9,7 +9,8 @@ from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster.structure.covariance import chance_margin
 from gpucluster.structure.subclusters.profiles import Profiles
-from gpucluster_backends.arrays import Device, Host, densified, take_rows
+from gpucluster_backends.arrays import Device, Host, densified, fetch, take_rows
+from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
 N_FEATURES = 500
@@ -39,6 +40,25 @@ def own_features(profiles: Profiles, *, are_counts: bool) -> OwnFeatures:
     return OwnFeatures(numbers, means, np.where(variances > 0, np.maximum(variances, 1e-300) ** -0.5, 0))
 
 
+def _signal_axes(scatter: Host, n_items: int, factors: Host, without_offsets: bool) -> Host | None:
+    """Return the leading axes of the standardised features, on the features as they are. None for noise."""
+    # An item that is brighter in all features is no other kind of item, where correlation is the measure.
+    offset = factors / np.linalg.norm(factors) * without_offsets
+
+    def weighed(axes: Host) -> Host:
+        return (axes - offset[:, None] * (offset @ axes)) * factors[:, None]
+
+    def covariance(axes: Host) -> Host:
+        images = scatter @ weighed(axes) * (factors / (n_items - 1))[:, None]
+        return images - offset[:, None] * (offset @ images)
+
+    operator, n_features = Operator(len(factors), covariance), int(np.count_nonzero(factors))
+    variances, axes = leading_eigenpairs(CpuBackend(1), operator, min(_COMPONENTS, n_items - 1), spare=0)
+    edge = (1 + np.sqrt(n_features / (n_items - 1))) ** 2 * chance_margin(n_items - 1, n_features)
+    n_signals = int((variances > edge).sum())
+    return weighed(fetch(axes)[:, : max(n_signals, FEWEST_COMPONENTS)]) if n_signals else None
+
+
 def own_scores(
     backend: Backend, rows: Device, weights: Host, features: OwnFeatures, *, without_offsets: bool
 ) -> Device | None:
@@ -49,27 +69,17 @@ def own_scores(
     n_items, n_features = rows.shape[0], int(np.count_nonzero(features.factors))
     if n_features < FEWEST_COMPONENTS:
         return None
-    means, factors = backend.to_device(features.means), backend.to_device(features.factors)
+    means = backend.to_device(features.means)
     roots, parts = backend.to_device(np.sqrt(weights)[:, None]), backend.tiles(n_items, 16 * len(means))
-    # An item that is brighter in all features is no other kind of item, where correlation is the measure.
-    offset = backend.to_device(features.factors / np.linalg.norm(features.factors) * without_offsets)
     scatter = backend.xp.zeros((len(means), len(means)))
     for part in parts:
         residuals = densified(take_rows(rows, part)) / roots[part]
         residuals -= roots[part] * means
         scatter += residuals.T @ residuals
 
-    def weighed(axes: Device) -> Device:
-        return (axes - offset[:, None] * (offset @ axes)) * factors[:, None]
-
-    def covariance(axes: Device) -> Device:
-        images = scatter @ weighed(axes) * (factors / (n_items - 1))[:, None]
-        return images - offset[:, None] * (offset @ images)
-
-    operator = Operator(len(means), covariance)
-    variances, axes = leading_eigenpairs(backend, operator, min(_COMPONENTS, n_items - 1), spare=0)
-    edge = (1 + np.sqrt(n_features / (n_items - 1))) ** 2 * chance_margin(n_items - 1, n_features)
-    if not (n_signals := int((variances > edge).sum())):
+    with backend.on_host("small eigenproblems"):
+        axes = _signal_axes(backend.to_host(scatter), n_items, features.factors, without_offsets)
+    if axes is None:
         return None
-    axes = weighed(axes[:, : max(n_signals, FEWEST_COMPONENTS)])
-    return backend.product(rows, axes) / (roots * roots) - means @ axes
+    own = backend.to_device(axes)
+    return backend.product(rows, own) / (roots * roots) - means @ own

@@ -3,6 +3,7 @@
 typedef long long i64;
 typedef unsigned long long u64;
 typedef unsigned int u32;
+typedef unsigned char u8;
 
 #define WARP 32
 #define ALL_LANES 0xffffffffu
@@ -16,6 +17,21 @@ __device__ inline i64 thread_count() { return (i64)gridDim.x * blockDim.x; }
 #define FOR_EACH_WARP(i, n) for (i64 i = thread_index() / WARP; i < (n); i += thread_count() / WARP)
 #define FOR_EACH_LANE(i, n) for (i64 i = thread_index(); i - lane_index() < (n); i += thread_count())
 #define FOR_EACH_GRID_ROW(i, n) for (i64 i = blockIdx.y; i < (n); i += gridDim.y)
+
+// An input's values are read in the type that they are stored in, which their size tells: whole numbers of
+// one or two bytes, or floats of four or eight. All threads take the same branch.
+__device__ inline double load_value(const u8* values, int item_size, i64 at) {
+    if (item_size == 1) return values[at];
+    if (item_size == 2) return ((const unsigned short*)values)[at];
+    if (item_size == 4) return ((const float*)values)[at];
+    return ((const double*)values)[at];
+}
+
+// log2(1 + factor x value), raised first to `floor`. A gap stays one.
+__device__ inline double take_log(double value, double factor, double floor) {
+    const double scaled = value * factor;
+    return log2(1.0 + (scaled < floor ? floor : scaled));
+}
 
 // Adds up `lanes` neighbouring lanes (a power of two); each of them gets the total.
 __device__ inline double sum_over_lanes(double value, int lanes) {

@@ -45,8 +45,9 @@ extern "C" __global__ void select_nearest(const float* dots, const float* norms,
 
 // Distance and selection in one, for few features: a thread keeps its item in registers and walks through
 // all others, which the threads of a warp read together. Ties go to the smaller index.
-extern "C" __global__ void nearest_directly(const double* points, i64 n_items, int n_features, int width,
-                                            double* distances, int* indices) {
+// A launch covers only the others from `first` to `last`, so that it is short.
+extern "C" __global__ void nearest_directly(const double* points, i64 n_items, int n_features, i64 first, i64 last,
+                                            int width, double* distances, int* indices) {
     FOR_EACH_THREAD(item, n_items) {
         double own[DIRECT_FEATURES];
 #pragma unroll
@@ -54,8 +55,8 @@ extern "C" __global__ void nearest_directly(const double* points, i64 n_items, i
             own[feature] = feature < n_features ? points[item * n_features + feature] : 0.0;
         double* list = distances + item * width;
         int* listed = indices + item * width;
-        double bound = list[width - 1];
-        for (i64 other = 0; other < n_items; ++other) {
+        double bound = list[width - 1] * list[width - 1] * (1.0 + 1e-15);
+        for (i64 other = first; other < last; ++other) {
             double total = 0.0;
 #pragma unroll
             for (int feature = 0; feature < DIRECT_FEATURES; ++feature) {
@@ -71,6 +72,52 @@ extern "C" __global__ void nearest_directly(const double* points, i64 n_items, i
                 list[place] = list[place - 1], listed[place] = listed[place - 1];
             list[place] = distance, listed[place] = (int)other;
             bound = list[width - 1] * list[width - 1] * (1.0 + 1e-15);
+        }
+    }
+}
+
+// All probed cells at once. A block takes some items of one cell, each in a thread's registers, and passes the
+// items of the cells that it meets through shared memory. A task is (cell, first item, last item + 1).
+#define STAGED 64
+extern "C" __global__ void search_cells(const float* points, int n_features, const i64* tasks, i64 n_tasks,
+                                        const i64* bounds, const i64* met_starts, const i64* met, int width,
+                                        float* distances, int* indices) {
+    __shared__ float staged[STAGED * PROBED_FEATURES];
+    const int padded = (n_features + 7) / 8 * 8;
+    FOR_EACH_GRID_ROW(task, n_tasks) {
+        const i64 cell = tasks[3 * task], item = tasks[3 * task + 1] + threadIdx.x;
+        const bool has_item = item < tasks[3 * task + 2];
+        float own[PROBED_FEATURES];
+#pragma unroll
+        for (int feature = 0; feature < PROBED_FEATURES; ++feature)
+            own[feature] = has_item && feature < n_features ? points[item * n_features + feature] : 0.0f;
+        float* list = distances + item * width;
+        int* listed = indices + item * width;
+        float bound = has_item ? list[width - 1] : -1.0f;
+        for (i64 turn = met_starts[cell]; turn < met_starts[cell + 1]; ++turn) {
+            const i64 stop = bounds[met[turn] + 1];
+            for (i64 base = bounds[met[turn]]; base < stop; base += STAGED) {
+                const int count = (int)min((i64)STAGED, stop - base);
+                __syncthreads();
+                for (int at = threadIdx.x; at < count * padded; at += blockDim.x)
+                    staged[at] = at % padded < n_features ? points[(base + at / padded) * n_features + at % padded] : 0.0f;
+                __syncthreads();
+                for (int other = 0; has_item && other < count; ++other) {
+                    float total = 0.0f;
+#pragma unroll
+                    for (int feature = 0; feature < PROBED_FEATURES; ++feature) {
+                        if (feature % 8 == 0 && feature == padded) break;
+                        const float difference = own[feature] - staged[other * padded + feature];
+                        total += difference * difference;
+                    }
+                    if (total >= bound || base + other == item) continue;
+                    int place = width - 1;
+                    for (; place > 0 && list[place - 1] > total; --place)
+                        list[place] = list[place - 1], listed[place] = listed[place - 1];
+                    list[place] = total, listed[place] = (int)(base + other);
+                    bound = list[width - 1];
+                }
+            }
         }
     }
 }

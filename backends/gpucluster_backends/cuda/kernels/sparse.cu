@@ -2,9 +2,9 @@
 
 enum Given { ENTRIES = 1, BEFORE = 2, AFTER = 4 };
 
-extern "C" __global__ void sparse_product(const i64* starts, const int* columns, const double* entries,
-                                          const double* before, const double* after, int given, i64 n_rows,
-                                          const double* vectors, i64 width, int lanes, double* out) {
+extern "C" __global__ void sparse_product(const i64* starts, const int* columns, const u8* entries,
+                                          int item_size, const double* before, const double* after, int given,
+                                          i64 n_rows, const double* vectors, i64 width, int lanes, double* out) {
     FOR_EACH_LANE(slot, n_rows * width * lanes) {
         const i64 cell = slot / lanes, row = cell / width;
         double total = 0.0;
@@ -13,7 +13,7 @@ extern "C" __global__ void sparse_product(const i64* starts, const int* columns,
                 const i64 column = columns[entry];
                 double term = vectors[column * width + cell % width];
                 if (given & BEFORE) term *= before[column];
-                if (given & ENTRIES) term *= entries[entry];
+                if (given & ENTRIES) term *= load_value(entries, item_size, entry);
                 total += term;
             }
         total = sum_over_lanes(total, lanes);
