@@ -1,5 +1,6 @@
 """Write a workload to a file named KIND-SIZE or KIND-SIZE-PART: python benchmarks/inputs.py FILE ..."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -30,9 +31,30 @@ def write_cells(path, n_cells, part=0):
     return labels
 
 
+def write_public(path):
+    """Save as h5ad the counts of a public set, which lies as npz somewhere below the folder $DATA."""
+    import anndata
+    from scipy import sparse
+
+    stored = np.load(next(Path(os.environ["DATA"]).rglob(f"{path.stem}.npz")))
+    if "X" in stored:
+        counts = stored["X"]
+    else:
+        counts = sparse.csr_matrix(
+            (stored["data"], stored["indices"], stored["indptr"]), tuple(stored["shape"])
+        )
+    data = anndata.AnnData(counts.astype(np.float32))
+    if "features" in stored:
+        data.var_names = stored["features"]
+    data.write_h5ad(path)
+    return pd.factorize(pd.Series(stored["y"]).mask(stored["y"] == "noise"))[0]
+
+
 def write(path):
     kind, *numbers = path.stem.split("-")
-    if kind == "cells":
+    if not numbers:
+        labels = write_public(path)
+    elif kind == "cells":
         labels = write_cells(path, *map(int, numbers))
     else:
         values, labels = getattr(workloads, kind)(int(numbers[0]))

@@ -4,6 +4,7 @@ Each contender is a new process on all cores, run after a warm-up that fills its
 Ours writes its result folder without the report; a peer stops at its labels. The inputs are
 written once, to benchmarks/results/ or to --folder. The last two rows need 35 GB of disk.
 FlowSOM has needs of its own, so FLOWSOM_PYTHON may name the interpreter of another environment.
+RELEASE names the checkout of an earlier release, and DATA a folder with the two public sets.
 """
 
 import argparse
@@ -26,6 +27,7 @@ HERE = Path(__file__).parent
 SCANPY = ("scanpy, exact", "scanpy, pynndescent")
 VARIANTS = {
     "gpucluster": "",
+    "release": "",
     "one look": "--no-second-look",
     "stochastic": "--method stochastic",
     "with the report": "--report",
@@ -43,25 +45,31 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "cells": Row(
-        ("cells-100000.h5ad",), ("gpucluster", "one look", "stochastic", "with the report"), SCANPY[1:]
+    "cells": Row(("cells-100000.h5ad",), peers=SCANPY[1:]),
+    "cells-variants": Row(
+        ("cells-100000.h5ad",), ("one look", "stochastic", "with the report"), ("gpucluster",)
     ),
-    "compendium": Row(("compendium-10000.npy",), ("gpucluster", "estimator"), SCANPY),
+    "compendium": Row(("compendium-10000.npy",), peers=(*SCANPY, "scranpy")),
     "compendium-5000": Row(("compendium-5000.npy",), ("gpucluster", "estimator"), SCANPY),
+    "tcga_mirna": Row(("tcga_mirna.h5ad",), peers=SCANPY),
+    "adt_stuart": Row(("adt_stuart.h5ad",), peers=SCANPY),
     "compendium-genes": Row(("compendium-10000.npy",), peers=SCANPY, flags="--items columns"),
     "modules": Row(("modules-20000.npy",), peers=SCANPY, flags="--preset genes --method potts"),
     "cytometry": Row(("events-900000.npy",), peers=("FlowSOM",), flags="--preset cytometry"),
     "workers": Row(("cells-300000.h5ad",), ("2 workers",), ("1 worker",)),
-    "million": Row(("cells-1000000.h5ad",)),
+    "million": Row(("cells-1000000.h5ad",), peers=("release",)),
     "three-million": Row(("cells-1000000.h5ad", "cells-1000000-1.h5ad", "cells-1000000-2.h5ad")),
     "arrays": Row(("compendium-100000.npy",)),
 }
 
 
-def timed(*arguments, python=sys.executable):
+def timed(*arguments, python=sys.executable, folders=()):
     """Run Python, and return its wall time and peak memory; None if it fails."""
     started = time.perf_counter()
-    process = subprocess.Popen([python, "-W", "ignore", *map(str, arguments)], stdout=subprocess.DEVNULL)
+    environment = os.environ | ({"PYTHONPATH": os.pathsep.join(folders)} if folders else {})
+    process = subprocess.Popen(
+        [python, "-W", "ignore", *map(str, arguments)], stdout=subprocess.DEVNULL, env=environment
+    )
     _, process.returncode, usage = os.wait4(process.pid, 0)
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     facts = {"seconds": round(time.perf_counter() - started, 1), "peak_gb": round(peak / 1e9, 2)}
@@ -89,10 +97,10 @@ def workers_of(who, warm_up):
         yield flags
 
 
-def command(paths, out, *flags):
-    return timed(
-        "-m", "gpucluster", "cluster", *paths, "--out", out, "--force", "--no-report", "--quiet", *flags
-    )
+def command(paths, out, *flags, release=None):
+    folders = () if release is None else (release, os.path.join(release, "backends"))
+    given = ("cluster", *paths, "--out", out, "--force", "--no-report", "--quiet", *flags)
+    return timed("-P", "-m", "gpucluster", *given, folders=folders)
 
 
 def contend(who, row, out):
@@ -108,7 +116,9 @@ def contend(who, row, out):
         labels = facts and np.load(out.with_suffix(".found.npy"))
     else:
         with workers_of(who, written(out.with_name("cells-33000.h5ad"))) as more:
-            facts = command(paths, out, *row.flags.split(), *VARIANTS[who].split(), *more)
+            release = os.environ["RELEASE"] if who == "release" else None
+            out = out.with_name(f"{out.name}-release") if release else out
+            facts = command(paths, out, *row.flags.split(), *VARIANTS[who].split(), *more, release=release)
         labels = facts and pd.read_csv(out / "labels.tsv", sep="\t")["cluster"].to_numpy()
     if facts:
         facts["n_clusters"] = int(labels.max()) + 1
@@ -141,7 +151,7 @@ def main():
     folder, results = arguments.folder, {}
     folder.mkdir(exist_ok=True)
     if not arguments.warm:
-        for who in ("gpucluster", *SCANPY):
+        for who in ("gpucluster", *SCANPY, *["release"] * ("RELEASE" in os.environ)):
             contend(who, Row(("cells-33000.h5ad",)), folder / "warm-up")
         contend("gpucluster", Row(("compendium-5000.npy",)), folder / "warm-up")
     for name in arguments.rows or ROWS:

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from gpucluster_backends.matrices import RowSource, Selection, SparseOnDevice
 
+_IN_CACHE = 1 << 17
+
 Host: TypeAlias = NDArray[Any]
 """A NumPy array."""
 
@@ -102,6 +104,23 @@ def is_sparse(matrix: Anywhere) -> bool:
 
 def densified(matrix: Anywhere) -> Anywhere:
     return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def narrowest(entries: Host) -> Host:
+    """Return float32 counts as the smallest whole numbers that hold them, and other values as they are."""
+    if entries.dtype != np.float32 or not len(entries):
+        return entries
+    for dtype in (np.uint8, np.uint16):
+        narrow = np.empty(len(entries), dtype)
+        for at in range(0, len(entries), _IN_CACHE):
+            part = slice(at, at + _IN_CACHE)
+            with np.errstate(invalid="ignore"):
+                narrow[part] = entries[part]
+            if (narrow[part] != entries[part]).any():
+                break
+        else:
+            return narrow
+    return entries
 
 
 def csr_view(entries: Host, columns: Host, starts: Host, shape: tuple[int, int]) -> Csr:

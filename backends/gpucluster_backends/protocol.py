@@ -152,6 +152,8 @@ class Backend(ABC):
     """Whether two sparse matrices can be multiplied without making either dense."""
     passed_over: str | None = None
     """Why `auto` chose this backend on a machine with a GPU."""
+    selection_bytes: int = 16
+    """What each distance of a tile takes while the nearest are selected from it."""
     gemm_rounding: float = 0.0
     """Relative error of a float32 matrix product beyond that of IEEE arithmetic."""
 
@@ -254,6 +256,10 @@ class Backend(ABC):
         if after is not None:
             product *= after.reshape(shape)
         return product
+
+    def group_products(self, rows: Device, groups: Device, vectors: Device) -> Device:
+        """Multiply each dense or CSR row by the float64 `vectors[group]`."""
+        return self.product(rows, self.xp.ascontiguousarray(vectors.T))[self.xp.arange(len(groups)), groups]
 
     def row_totals(self, rows: Device) -> Device:
         """Sum each dense or CSR row in float64."""

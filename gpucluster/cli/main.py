@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from gpucluster.cli.startup import quick_imports
+from gpucluster.cli.startup import keep_freed_memory, quick_imports
 from gpucluster.cli.supervision import supervised
 from gpucluster.io.digest import Digest
 from gpucluster.job.flags import CONTROL, FLAGS, READING, SETTINGS
@@ -42,6 +42,8 @@ def _plain_warnings() -> Iterator[None]:
 def _execute(job: Job) -> None:
     """Results go to standard output, and everything else to standard error."""
     digest = Digest([job.input]) if isinstance(job.input, Path) and job.input.is_file() else None
+    if job.memory_limit is None:
+        keep_freed_memory()
     with quick_imports():
         from gpucluster.analysis.pipeline import execute
         from gpucluster.cli.terminal import as_text

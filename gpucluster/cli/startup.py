@@ -1,6 +1,8 @@
 """Shorten the command's start, most of which goes on importing libraries."""
 
+import ctypes
 import gc
+import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +12,8 @@ from typing import Any
 
 _DEFERRED = "scipy.stats"
 """scikit-learn imports this for functions that the command never calls, and it takes over a second."""
+_MALLOC_SETTINGS = {-1: 256 << 20, -2: 64 << 20, -3: 32 << 20}
+"""M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD."""
 
 
 @contextmanager
@@ -38,3 +42,13 @@ def quick_imports() -> Iterator[None]:
         if stand_in is not None:  # a fresh process: all that exists now will last to its end
             gc.freeze()
         gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """Let glibc keep some freed memory for the next block, which would else fault in every page anew.
+
+    That took a tenth of a large job. Only the command does this, since the process is its own.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for setting, n_bytes in _MALLOC_SETTINGS.items():
+            ctypes.CDLL(None).mallopt(setting, n_bytes)

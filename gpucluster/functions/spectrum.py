@@ -11,6 +11,7 @@ from gpucluster.functions.backends import get_backend
 from gpucluster.functions.calls import call_on, checked_square, placed_like, symmetric
 from gpucluster.graph.edges import matrix_components, off_diagonal
 from gpucluster.graph.partitions import renumbered
+from gpucluster.spectrum.filtering import largest_of_sparse
 from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs, note_unconverged
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster_backends.arrays import (
@@ -64,14 +65,15 @@ def _by_lanczos(backend: Backend, matrix: Any, wanted: _Wanted, restarts: int) -
     signed_scale, is_plain = wanted.sign * scale, bool((wanted.masses == 1).all())
 
     def apply(vectors: Device) -> Device:
+        if is_plain and wanted.sign > 0 and not _is_operator(matrix):
+            return _product(backend, matrix, vectors)
         if is_plain:
             return wanted.sign * _product(backend, matrix, vectors)
         shape = (-1,) if vectors.ndim == 1 else (-1, 1)
         return signed_scale.reshape(shape) * _product(backend, matrix, scale.reshape(shape) * vectors)
 
-    pairs = largest_eigenpairs(
-        backend, Operator(len(scale), apply), wanted.n_pairs, wanted.tolerance, restarts
-    )
+    solve = largest_of_sparse if is_sparse(matrix) else largest_eigenpairs
+    pairs = solve(backend, Operator(len(scale), apply), wanted.n_pairs, wanted.tolerance, restarts)
     ascending = pairs.vectors[::-1] if wanted.sign > 0 else pairs.vectors
     return pairs, backend.xp.ascontiguousarray((ascending * scale).T)
 

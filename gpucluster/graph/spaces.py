@@ -171,4 +171,4 @@ Space = DenseSpace | SparseSpace | GivenSpace
 
 def query_tiles(backend: Backend, space: Space, n_queries: int) -> list[slice]:
     """Cut queries into slices whose distances to all of `space` fit in a tile."""
-    return backend.tiles(n_queries, 16 * max(space.points.shape))
+    return backend.tiles(n_queries, backend.selection_bytes * max(space.points.shape))

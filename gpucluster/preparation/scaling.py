@@ -6,7 +6,6 @@ With coordinates, distances take the path of features, through components and th
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
 
 from gpucluster.preparation.pca import FEWEST_COMPONENTS, GRAM_SIDE, Projection
 from gpucluster_backends.arrays import Host
@@ -86,6 +85,8 @@ def learn_scaling(distances: Host, items: Host, *, always: bool = False) -> Scal
     values = values[: max(1, _count_dimensions(values))]
     axes = vectors[:, : len(values)] / (-2 * np.sqrt(values))
     if not always:
+        from scipy.fft import dct  # few jobs need it
+
         # Principal axes never vary together. Turned by a cosine transform, they do as the features would.
         axes = dct(axes, type=4, n=_count_features(values, len(landmarks)), axis=1, norm="ortho")
     return Scaling(landmarks, power, axes, (among**power).mean(axis=0) @ axes)

@@ -16,7 +16,7 @@ _RANK = 1e-11
 """Directions with less than this share of a block's squared length are rounding."""
 
 
-def _orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Device:
+def orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Device:
     """Return columns that span what `block` adds to the `earlier` blocks."""
     for _ in range(2):
         floor = _RANK * float((block * block).sum(axis=0).max())
@@ -41,10 +41,10 @@ def leading_eigenpairs(
         images = [operator.apply(block) for block in blocks]
     else:
         start = np.random.default_rng(0).standard_normal((operator.size, width))
-        blocks, images = [_orthonormal(backend, backend.to_device(start), [])], []
+        blocks, images = [orthonormal(backend, backend.to_device(start), [])], []
     while len(images) < len(blocks):
         images.append(operator.apply(blocks[-1]))
-        if len(blocks) < _STEPS and (block := _orthonormal(backend, images[-1], blocks)).shape[1]:
+        if len(blocks) < _STEPS and (block := orthonormal(backend, images[-1], blocks)).shape[1]:
             blocks.append(block)
     basis = backend.xp.concatenate(blocks, axis=1)
     projected = backend.to_host(basis.T @ backend.xp.concatenate(images, axis=1))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gpucluster.spectrum.davidson import lowest_of_dense
+from gpucluster.spectrum.filtering import largest_of_sparse
 from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs, note_unconverged
 from gpucluster.spectrum.shift_invert import graph_extent, inverse_operator
 from gpucluster_backends.arrays import Host, HostMatrix, densified
@@ -15,6 +17,8 @@ from gpucluster_backends.protocol import Backend
 _PLAIN_RESTARTS = 40
 DENSE_STATES = 300
 """Up to this many states, LAPACK is done before Lanczos has restarted once."""
+_BLOCKS_FROM = 1000
+"""States from which a dense matrix no longer stays in cache."""
 _SPARSE_OPERATION = 10
 """How many dense operations of a factorisation cost as much as one of a Lanczos step."""
 
@@ -78,8 +82,11 @@ def _laplacian(chain: Chain) -> HostMatrix:
         scaled = chain.flows.copy()
         scaled.data *= np.repeat(scale, np.diff(scaled.indptr)) * scale[scaled.indices]
         return sparse.csr_array(sparse.diags_array(leaving) - scaled)
-    matrix = chain.flows * -scale
-    matrix *= scale[:, None]
+    if (chain.masses == 1).all():  # as in the papers' Γ, whose size makes every pass count
+        matrix = -chain.flows
+    else:
+        matrix = chain.flows * -scale
+        matrix *= scale[:, None]
     matrix[np.diag_indices(len(chain))] = leaving
     return matrix
 
@@ -114,12 +121,19 @@ def _lowest(
         and steps * (laplacian.size + 4 * count * n_items) * _SPARSE_OPERATION
         > width**3 + 400 * count * fill / 10
     )
+    is_dense = not sparse.issparse(laplacian)
+    if (
+        is_dense
+        and not stiff
+        and n_items > _BLOCKS_FROM
+        and (pairs := lowest_of_dense(backend, laplacian, known, count, tolerance))
+    ):
+        return pairs
     if not stiff:
         matrix = backend.to_device(-laplacian)
         operator = Operator(n_items, lambda vectors: backend.product(matrix, vectors), known)
-        pairs = largest_eigenpairs(
-            backend, operator, count, tolerance, _PLAIN_RESTARTS * (1 if factor_fits else 20)
-        )
+        solve = largest_eigenpairs if is_dense else largest_of_sparse
+        pairs = solve(backend, operator, count, tolerance, _PLAIN_RESTARTS * (1 if factor_fits else 20))
         if not (pairs.residual and factor_fits):
             return Eigenpairs(-pairs.values, backend.to_host(pairs.vectors), pairs.residual)
     # Each step solves on the host, so the basis stays there too.

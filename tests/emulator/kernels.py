@@ -99,7 +99,8 @@ class RawModule:
             pointers = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
             device.current.launches += 1
             device.current.modules.add(self._library)
-            device.current.bytes_moved += sum(value.nbytes for value in args if isinstance(value, ndarray))
+            touched = args[-2:] * 2 if name == "take_rows" else args  # a gather reads only what it writes
+            device.current.bytes_moved += sum(own.nbytes for own in touched if isinstance(own, ndarray))
             device.current.kernels_run.add(name)
             entry = getattr(self._library, f"call_{name}")
             if fault := self._library.run_grid(entry, pointers, width, height, threads):

@@ -92,6 +92,8 @@ class CpuBackend(Backend):
 
     def product(self, matrix: HostMatrix, vectors: HostMatrix) -> HostMatrix:
         width = vectors.size // max(1, len(vectors))
+        if vectors.shape[1:] == (1,) and sparse.issparse(matrix):
+            return self.product(matrix, vectors[:, 0])[:, None]
         if matrix.size * width < _SMALL * (1 if sparse.issparse(matrix) else 10):
             return matrix @ vectors
         out = np.empty((matrix.shape[0], *vectors.shape[1:]), np.result_type(matrix.dtype, vectors.dtype))
@@ -108,12 +110,24 @@ class CpuBackend(Backend):
             None if matrix.dtype == bool else matrix.data,
             np.ascontiguousarray(vectors),
         )
-        cuts = np.searchsorted(matrix.indptr, np.arange(1, self.threads) * (matrix.nnz // self.threads))
+        cuts = np.searchsorted(
+            matrix.indptr,
+            np.arange(1, self.threads, dtype=matrix.indptr.dtype) * (matrix.nnz // self.threads),
+        )
         spans = pairwise([0, *cuts, len(out)])
         self.each(
             lambda rows: kernel(matrix.indptr[rows[0] : rows[1] + 1], *operands, out[slice(*rows)]), spans
         )
         return out
+
+    def group_products(self, rows: HostMatrix, groups: HostMatrix, vectors: HostMatrix) -> HostMatrix:
+        if not sparse.issparse(rows) or rows.nnz < _SMALL // 4:
+            return super().group_products(rows, groups, vectors)
+        from gpucluster_backends.cpu.groups import group_products
+
+        products = np.empty(len(groups))
+        group_products((rows.indptr, rows.indices, rows.data), groups, vectors, products)
+        return products
 
     def row_totals(self, rows: HostMatrix) -> HostMatrix:
         if rows.size < _SMALL or not (sparse.issparse(rows) or rows.flags.c_contiguous):
@@ -183,8 +197,12 @@ class CpuBackend(Backend):
     ) -> HostMatrix:
         from gpucluster_backends.cpu.groups import own_columns
 
-        entries, columns, starts = own_columns((matrix.indptr, matrix.indices, matrix.data), groups, places)
-        return csr_view(entries, columns, starts, (matrix.shape[0], width))
+        given = (matrix.indptr, matrix.indices, matrix.data)
+        starts, columns, entries = moved = tuple(map(np.empty_like, given))
+        own_columns(given, groups, places, moved)
+        return csr_view(
+            entries[: starts[-1]].copy(), columns[: starts[-1]].copy(), starts, (matrix.shape[0], width)
+        )
 
     def add_moments(
         self, rows: HostMatrix, groups: HostMatrix, factors: HostMatrix, sums: HostMatrix
@@ -207,8 +225,9 @@ class CpuBackend(Backend):
 
         if not sparse.issparse(rows):
             rows = np.ascontiguousarray(rows) if factors is None else logged_entries(rows, factors)
+            order = np.argsort(groups, kind="stable")
             self.each(
-                lambda part: ranks.add_dense(rows, tuple(table), groups, part.start, part.stop, sums),
+                lambda part: ranks.add_dense(rows, tuple(table), groups, order, part.start, part.stop, sums),
                 self._shares(rows.shape[1]),
             )
             return

@@ -83,7 +83,7 @@ def _cache_for(function: Callable[..., Any]) -> _OptionalCache | None:
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. The cache is beside the source, else in the home or temporary folder."""
-    compiled = numba.njit(function, nogil=True, error_model="numpy", **options)
+    compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     if (cache := _cache_for(function)) is not None:
         compiled._cache = cache  # as cache=True does, with Numba's own class
     return compiled

@@ -24,10 +24,20 @@ def take_logs(values: Host, factor: float, table: Host, logs: Host) -> None:
 
 
 @kernel
+def longest_row(starts: Host) -> int:
+    """A loop, since Numba takes seconds to compile NumPy's `diff` and `max`."""
+    longest = 0
+    for row in range(len(starts) - 1):
+        if starts[row + 1] - starts[row] > longest:
+            longest = starts[row + 1] - starts[row]
+    return longest
+
+
+@kernel
 def logged_columns(rows: tuple[Host, Host, Host], factors: Host, places: Host, out: Host) -> None:
     """`rows` is CSR's (starts, columns, values). Column j goes to `places[j]`, unless that is −1."""
     starts, columns, values = rows
-    room = np.diff(starts).max() + 1
+    room = longest_row(starts) + 1
     kept, targets = np.empty(room, values.dtype), np.empty(room, np.int32)
     table, logs = np.empty(TABULATED), np.empty(room)
     for row in range(len(out)):
@@ -47,7 +57,7 @@ def logged_columns(rows: tuple[Host, Host, Host], factors: Host, places: Host, o
 def logged_moments(rows: tuple[Host, Host, Host], factors: Host, sums: Host) -> None:
     """Add to the (columns, 3) `sums` each entry's logarithm, its square, and the entry itself."""
     starts, columns, values = rows
-    table, logs = np.empty(TABULATED), np.empty(np.diff(starts).max())
+    table, logs = np.empty(TABULATED), np.empty(longest_row(starts))
     for row in range(len(factors)):
         own, places = values[starts[row] : starts[row + 1]], columns[starts[row] : starts[row + 1]]
         take_logs(own, factors[row], table, logs)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpucluster_backends.arrays import Host
-from gpucluster_backends.cpu.compile import kernel
+from gpucluster_backends.cpu.compile import kernel, summing_kernel
 
 
 @kernel
@@ -30,11 +30,22 @@ def add_dense_moments(rows: Host, order: Host, groups: Host, factors: Host, sums
             own[column, 1] += value * value * factor
 
 
+@summing_kernel
+def group_products(rows: tuple[Host, Host, Host], groups: Host, vectors: Host, products: Host) -> None:
+    starts, columns, values = rows
+    for row in range(len(groups)):
+        own, total = vectors[groups[row]], 0.0
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            total += values[entry] * own[np.uint32(columns[entry])]
+        products[row] = total
+
+
 @kernel
-def own_columns(rows: tuple[Host, Host, Host], groups: Host, places: Host) -> tuple[Host, Host, Host]:
+def own_columns(rows: tuple[Host, Host, Host], groups: Host, places: Host, out: tuple[Host, ...]) -> None:
     """Move each CSR row's entries to the columns `places[group]`, or drop them at −1."""
     starts, columns, values = rows
-    new_values, new_columns, new_starts = np.empty_like(values), np.empty_like(columns), np.zeros_like(starts)
+    new_starts, new_columns, new_values = out
+    new_starts[0] = 0
     count = np.uint64(0)
     for row in range(len(starts) - 1):
         own = places[groups[row]]
@@ -43,4 +54,3 @@ def own_columns(rows: tuple[Host, Host, Host], groups: Host, places: Host) -> tu
             new_values[count], new_columns[count] = values[entry], place
             count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
         new_starts[row + 1] = count
-    return new_values[:count].copy(), new_columns[:count].copy(), new_starts

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel
-from gpucluster_backends.cpu.counts import TABULATED, take_logs
+from gpucluster_backends.cpu.counts import TABULATED, longest_row, take_logs
 from gpucluster_backends.protocol import RANK_BINS
 
 _STRIP = 256
@@ -32,7 +32,7 @@ def add_sparse(
 ) -> None:
     """Add the CSR rows `members` to one group's `sums`, logged unless `factors` is empty."""
     (starts, columns, values), (centres, spreads, ranks) = rows, table
-    room = (starts[members + 1] - starts[members]).max()
+    room = longest_row(starts)
     known, logs, found = np.empty(TABULATED), np.empty(room), np.empty(room, np.float32)
     for row in members:
         own, places = values[starts[row] : starts[row + 1]], columns[starts[row] : starts[row + 1]]
@@ -48,9 +48,9 @@ def add_sparse(
 
 @kernel
 def add_dense(
-    rows: Host, table: tuple[Host, Host, Host], groups: Host, start: int, stop: int, sums: Host
+    rows: Host, table: tuple[Host, Host, Host], groups: Host, order: Host, start: int, stop: int, sums: Host
 ) -> None:
-    values, bins, order = np.empty(_STRIP), np.empty(_STRIP, np.uint32), np.argsort(groups, kind="mergesort")
+    values, bins = np.empty(_STRIP), np.empty(_STRIP, np.uint32)
     for left in range(start, stop, _STRIP):
         right = min(left + _STRIP, stop)
         centres, spreads, ranks = table[0][left:right], table[1][left:right], table[2][left:right]

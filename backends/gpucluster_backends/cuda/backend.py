@@ -84,6 +84,7 @@ class CudaBackend(Backend):
 
     name = "cuda"
     speed = 100.0
+    selection_bytes = 56  # CuPy's partition takes 40 of them
 
     def __init__(self, device: int, threads: int, findings: Findings | None = None) -> None:
         import cupy
@@ -195,6 +196,16 @@ class CudaBackend(Backend):
         if isinstance(blocks[0], DeviceCsr):
             return cast(Device, DeviceCsr.stacked(cast(list[DeviceCsr], blocks)))
         return blocks[0] if len(blocks) == 1 else self.xp.concatenate(blocks)
+
+    def group_products(self, rows: Device, groups: Device, vectors: Device) -> Device:
+        if not isinstance(rows, DeviceCsr):
+            return super().group_products(rows, groups, vectors)
+        products = self.xp.empty(len(groups), np.float64)
+        matrix = (*as_bytes(rows.stored), rows.indptr, rows.indices, len(groups))
+        self._kernels.launch(
+            "rows.group_products", len(groups) * WARP, *matrix, groups, vectors, rows.shape[1], products
+        )
+        return products
 
     def row_totals(self, rows: Device) -> Device:
         totals = self.xp.empty(rows.shape[0], np.float64)

@@ -8,36 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.arrays import Host, HostMatrix, fetch
+from gpucluster_backends.arrays import Host, HostMatrix, fetch, narrowest
 from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.context import beside
 from gpucluster_backends.cuda.launch import Kernels, as_bytes
 from gpucluster_backends.matrices import SparseOnDevice
 
-_IN_CACHE = 1 << 17
 _LONG_ROW = 64
 """From this mean length on, a warp shares a row."""
 
 
 def _lanes(n_entries: int, n_rows: int) -> int:
     return WARP if n_entries > _LONG_ROW * n_rows else 1
-
-
-def _narrowest(entries: Host) -> Host:
-    """Return float32 counts as the smallest whole numbers that hold them, and other values as they are."""
-    if entries.dtype != np.float32 or not len(entries):
-        return entries
-    for dtype in (np.uint8, np.uint16):
-        narrow = np.empty(len(entries), dtype)
-        for at in range(0, len(entries), _IN_CACHE):
-            part = slice(at, at + _IN_CACHE)
-            with np.errstate(invalid="ignore"):
-                narrow[part] = entries[part]
-            if (narrow[part] != entries[part]).any():
-                break
-        else:
-            return narrow
-    return entries
 
 
 def segment_sums(kernels: Kernels, starts: Any, order: Any, values: Any) -> Any:
@@ -66,7 +48,7 @@ class DeviceCsr(SparseOnDevice):
     def uploaded(cls, kernels: Kernels, matrix: HostMatrix) -> DeviceCsr:
         matrix = matrix.tocsr()  # unlike the constructor, this leaves a view of a larger matrix uncopied
         starts = matrix.indptr.astype(np.int64)
-        parts = (_narrowest(matrix.data), matrix.indices.astype(np.int32, copy=False), starts)
+        parts = (narrowest(matrix.data), matrix.indices.astype(np.int32, copy=False), starts)
         stored, indices, indptr = map(kernels.upload, parts)
         return cls(kernels, stored, indices, indptr, matrix.shape, starts)
 

@@ -33,6 +33,15 @@ class Likelihoods:
         scores = backend.product(block, backend.resident(self.slopes))
         return scores + depths[:, None] * backend.resident(self._summed_offsets)
 
+    @cached_property
+    def _by_cluster(self) -> Host:
+        return np.ascontiguousarray(self.slopes.T)
+
+    def of_own(self, backend: Backend, block: Device, depths: Device, own: Device) -> Device:
+        """The same under each item's `own` cluster alone."""
+        scores = backend.group_products(block, own, backend.resident(self._by_cluster))
+        return scores + depths * backend.resident(self._summed_offsets)[own]
+
     def of_clusters(self, clusters: Host) -> "Likelihoods":
         return Likelihoods(self.slopes.take(clusters, axis=1), self.offsets.take(clusters, axis=1))
 
@@ -82,15 +91,6 @@ def match_strays(profiles: Profiles, parents: dict[int, int]) -> Host:
     return targets
 
 
-def likeliest(backend: Backend, scores: Device, own: Host, subclusters: Host) -> Device:
-    """Return each item's `own` cluster, or one of the `subclusters` if it is likelier under that."""
-    xp, labels, offered = backend.xp, backend.to_device(own), backend.resident(subclusters)
-    theirs = scores.take(offered, axis=1)
-    return xp.where(
-        theirs.max(axis=1) > scores[xp.arange(len(own)), labels], offered[theirs.argmax(axis=1)], labels
-    )
-
-
 def offer_subclusters(
     backend: Backend,
     source: Measurements,
@@ -101,12 +101,13 @@ def offer_subclusters(
     span: slice,
 ) -> tuple[Host]:
     """Offer the subclusters to some items, which are now in the clusters `own`."""
-    items, own = items[span], own[span]
+    items, own, offered = items[span], own[span].astype(np.int32), model.of_clusters(subclusters)
 
     def of_block(part: slice) -> Device:
-        scores = model.of(
-            backend, source.block(backend, items[part]), backend.to_device(source.weights(items[part]))
-        )
-        return likeliest(backend, scores, own[part], subclusters)
+        block, labels = source.block(backend, items[part]), backend.to_device(own[part])
+        depths = backend.to_device(source.weights(items[part]))
+        theirs = offered.of(backend, block, depths)
+        is_likelier = theirs.max(axis=1) > model.of_own(backend, block, depths, labels)
+        return backend.xp.where(is_likelier, backend.resident(subclusters)[theirs.argmax(axis=1)], labels)
 
     return (backend.to_host(backend.xp.concatenate(backend.each(of_block, source.blocks(backend, items)))),)

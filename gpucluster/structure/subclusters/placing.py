@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucluster.preparation.blocks import entries_of
 from gpucluster.preparation.steps import Steps, row_totals, without_gaps
-from gpucluster.structure.subclusters.gathering import Likelihoods, likeliest
+from gpucluster.structure.subclusters.gathering import Likelihoods
 from gpucluster_backends.arrays import Device, Host, is_sparse
 from gpucluster_backends.protocol import Backend
 
@@ -46,4 +46,7 @@ class Subclusters:
         if not is_sparse(block):
             gaps = backend.xp.isnan(entries_of(block)).astype(np.float64)
             scores -= depths[:, None] * (gaps @ backend.resident(self.model.offsets))
-        return backend.to_host(likeliest(backend, scores, self.parents[voted], self.clusters))
+        found, own = backend.to_host(scores), self.parents[voted]
+        theirs = found[:, self.clusters]
+        is_likelier = theirs.max(axis=1) > found[np.arange(len(own)), own]
+        return np.where(is_likelier, self.clusters[theirs.argmax(axis=1)], own)

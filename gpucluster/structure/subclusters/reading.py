@@ -6,23 +6,44 @@ therefore read for many batches at once, and their few features are held until e
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucluster.structure.subclusters.components import OwnFeatures
 from gpucluster.structure.subclusters.profiles import Measurements
-from gpucluster_backends.arrays import Device, Host, HostMatrix, fetch, is_sparse
+from gpucluster_backends.arrays import Csr, Device, Host, HostMatrix, csr_view, fetch, is_sparse, narrowest
 from gpucluster_backends.matrices import stacked_rows
 from gpucluster_backends.protocol import Backend, R
 
 ClusterBatch = tuple[int, ...]
 
-_PASSES = 2
-"""One pass would hold more than the first look did."""
+
+class _Packed(NamedTuple):
+    """CSR rows of a few hundred columns, in the narrowest types that hold them."""
+
+    entries: Host
+    columns: Host
+    starts: Host
+
+    @classmethod
+    def of(cls, rows: Csr) -> "_Packed":
+        return cls(narrowest(rows.data), rows.indices.astype(np.uint16), rows.indptr)
 
 
-def in_few_passes(batches_of_clusters: list[ClusterBatch]) -> list[list[ClusterBatch]]:
-    step = -(-len(batches_of_clusters) // _PASSES)
+def _unpacked(blocks: list[_Packed], width: int) -> Csr:
+    entries = np.concatenate(
+        [own.entries for own in blocks],
+        dtype=np.result_type(np.float32, *{own.entries.dtype for own in blocks}),
+    )
+    columns = np.concatenate([own.columns for own in blocks], dtype=np.int32)
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(own.starts) for own in blocks)]), dtype=np.int32)
+    return csr_view(entries, columns, starts, (len(starts) - 1, width))
+
+
+def in_few_passes(batches_of_clusters: list[ClusterBatch], *, are_counts: bool) -> list[list[ClusterBatch]]:
+    """Counts are held in three bytes each. Of other values, one pass would hold more than the first look."""
+    step = -(-len(batches_of_clusters) // (1 if are_counts else 2))
     return [batches_of_clusters[at : at + step] for at in range(0, len(batches_of_clusters), step)]
 
 
@@ -65,10 +86,14 @@ class OwnRows:
 
         def by_batch(items: Host, rows: Device) -> list[HostMatrix]:
             fetched = fetch(rows)
-            return [fetched[np.flatnonzero(np.isin(self.labels[items], own))] for own in batches_of_clusters]
+            parts = [fetched[np.flatnonzero(np.isin(self.labels[items], own))] for own in batches_of_clusters]
+            return list(map(_Packed.of, parts)) if is_sparse(rows) else parts
 
         if batch not in self._held:
             self._held.clear()
             blocks = self._read(backend, sum(batches_of_clusters, ()), by_batch)
             self._held.update(zip(batches_of_clusters, map(list, zip(*blocks, strict=True)), strict=True))
-        return backend.to_device(stacked_rows(self._held[batch]))
+        held, width = self._held[batch], len(self.features[batch[0]].numbers)
+        return backend.to_device(
+            _unpacked(held, width) if isinstance(held[0], _Packed) else stacked_rows(held)
+        )

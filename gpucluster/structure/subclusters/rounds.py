@@ -60,7 +60,12 @@ def _split(
     figures: dict[int, Host] = {}
     # A worker may get any batch, so it reads each by itself.
     passes = (
-        [[batch] for batch in batches_of_clusters] if run.has_workers else in_few_passes(batches_of_clusters)
+        [[batch] for batch in batches_of_clusters]
+        if run.has_workers
+        else in_few_passes(
+            batches_of_clusters,
+            are_counts=is_sparse(search.source.values) and search.source.depths is not None,
+        )
     )
     reader = OwnRows(search.source, labels, features, passes)
     found = dict(

@@ -12,6 +12,20 @@ extern "C" __global__ void row_totals(const u8* values, int item_size, const i64
     }
 }
 
+extern "C" __global__ void group_products(const u8* values, int item_size, const i64* starts, const int* columns,
+                                          i64 n_rows, const int* groups, const double* vectors, i64 width,
+                                          double* products) {
+    FOR_EACH_WARP(row, n_rows) {
+        const double* own = vectors + groups[row] * width;
+        const i64 stop = starts[row + 1];
+        double total = 0.0;
+        for (i64 at = starts[row] + lane_index(); at < stop; at += WARP)
+            total += load_value(values, item_size, at) * own[columns[at]];
+        total = sum_over_lanes(total, WARP);
+        if (lane_index() == 0) products[row] = total;
+    }
+}
+
 // Column j goes to `places[j]`, unless that is -1. `out` starts as zeros.
 extern "C" __global__ void logged_columns(const u8* values, int item_size, const i64* starts, const int* columns,
                                           i64 n_rows, const double* factors, const int* places, i64 width,

@@ -1,0 +1,91 @@
+"""Time the public functions beside their peers: python benchmarks/blocks.py [--release FOLDER] [ROW ...]
+
+The contenders take turns, warm, and the medians of three are given. The papers' dense rate matrix has no
+peer, so it is set beside an earlier release, of which `--release` is a checkout.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+import numpy as np
+from scipy.sparse import linalg
+from sklearn import metrics
+from workloads import genes
+
+import gpucluster
+
+PAPERS_FIT = """
+import time, gpucluster, workloads
+values, model = workloads.genes(5000)[0], gpucluster.MacrostateClustering(affinity="diffusion", backend="cpu")
+model.fit(values[:1500])
+started = time.perf_counter()
+model.fit(values)
+print(time.perf_counter() - started)
+"""
+
+
+def timed(function, *arguments, **settings):
+    def turn():
+        started = time.perf_counter()
+        function(*arguments, **settings)
+        return time.perf_counter() - started
+
+    return turn
+
+
+def distances(release):
+    values = genes(10_000)[0]
+    return timed(gpucluster.pairwise_distances, values, backend="cpu"), timed(
+        metrics.pairwise_distances, values
+    )
+
+
+def modes(release):
+    """The 20 slowest modes of a neighbour graph, as the largest of its normalised weights."""
+    rates, masses = gpucluster.rate_matrix(genes(100_000, 50)[0], backend="cpu")
+    weights = -rates.multiply(masses**-0.5).multiply(masses[:, None] ** -0.5).tocsr()
+    weights.setdiag(0)
+    weights.eliminate_zeros()
+    ours, theirs = (
+        gpucluster.eigsh(weights, 20, backend="cpu"),
+        linalg.eigsh(weights, 20, which="LA", tol=1e-9),
+    )
+    np.testing.assert_allclose(ours[0], theirs[0], atol=1e-8)
+    return timed(gpucluster.eigsh, weights, 20, backend="cpu"), timed(
+        linalg.eigsh, weights, 20, which="LA", tol=1e-9
+    )
+
+
+def papers(release):
+    def fit_with(*folders):
+        environment = os.environ | {
+            "PYTHONPATH": os.pathsep.join([*folders, os.path.dirname(os.path.abspath(__file__))])
+        }
+        command = [sys.executable, "-P", "-W", "ignore", "-c", PAPERS_FIT]
+        return lambda: float(subprocess.check_output(command, env=environment))
+
+    return fit_with(), fit_with(release, os.path.join(release, "backends"))
+
+
+ROWS = {"distances": distances, "modes": modes, "papers": papers}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
+    parser.add_argument("--release", help="a checkout of an earlier release")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    for name in arguments.rows or [name for name in ROWS if name != "papers" or arguments.release]:
+        contenders = ROWS[name](arguments.release)
+        turns = [[turn() for turn in contenders] for _ in range(arguments.repeats)]
+        ours, theirs = map(statistics.median, zip(*turns, strict=True))
+        print(f"{name}: {ours:.2f} s against {theirs:.2f} s, {theirs / ours:.2f} times as fast", flush=True)
+
+
+if __name__ == "__main__":
+    main()
