@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster_backends.arrays import Anywhere, Device, row_sums
+from gpucluster_backends.arrays import Anywhere, Device, entry_rows, row_sums, with_entries
 from gpucluster_backends.protocol import Backend
 
 _WEAKEST_JOIN = 0.01
-"""A state that sends less than this share of its mass to any neighbour is a cluster in the making."""
+"""A state that sends less than this share of its mass to any neighbour is a cluster in the making,
+unless most of its mass leaves it.
+"""
 _RELAXATIONS = 3
 _MOST_KEPT = 1 << 22
 """Entries of a lumped graph. In many dimensions the first few are nearly as large as the items' own."""
@@ -46,7 +48,12 @@ def _strongest_links(backend: Backend, graph: Device, most: int) -> tuple[Device
     # Measured against the neighbour's mass, so that large lumps do not swallow all around them.
     factors = 1 / xp.sqrt(masses)
     entries = backend.strongest_entries(graph, factors)
-    (states,) = xp.nonzero((entries >= 0) & (graph.data[entries] >= _WEAKEST_JOIN * masses))
+    is_tied = graph.data[entries] >= _WEAKEST_JOIN * masses
+    (states,) = xp.nonzero((entries >= 0) & is_tied)
+    if 2 * len(states) < len(masses):
+        # In a vast cloud of many dimensions every lump has hundreds of weak links, and yet is no cluster.
+        staying = row_sums(with_entries(graph, xp.where(entry_rows(graph) == graph.indices, graph.data, 0.0)))
+        (states,) = xp.nonzero((entries >= 0) & (is_tied | (2 * staying < masses)))
     partners = graph.indices[entries[states]].astype(np.int32, copy=False)
     if len(states) > most:
         pulls = graph.data[entries[states]] * factors[states] * factors[partners]
