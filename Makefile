@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint wheel-check benchmark
+.PHONY: demo test test-slow lint wheel-check image-check benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo
@@ -25,6 +25,9 @@ lint: $(VENV)/.lint
 
 wheel-check: $(VENV)/.lint
 	PYTHON=$(abspath $(BIN))/python bash .ci/check-wheel
+
+image-check:
+	bash docker/check
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/speed.py

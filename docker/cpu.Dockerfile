@@ -11,9 +11,13 @@ COPY --from=wheel /wheels /wheels
 # The version is that of the wheel just built.
 # hadolint ignore=DL3013
 RUN wheel="$(echo /wheels/*.whl)" && pip install --no-cache-dir "${wheel}[dask,formats]"
-# Any --user can write here. Mount a volume on it to keep compiled kernels between runs.
-RUN install -d -m 1777 /cache /data
-ENV HOME=/cache NUMBA_CACHE_DIR=/cache/numba MPLCONFIGDIR=/cache/matplotlib
+COPY docker/warm_up.py /tmp/
+# Numba knows a source by its time, of which a layer keeps only whole seconds.
+RUN kernels="$(python -c 'import gpucluster_backends.cpu as cpu; print(cpu.__path__[0])')" \
+    && touch -d 2020-01-01 "${kernels}"/*.py && python /tmp/warm_up.py \
+    && chmod -R a+rX "${kernels}" && rm /tmp/warm_up.py && install -d -m 1777 /cache /data
+# Mount a volume on /cache to keep compiled kernels between runs. Each user gets a folder of their own in it.
+ENV HOME=/cache NUMBA_CACHE_DIR=/cache/numba MPLCONFIGDIR=/cache/matplotlib GPUCLUSTER_SHIPPED_KERNELS=1
 USER 1000:1000
 WORKDIR /data
 ENTRYPOINT ["gpucluster"]

@@ -72,13 +72,16 @@ def _cache_for(function: Callable[..., Any]) -> _OptionalCache | None:
     with suppress(RuntimeError):  # Numba found nowhere to write
         return _OptionalCache(function)
     before = numba.config.CACHE_DIR
-    try:
-        numba.config.CACHE_DIR = str(private_folder(Path(tempfile.gettempdir(), "gpucluster-kernels")))
-        return _OptionalCache(function)
-    except (OSError, RuntimeError):
-        return None
-    finally:
-        numba.config.CACHE_DIR = before
+    # A folder beside the one that was asked for lasts as long as that, which a temporary one may not.
+    for stem in [Path(before)] * bool(before) + [Path(tempfile.gettempdir(), "gpucluster-kernels")]:
+        try:
+            numba.config.CACHE_DIR = str(private_folder(stem))
+            return _OptionalCache(function)
+        except (OSError, RuntimeError):
+            continue
+        finally:
+            numba.config.CACHE_DIR = before
+    return None
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
