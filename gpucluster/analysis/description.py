@@ -1,18 +1,17 @@
 """Say what each cluster is: its markers, gene sets and profile, and any doubt about it."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, sample_with_every_cluster
 from gpucluster.interpretation.doubts import are_mitochondrial, damaged_clusters, dominance_warning, doubts
 from gpucluster.interpretation.enrichment import GeneSets, enrichment, matched_sets
 from gpucluster.interpretation.markers import (
+    MOST_MARKERS,
     Features,
     level_markers,
     marker_table,
@@ -20,7 +19,7 @@ from gpucluster.interpretation.markers import (
     symbols_of,
 )
 from gpucluster.interpretation.ranks import FeatureSums, feature_sums
-from gpucluster.interpretation.siblings import feature_columns, nearest_siblings, sibling_markers
+from gpucluster.interpretation.siblings import nearest_siblings, sibling_markers
 from gpucluster.interpretation.units import UNKNOWN, unit_of
 from gpucluster.io.formats.gene_sets import read_gene_sets
 from gpucluster.io.reading import naming
@@ -30,7 +29,6 @@ from gpucluster.job.items import PreparedItems
 from gpucluster.job.job import Job
 from gpucluster.preparation.blocks import item_blocks, rows_of
 from gpucluster.preparation.steps import Steps, row_totals
-from gpucluster.report.data import MethodData, ReportData
 from gpucluster.structure.merging import cluster_centres
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster.structure.tree import ClusterTree
@@ -99,17 +97,6 @@ def _doubts(
     return found
 
 
-def _mean_profiles(backend: Backend, items: PreparedItems, labels: Host) -> Host:
-    """Average the prepared rows, in standard deviations of each item."""
-    count, width = int(labels.max()) + 1, len(items.features)
-    sums, inside = backend.xp.zeros((count, width, 2)), np.flatnonzero(labels >= 0)
-    for part in backend.tiles(len(inside), 16 * width):
-        own = backend.to_device(labels[inside[part]].astype(np.int32))
-        backend.add_moments(items.profiles(backend, inside[part]), own, backend.xp.zeros(len(own)), sums)
-    scale = np.sqrt(width) if items.steps and items.steps.standardize else 1.0
-    return backend.to_host(sums)[..., 0] * scale / np.bincount(labels[inside])[:, None]
-
-
 def _centres(run: Run, tree: ClusterTree, sums: FeatureSums) -> Host:
     centres = run.stage("markers", cluster_centres, tree.placed.space, tree.labels[tree.placed.rows])
     return (
@@ -146,10 +133,16 @@ def _described(
     features: Features,
     sums: tuple[FeatureSums, Host],
     sets: GeneSets | None,
+    n_markers: int | None,
 ) -> Description:
     (groups, firsts), count = sums, int(tree.labels.max()) + 1
+    wanted = MOST_MARKERS if n_markers is None else n_markers
+    most = [
+        wanted if at == tree.level else min(wanted or MOST_MARKERS, MOST_MARKERS)
+        for at in range(len(tree.levels))
+    ]
     markers, own = (
-        level_markers(groups, tree.levels[:, firsts], features),
+        level_markers(groups, tree.levels[:, firsts], features, most),
         groups.pooled(tree.labels[firsts]),
     )
     chosen, centres = markers[markers["level"] == tree.level], _centres(run, tree, own)
@@ -163,11 +156,6 @@ def _described(
     if sets is not None:
         detected = items.rows if sets.of_items else groups.varying()
         tables["enrichment"] = enrichment(sets, _gene_lists(tree, items, sums, sets.of_items), detected)
-    if items.are_genes:
-        profiles = pd.DataFrame(
-            run.stage("markers", _mean_profiles, items, tree.labels), columns=items.features
-        )
-        tables["profiles"] = profiles.rename_axis("cluster")
     labels, memberships, levels = (
         _on_all_rows(table, items.rows, len(index), fill)
         for table, fill in ((tree.labels, -1), (tree.memberships, 0), (tree.levels.T, -1))
@@ -198,6 +186,7 @@ def describe_clusters(
     ids: list[str],
     features: Features,
     sets: GeneSets | None,
+    n_markers: int | None,
 ) -> dict[str, Description]:
     """Describe every level of every method. One pass over the matrix serves all their markers."""
     groups = np.zeros(len(items.rows), int)
@@ -212,6 +201,7 @@ def describe_clusters(
             features,
             (sums, np.unique(groups, return_index=True)[1]),
             sets,
+            n_markers,
         )
         found = {method: _described(run, tree, *given) for method, tree in trees.items()}
     if items.steps is not None and not (items.kind and items.kind.clues.is_embedding):
@@ -235,39 +225,3 @@ def gene_sets_of(job: Job, table: Table, preset: str, say: Callable[[str], None]
     matched = matched_sets(sets, *sides[of_items])._replace(of_items=of_items)
     say(matched.sentence)
     return matched
-
-
-def report_data(
-    table: Table,
-    items: PreparedItems,
-    features: Features,
-    trees: dict[str, ClusterTree],
-    models: Mapping[str, Clusterer],
-    descriptions: dict[str, Description],
-    annotations: dict[str, pd.Series],
-) -> ReportData:
-    kept = range(len(features.ids)) if items.steps is None else items.steps.features
-    methods = {
-        method: MethodData(
-            models.get(method),
-            own.marker_numbers,
-            own.sibling_numbers,
-            own.sums.values / own.sums.sizes[:, None],
-            own.sums.detected / own.sums.sizes[:, None],
-        )
-        for method, own in descriptions.items()
-    }
-    is_sparse_assay = items.kind is not None and items.kind.clues.kind.many_zeros and not items.are_genes
-    return ReportData(
-        items.rows,
-        items.profiles,
-        [features.symbols[at] for at in kept],
-        partial(feature_columns, values=items.raw, steps=items.scale),
-        methods,
-        next(iter(trees.values())).placed,
-        annotations,
-        is_sparse_assay,
-        None
-        if (symbols := symbols_of(table.rows, table.about_rows if items.are_genes else None)) is table.rows
-        else symbols,
-    )

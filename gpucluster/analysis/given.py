@@ -1,6 +1,7 @@
 """Clusters from elsewhere: give them a tree, p-values, memberships and stability."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) ->
     embedding = drop_noise_directions(
         run, run.stage("items", find_distinct_items, items.values, weights, job.metric, None)
     )
-    own = labels[embedding.rows]
+    embedding, own = replace(embedding, own_graph=items.graph), labels[embedding.rows]
     if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
         raise InputError(
             f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
+from gpucluster.graph.metrics import CORRELATIONS
 from gpucluster.graph.partitions import renumbered, stability_of
 from gpucluster.job.flags import METHODS
 from gpucluster.job.items import PreparedItems
@@ -22,6 +23,7 @@ from gpucluster.structure.subclusters.rounds import SecondLook, look_again
 from gpucluster.structure.subclusters.splitting import SMALLEST_SUBCLUSTER, Search
 from gpucluster.structure.tree import ClusterTree, add_subclusters, build_tree
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.errors import InputError
 
 _ESTIMATORS = dict(zip(METHODS, (MacrostateClustering, PottsClustering, StochasticClustering), strict=True))
 _SHARED = ("n_clusters", "resolution", "metric", "affinity", "n_neighbors", "n_jobs")
@@ -42,7 +44,7 @@ def estimators_of(job: Job, backend: str, preset: str) -> Models:
         for name in model.get_params()
         for prefix in ("", f"{method}.")
     }
-    if preset == "genes" and "potts" in models and not (job.n_clusters or job.resolution):
+    if preset == "genes" and "potts" in models and not job.n_clusters:
         models["potts"].set_params(selection="leaves")
     for key, value in job.set.items():
         if key not in names:
@@ -62,18 +64,22 @@ def estimators_of(job: Job, backend: str, preset: str) -> Models:
         potts.set_params(affinity="coexpression")
     for model in models.values():
         model.check_settings()
+        if job.obsp and (model.takes_pairs or not model.follows_default_rule):
+            raise InputError(
+                "--obsp takes the place of the default rule's graph, and these settings ask for another rule."
+            )
     return models
 
 
 def _search_for(job: Job, items: PreparedItems, model: Clusterer) -> Search | None:
     """Say how to look again; None if the first look saw every feature, or was told what to find."""
     source = items.measurements
-    if not job.second_look or source is None or source.usable.sum() <= MOST_COMPONENTS:
+    if not job.second_look or job.obsp or source is None or source.usable.sum() <= MOST_COMPONENTS:
         return None
     if not model.finds_the_number or model.metric == "mahalanobis":
         return None
     smallest = getattr(model, "min_cluster_size", None) or SMALLEST_SUBCLUSTER
-    return Search(source, smallest, source.steps.standardize or model.metric == "correlation", items.batches)
+    return Search(source, smallest, source.steps.standardize or model.metric in CORRELATIONS, items.batches)
 
 
 def _stability_of_subclusters(run: Run, search: Search, first: Host, second: SecondLook, seed: int) -> Host:
@@ -129,7 +135,9 @@ def _first_looks(run: Run, job: Job, items: PreparedItems, models: Models) -> di
     # Components that nobody asked for only save room, and must not change the rule.
     origin = items.prepared.projection if items.prepared and not job.n_components else None
     for method, model in models.items():
-        rows = model.check_input(items.values, run.findings)[0]._replace(embeddings=embeddings, origin=origin)
+        rows = model.check_input(items.values, run.findings)[0]._replace(
+            embeddings=embeddings, origin=origin, graph=items.graph
+        )
         with run.timed_apart() as stages, run.on_host("bookkeeping"):
             found = look(run, rows, *model.plan_look(_seed_of(run, model)))
             model.publish(found)

@@ -2,15 +2,20 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from gpucluster.analysis.description import describe_clusters, features_of, gene_sets_of, report_data
+import pandas as pd
+
+from gpucluster.analysis.description import describe_clusters, features_of, gene_sets_of
 from gpucluster.analysis.given import given_answer
 from gpucluster.analysis.methods import Models, answers_of, estimators_of
+from gpucluster.analysis.reporting import report_data
 from gpucluster.analysis.result import Result, Sources
 from gpucluster.analysis.run_record import run_record
+from gpucluster.analysis.studies import add_consensus, describe_modules, study_record
 from gpucluster.execution.costs import cpu_seconds_to_cluster
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.associations import technical_warnings
@@ -23,7 +28,12 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.io.table import Table
 from gpucluster.io.text.encodings import optional
 from gpucluster.job import resources
-from gpucluster.job.annotations import ItemAnnotations, collect_annotations, typed_annotations
+from gpucluster.job.annotations import (
+    ItemAnnotations,
+    collect_annotations,
+    typed_annotations,
+    with_feature_annotations,
+)
 from gpucluster.job.batch_correction import correct_batches, measure_mixing
 from gpucluster.job.budget import Shape, require_room
 from gpucluster.job.input import Input, read_input, read_options
@@ -36,12 +46,15 @@ from gpucluster.job.items import (
     with_markers_only,
 )
 from gpucluster.job.job import Job
+from gpucluster.job.measured import measured_items, read_measured
 from gpucluster.job.options import bytes_in, job_of_options
 from gpucluster.job.resources import backend_setting
 from gpucluster.job.signature import PYTHON_DEFAULTS, with_options
 from gpucluster.prediction.assigner import learn_assigner
 from gpucluster.preparation.cytometry import check_cofactor
 from gpucluster.report.data import ReportData
+from gpucluster.stochastic.resampling import SHARE
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import limited_memory
 
@@ -65,9 +78,15 @@ def _check_input(job: Job, source: Input, n_methods: int, exports: Exports | Non
         require_space(job.out, n_bytes + (1_000_000 if job.report else 0))
 
 
-def _read(
-    run: Run, job: Job, digest: Digest | None, say: Say
-) -> tuple[Input, ItemAnnotations, Exports | None]:
+class _Read(NamedTuple):
+    source: Input
+    known: ItemAnnotations
+    exports: Exports | None
+    measured: Table | None
+    """The genes, if the source is an embedding of them."""
+
+
+def _read(run: Run, job: Job, digest: Digest | None, say: Say) -> _Read:
     with run.on_host("reading"):
         source = read_input(run, job, digest)
         say(
@@ -75,9 +94,19 @@ def _read(
             "change --items."
         )
         table, known = collect_annotations(job, source.table)
+        if (measured := read_measured(job, known.rows)) is None:
+            table = with_feature_annotations(job, table)
+        else:
+            measured = with_feature_annotations(job, replace(measured, notes=[]))
+            note = f"The markers come from {'X' if job.layer is None else f'the layer {job.layer}'}."
+            table = replace(table, notes=[*table.notes, note, *measured.notes])
+        if job.obsp:
+            table = replace(
+                table, notes=[*table.notes, f"The clusters come from the graph obsp[{job.obsp!r}]."]
+            )
     h5ad = H5adExport(job.input, read_options(job), job.items, source.table.rows, known.rows)
     exports = Exports(job.export, table, h5ad, source.stamps) if job.export else None
-    return source._replace(table=table), known, exports
+    return _Read(source._replace(table=table), known, exports, measured)
 
 
 def _recognise(run: Run, job: Job, table: Table, models: Models) -> Kind | None:
@@ -112,23 +141,36 @@ def _report(job: Job, methods: dict[str, Clusters], record: dict[str, Any], data
         return report_html(methods, record, data, job.n_jobs)
 
 
-def _analyse(
-    run: Run,
-    job: Job,
-    source: Input,
-    known: ItemAnnotations,
-    models: Models,
-    exports: Exports | None,
-    say: Say,
-) -> Result:
-    """The job's steps, from the table to the result."""
-    kind = _recognise(run, job, source.table, models)
-    preset = job.preset if kind is None else kind.preset
-    models = estimators_of(job, backend_setting(job), preset)  # the preset that auto names acts as if given
+class _Found(NamedTuple):
+    """The clusters of a job, before they are described."""
+
+    table: Table
+    uncorrected: PreparedItems
+    items: PreparedItems
+    annotations: dict[str, pd.Series]
+    models: Models
+    trees: dict[str, ClusterTree]
+
+
+def _check_k_range(job: Job, table: Table, models: Models) -> None:
+    if not job.k_range:
+        return
+    if any(model.affinity in ("precomputed", "labelings") for model in models.values()):
+        raise InputError("--k-range needs features or distances, and not similarities or labelings.")
+    if job.k_range[1] > SHARE * len(table.rows):
+        raise InputError(
+            f"--k-range reaches {job.k_range[1]}, which is too many for {len(table.rows)} items. Lower it."
+        )
+
+
+def _find_clusters(
+    run: Run, job: Job, source: Input, known: ItemAnnotations, kind: Kind | None, say: Say
+) -> _Found:
+    # The preset that auto names acts as if given.
+    models = estimators_of(job, backend_setting(job), job.preset if kind is None else kind.preset)
     check_room = partial(require_room, job, Shape.of(job, [source.table])._replace(copies=1), run.backend)
     if known.given is not None:
         check_room(known.given.nunique())
-    sets = gene_sets_of(job, source.table, preset, say)
     table, uncorrected = _prepared(run, job, source.table, kind, models)
     annotations = typed_annotations(known, uncorrected)
     items = correct_batches(run, uncorrected, known, annotations)
@@ -142,33 +184,62 @@ def _analyse(
     else:
         trees = {"given": given_answer(run, job, items, known.given)}
     source.check_unchanged()
-    features, first = features_of(table, items), next(iter(trees.values()))
-    check_room(first.memberships.shape[1], sum(int(own.levels[-1].max()) + 1 for own in trees.values()))
-    descriptions = describe_clusters(run, trees, items, table.rows, features, sets)
-    model, leading, assigner = next(iter(models.values())), next(iter(descriptions.values())), None
+    check_room(
+        next(iter(trees.values())).memberships.shape[1],
+        sum(int(own.levels[-1].max()) + 1 for own in trees.values()),
+    )
+    return _Found(table, uncorrected, items, annotations, models, trees)
+
+
+def _warn_if_technical(
+    run: Run, record: dict[str, Any], items: PreparedItems, marked_share: float, known: ItemAnnotations
+) -> None:
+    # Kinds of cell differ in their amount of RNA, so depth is suspect only where little else differs.
+    suspects = [name for name in items.technical if name != "sequencing depth" or marked_share <= 0.5]
+    for warning in technical_warnings(record["annotations"], suspects, corrected=bool(known.batches)):
+        run.findings.add(warning)
+
+
+def _analyse(run: Run, job: Job, read: _Read, models: Models, say: Say) -> Result:
+    """The job's steps, from the table to the result."""
+    source, known, exports, measured = read
+    kind = _recognise(run, job, source.table, models)
+    sets = gene_sets_of(job, measured or source.table, job.preset if kind is None else kind.preset, say)
+    table, uncorrected, items, annotations, models, trees = _find_clusters(run, job, source, known, kind, say)
+    # With an embedding, the clusters are described by the genes behind it.
+    gene_table, genes = (
+        (table, items) if measured is None else (measured, measured_items(run, job, measured, items.rows))
+    )
+    features, (first_method, first) = features_of(gene_table, genes), next(iter(trees.items()))
+    descriptions = describe_clusters(run, trees, genes, table.rows, features, sets, job.n_markers)
+    model, leading, assigner = next(iter(models.values())), descriptions[first_method], None
     if items.steps is not None:
-        metric = (model.metric, model.metric_params)
-        assigner = run.stage("predictor", learn_assigner, items, table, first, leading.sums, metric)
+        metric, sums = (model.metric, model.metric_params), leading.sums if measured is None else None
+        assigner = run.stage("predictor", learn_assigner, items, table, first, sums, metric)
     mixing = measure_mixing(run, uncorrected, items, known, first.labels)
+    are_cells = genes.are_cells or bool(job.obsm or job.obsp)
     with run.on_host("annotations"):
         record = run_record(job, source, items, trees, models, descriptions, known.classes, annotations)
+        _warn_if_technical(run, record["methods"][first_method], items, leading.marked_share, known)
+        for method, own in record["methods"].items():
+            own |= study_record(
+                own["annotations"], trees[method].labels, items.rows, known, annotations, are_cells=are_cells
+            )
     record |= {"mixing": mixing, "marker_unit": features.unit.name, "gene_sets": sets and sets.sentence}
-    associated = next(iter(record["methods"].values()))["annotations"]
-    # Kinds of cell differ in their amount of RNA, so depth is suspect only where little else differs.
-    have_markers = leading.marked_share > 0.5
-    suspects = [name for name in items.technical if name != "sequencing depth" or not have_markers]
-    for warning in technical_warnings(associated, suspects, corrected=bool(known.batches)):
-        run.findings.add(warning)
     methods = {method: own.clusters for method, own in descriptions.items()}
-    report = partial(
-        _report,
-        job,
+    if items.are_genes:
+        methods = {method: describe_modules(run, found, table, items) for method, found in methods.items()}
+    if job.k_range:
+        methods[first_method] = add_consensus(
+            run, methods[first_method], first.placed, items.rows, job.k_range
+        )
+    data = report_data(table, genes, features, trees, models, descriptions, annotations, sets, are_cells)
+    source.check_unchanged()
+    return Result(
         methods,
         record,
-        report_data(table, items, features, trees, models, descriptions, annotations),
+        Sources(job, assigner, partial(_report, job, methods, record, data), exports, drawn_from=data),
     )
-    source.check_unchanged()
-    return Result(methods, record, Sources(job, assigner, report, exports))
 
 
 def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | None = None) -> Result:
@@ -182,17 +253,18 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
         check_cofactor(job.cofactor, job.preset, job.log)
     with resources.held(job) as run:
         models = estimators_of(job, backend_setting(job), job.preset)
-        source, known, exports = _read(run, job, digest, say)
+        source, known, exports, _ = read = _read(run, job, digest, say)
         for note in source.table.notes:
             say(note)
         if guesses_warn:
             warn_of_guesses(source.table.notes, run.findings.add)
         _check_input(job, source, len(models), exports)
+        _check_k_range(job, source.table, models)
         run.reconsider_backend(cpu_seconds_to_cluster(source.table.values))
         if run.backend.passed_over:
             say(run.backend.passed_over)
         with resources.saving(job, source, known, run), run.backend.active():
-            result = _analyse(run, job, source, known, models, exports, say)
+            result = _analyse(run, job, read, models, say)
             with run.on_host("digest"):
                 result.run["input"]["sha256"] = source.sha256.result()
             result.run.update(warnings=run.findings.messages, stages=run.stages)
@@ -206,7 +278,7 @@ def cluster(data: Any, **options: Any) -> Result:
     """Do all that the command does: read, prepare, cluster and describe.
 
     The options are the command's flags, and the keys of a job file. `labels`, `annotations`, `batch`,
-    `protect` and `given` may also be pandas objects or sequences.
+    `protect`, `given`, `sample` and `feature_annotations` may also be pandas objects or sequences.
 
     Parameters
     ----------

@@ -16,6 +16,7 @@ import pandas as pd
 
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUMNS
+from gpucluster.interpretation.traits import HUB_COLUMNS, TRAIT_COLUMNS
 from gpucluster.io.results import tables
 from gpucluster.io.results.exports import Exports
 from gpucluster.io.results.folder import whole_folder
@@ -29,6 +30,8 @@ from gpucluster.prediction.assigner import Assigner
 from gpucluster.prediction.assignment import assign
 from gpucluster.prediction.cohorts import new_cohort, prediction_job
 from gpucluster.preparation.matrix_summary import without_infinity
+from gpucluster.report.data import ReportData
+from gpucluster.stochastic.k_range import consensus_matrix
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import warn_caller
@@ -48,6 +51,8 @@ class Sources:
     exports: Exports | None = None
     exported: tuple[Path, ...] = ()
     """The exports of a result that was loaded."""
+    drawn_from: ReportData | None = None
+    """The values and models that plots need. A result that was loaded has none."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,6 +116,35 @@ class Result:
         """The gene sets that overlap each cluster's genes, best first. It has no rows without `gene_sets`."""
         found = self._first.enrichment
         return pd.DataFrame(columns=list(ENRICHMENT_COLUMNS)) if found is None else found
+
+    @property
+    def by_k(self) -> pd.DataFrame | None:
+        """With `k_range`, a row for each k: `pac`, `silhouette`, `least_stability` and `area`. Else None."""
+        return self._first.by_k
+
+    @property
+    def labels_by_k(self) -> pd.DataFrame | None:
+        """With `k_range`, a row for each item and a column of consensus labels for each k. Else None."""
+        return self._first.labels_by_k
+
+    def consensus(self, k: int) -> pd.DataFrame:
+        """Return the (items, items) share of resamples in which two fell together, at one k of `k_range`."""
+        found = self._first
+        if found.by_k is None or found.resamples_by_k is None or k not in found.by_k.index:
+            raise InputError(f"This result has no consensus for k = {k}. Give a k_range that holds it.")
+        rows, labelings = found.resamples_by_k
+        matrix = consensus_matrix(CpuBackend(1), labelings[found.by_k.index.get_loc(k)])
+        return pd.DataFrame(matrix, self.labels.index[rows], self.labels.index[rows])
+
+    @property
+    def hubs(self) -> pd.DataFrame:
+        """Where the items are genes, each one's `correlation` with its cluster's profile, highest first."""
+        return pd.DataFrame(columns=list(HUB_COLUMNS)) if self._first.hubs is None else self._first.hubs
+
+    @property
+    def traits(self) -> pd.DataFrame:
+        """Where the items are genes, the correlation (`effect`) of each cluster's profile with each trait."""
+        return pd.DataFrame(columns=list(TRAIT_COLUMNS)) if self._first.traits is None else self._first.traits
 
     def annotate(self, adata: Any, key: str = "gpucluster", *, parent: str | None = None) -> None:
         """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.

@@ -12,7 +12,7 @@ import click
 from gpucluster.cli.startup import keep_freed_memory, quick_imports
 from gpucluster.cli.supervision import supervised
 from gpucluster.io.digest import Digest
-from gpucluster.job.flags import CONTROL, FLAGS, READING, SETTINGS
+from gpucluster.job.flags import CONTROL, FLAGS, PAIRS, READING, SETTINGS
 from gpucluster.job.job import Job
 from gpucluster.job.job_file import read_job
 from gpucluster.job.options import completed, with_default_out
@@ -55,16 +55,31 @@ def _execute(job: Job) -> None:
     with _plain_warnings():
         result = execute(job, say, guesses_warn=job.quiet, digest=digest)
     click.echo(as_text(result.run))
+    if result.by_k is not None:
+        click.echo("The consensus for each number of clusters:")
+        click.echo(result.by_k.round(3).reset_index().to_string(index=False))
     say(f"Wrote {job.out}" + ("; open report.html there." if job.report else "."))
 
 
+class _WithPairs(click.Command):
+    """Takes `--k-range 2 8` as well as `--k-range 2,8`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words, flags = list(args), [FLAGS[name].opts[0] for name in PAIRS]
+        for at in reversed(range(len(words) - 2)):
+            if words[at] in flags and "," not in words[at + 1] and not words[at + 2].startswith("-"):
+                words[at + 1 : at + 3] = [f"{words[at + 1]},{words[at + 2]}"]
+        return super().parse_args(ctx, words)
+
+
 @main.command(
+    cls=_WithPairs,
     params=[
         click.Argument(["file"], nargs=-1, required=True, type=click.Path(exists=True)),
         *SETTINGS[:2],
         *CONTROL,
         *SETTINGS[2:],
-    ]
+    ],
 )
 def cluster(file: tuple[str, ...], **flags: Any) -> None:
     """Cluster the items in FILE and write a result folder.

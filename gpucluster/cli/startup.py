@@ -12,7 +12,7 @@ from typing import Any
 
 _DEFERRED = "scipy.stats"
 """scikit-learn imports this for functions that the command never calls, and it takes over a second."""
-_MALLOC_SETTINGS = {-1: 256 << 20, -2: 64 << 20, -3: 32 << 20}
+_MALLOC_SETTINGS = {-1: 128 << 20, -2: 32 << 20, -3: 32 << 20}
 """M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD."""
 
 

@@ -39,9 +39,17 @@ def _details(found: dict[str, Any]) -> list[str]:
     lines += [doubt["note"] for doubt in found["doubts"][:5]]
     if found["n_clusters"] > 1 and found["annotations"]:
         shares = [
-            f"{row['annotation']} {row['strength']:.0%} (n = {row['n']:,})" for row in found["annotations"]
+            f"{row['annotation']} {row['strength']:.0%} (n = {row['n']:,}{' samples' * ('unit' in row)})"
+            for row in found["annotations"]
+            if row["kind"] != "follow-up"
         ]
-        lines.append(f"Variation that the clusters explain: {listing(shares, 6)}")
+        lines += [f"Variation that the clusters explain: {listing(shares, 6)}"] * bool(shares)
+    if (survival := found["survival"]) and survival["p_value"] is not None:
+        lines.append(
+            f"Survival: log-rank p = {survival['p_value']:.2g} "
+            f"(n = {survival['n']:,}, {survival['n_events']:,} events)"
+        )
+    lines += found["hints"]
     return lines + (_against_known(found["known"]) if found["known"] else [])
 
 

@@ -223,10 +223,14 @@ class Clusterer(ClusterMixin, BaseEstimator):
         return self._reason
 
     @property
+    def follows_default_rule(self) -> bool:
+        return False
+
+    @property
     def finds_the_number(self) -> bool:
         """Whether the number of clusters is left to the default rule, so that a second look may add some."""
         limited = getattr(self, "max_clusters", None) or (getattr(self, "resolution", None) or 1) < 1
-        return bool(getattr(self, "_follows_default_rule", False)) and not limited and not self.n_clusters
+        return self.follows_default_rule and not limited and not self.n_clusters
 
     @property
     def explanation_(self) -> str:

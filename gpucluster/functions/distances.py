@@ -8,7 +8,7 @@ from gpucluster.execution.costs import SECONDS_PER_ITEM, stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.functions.calls import call_on, placed_like
 from gpucluster.graph import neighbors
-from gpucluster.graph.metrics import METRICS, Metric, fit_metric
+from gpucluster.graph.metrics import METRICS, ON_A_SPHERE, Metric, fit_metric
 from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.spaces import GivenSpace, Space
 from gpucluster_backends.arrays import Anywhere, Device, fetch, is_on_device
@@ -50,7 +50,7 @@ def space_of(run: Run, values: Anywhere, metric: str, parameters: dict[str, Any]
 
 def _in_usual_units(distances: Anywhere, metric: str) -> Anywhere:
     """On the sphere, items lie √(2 − 2r) apart. Users know that distance as 1 − r."""
-    if metric in ("correlation", "cosine"):
+    if metric in ON_A_SPHERE:
         distances *= distances
         distances *= 0.5
     return distances
@@ -76,8 +76,8 @@ def pairwise_distances(
     X : (items, features), dense or sparse
     Y : (others, features) or None
         None is `X`, and gives a diagonal of exact zeros.
-    metric : {"euclidean", "correlation", "cosine", "mahalanobis"}
-        As SciPy defines them, so that "correlation" is 1 − r.
+    metric : {"euclidean", "correlation", "spearman", "cosine", "mahalanobis"}
+        As SciPy defines them, so that "correlation" is 1 − r. "spearman" is that of the ranks.
     metric_params : dict or None
         For "mahalanobis", {"VI": tensor} or {"V": covariance}. None takes the covariance of `X`.
     backend : {"auto", "cpu", "cuda", "cuda:N"}

@@ -11,7 +11,7 @@ from gpucluster.graph.weights import link_neighbors
 from gpucluster_backends.arrays import Anywhere, Device, Host, median, with_entries
 from gpucluster_backends.protocol import Backend
 
-_OVERLAP_STEPS = 1024
+OVERLAP_STEPS = 1024
 """Overlaps are whole numbers, so that their sums are exact in any order."""
 _LINE = 1.5
 """Data whose local dimension is below this lies along curves."""
@@ -42,7 +42,7 @@ def _weighed(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Edg
     """Return the edges that matter with their flows, and their overlaps."""
     xp, graph = backend.xp, link_neighbors(backend, neighbors)
     n_items, first, second, flows = graph.local_weights()
-    overlaps = _OVERLAP_STEPS * graph.jaccard()
+    overlaps = OVERLAP_STEPS * graph.jaccard()
     if (weights != weights[0]).any():
         shares = backend.to_device(weights / weights.mean())
         flows, overlaps = flows * shares[first] * shares[second], overlaps * shares[first] * shares[second]

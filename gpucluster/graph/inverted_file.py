@@ -67,8 +67,8 @@ def _cells(backend: Backend, points: Device) -> tuple[Device, Host]:
     return _assigned(backend, coarse, centres).labels[0], backend.to_host(centres)
 
 
-def _probed(backend: Backend, centres: Host, own_cells: Host, wanted_cells: Host) -> Csr:
-    """Pair each cell with as many of the nearest as the trial's neighbours need."""
+def _probed(backend: Backend, centres: Host, own_cells: Host, wanted_cells: Host, most: int | None) -> Csr:
+    """Pair each cell with as many of the nearest as the trial's neighbours need, or with `most` of them."""
     space, n_cells, listed = DenseSpace(centres.astype(float)), len(centres), _LISTED
     cells, own_cells = np.arange(n_cells), np.repeat(own_cells, wanted_cells.shape[1])
     while True:
@@ -80,12 +80,17 @@ def _probed(backend: Backend, centres: Host, own_cells: Host, wanted_cells: Host
                 (closeness, near.ravel(), np.arange(n_cells + 1) * (listed + 1)), (n_cells, n_cells)
             )
             lists = lists.maximum(lists.T)
-            if needed := np.quantile(lists[own_cells, wanted_cells.ravel()], 1 - _RECALL, method="lower"):
+            needed = np.quantile(lists[own_cells, wanted_cells.ravel()], 1 - _RECALL, method="lower")
+            if most is not None:
+                needed = max(needed, listed + 1 - most, 1)
+            if needed:
                 return lists >= needed
         listed *= 4
 
 
-def _plan(backend: Backend, space: DenseSpace, count: int) -> tuple[Device, Device, Host, Csr]:
+def _plan(
+    backend: Backend, space: DenseSpace, count: int, most: int | None
+) -> tuple[Device, Device, Host, Csr]:
     """Return the items in the order of their cells, their points, the cells' bounds, and which cells meet."""
     xp, points = backend.xp, backend.resident(space.in_float32())
     cells, centres = _cells(backend, points)
@@ -94,7 +99,7 @@ def _plan(backend: Backend, space: DenseSpace, count: int) -> tuple[Device, Devi
     own_cells, wanted_cells = (backend.to_host(cells[backend.to_device(items)]) for items in (trial, wanted))
     order = xp.argsort(cells, kind="stable")
     bounds = backend.to_host(xp.searchsorted(cells[order], xp.arange(len(centres) + 1, dtype=np.int32)))
-    return order, points[order], bounds, _probed(backend, centres, own_cells, wanted_cells)
+    return order, points[order], bounds, _probed(backend, centres, own_cells, wanted_cells, most)
 
 
 def _in_given_order(
@@ -106,8 +111,10 @@ def _in_given_order(
     return distances, indices
 
 
-def _at_once(backend: Backend, space: DenseSpace, count: int, width: int) -> tuple[Device, Device]:
-    order, points, bounds, probed = _plan(backend, space, count)
+def _at_once(
+    backend: Backend, space: DenseSpace, count: int, width: int, most: int | None
+) -> tuple[Device, Device]:
+    order, points, bounds, probed = _plan(backend, space, count, most)
     return _in_given_order(backend, order, *backend.shortlist_cells(points, bounds, probed, width))
 
 
@@ -131,11 +138,16 @@ def _owners(probed: Csr, sizes: Host, n_shares: int) -> Csr:
     )
 
 
-def search_inverted_file(run: Run, space: DenseSpace, count: int, width: int) -> tuple[Anywhere, ...]:
-    """For each item, list `width` others among which nearly all of its `count` nearest lie."""
+def search_inverted_file(
+    run: Run, space: DenseSpace, count: int, width: int, most: int | None = None
+) -> tuple[Anywhere, ...]:
+    """For each item, list `width` others among which nearly all of its `count` nearest lie.
+
+    With `most`, a cell probes no more cells than that, although some of the nearest are then missed.
+    """
     if not run.has_workers:
-        return run.saved_stage("neighbours", _at_once, space, count, width)
-    order, points, bounds, probed = run.stage("neighbours", _plan, space, count)
+        return run.saved_stage("neighbours", _at_once, space, count, width, most)
+    order, points, bounds, probed = run.stage("neighbours", _plan, space, count, most)
     n_shares = max(2, run.n_workers)
     shared = (points, bounds, _owners(probed, np.diff(bounds), n_shares), width)
     near, places = np.full((len(space), width), np.inf, np.float32), np.zeros((len(space), width), np.int32)

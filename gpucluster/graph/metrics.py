@@ -22,9 +22,21 @@ from gpucluster_backends.arrays import (
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 
-METRICS = ("euclidean", "correlation", "cosine", "mahalanobis", "precomputed")
+METRICS = ("euclidean", "correlation", "spearman", "cosine", "mahalanobis", "precomputed")
+CORRELATIONS = ("correlation", "spearman")
+ON_A_SPHERE = (*CORRELATIONS, "cosine")
 
 _EPSILON = np.finfo(float).eps
+
+
+def _ranks(values: Anywhere) -> Host:
+    """Rank each item's features, on the host. Ties share their mean rank."""
+    from scipy.stats import rankdata  # which takes a second to import
+
+    require_memory(
+        40 * values.shape[0] * values.shape[1], "Ranking every item's features", "Keep fewer features."
+    )
+    return rankdata(densified(fetch(values)), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +50,23 @@ class Metric:
 
     def usable(self, values: HostMatrix) -> HostMatrix:
         """Mark the items that have a direction, where the metric needs one."""
-        if self.name not in ("correlation", "cosine"):
+        if self.name not in ON_A_SPHERE:
             return np.ones(values.shape[0], bool)
         if not is_sparse(values):
             high, low = fetch(values.max(axis=1)), fetch(values.min(axis=1))
             size = np.maximum(high, -low)
-            return high - low > 8 * _EPSILON * size if self.name == "correlation" else size > 0
+            return high - low > 8 * _EPSILON * size if self.name in CORRELATIONS else size > 0
         values = values.astype(np.float64)
-        spread = SparseSpace(values, self.name == "correlation").norms
+        spread = SparseSpace(values, self.name in CORRELATIONS).norms
         return fetch(spread > values.shape[1] * _EPSILON * squared_lengths(values))
 
     def embed(self, values: Anywhere) -> Space:
         """Return usable items as a space of float64 points, where `values` live."""
         if self.name == "precomputed":
             return GivenSpace(values)
-        xp, on_sphere = namespace(values), self.name in ("correlation", "cosine")
+        xp, on_sphere = namespace(values), self.name in ON_A_SPHERE
+        if self.name == "spearman":
+            values = xp.asarray(_ranks(values))
         if self.is_sparse:
             rows = (values if is_sparse(values) else sparse.csr_array(fetch(values))).astype(np.float64)
             space = SparseSpace(rows, self.name == "correlation", self.factor)
@@ -62,7 +76,7 @@ class Metric:
                 )
             return space
         points = densified(values).astype(np.float64, order="C")
-        if self.name == "correlation":
+        if self.name in CORRELATIONS:
             points -= points.mean(axis=1, keepdims=True)
         if on_sphere:
             points /= xp.sqrt(squared_lengths(points))[:, None]
@@ -79,7 +93,7 @@ def fit_metric(values: HostMatrix, name: str, parameters: dict[str, Any] | None)
             f"metric_params has {sorted(unknown)}, which metric={name!r} does not take. Only 'mahalanobis' "
             "has parameters: the metric tensor 'VI', or the covariance 'V'."
         )
-    metric = Metric(name, is_sparse(values))
+    metric = Metric(name, is_sparse(values) and name != "spearman")
     if name in ("euclidean", "mahalanobis") and not metric.is_sparse:
         # A middle value is not dragged by outliers, and subtracting it keeps whole numbers whole.
         sample = namespace(values).sort(values[:: max(1, len(values) // 255)], axis=0)

@@ -40,8 +40,13 @@ _GROUP = 32768
 _MOST_GROUPS = 8
 
 
-def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact") -> Neighbors:
-    """Find each item's `count` nearest others, or all others if there are fewer."""
+def nearest_neighbors(
+    run: Run, space: Space, count: int, search: str = "exact", most_cells: int | None = None
+) -> Neighbors:
+    """Find each item's `count` nearest others, or all others if there are fewer.
+
+    `most_cells` limits the work of an approximate search.
+    """
     n_items = len(space)
     count = int(min(count, n_items - 1))
     require_memory(
@@ -62,7 +67,7 @@ def nearest_neighbors(run: Run, space: Space, count: int, search: str = "exact")
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
     if search == "approximate" or is_large:
-        rough, listed = search_inverted_file(run, space, count, count + _SPARE)
+        rough, listed = search_inverted_file(run, space, count, count + _SPARE, most_cells)
     else:
         rough, listed = _shortlists(run, space, count + _SPARE)
     return run.stage("ranking", _prove, space, listed, rough[:, -1], count)

@@ -24,7 +24,7 @@ _FEW_NUMBERS = 12
 """Whole numbers with at most this many distinct values are codes for classes."""
 
 
-def _as_numbers(text: pd.Series) -> pd.Series:
+def as_numbers(text: pd.Series) -> pd.Series:
     readings = [cells.numbers(text, decimal)[0] for decimal in ".,"]
     return pd.Series(max(readings, key=lambda values: np.isfinite(values).sum()))
 
@@ -38,7 +38,7 @@ def typed(column: pd.Series) -> pd.Series | None:
         numbers = column.astype(float)
     else:
         text = cleaned(column).map(str, na_action="ignore")
-        numbers = _as_numbers(text)
+        numbers = as_numbers(text)
         n_odd = text.count() - numbers.count()
         are_codes = numbers.nunique() <= _FEW_NUMBERS and not (numbers.dropna() % 1).any()
         if (

@@ -36,6 +36,10 @@ class GeneSets(NamedTuple):
     of_items: bool = False
     """Whether the genes are the items, and not the features."""
 
+    def listed(self) -> Host:
+        """Number the measured rows or columns whose genes are in any set."""
+        return np.flatnonzero(np.isin(self.genes, self.members.indices))
+
 
 def _genes_of_probes(ids: list[str], symbols: list[str], in_a_set: set[int]) -> tuple[Host, list[str]]:
     """Number the genes by their symbols, and list those.

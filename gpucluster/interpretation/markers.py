@@ -22,9 +22,20 @@ COLUMNS = {
 }
 MOST_MARKERS = 50
 _SYMBOL_COLUMNS = (
-    *("symbol", "gene_symbol", "gene_symbols", "gene symbol", "hgnc_symbol", "mgi_symbol", "pr_gene_symbol"),
+    *(
+        "symbol",
+        "gene_symbol",
+        "gene_symbols",
+        "gene symbol",
+        "gene.symbol",
+        "genesymbol",
+        "external_gene_name",
+        "hgnc_symbol",
+        "mgi_symbol",
+        "pr_gene_symbol",
+    ),
     *("gene_name", "gene_names", "gene names", "genename", "feature_name", "identifier", "genes", "pg.genes"),
-    *("gene", "name", "description"),
+    *("gene", "name", "description", "feature_annotations"),
 )
 _LONGEST_SYMBOL = 20
 
@@ -83,14 +94,19 @@ def rank_test(own: FeatureSums, rest: FeatureSums) -> tuple[Host, Host]:
 
 
 def marker_rows(
-    own: FeatureSums, rest: FeatureSums, test: tuple[Host, Host], features: Features
+    own: FeatureSums, rest: FeatureSums, test: tuple[Host, Host], features: Features, most: int = MOST_MARKERS
 ) -> dict[str, Host]:
-    """List the features that are higher in one group, by falling AUC and then effect."""
+    """List the features that are higher in one group, by falling AUC and then effect.
+
+    With `most` 0, list all features.
+    """
     (auc, z), effect = test, cohens_d(moments(own), moments(rest))
-    rounded = np.where(z > 0, auc.round(6), 0)  # so that features that tie do so on every backend
-    least = np.partition(rounded, -MOST_MARKERS)[-MOST_MARKERS] if len(auc) > MOST_MARKERS else 0
-    best = np.flatnonzero((rounded >= least) & (rounded > 0.5))
-    best = best[np.lexsort((-effect[best].astype(np.float32), -rounded[best]))[:MOST_MARKERS]]
+    rounded, best = auc.round(6), np.arange(len(auc))  # so that features that tie do so on every backend
+    if most:
+        rounded = np.where(z > 0, rounded, 0)
+        least = np.partition(rounded, -most)[-most] if len(auc) > most else 0
+        best = np.flatnonzero((rounded >= least) & (rounded > 0.5))
+    best = best[np.lexsort((-effect[best].astype(np.float32), -rounded[best]))[: most or None]]
     # Only a test with a larger p-value can lower an adjusted one, and only if it is under that bound.
     p_values = erfc(abs(z) / np.sqrt(2))
     bound = min(1.0, len(z) * p_values[best].max(initial=0))
@@ -144,16 +160,22 @@ def marker_table(rows: list[dict[str, Host]], leading: dict[str, list[int]]) -> 
     ).astype(types)
 
 
-def level_markers(sums: FeatureSums, levels: Host, features: Features) -> pd.DataFrame:
-    """Set each cluster of each level against all other items. `levels` labels the groups of `sums`."""
-    whole, known = sums.pooled(np.zeros(len(sums.sizes), int)).of(0), dict[bytes, dict[str, Host]]()
+def level_markers(sums: FeatureSums, levels: Host, features: Features, most: list[int]) -> pd.DataFrame:
+    """Set each cluster of each level against all other items.
+
+    `levels` labels the groups of `sums`, and `most` says for each how many markers to keep.
+    """
+    whole, known = (
+        sums.pooled(np.zeros(len(sums.sizes), int)).of(0),
+        dict[tuple[bytes, int], dict[str, Host]](),
+    )
     rows, leading = [], {"level": list[int](), "cluster": list[int]()}
     for level, labels in enumerate(levels):
         for cluster in range(labels.max() + 1 if labels.max() > 0 else 0):
-            if (key := (labels == cluster).tobytes()) not in known:
+            if (key := ((labels == cluster).tobytes(), most[level])) not in known:
                 own = sums.pooled(np.where(labels == cluster, 0, -1)).of(0)
                 rest = FeatureSums(*(total - part for total, part in zip(whole, own, strict=True)))
-                known[key] = marker_rows(own, rest, rank_test(own, rest), features)
+                known[key] = marker_rows(own, rest, rank_test(own, rest), features, most[level])
             rows.append(known[key])
             leading["level"].append(level)
             leading["cluster"].append(cluster)

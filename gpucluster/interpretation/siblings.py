@@ -55,6 +55,11 @@ def feature_columns(backend: Backend, items: Host, columns: Host, values: Anywhe
     )
 
 
+def feature_rows(backend: Backend, items: Host, values: Anywhere, steps: Steps) -> Device:
+    """Return all features of a few items, on the scale of the markers. Sparse rows stay so."""
+    return steps.transformed(backend, rows_of(backend, values, items))
+
+
 def sibling_markers(
     backend: Backend,
     values: Anywhere,

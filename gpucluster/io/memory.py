@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.formats.long_tables import long_table
+from gpucluster.io.graphs import with_map_and_graph
 from gpucluster.io.sources.chunked import DaskRows
 from gpucluster.io.sources.stored import PLAIN_FROM, Turned, streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, numbered, refuse_flags
@@ -24,6 +25,10 @@ MUDATA = (
     "This is MuData, which holds several modalities. Give one of them as AnnData, such as mdata['rna'], "
     "or save that as h5ad."
 )
+
+
+class NoMatrixError(ReadError):
+    """An AnnData object has no X."""
 
 
 def _matrix(data: Any, options: ReadOptions) -> Any:
@@ -102,7 +107,7 @@ def annotated_table(
 ) -> Table:
     """`log1p` is that entry of uns, or None."""
     if matrix is None:
-        raise ReadError(
+        raise NoMatrixError(
             "The AnnData has no X. Name one of its layers with --layer, or an obsm entry with --obsm."
         )
     values, about_columns = _matrix(matrix, options), None
@@ -152,7 +157,7 @@ def table_in_memory(data: Any, options: ReadOptions) -> Table:
     if hasattr(data, "obs_names"):
         if hasattr(data, "mod"):
             raise ReadError(MUDATA)
-        refuse_flags(options, "an AnnData object", "layer", "obsm")
+        refuse_flags(options, "an AnnData object", "layer", "obsm", "obsp")
         stored = _backed_matrix(data, options)
         data = data.to_memory() if data.isbacked and stored is None and not options.obsm else data
         part, name = chosen_matrix(options, data.layers, data.obsm, has_raw=data.raw is not None)
@@ -163,6 +168,7 @@ def table_in_memory(data: Any, options: ReadOptions) -> Table:
             frame.to_memory() if hasattr(frame, "to_memory") else frame for frame in (data.obs, own.var)
         )
         table = annotated_table(stored, next(frames), next(frames), data.uns.get("log1p"), options)
+        table = with_map_and_graph(table, data.obsm, data.obsp, options.obsp, lambda graph: graph)
     else:
         refuse_flags(options, "an array")
         values = _matrix(data, options)

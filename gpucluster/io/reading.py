@@ -17,7 +17,7 @@ from gpucluster.io.formats.arrays import read_npy, read_parquet
 from gpucluster.io.formats.classes import is_cls, parse_cls
 from gpucluster.io.formats.unread import refuse_known
 from gpucluster.io.formats.workbook import workbook_text
-from gpucluster.io.memory import with_wanted_columns
+from gpucluster.io.memory import NoMatrixError, with_wanted_columns
 from gpucluster.io.table import TEXT_FLAGS, ReadOptions, Table, refuse_flags
 from gpucluster.io.text.delimited import read_delimited
 from gpucluster.io.text.dialects import head_lines, is_series_matrix
@@ -36,7 +36,9 @@ def naming(path: Path) -> Iterator[None]:
         with np.errstate(all="ignore"):  # R's NA is a signalling NaN
             yield
     except ReadError as error:
-        raise ReadError(f"{path}: {error}") from error.__cause__
+        raise (NoMatrixError if isinstance(error, NoMatrixError) else ReadError)(
+            f"{path}: {error}"
+        ) from error.__cause__
 
 
 def _checked(options: ReadOptions) -> ReadOptions:

@@ -11,6 +11,7 @@ from gpucluster.io.sources.stored import Turned
 from gpucluster.io.text.encodings import ReadError
 from gpucluster_backends.arrays import (
     Anywhere,
+    Csr,
     Host,
     fetch,
     is_on_device,
@@ -44,6 +45,7 @@ class ReadOptions(NamedTuple):
     """Whether a single sample will do, as it does for a prediction."""
     keeps_all_columns: bool = False
     """Whether to ignore the choice of columns, where a format needs none to be read."""
+    obsp: str | None = None
 
 
 TEXT_FLAGS = ("delimiter", "decimal", "header", "ids", "skip_rows")
@@ -51,7 +53,7 @@ TEXT_FLAGS = ("delimiter", "decimal", "header", "ids", "skip_rows")
 
 def refuse_flags(options: ReadOptions, what: str, *applying: str) -> None:
     """Refuse a flag that would be ignored. --encoding is never one, since it serves the annotations too."""
-    for name in (*TEXT_FLAGS, "sheet", "layer", "obsm"):
+    for name in (*TEXT_FLAGS, "sheet", "layer", "obsm", "obsp"):
         if getattr(options, name) is not None and name not in (*applying, *options.inherited):
             raise ReadError(f"--{name.replace('_', '-')} does not apply to {what}. Leave it out.")
 
@@ -76,6 +78,10 @@ class Table:
     """The base b, where the file records that the values are logs of 1 + x."""
     other_layers: tuple[str, ...] = ()
     """The further matrices of a loom file or an R experiment, by the names that --layer takes."""
+    map_places: Host | None = None
+    """(rows, 2): the user's own map."""
+    graph: Csr | None = None
+    """(rows, rows): the user's own graph, if one was asked for."""
 
     def transposed(self) -> "Table":
         values = self.values
@@ -91,13 +97,20 @@ class Table:
             about_rows=self.about_columns,
             about_columns=self.about_rows,
             corner=None,
+            map_places=None,
+            graph=None,
         )
 
     def with_rows(self, rows: Host) -> "Table":
         """Keep some ascending rows of a dense or CSR table."""
         about = None if self.about_rows is None else self.about_rows.iloc[rows].reset_index(drop=True)
         return replace(
-            self, values=kept_rows(self.values, rows), rows=[self.rows[at] for at in rows], about_rows=about
+            self,
+            values=kept_rows(self.values, rows),
+            rows=[self.rows[at] for at in rows],
+            about_rows=about,
+            map_places=None if self.map_places is None else self.map_places[rows],
+            graph=None if self.graph is None else self.graph[rows][:, rows],
         )
 
     def with_columns(self, columns: Host) -> "Table":

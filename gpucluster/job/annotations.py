@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.interpretation.associations import typed
+from gpucluster.interpretation.survival import Survival, survival_of
 from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
 from gpucluster.io.joins import joined_frame
 from gpucluster.io.paths import paths_in
@@ -32,9 +33,11 @@ class ItemAnnotations(NamedTuple):
     """The user's own clusters."""
     rows: Host | None
     """With a subset, its places among all the rows that were read."""
+    samples: pd.Series | None = None
+    survival: Survival | None = None
 
 
-def _given(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
+def joined_annotations(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
     """Bring a file, a pandas object or a sequence to the items' order."""
     if isinstance(value, Path):
         with naming(value):
@@ -81,12 +84,12 @@ def _annotations_of(job: Job, table: Table) -> tuple[pd.DataFrame, pd.DataFrame 
     sources = [] if own is None else [own.set_axis(distinct_names(list(map(str, own.columns))), axis=1)]
     labelled = None
     if job.labels is not None:
-        sources.append(labelled := _given(job.labels, job, table, "labels"))
+        sources.append(labelled := joined_annotations(job.labels, job, table, "labels"))
     if job.annotations is not None:
-        sources.append(_given(job.annotations, job, table, "annotations"))
-    for option in ("batch", "protect", "given"):
+        sources.append(joined_annotations(job.annotations, job, table, "annotations"))
+    for option in ("batch", "protect", "given", "sample"):
         for name, value in _sequences(option, getattr(job, option)).items():
-            sources.append(_given(value, job, table, name).iloc[:, :1].set_axis([name], axis=1))
+            sources.append(joined_annotations(value, job, table, name).iloc[:, :1].set_axis([name], axis=1))
     frame = pd.concat([pd.DataFrame(index=range(len(table.rows))), *sources], axis=1).rename(columns=str)
     return frame.loc[:, ~frame.columns.duplicated(keep="last")], labelled
 
@@ -135,19 +138,46 @@ def collect_annotations(job: Job, table: Table) -> tuple[Table, ItemAnnotations]
     if labelled is not None or label_column:
         classes = chosen_labels(frame if label_column else labelled, label_column, table.notes)
     batches = _columns(job, "batch", frame, table.notes)
-    protected, given = (
-        next(iter(_columns(job, name, frame, table.notes)), None) for name in ("protect", "given")
+    protected, given, samples = (
+        next(iter(_columns(job, name, frame, table.notes)), None) for name in ("protect", "given", "sample")
     )
+    survival = None
+    if job.survival:
+        time, event = (column_named(frame, name, "--survival") for name in job.survival)
+        survival = survival_of(time, event, table.notes)
+    if samples is not None and not 1 < (samples := class_names(samples)).nunique() <= len(samples) / 2:
+        raise InputError(
+            f"--sample needs the donor or specimen of each cell, but {samples.name!r} "
+            f"has {samples.nunique():,} different values for {len(samples):,} items."
+        )
     _check_batches(batches, protected)
-    return table, ItemAnnotations(frame, classes, batches, protected, given, rows)
+    return table, ItemAnnotations(frame, classes, batches, protected, given, rows, samples, survival)
+
+
+def with_feature_annotations(job: Job, table: Table) -> Table:
+    """Add what the job says of the features to what the input does."""
+    if job.feature_annotations is None:
+        return table
+    notes = list[str]()
+    features = Table(None, table.columns, [], notes)
+    given = joined_annotations(job.feature_annotations, job, features, "feature_annotations").rename(
+        columns=str
+    )
+    notes = [type(note)(note.replace("items'", "features'").replace(" items", " features")) for note in notes]
+    own = pd.DataFrame(index=given.index) if table.about_columns is None else table.about_columns
+    about = pd.concat([given, own.loc[:, ~own.columns.isin(given.columns)]], axis=1)
+    return replace(table, about_columns=about, notes=[*table.notes, *notes])
 
 
 def typed_annotations(known: ItemAnnotations, items: PreparedItems) -> dict[str, pd.Series]:
     """Return, for the prepared items, the annotations that clusters can be set against."""
     columns = pd.concat([known.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1)
-    own_name = None if known.given is None else known.given.name
+    others = [
+        None if known.given is None else known.given.name,
+        *(known.survival.names if known.survival else ()),
+    ]
     return {
         str(name): own
         for name, column in columns.items()
-        if name != own_name and (own := typed(column)) is not None
+        if name not in others and (own := typed(column)) is not None
     }

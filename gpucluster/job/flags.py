@@ -9,6 +9,21 @@ PRESETS = ("expression", "genes", "cytometry", "proteomics", "scaled", "none")
 _COUNT = click.IntRange(1)
 
 
+class _Pair(click.ParamType):
+    """Two values, typed with a comma between them or given as a sequence."""
+
+    name = "pair"
+
+    def __init__(self, kind: click.ParamType, example: str) -> None:
+        self._kind, self._example = kind, example
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[Any, ...]:
+        parts = value if isinstance(value, list | tuple) else str(value).split(",")
+        if len(parts) != 2:
+            self.fail(f"give two values, such as {self._example}, and not {value!r}.", param, ctx)
+        return tuple(self._kind.convert(str(part).strip(), param, ctx) for part in parts)
+
+
 def _flag(name: str, help: str, **more: Any) -> click.Option:
     shown = more.get("default") is not None and not more.get("is_flag")
     return click.Option([name], help=help, show_default=shown, default=more.pop("default", None), **more)
@@ -52,6 +67,12 @@ SETTINGS = [
     ),
     _flag("--n-clusters", "Fix the number of clusters.  [default: find it]", type=_COUNT),
     _flag(
+        "--k-range",
+        "Also find the consensus for each number of clusters in this range.",
+        type=_Pair(click.IntRange(2, 100), "2,8"),
+        metavar="LOW,HIGH",
+    ),
+    _flag(
         "--resolution", "Above 1 gives finer clusters, and below 1 coarser.", type=click.FloatRange(1e-3, 1e3)
     ),
     _flag(
@@ -67,7 +88,7 @@ SETTINGS = [
     _flag(
         "--metric",
         "How items are compared.",
-        type=_choice("euclidean", "correlation", "cosine", "mahalanobis", "precomputed"),
+        type=_choice("euclidean", "correlation", "spearman", "cosine", "mahalanobis", "precomputed"),
         default="euclidean",
     ),
     _flag("--affinity", "The method's kind of graph or consensus; see its page of the manual."),
@@ -89,6 +110,23 @@ SETTINGS = [
     _flag("--batch", "Correct for the batches in this annotation.", multiple=True, metavar="COLUMN"),
     _flag("--protect", "An annotation whose differences --batch must leave.", metavar="COLUMN"),
     _flag("--given", "Test and describe the clusters in this annotation, and find none.", metavar="COLUMN"),
+    _flag(
+        "--survival",
+        "Two annotations: the time of follow-up, and whether it ended in the event.",
+        type=_Pair(click.STRING, "time,event"),
+        metavar="TIME,EVENT",
+    ),
+    _flag("--sample", "The annotation that names each cell's donor or specimen.", metavar="COLUMN"),
+    _flag(
+        "--feature-annotations",
+        "A table of the features: symbols for probes, or the samples' traits where genes are the items.",
+        metavar="FILE",
+    ),
+    _flag(
+        "--n-markers",
+        "Markers to keep for each cluster; 0 keeps all, the lowered ones too.  [default: 50]",
+        type=click.IntRange(0),
+    ),
     _flag("--gene-sets", "A GMT file of gene sets, to name the clusters by.", metavar="FILE"),
     _flag(
         "--preset",
@@ -126,7 +164,8 @@ SETTINGS = [
     _flag(
         "--layer", "The layer of an h5ad or loom file, raw for adata.raw, or an assay from R.", metavar="NAME"
     ),
-    _flag("--obsm", "The obsm entry of an h5ad file, such as X_pca.", metavar="NAME"),
+    _flag("--obsm", "Cluster this obsm entry of an h5ad file, such as X_pca.", metavar="NAME"),
+    _flag("--obsp", "Cluster this graph of an h5ad file, such as connectivities.", metavar="NAME"),
     _flag(
         "--columns",
         "The columns of measurements: a pattern with *, or a regular expression.",
@@ -159,4 +198,5 @@ READING = [
     )
 ]
 
+PAIRS = [str(flag.name) for flag in SETTINGS if isinstance(flag.type, _Pair)]
 FLAGS = {str(flag.name): flag for flag in (*SETTINGS, *CONTROL)}

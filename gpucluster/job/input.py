@@ -28,6 +28,7 @@ from gpucluster_backends.arrays import (
     Device,
     is_on_device,
 )
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import memory_limit
 from gpucluster_backends.matrices import RowSource, Selection
 from gpucluster_backends.protocol import Backend
@@ -42,6 +43,8 @@ def read_options(job: Job) -> ReadOptions:
     named = annotations_named(job) if job.items == "rows" else []
     given = {name: getattr(job, name) for name in ReadOptions._fields if hasattr(job, name)}
     limit = min(bytes_in(job.memory_limit) or np.inf, memory_limit())
+    if job.obsm:  # the layer then serves only the markers
+        given["layer"] = None
     # Workers read their own blocks, so with them nothing is held.
     given["held_up_to"] = 0 if active_client() else limit / 4
     return ReadOptions(**given, drop_columns=tuple(job.drop_column), annotation_columns=tuple(named))
@@ -65,6 +68,8 @@ class Input(NamedTuple):
 
 
 def _table_of(run: Run, job: Job, tables: list[Table]) -> Table:
+    if job.items == "columns" and job.obsp:
+        raise InputError("--obsp is a graph of the rows, so it cannot serve --items columns.")
     if job.items == "columns":
         tables = [table.transposed() for table in tables]
     require_room(job, Shape.of(job, tables), run.backend)

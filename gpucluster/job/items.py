@@ -8,6 +8,7 @@ import pandas as pd
 
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
+from gpucluster.graph.metrics import CORRELATIONS
 from gpucluster.io.table import Table
 from gpucluster.job.job import Job
 from gpucluster.preparation.conversions import Conversion
@@ -24,6 +25,7 @@ from gpucluster.sentences import listing
 from gpucluster.structure.subclusters.profiles import Measurements
 from gpucluster_backends.arrays import (
     Anywhere,
+    Csr,
     Device,
     Host,
     densified,
@@ -36,9 +38,11 @@ from gpucluster_backends.errors import InputError
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
 
-_STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")
+STEPS = ("max_missing", "log", "n_features", "center", "scale", "standardize_items")
 _FEWEST_MOLECULES, _SHARE_OF_A_CELL = 100, 0.05
 """A barcode is empty only below both, so that neither a shallow assay nor a small kind of cell is lost."""
+_ZEROS_OF_CELLS = 2 / 3
+"""A bulk sample shows more than a third of its genes."""
 _HANDFUL, _UNFILTERED = 10, 0.1
 """A matrix is unfiltered if this share of its barcodes hold a handful. A filtered one is left whole."""
 
@@ -68,6 +72,8 @@ class PreparedItems(NamedTuple):
     """Their numbers, if they were corrected for."""
     kind: Kind | None = None
     """None where `prepared` is."""
+    graph: Csr | None = None
+    """The user's own, over `rows`."""
 
     @property
     def conversion(self) -> Conversion | None:
@@ -95,6 +101,22 @@ class PreparedItems(NamedTuple):
     def are_genes(self) -> bool:
         return self.kind is not None and self.kind.preset == "genes"
 
+    @property
+    def are_cells(self) -> bool:
+        """Whether the items are cells, which are no replicates of the condition of their donor."""
+        if self.kind is None or self.are_genes:
+            return False
+        clues, is_shallow = (
+            self.kind.clues,
+            self.measurements is not None and self.measurements.depths is not None,
+        )
+        is_mostly_zero = (
+            clues.kind.many_zeros and np.mean(clues.sample == 0) > _ZEROS_OF_CELLS and not clues.kind.bounded
+        )
+        return (
+            self.kind.preset == "cytometry" or (is_shallow and clues.kind.many_zeros) or bool(is_mostly_zero)
+        )
+
     def profiles(self, backend: Backend, items: Host) -> Device:
         """Return some items' prepared features: before components and batches, so they have names."""
         if self.prepared is None:
@@ -108,7 +130,7 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
     if (
         job.preset not in ("auto", "none")
         or job.batch is not None
-        or any(getattr(job, name) for name in (*_STEPS[1:], "n_components", "cofactor"))
+        or any(getattr(job, name) for name in (*STEPS[1:], "n_components", "cofactor"))
     ):
         raise InputError(
             "Precomputed input and labelings are used as given: leave out the preparation flags."
@@ -123,7 +145,7 @@ def items_as_given(job: Job, table: Table) -> PreparedItems:
     )
 
 
-def detect_kind(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
+def detect_kind(run: Run, job: Job, table: Table, *, signed: bool, warn: bool = True) -> Kind:
     """Settle the preset. Unless `signed`, `auto` leaves values as they are."""
     features_are_samples = table.samples not in (None, job.items)
     channels = table.about_columns if table.instrument and job.items == "rows" else None
@@ -146,7 +168,7 @@ def detect_kind(run: Run, job: Job, table: Table, *, signed: bool) -> Kind:
         return Kind("none", clues, [])
     with run.on_host("preset"):
         preset, sentence, doubt = recognise(clues)
-    if doubt:
+    if doubt and warn:
         run.findings.add(doubt)
     return Kind(preset, clues, [sentence])
 
@@ -216,15 +238,20 @@ def _without_empty_droplets(run: Run, rows: Host, totals: Host, sentences: list[
     return rows[~is_empty]
 
 
-def prepare_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components: bool) -> PreparedItems:
+def prepare_items(
+    run: Run, job: Job, table: Table, kind: Kind, *, on_components: bool, only_learn: Host | None = None
+) -> PreparedItems:
     """Set aside mostly empty items and prepare the rest.
 
-    `on_components` says that all methods start from components.
+    `on_components` says that all methods start from components. With `only_learn`, those rows are kept, and
+    the steps are learnt and not applied.
     """
-    wanted = Preparation(preset=kind.preset, **{name: getattr(job, name) for name in _STEPS}).wanted_steps()
-    correlating = job.metric == "correlation" or wanted.standardize_items
+    wanted = Preparation(preset=kind.preset, **{name: getattr(job, name) for name in STEPS}).wanted_steps()
+    correlating = job.metric in CORRELATIONS or wanted.standardize_items
 
     def choose_rows(summary: MatrixSummary, sentences: list[str]) -> Host:
+        if only_learn is not None:
+            return only_learn
         rows = _usable_rows(run, summary, table.rows, job.max_missing, sentences, correlating=correlating)
         scale = kind.clues.kind
         if kind.preset == "expression" and scale.counts and scale.whole and scale.many_zeros:
@@ -232,7 +259,16 @@ def prepare_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components
         return rows
 
     n_components: Literal["auto"] | int | None = job.n_components or ("auto" if on_components else None)
-    prepared = prepare(run, table.values, PRESETS[kind.preset], wanted, kind.clues, n_components, choose_rows)
+    prepared = prepare(
+        run,
+        table.values,
+        PRESETS[kind.preset],
+        wanted,
+        kind.clues,
+        n_components,
+        choose_rows,
+        apply=only_learn is None,
+    )
     rows, values, summary, technical = prepared.rows, prepared.raw, prepared.summary, {}
     if prepared.steps.total or is_sparse(values):
         technical["sequencing depth"] = summary.totals
@@ -248,4 +284,5 @@ def prepare_items(run: Run, job: Job, table: Table, kind: Kind, *, on_components
         pd.DataFrame(technical, range(len(rows))),
         Measurements.of(values, prepared.steps, summary.gaps, technical.get("sequencing depth")),
         kind=kind,
+        graph=None if table.graph is None else table.graph[rows][:, rows],
     )

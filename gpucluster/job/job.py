@@ -11,7 +11,7 @@ from gpucluster.job.flags import SETTINGS
 PerItem: TypeAlias = Sequence[object] | Mapping[str, object]
 """From Python: a value for each item. Pandas objects and arrays serve too."""
 
-IN_MEMORY = ("labels", "annotations", "batch", "protect", "given")
+IN_MEMORY = ("labels", "annotations", "batch", "protect", "given", "sample", "feature_annotations")
 """The options that may be `PerItem`."""
 _MOST_NAMES = 20
 
@@ -37,6 +37,7 @@ class Job:
     items: str
     method: str
     n_clusters: int | None
+    k_range: tuple[int, int] | None
     resolution: float | None
     second_look: bool
     stability: bool | None
@@ -53,6 +54,10 @@ class Job:
     batch: str | PerItem | None
     protect: str | PerItem | None
     given: str | PerItem | None
+    survival: tuple[str, str] | None
+    sample: str | PerItem | None
+    feature_annotations: Path | PerItem | None
+    n_markers: int | None
     gene_sets: Path | None
 
     preset: str
@@ -74,6 +79,7 @@ class Job:
     sheet: str | None
     layer: str | None
     obsm: str | None
+    obsp: str | None
     columns: str | None
     drop_column: tuple[str, ...]
 
@@ -92,13 +98,14 @@ def names_in(value: Any) -> list[str]:
 
 def annotations_named(job: Job) -> list[str]:
     """List the annotations that a job refers to. A column of such a name is no measurement."""
-    names = [name for own in (job.batch, job.protect, job.given, job.label_column) for name in names_in(own)]
+    options = (job.batch, job.protect, job.given, job.label_column, job.sample, job.survival)
+    names = [name for own in options for name in names_in(own)]
     return [*names, job.subset.partition("=")[0].strip()] if job.subset else names
 
 
 def files_read(job: Job) -> list[Path]:
     """List the files that a job names as its input, a backed AnnData object's among them."""
-    named = [*paths_in(job.input), job.labels, job.annotations, job.gene_sets]
+    named = [*paths_in(job.input), job.labels, job.annotations, job.feature_annotations, job.gene_sets]
     if getattr(job.input, "isbacked", False) is True:
         named.append(Path(job.input.filename))
     return [path for path in named if isinstance(path, Path)]

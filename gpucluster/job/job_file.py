@@ -43,8 +43,10 @@ def can_be_repeated(job: Job) -> bool:
         yaml.safe_dump(job.set)
     except yaml.YAMLError:
         return False
-    are_files = all(isinstance(own, Path | None) for own in (job.labels, job.annotations))
-    are_names = all(own is None or names_in(own) for own in (job.batch, job.protect, job.given))
+    are_files = all(
+        isinstance(own, Path | None) for own in (job.labels, job.annotations, job.feature_annotations)
+    )
+    are_names = all(own is None or names_in(own) for own in (job.batch, job.protect, job.given, job.sample))
     return bool(paths_in(job.input)) and are_files and are_names
 
 
@@ -64,7 +66,8 @@ def write_job(job: Job, input_digest: str, out: Path, folder: Path) -> None:
         "input_sha256": input_digest,
     }
     content |= settings_of(job) | {
-        name: relative(getattr(job, name)) for name in ("labels", "annotations", "gene_sets")
+        name: relative(getattr(job, name))
+        for name in ("labels", "annotations", "feature_annotations", "gene_sets")
     }
     content["backend"] = job.backend
     text = yaml.safe_dump(

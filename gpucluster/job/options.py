@@ -11,14 +11,14 @@ import click
 import yaml
 
 from gpucluster.io.paths import paths_in
-from gpucluster.job.flags import FLAGS, METHODS
+from gpucluster.job.flags import FLAGS, METHODS, PAIRS
 from gpucluster.job.job import IN_MEMORY, Job, names_in
 from gpucluster_backends.errors import InputError
 
 Options = dict[str, Any]
 """Some of a job's fields, as they were given."""
 
-_PATHS = ("input", "labels", "annotations", "gene_sets", "out")
+_PATHS = ("input", "labels", "annotations", "feature_annotations", "gene_sets", "out")
 _ENDINGS = re.compile(
     r"(?:\.(?:[ct]sv|txt|tab|gctx?|res|soft|pcl|cdt|h5ad|h5|hdf5|loom|zarr|parquet|npy|mtx|xlsx|rds|rda|rdata|fcs|lmd|"
     r"zip|tar|tgz|gz|bz2|xz))+$",
@@ -118,6 +118,10 @@ def completed(given: Options, base: Path) -> Job:
         )
     if options["subset"] is not None and not re.fullmatch(r"(?s)[^=]+=.+", options["subset"]):
         raise InputError(f"--subset takes COLUMN=A,B, such as cluster=0,2, not {options['subset']!r}.")
+    if options["k_range"] and options["k_range"][0] > options["k_range"][1]:
+        raise InputError(f"--k-range takes the lower number first, not {options['k_range']}.")
+    if options["k_range"] and options["obsp"]:
+        raise InputError("--k-range needs coordinates, which a graph lacks. Give --obsm in place of --obsp.")
     for name in _PATHS:
         if isinstance(options[name], str | os.PathLike):
             options[name] = (base / Path(options[name]).expanduser()).resolve()
@@ -146,13 +150,16 @@ def _converted(name: str, value: Any) -> Any:
         value = value.tolist()
     if name == "input" and isinstance(value, list) and value:
         return [_converted("each input", entry) for entry in value]
+    if name in PAIRS and isinstance(value, range):
+        value = (min(value, default=0), max(value, default=0))
     many = flag is not None and flag.multiple
     entries = value if many and isinstance(value, list | tuple) else [value]
-    if any(isinstance(entry, list | dict) for entry in entries):
+    if name not in PAIRS and any(isinstance(entry, list | dict) for entry in entries):
         raise InputError(f"{name} takes a single value, not {value!r}.")
     try:
         values = tuple(
-            (flag.type if flag else click.STRING).convert(str(entry), None, None) for entry in entries
+            (flag.type if flag else click.STRING).convert(entry if name in PAIRS else str(entry), None, None)
+            for entry in entries
         )
     except click.BadParameter as error:
         raise InputError(f"{name}: {error.message}") from error

@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PYTHON_DEFAULTS = {"quiet": True, "backend": "auto"}
 """Where a call differs from the flags' table."""
 _PYTHON_HELP = {"out": "The result folder. None writes nothing."}
-_FILES = ("out", "labels", "annotations", "gene_sets")
+_FILES = ("out", "labels", "annotations", "feature_annotations", "gene_sets")
 
 
 def _annotation(name: str, flag: click.Option) -> Any:

@@ -134,10 +134,10 @@ class MacrostateClustering(Clusterer):
         if self.n_clusters is not None and self.max_depth != 1:
             raise InputError("n_clusters fixes the number of clusters, so max_depth must be 1.")
         which = "affinity='diffusion', selection, min_gap, min_certainty, partial or max_depth"
-        settings.needs_default_rule(self.resolution, self._follows_default_rule, which)
+        settings.needs_default_rule(self.resolution, self.follows_default_rule, which)
 
     @property
-    def _follows_default_rule(self) -> bool:
+    def follows_default_rule(self) -> bool:
         conditions = (self.min_gap, self.min_certainty, self.partial, self.max_depth)
         if self.affinity == "neighbors" and self.n_clusters:
             return False  # a graph and a number that are both named leave only the papers' steps
@@ -164,7 +164,7 @@ class MacrostateClustering(Clusterer):
         return self.affinity == "auto"
 
     def _method(self, seed: int, **given: Any) -> Method | NamedRule:
-        if self._follows_default_rule:
+        if self.follows_default_rule:
             return Method(by_slow_modes, refine_macrostates, self._by_named_rule)
         return self._by_named_rule
 

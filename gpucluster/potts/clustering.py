@@ -24,7 +24,7 @@ from gpucluster.potts.couplings import (
 from gpucluster.potts.density import Density
 from gpucluster.potts.magnet import Magnet
 from gpucluster.potts.sampling import Model, usual_penalty
-from gpucluster.potts.scan import Scan, disagreement, scan_temperatures
+from gpucluster.potts.scan import Scan, disagreement, even_grid, scan_temperatures
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.graphs import graph_as_given
 from gpucluster.structure.grouping import Items
@@ -48,6 +48,7 @@ class PottsSettings(NamedTuple):
     n_clusters: int | None
     min_cluster_size: int | None
     seed: int
+    resolution: float | None = None
 
     @property
     def finds_modules(self) -> bool:
@@ -66,8 +67,8 @@ class PottsSettings(NamedTuple):
         penalty = usual_penalty(edges) if self.penalty is None else float(f"{self.penalty:.6g}")
         # A small graph flickers between its phases, and its sweeps cost next to nothing.
         n_sweeps = self.n_sweeps or min(1000, max(200, 2_000_000 // n_edges))
-        if self.finds_modules:  # small groups settle within a few sweeps
-            n_sweeps = self.n_sweeps or modules.N_SWEEPS
+        if self.finds_modules:
+            n_sweeps = self.n_sweeps or modules.usual_sweeps(n_edges)
         return Model(self.sampler, self.n_states, penalty, int(n_sweeps), self.seed)
 
 
@@ -84,9 +85,11 @@ def _in_few_dimensions(embedding: Embedding) -> Embedding:
 
 
 def _scan(run: Run, edges: Edges, model: Model, settings: PottsSettings) -> Scan:
-    return scan_temperatures(
-        run, edges, model, settings.temperatures, settings.n_chains, settings.smallest(edges.n_items)
-    )
+    wanted = settings.temperatures
+    if settings.finds_modules and isinstance(wanted, int):
+        # Modules melt all along the range, and a grid that followed the chains would differ by seed.
+        wanted = even_grid(edges, model, wanted)
+    return scan_temperatures(run, edges, model, wanted, settings.n_chains, settings.smallest(edges.n_items))
 
 
 def _choose(
@@ -96,7 +99,7 @@ def _choose(
     if settings.n_clusters:
         return choice.as_asked(run, geometry, couplings, scan, smallest, settings.n_clusters)
     if settings.selection == "leaves" or (settings.selection == "auto" and settings.finds_modules):
-        return modules.by_leaves(scan, couplings, smallest)
+        return modules.by_leaves(run, None if geometry is None else geometry.space, scan, couplings, smallest)
     if settings.selection == "peak":
         return choice.by_peak(scan)
     if settings.selection == "stability":
@@ -186,12 +189,18 @@ def by_scanning(run: Run, embedding: Embedding, settings: PottsSettings, known: 
         labels = renumbered(attach_strays(completion.weights, cores))
     else:
         labels = cores if settings.finds_modules else completion.of(cores)
-    memberships = memberships_of(finite.weighted(finite.values * scan.correlations(level)).matrix(), labels)
-    _note_if_unconverged(run, scan, level)
-    magnet, graph = Deferred.known(_magnet(embedding, couplings, completion, scan, level)), None
+    graph = None
     if settings.finds_modules:  # the levels follow the modules' own graph
         ties = modules.connect_modules(completion.weights, couplings.leanings, labels)
-        graph = graph_as_given(run, Items(embedding.space, None, embedding.weights, embedding.copies), ties)
+        space = None if embedding.metric is None else embedding.space
+        graph = graph_as_given(run, Items(space, None, embedding.weights, embedding.copies), ties)
+        if settings.resolution not in (None, 1) and labels.max() >= 0:
+            labels = modules.at_resolution(run, graph, labels, settings.resolution or 1)
+            explanation = f"{labels.max() + 1} module(s), as the resolution asks. Left alone: {explanation}"
+    else:  # modules come from all temperatures, and some one is always in the midst of melting
+        _note_if_unconverged(run, scan, level)
+    memberships = memberships_of(finite.weighted(finite.values * scan.correlations(level)).matrix(), labels)
+    magnet = Deferred.known(_magnet(embedding, couplings, completion, scan, level))
     return Clustering(labels, memberships, explanation, magnet, graph)
 
 

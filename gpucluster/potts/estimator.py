@@ -177,10 +177,10 @@ class PottsClustering(Clusterer):
             )
         self._wanted_temperatures()
         which = "affinity, mutual, bandwidth, n_states, sampler, selection or a list of temperatures"
-        settings.needs_default_rule(self.resolution, self._follows_default_rule, which)
+        settings.needs_default_rule(self.resolution, self.follows_default_rule or self.finds_modules, which)
 
     @property
-    def _follows_default_rule(self) -> bool:
+    def follows_default_rule(self) -> bool:
         magnet = (self.mutual, self.bandwidth, self.n_states, self.sampler, self.selection)
         return (
             magnet == (False, "adaptive", _STATES, "swendsen_wang", "auto")
@@ -253,9 +253,10 @@ class PottsClustering(Clusterer):
             self.n_clusters,
             self.min_cluster_size,
             seed,
+            self.resolution,
         )
         scan = partial(by_scanning, settings=chosen, known=known)
-        if known is None and self._follows_default_rule:
+        if known is None and self.follows_default_rule:
             return Method(partial(cooled_chains, chosen), partial(self._refine, chosen), scan)
         return scan
 

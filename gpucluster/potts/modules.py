@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.edges import components
+from gpucluster.graph.edges import Edges, components
 from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.graph.weights import neighbor_graph
@@ -12,13 +12,20 @@ from gpucluster.potts.choice import ScanChoice, closest_level
 from gpucluster.potts.couplings import Couplings, CouplingSettings, Leanings
 from gpucluster.potts.lifetimes import grow, leaves
 from gpucluster.potts.scan import Scan
+from gpucluster.potts.splinters import mend_modules, without_chance_fringes
 from gpucluster.preparation.pca import MOST_COMPONENTS, principal_components
-from gpucluster_backends.arrays import Csr, Device, Host, fetch_all
+from gpucluster.structure.grouping import ItemGraph
+from gpucluster.structure.levels import divide_clusters
+from gpucluster.structure.merging import cluster_centres, merge_order, merged
+from gpucluster_backends.arrays import Csr, Device, Host, fetch, fetch_all
 from gpucluster_backends.protocol import Backend
 
 SMALLEST_MODULE = 4
 N_TEMPERATURES = 40
-N_SWEEPS = 60
+_SWEEPS, _EDGE_SWEEPS = (100, 1000), 20_000_000
+"""Which modules split turns on slight differences, so chains are as long as this much work allows."""
+_FAINTEST = 0.3
+"""A gene leans on a neighbour if their correlation is this share of the neighbour's best."""
 _STRONGEST = 4.0
 """No component keeps more than this many times the mean variance. Else growth and stress hide the rest."""
 _POWER = 4
@@ -28,6 +35,10 @@ _SAMPLED = 300
 
 def are_sought(selection: str, affinity: str) -> bool:
     return selection == "leaves" or affinity == "coexpression"
+
+
+def usual_sweeps(n_edges: int) -> int:
+    return int(np.clip(_EDGE_SWEEPS // n_edges, *_SWEEPS))
 
 
 def _balanced(backend: Backend, space: DenseSpace) -> DenseSpace:
@@ -63,7 +74,7 @@ def module_couplings(run: Run, space: Space, chosen: CouplingSettings) -> Coupli
     edges = lengths.weighted(correlations**_POWER * np.sqrt(graph.jaccard()[graph.mutual]))
     parts, (neighbors, distances) = run.stage("graph", components, edges), fetch_all(graph.neighbors)
     listed = np.maximum(1 - distances**2 / typical, 0)
-    is_strong = 2 * listed > listed[neighbors, 0]  # beside the neighbour's own best correlation
+    is_strong = listed > _FAINTEST * listed[neighbors, 0]
     return Couplings(
         edges, renumbered(parts), lengths.values, leanings=Leanings(neighbors, is_strong * listed**_POWER)
     )
@@ -92,15 +103,48 @@ def connect_modules(weights: Csr, leanings: Leanings | None, labels: Host) -> Cs
     return weights.maximum(links).maximum(links.T)
 
 
-def by_leaves(scan: Scan, couplings: Couplings, smallest: int) -> ScanChoice:
+def _steady_cores(backend: Backend, scan: Scan, edges: Edges, smallest: int) -> Host:
+    """Return the cores at each temperature, having given each edge one temperature at which it melts.
+
+    Near its melting point an edge's correlation flickers about a half. Counting over all temperatures how
+    long it holds averages that out.
+    """
+    chance, levels = 1 / scan.model.n_states, range(len(scan.temperatures))
+    lives = sum(
+        np.clip(2 * (scan.correlations(level) - chance) / (1 - chance) - 0.5, 0, 1) for level in levels
+    )
+    return np.array(
+        [without_small(components(backend, edges.where(lives > level + 0.5)), smallest) for level in levels]
+    )
+
+
+def by_leaves(run: Run, space: Space | None, scan: Scan, couplings: Couplings, smallest: int) -> ScanChoice:
     """Follow the clusters as the temperature rises, and take each that never splits again, as it was born."""
     parts = without_small(couplings.parts, min(smallest, np.bincount(couplings.parts).max()))
-    tree = grow(parts, scan.cores, scan.temperatures, smallest)
+    steady = scan.cores
+    if couplings.leanings is not None:
+        steady = run.host_stage("partitions", _steady_cores, scan, fetch_all(couplings.edges), smallest)
+    tree = grow(parts, steady, scan.temperatures, smallest)
     cores = renumbered(tree.labels(leaves(tree.root)))
     if couplings.leanings is not None:
-        cores = with_fringes(cores, couplings.leanings)
+        born, cores = cores, with_fringes(cores, couplings.leanings)
+        if isinstance(space, DenseSpace):
+            points = fetch(space.points)
+            cores = without_chance_fringes(
+                with_fringes(mend_modules(cores, points), couplings.leanings), born, points
+            )
     explanation = (
         f"{cores.max() + 1} module(s) of {smallest} or more items stay whole until they melt, over "
         f"{len(scan.temperatures)} temperatures. The other {(cores < 0).sum():,} items are background."
     )
     return ScanChoice(cores, closest_level(scan, cores), explanation)
+
+
+def at_resolution(run: Run, graph: ItemGraph, labels: Host, resolution: float) -> Host:
+    """Divide the modules further, or join them to that share of their number. The background stays."""
+    if resolution > 1:
+        finer = graph.penalized._replace(penalty=resolution * graph.penalized.penalty)
+        return run.host_stage("levels", divide_clusters, finer, graph.states.of_item, labels)
+    centres = run.stage("levels", cluster_centres, graph.items.space, labels)
+    order = merge_order(fetch(graph.connectivities.flows), labels, centres)
+    return merged(labels, order, max(1, round(resolution * (labels.max() + 1))))

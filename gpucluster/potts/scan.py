@@ -105,6 +105,12 @@ def _refined(scan: Scan, count: int) -> Host:
     return np.concatenate([np.geomspace(low, high, added + 2)[1:-1] for low, high, added in ends])
 
 
+def even_grid(edges: Edges, model: Model, count: int) -> Host:
+    # Rounded, so that the last bits of the couplings cannot change the chains' keys.
+    low, high = (float(f"{end:.3g}") for end in temperature_range(edges, model.n_states))
+    return np.geomspace(low, high, count)
+
+
 def scan_temperatures(
     run: Run, edges: Edges, model: Model, wanted: Host | int, n_chains: int, smallest: int
 ) -> Scan:
@@ -114,9 +120,7 @@ def scan_temperatures(
     if not isinstance(wanted, int):
         return _measure(run, system, model, wanted, n_chains, smallest)
     n_coarse = max(2, round(_COARSE_SHARE * wanted))
-    # Rounded, so that the last bits of the couplings cannot change the chains' keys.
-    low, high = (float(f"{end:.3g}") for end in temperature_range(edges, model.n_states))
-    grid = np.geomspace(low, high, n_coarse)
+    grid = even_grid(edges, model, n_coarse)
     coarse = _measure(run, system, model, grid, n_chains, smallest)
     if wanted == n_coarse:
         return coarse

@@ -157,7 +157,7 @@ def learn_assigner(
     items: PreparedItems,
     table: Table,
     tree: ClusterTree,
-    sums: FeatureSums,
+    sums: FeatureSums | None,
     metric: tuple[str, Any],
 ) -> Assigner:
     """Keep a sample of the items as they were before batch correction, since new ones will have none."""
@@ -206,6 +206,6 @@ def learn_assigner(
         items.conversion,
         _usual_totals(items.kind.clues.sample),
         items.batches is not None,
-        ClusterMoments.of(sums) if axes.shape[1] and not items.are_genes else None,
+        ClusterMoments.of(sums) if sums and axes.shape[1] and not items.are_genes else None,
         table.log_base,
     )

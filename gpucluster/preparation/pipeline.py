@@ -118,6 +118,8 @@ def prepare(
     clues: Clues | None,
     n_components: int | Literal["auto"] | None,
     choose_rows: ChooseRows | None = None,
+    *,
+    apply: bool = True,
 ) -> Prepared:
     """Learn the preparation and apply it. With "auto", only a large and wide matrix becomes components."""
     values, wanted, conversion, sentences = _convert(run, values, preset, wanted, clues)
@@ -128,6 +130,8 @@ def prepare(
         summary = summarize_matrix(run, values, wanted.max_missing, sentences)[1]._replace(missing=missing)
     steps, learnt = learn_steps(run, values, summary, wanted)
     sentences += learnt
+    if not apply:
+        return Prepared(None, steps, None, sentences, None, rows, values, conversion, summary, None)
     if n_components == "auto":
         is_large = len(rows) > scores.ONLY_SCORES_FROM and values.shape[1] > 4 * MOST_COMPONENTS
         n_components = MOST_COMPONENTS if is_large else None

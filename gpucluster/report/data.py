@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from gpucluster.estimator.base import Clusterer
+from gpucluster.interpretation.markers import Features
 from gpucluster.structure.levels import PlacedItems
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
@@ -40,3 +41,11 @@ class ReportData(NamedTuple):
     has_many_zeros: bool
     item_symbols: list[str] | None
     """For each row of the tables, where the items are genes with symbols."""
+    all_features: Features
+    measured_rows: Callable[[Backend, Host], Device]
+    """Gives all input features of a few items, as `measured` does."""
+    in_gene_sets: Host
+    """The input features that the user's gene sets list."""
+    map_places: Host | None
+    """The user's own map."""
+    are_cells: bool

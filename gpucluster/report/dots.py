@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpucluster.report.plots import name_ticks
+from gpucluster.report.axes import name_ticks
 from gpucluster_backends.arrays import Host
 
 _LARGEST = 95

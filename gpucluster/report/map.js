@@ -141,7 +141,7 @@ function start(data) {
     const shown = found.slice(0, 5).map((item) => described(item) + (item < mapped.length ? "" : " (not on the map)"));
     if (found.length > shown.length) shown.push(`and ${(found.length - shown.length).toLocaleString("en")} more`);
     byId("found").textContent = byId("search").value.trim() ? shown.join("; ") || "No item has that id." : "";
-    if (byId("gene").value.trim() && !gene) byId("found").textContent = "No marker on the map has that symbol or id.";
+    if (byId("gene").value.trim() && !gene) byId("found").textContent = "No gene on the map has that symbol or id.";
     if (byId("differences")) drawPoints(byId("differences"), differenceColor);
   }
 
@@ -192,7 +192,7 @@ function start(data) {
   }
 
   const onMap = new Set(data.genes.map(({ id }) => id));
-  const showMarkers = markerTable(method, level, (id) => onMap.has(id), showOnMap);
+  const showMarkers = byId("markers") ? markerTable(method, level, (id) => onMap.has(id), showOnMap) : () => {};
   vectorForms.set(canvas, () => asSvg(canvas, colorOf, namePlaces(), legendRows().slice(0, MOST_IN_LEGEND)));
   vectorForms.set(byId("differences"), () => asSvg(byId("differences"), differenceColor, [], []));
   byId("genes").append(...data.genes.map(({ symbol }) => new Option(symbol)));

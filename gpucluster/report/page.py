@@ -14,8 +14,8 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.report.data import ReportData
 from gpucluster.report.naming import Level, named_levels
 from gpucluster.report.payload import differing, payload
-from gpucluster.report.pictures import pictures
-from gpucluster.report.tree import tree_rows
+from gpucluster.report.pictures import pictures, pictures_by_k
+from gpucluster.report.tree import spelled, tree_rows
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Host, fetch_all
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -23,12 +23,16 @@ from gpucluster_backends.host import thread_count
 
 _MOST_CLUSTERS = 2000
 _MOST_MEMBERS, _MOST_GENES = 40, 300
-_MOST_TABLES = 3
+_MOST_TABLES, _MOST_TRAIT_ROWS = 3, 300
 _NOTABLE = 0.2
 _STABLE = 0.75
 """Hennig's (2007) bound for a cluster that is recovered."""
 _PROFILE_POINTS = 150
 _SCRIPTS = ("saving.js", "tables.js", "map.js")
+
+
+def _p_value(chance: float) -> str:
+    return "not tested" if np.isnan(chance) else "< 0.001" if chance < 0.001 else f"{chance:.2g}"
 
 
 def _profile_line(profile: Host) -> str:
@@ -38,18 +42,13 @@ def _profile_line(profile: Host) -> str:
     return " ".join(f"{x:.0f},{15 - 5 * np.clip(y, -3, 3):.0f}" for x, y in zip(places, heights, strict=True))
 
 
-def _clusters(
-    found: Clusters, level: Level, record: dict[str, Any], symbols: list[str] | None
-) -> list[dict[str, Any]]:
+def _clusters(found: Clusters, level: Level, record: dict[str, Any]) -> list[dict[str, Any]]:
     labels, certainty, rows = found.labels.to_numpy(), found.certainty.to_numpy(), []
     markers, colors = (
-        found.markers[found.markers["rank"] <= 8].groupby("cluster")["symbol"].agg(list),
+        found.best_markers(8).groupby("cluster")["symbol"].agg(list),
         level.colors,
     )
-    names, most = (
-        np.array(symbols or found.labels.index, object),
-        _MOST_MEMBERS if found.profiles is None else _MOST_GENES,
-    )
+    hubs = {} if found.hubs is None else dict(iter(found.hubs.groupby("cluster")))
     for cluster in range(min(len(colors), _MOST_CLUSTERS)):
         members = np.flatnonzero(labels == cluster)
         rows.append(
@@ -62,7 +61,17 @@ def _clusters(
                 "suggested": record["suggested_names"] and record["suggested_names"][cluster],
                 "is_second": cluster in record["second_look"],
                 "markers": markers.get(cluster, []),
-                "members": names[members[np.argsort(-certainty[members], kind="stable")[:most]]].tolist(),
+                "members": found.labels.index[
+                    members[np.argsort(-certainty[members], kind="stable")[:_MOST_MEMBERS]]
+                ].tolist(),
+                "hubs": [
+                    f"{symbol} ({correlation:.2f})"
+                    for symbol, correlation in hubs[cluster][["symbol", "correlation"]][
+                        :_MOST_GENES
+                    ].to_numpy()
+                ]
+                if hubs
+                else [],
                 "profile": None
                 if found.profiles is None
                 else _profile_line(found.profiles.to_numpy()[cluster]),
@@ -119,15 +128,29 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
         )
     if len(sizes) == 1:
         sentences.append("Any finer level below only shows how one cloud could be cut.")
-    best = next(iter(record["annotations"]), None)
-    if best and best["strength"] >= _NOTABLE and best["p_value"] < SIGNIFICANT:
+    if (survival := record["survival"]) and survival["p_value"] is not None:
+        finding = "differs" if survival["p_value"] < SIGNIFICANT else "was not found to differ"
+        sentences.append(
+            f"Survival {finding} between them "
+            f"(log-rank {spelled(survival['p_value'])}, n = {survival['n']:,})."
+        )
+    best = next((row for row in record["annotations"] if row["kind"] != "follow-up"), None)
+    if found.profiles is not None and not best:
+        return sentences
+    if best and "unit" in best:
+        finding = "follow" if best["p_value"] < SIGNIFICANT else "were not found to follow"
+        sentences.append(
+            f"The mixtures of the {best['n']} samples {finding} “{best['annotation']}” "
+            f"({spelled(best['p_value'])})."
+        )
+    elif best and best["strength"] >= _NOTABLE and not best["p_value"] >= SIGNIFICANT:
         sentences.append(
             f"Of what is known about the items, they follow “{best['annotation']}” most closely, "
             f"and explain {best['strength']:.0%} of its variation among {best['n']:,} items."
         )
     elif best:
         sentences.append("They were not found to follow anything else that is known about the items.")
-    else:
+    elif not survival and not record["hints"]:
         sentences.append(
             "Nothing else is known about the items; --annotations would set batches or classes against them."
         )
@@ -159,18 +182,22 @@ def _page(run: Run, methods: dict[str, Clusters], record: dict[str, Any], data: 
         for name, found in record["methods"].items()
     }
     on_host = data._replace(placed=fetch_all(data.placed))
-    packed, n_mapped, all_searchable = payload(run, methods, named, hints, on_host)
+    packed = payload(run, methods, named, hints, on_host)
     sections = {
         name: {
             "names": found.spelt,
             "tree": tree_rows(found, named[name]),
             "tables": {title: table.iloc[:60, :40] for title, table in tables[name].items()},
             "mostly": mostly[name],
-            "clusters": _clusters(
-                found, named[name][found.level], record["methods"][name], data.item_symbols
-            ),
+            "clusters": _clusters(found, named[name][found.level], record["methods"][name]),
+            "traits": None
+            if found.traits is None
+            else found.traits.sort_values("p_value", kind="stable")[:_MOST_TRAIT_ROWS].to_dict("records"),
+            "is_tested": bool(found.splits["p_value"].notna().any()),
             "enriched": _enriched(found),
-            "pictures": pictures(run, name, found, named[name][found.level].numbers, data),
+            "pictures": pictures(
+                run, name, found, record["methods"][name], named[name][found.level].numbers, data
+            ),
         }
         for name, found in methods.items()
     }
@@ -179,13 +206,17 @@ def _page(run: Run, methods: dict[str, Clusters], record: dict[str, Any], data: 
     )
     script = "\n".join(scripts)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters["p_value"] = _p_value
     return environment.from_string(template).render(
         run=record,
         sections=sections,
         answer=_answer(first_method, first, record),
-        packed=packed,
-        n_mapped=n_mapped,
-        all_searchable=all_searchable,
+        payload=packed,
+        are_genes=first.profiles is not None,
+        are_cells=data.are_cells,
+        has_own_map=data.map_places is not None,
+        by_k=None if first.by_k is None else first.by_k.reset_index().to_dict("records"),
+        pictures_by_k=pictures_by_k(first),
         has_distances=data.placed.space is not None,
         share_differing=differing(methods, named).mean(),
         script=script,

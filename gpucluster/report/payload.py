@@ -3,7 +3,7 @@
 import base64
 import json
 import zlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from gpucluster.io.results.tables import Clusters
 from gpucluster.report.colors import color_code
 from gpucluster.report.data import ReportData
 from gpucluster.report.embedding import neighbor_map
+from gpucluster.report.genes import MOST_BYTES, genes_on_map
 from gpucluster.report.naming import Level
 from gpucluster_backends.arrays import Host
 
@@ -23,7 +24,15 @@ _MOST_ID_BYTES = 1_800_000
 _MOST_ANNOTATIONS = 24
 _STEPS = 4000
 _MOST_MARKER_ROWS = 40_000
-_MOST_GENES, _MOST_GENE_VALUES, _SHADES = 3000, 3_000_000, 10
+
+
+class Payload(NamedTuple):
+    packed: str
+    n_mapped: int
+    all_searchable: bool
+    n_genes: int
+    """That the map can show."""
+    n_detected: int
 
 
 def _mapped(run: Run, first: Clusters, data: ReportData) -> tuple[Host, Host]:
@@ -34,7 +43,9 @@ def _mapped(run: Run, first: Clusters, data: ReportData) -> tuple[Host, Host]:
         sample_with_every_cluster(labels[inside], MOST_MAPPED, min(20, 1000 // (labels.max() + 2)))
     ]
     distinct, copy_of = np.unique(placed.places[items], return_inverse=True)
-    if placed.space is None:
+    if data.map_places is not None:
+        places, copy_of = data.map_places[items], np.arange(len(items))
+    elif placed.space is None:
         shares = first.memberships.to_numpy()[data.rows[placed.rows[distinct]]]
         turns = np.linspace(0, 2 * np.pi, shares.shape[1], endpoint=False)
         places = shares @ np.column_stack([np.cos(turns), np.sin(turns)]) + 0.03 * np.random.default_rng(
@@ -60,6 +71,9 @@ def _method(
     finest, firsts = np.unique(levels[:, -1], return_index=True)
     room = _MOST_MARKER_ROWS // (n_methods * len(named))
     assert siblings is not None
+    if found.profiles is not None:  # the markers of genes would be samples
+        markers, siblings = markers[:0], siblings[:0]
+    markers = markers[markers["z"] > 0]
     return {
         "finest": levels[listed, -1].tolist(),
         "certainty": np.rint(100 * found.certainty.to_numpy()[mapped]).astype(int).tolist(),
@@ -74,53 +88,15 @@ def _method(
                 "names": own.names,
                 "colors": own.colors,
                 "markers": _marker_rows(
-                    markers[(markers["level"] == at) & (markers["rank"] <= max(4, room // len(own.names)))]
+                    markers[
+                        (markers["level"] == at)
+                        & (markers["rank"] <= np.clip(room // len(own.names), 4, 200))
+                    ]
                 ),
             }
             for at, own in enumerate(named)
         ],
     }
-
-
-def _genes(run: Run, methods: dict[str, Clusters], data: ReportData, items: Host) -> list[dict[str, Any]]:
-    """Give the markers' values on the map, a letter for each item.
-
-    If not all fit, the answer's best come first.
-    """
-    tables = []
-    for method, found in methods.items():
-        own, siblings = data.methods[method], found.sibling_markers
-        assert siblings is not None
-        lateness = found.level_markers["rank"] * np.where(found.level_markers["level"] == found.level, 1, 5)
-        tables.append(found.level_markers.assign(number=own.marker_numbers, lateness=lateness))
-        tables.append(siblings.assign(number=own.sibling_numbers, lateness=2 * siblings["rank"]))
-    best = pd.concat(
-        [table[["number", "symbol", "feature", "lateness"]] for table in tables if len(table)] or [tables[0]]
-    )
-    room = _MOST_GENE_VALUES * (3 if data.has_many_zeros else 1) // len(items)
-    best = (
-        best.sort_values("lateness", kind="stable")
-        .drop_duplicates("number")[: min(room, _MOST_GENES)]
-        .sort_values("number")
-    )
-    if best.empty:
-        return []
-    values = run.stage("report", data.measured, items, best["number"].to_numpy()).T.astype(np.float32)
-    gaps = np.isnan(values)
-    lows, highs = np.where(gaps, np.inf, values).min(axis=1), np.where(gaps, -np.inf, values).max(axis=1)
-    shares = np.nan_to_num((values - lows[:, None]) / np.maximum(highs - lows, 1e-30)[:, None])
-    letters = np.ascontiguousarray(np.ceil(shares * _SHADES).astype(np.uint8) + ord("a"))
-    return [
-        {
-            "symbol": symbol,
-            "id": name,
-            "range": [f"{low:.3g}", f"{high:.3g}"],
-            "shades": own.tobytes().decode(),
-        }
-        for symbol, name, low, high, own in zip(
-            best["symbol"], best["feature"], lows, highs, letters, strict=True
-        )
-    ]
 
 
 def _annotation(name: str, column: pd.Series) -> dict[str, Any]:
@@ -158,15 +134,18 @@ def payload(
     named: dict[str, list[Level]],
     hints: dict[str, list[str | None]],
     data: ReportData,
-) -> tuple[str, int, bool]:
-    """Return the packed data, the number of items on the map, and whether every item can be searched for.
+) -> Payload:
+    """Pack the map, the markers and the ids.
 
     `hints` says what each cluster of each answer may be.
     """
     first = next(iter(methods.values()))
     items, places = _mapped(run, first, data)
     mapped, ids = data.rows[items], first.labels.index
-    whole = len(ids) <= MOST_SEARCHED and len(zlib.compress("\n".join(ids).encode(), 1)) <= _MOST_ID_BYTES
+    id_bytes = len(zlib.compress("\n".join(ids).encode(), 1)) if len(ids) <= MOST_SEARCHED else np.inf
+    whole, genes, n_detected = id_bytes <= _MOST_ID_BYTES, list[dict[str, Any]](), 0
+    if first.profiles is None:  # else the features are samples
+        genes, n_detected = genes_on_map(run, methods, data, items, MOST_BYTES - (id_bytes if whole else 0))
     listed = np.concatenate([mapped, np.setdiff1d(np.arange(len(ids)), mapped)]) if whole else mapped
     content = {
         "ids": ids[listed].tolist(),
@@ -178,11 +157,11 @@ def payload(
             name: _method(found, named[name], listed, mapped, len(methods)) | {"hints": hints[name]}
             for name, found in methods.items()
         },
-        "genes": _genes(run, methods, data, items),
+        "genes": genes,
         "annotations": [
             _annotation(name, column.iloc[items])
             for name, column in list(data.annotations.items())[:_MOST_ANNOTATIONS]
         ],
     }
     packed = zlib.compress(json.dumps(content, separators=(",", ":")).encode(), 4)
-    return base64.b64encode(packed).decode(), len(mapped), whole
+    return Payload(base64.b64encode(packed).decode(), len(mapped), whole, len(genes), n_detected)

@@ -5,9 +5,8 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from matplotlib import style
 from matplotlib.axes import Axes
@@ -15,15 +14,16 @@ from matplotlib.figure import Figure
 
 from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster.io.results.tables import Clusters
 from gpucluster.macrostate.estimator import MacrostateClustering
 from gpucluster.potts.estimator import PottsClustering
-from gpucluster.report import plots
+from gpucluster.report import plots, study_plots
 from gpucluster.report.data import MethodData, ReportData
 from gpucluster.report.dots import dot_plot
+from gpucluster.report.subjects import MOST_NAMED_CLUSTERS, Shown, best_markers, sample_items
+from gpucluster.report.tracks import MOST_TRACKS
 from gpucluster.stochastic.estimator import StochasticClustering
-from gpucluster_backends.arrays import Host, fetch
+from gpucluster_backends.arrays import Host
 
 _STYLE = {
     "font.size": 9,
@@ -34,26 +34,20 @@ _STYLE = {
     "axes.titley": 1.0,  # a fixed place spares measuring every label
 }
 _HALF, _MARGINS = (5.2, 3.7), (0.85, 0.55, 0.15, 0.15)
-_PLOTTED = 1500
 _SPECTRUM_UP_TO = 20_000
 """Eigenvalues that the fit did not need are worth finding for a picture up to this many items."""
-_MOST_FEATURES, _MOST_DOTTED = 90, 40
+_MOST_MATRICES = 20
 
 
-class PlottedModel(NamedTuple):
-    """What the plots ask of a fitted model, for some of its items."""
+class _WithConsensus(NamedTuple):
+    """A sample of the items of the stochastic method."""
 
     labels_: Host
     memberships_: Host
     n_clusters_: int
     color_numbers: Host
     cluster_names: list[str]
-    model: Clusterer | None
-    items: Host
-
-    def consensus_block(self, rows: Host) -> Host:
-        assert isinstance(self.model, StochasticClustering)
-        return self.model.consensus_block(self.items[rows])
+    consensus_block: Callable[[Host], Host]
 
 
 def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callable[[Axes], object]) -> str:
@@ -65,30 +59,9 @@ def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callab
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         draw(figure.add_axes(box))
         figure.savefig(
-            stream, format="svg", dpi=100, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+            stream, format="svg", dpi=300, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
     return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
-
-
-def _best_markers(found: Clusters, own: MethodData, room: int) -> tuple[Host, list[str]]:
-    """Return the numbers and symbols of each cluster's first markers, cluster by cluster."""
-    markers = found.level_markers.assign(number=own.marker_numbers)
-    markers = markers[(markers["level"] == found.level) & (markers["cluster"] < _MOST_DOTTED)]
-    markers = markers.sort_values("rank", kind="stable").drop_duplicates("number")
-    each = min(10, max(1, room // len(found.stability)))
-    markers = markers.groupby("cluster").head(each).sort_values("cluster", kind="stable")
-    return markers["number"].to_numpy(), markers["symbol"].tolist()
-
-
-def _shown_values(
-    run: Run, found: Clusters, own: MethodData, data: ReportData, items: Host
-) -> tuple[Host, list[str]]:
-    """Take the prepared features if they are few or are conditions, and else the markers."""
-    numbers, symbols = _best_markers(found, own, 40)
-    if len(data.features) <= _MOST_FEATURES or found.profiles is not None or not len(numbers):
-        return fetch(run.stage("report", data.profiles, items)), data.features
-    values = run.stage("report", data.measured, items, np.sort(numbers))[:, np.argsort(np.argsort(numbers))]
-    return pd.DataFrame(values).fillna(pd.DataFrame(values).mean()).fillna(0).to_numpy(float), symbols
 
 
 def _room(names: list[str]) -> float:
@@ -96,7 +69,7 @@ def _room(names: list[str]) -> float:
 
 
 def _dot_plot(found: Clusters, own: MethodData) -> str:
-    (numbers, symbols), names = _best_markers(found, own, 66), found.spelt[:_MOST_DOTTED]
+    (numbers, symbols), names = best_markers(found, own, 66), found.spelt[:MOST_NAMED_CLUSTERS]
     means, shares = (table[: len(names), numbers] for table in (own.means, own.shares))
     size = (10.4, max(3.2, _room(symbols) + 0.3 + 0.24 * len(names)))
     return _picture(
@@ -106,10 +79,11 @@ def _dot_plot(found: Clusters, own: MethodData) -> str:
     )
 
 
-def _of_method(model: Clusterer | None, shown: PlottedModel, n_items: int) -> dict[str, str]:
+def _of_method(model: Clusterer | None, shown: Shown, items: Host, n_items: int) -> dict[str, str]:
     drawn = {}
     if isinstance(model, StochasticClustering):
-        drawn["Consensus"] = _picture(_HALF, (0.4, 0.4, 0.9, 0.3), partial(plots.consensus_heat_map, shown))
+        sample = _WithConsensus(*shown[:5], lambda rows: model.consensus_block(items[rows]))
+        drawn["Consensus"] = _picture(_HALF, (0.4, 0.4, 0.9, 0.3), partial(plots.consensus_heat_map, sample))
     if isinstance(model, PottsClustering) and model.has_scanned:
         diagram = partial(plots.temperature_diagram, model)
         drawn["Temperature diagram"] = _picture((10.4, 3.4), (0.85, 0.55, 1.9, 0.15), diagram)
@@ -118,32 +92,90 @@ def _of_method(model: Clusterer | None, shown: PlottedModel, n_items: int) -> di
     return drawn
 
 
-def pictures(run: Run, method: str, found: Clusters, numbers: Host, data: ReportData) -> dict[str, str]:
-    """Draw a method's plots, under the titles by which the template knows their captions."""
-    own = data.methods[method]
-    labels, certainty = found.labels.to_numpy()[data.rows], found.certainty.to_numpy()[data.rows]
-    doubtful = np.argsort(np.where(labels < 0, 2, certainty), kind="stable")[:12]
-    items = np.union1d(sample_with_every_cluster(labels, _PLOTTED, 5), doubtful)
-    memberships = found.memberships.to_numpy()[data.rows[items]]
-    shown = PlottedModel(
-        labels[items], memberships, memberships.shape[1], numbers, found.spelt, own.model, items
+def _heat_map(shown: Shown, features: list[str]) -> str:
+    n_tracks = min(len(shown.annotations), MOST_TRACKS)
+    left = _room([*features, *(name[:18] for name in shown.annotations)])
+    margins = (
+        left,
+        _room(shown.ids) if len(shown.ids) <= 45 else 0.4,
+        2.3 if n_tracks else 0.85,
+        0.35 + 0.21 * n_tracks,
     )
-    (values, features), ids = (
-        _shown_values(run, found, own, data, items),
-        found.labels.index[data.rows[items]].tolist(),
+    return _picture(
+        (10.4, 6.6), margins, partial(plots.heat_map, shown, shown.values, ids=shown.ids, features=features)
     )
+
+
+def _condition(record: dict[str, Any], data: ReportData) -> pd.Series | None:
+    """Return by sample the class that the samples' mixtures follow best, if any was tested."""
+    names = [row["annotation"] for row in record["annotations"] if "unit" in row and row["kind"] == "class"]
+    if not names or (samples := data.annotations.get(record["mixtures"]["annotation"])) is None:
+        return None
+    return data.annotations[names[0]].astype(object).groupby(samples.astype(object)).first()
+
+
+def _of_study(found: Clusters, record: dict[str, Any], numbers: Host, data: ReportData) -> dict[str, str]:
+    drawn = {}
+    if (survival := record["survival"]) and survival["curves"]:
+        below = 0.75 + min(len(survival["curves"]), study_plots.MOST_CURVES) / 6
+        draw = partial(study_plots.draw_survival, survival, found.spelt, numbers)
+        drawn["Kaplan–Meier curves"] = _picture(
+            (8.0, 3.6 + below), (0.95, below, 0.7 + _room(found.spelt), 0.15), draw
+        )
+    if mixtures := record["mixtures"]:
+        draw = partial(study_plots.draw_mixtures, mixtures, _condition(record, data), found.spelt, numbers)
+        drawn["Each sample's mixture"] = _picture(
+            (10.4, 5.0), (0.7, 1.7, 1.3 + 2 * _room(found.spelt), 0.15), draw
+        )
+    if found.traits is not None and len(found.traits):
+        height = 0.9 + 0.26 * max(3, study_plots.shown_traits(found.traits)["name"].nunique())
+        drawn["Modules and traits"] = _picture(
+            (10.4, height),
+            (1.8, 0.65, 0.9, 0.15),
+            partial(study_plots.draw_traits, found.traits, found.spelt),
+        )
+    return drawn
+
+
+def pictures_by_k(found: Clusters) -> dict[str, str]:
+    """Draw the distributions of the consensus, and then its matrix for each k."""
+    if found.by_k is None:
+        return {}
     with style.context(["default", _STYLE]):
-        drawn = {"Dot plot": _dot_plot(found, own)} if data.has_many_zeros and len(found.markers) else {}
-        drawn["Heat map"] = _picture(
-            (10.4, 6.6),
-            (_room(features), _room(ids) if len(ids) <= 45 else 0.4, 0.85, 0.35),
-            partial(plots.heat_map, shown, values, ids=ids, features=features),
+        drawn = {
+            "Distribution of the consensus": _picture(
+                _HALF, _MARGINS, partial(study_plots.draw_distributions, found)
+            )
+        }
+        for k in found.by_k.index[:_MOST_MATRICES]:
+            drawn[f"k = {k}"] = _picture(
+                (2.6, 2.9), (0.05, 0.3, 0.05, 0.16), partial(study_plots.draw_consensus, found, k)
+            )
+    return drawn
+
+
+def pictures(
+    run: Run, method: str, found: Clusters, record: dict[str, Any], numbers: Host, data: ReportData
+) -> dict[str, str]:
+    """Draw a method's plots, under the titles by which the template knows their captions."""
+    own, (shown, items) = data.methods[method], sample_items(run, method, found, record, data)
+    shown, features = shown._replace(color_numbers=numbers), shown.features or []
+    with style.context(["default", _STYLE]):
+        drawn = (
+            {"Dot plot": _dot_plot(found, own)} if data.has_many_zeros and len(found.best_markers(1)) else {}
         )
-        profiles = partial(plots.profiles, shown, values, features=features)
-        drawn["Cluster profiles"] = _picture(
-            (10.4, 4.2), (0.85, _room(features), 0.6 + _room(found.spelt), 0.15), profiles
+        drawn["Heat map"] = _heat_map(shown, features)
+        if found.profiles is not None:  # only conditions have an order along which a line means something
+            profiles = partial(plots.profiles, shown, shown.values, features=features)
+            drawn["Cluster profiles"] = _picture(
+                (10.4, 4.2), (0.85, _room(features), 0.6 + _room(found.spelt), 0.15), profiles
+            )
+        if shown.n_clusters_ > 1 and not data.are_cells:
+            drawn["Least certain items"] = _picture(
+                _HALF, (_room(shown.ids), *_MARGINS[1:]), partial(plots.least_certain, shown)
+            )
+        return (
+            drawn
+            | _of_method(own.model, shown, items, len(data.rows))
+            | _of_study(found, record, numbers, data)
         )
-        if shown.n_clusters_ > 1:
-            least = partial(plots.least_certain, shown, ids=ids)
-            drawn["Least certain items"] = _picture(_HALF, (_room(ids), *_MARGINS[1:]), least)
-        return drawn | _of_method(own.model, shown, len(data.rows))

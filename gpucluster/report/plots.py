@@ -1,36 +1,49 @@
 """Plots of a clustering. Each draws on a Matplotlib `ax` (a new one if None) and returns it.
 
-`values` is items × features, dense or sparse, and `model` a fitted estimator. Large data is thinned
-evenly. Names are drawn as typed, never as mathematics.
+`model` is a `Result` or a fitted estimator. Large data is thinned evenly.
+Names are drawn as typed, never as mathematics.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis, XAxis
 from scipy import sparse
 
 from gpucluster.graph.partitions import indicator
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.interpretation.associations import typed
 from gpucluster.interpretation.markers import cohens_d
 from gpucluster.preparation.pca import principal_components
+from gpucluster.report import study_plots
+from gpucluster.report.axes import MOST_NAMES, name_ticks, new_or_given
 from gpucluster.report.colors import colors
+from gpucluster.report.subjects import as_model, estimator_of, first_of, is_result, with_values
+from gpucluster.report.tracks import draw_tracks, plain_text
 from gpucluster_backends.arrays import (
     Host,
     HostMatrix,
     densified,
 )
 from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.errors import InputError
 
-if TYPE_CHECKING:
-    from gpucluster.macrostate.estimator import MacrostateClustering
-    from gpucluster.potts.estimator import PottsClustering
-    from gpucluster.stochastic.estimator import StochasticClustering
+__all__ = [
+    "certainty_map",
+    "consensus_distributions",
+    "consensus_heat_map",
+    "heat_map",
+    "least_certain",
+    "profiles",
+    "spectrum",
+    "survival_curves",
+    "temperature_diagram",
+    "trait_heat_map",
+]
 
-_MOST_NAMES = 45
 _MOST_MARKERS = 30
 _MOST_PROFILES = 12
 
@@ -46,19 +59,14 @@ class Fitted(Protocol):
     def n_clusters_(self) -> int: ...
 
 
-class WithConsensus(Fitted, Protocol):
-    def consensus_block(self, rows: Host) -> Host: ...
-
-
 def _colors(model: Fitted, labels: Host | int) -> Host:
     """A model may bring `color_numbers`, so that its clusters take the colours of another's."""
     return colors(np.append(getattr(model, "color_numbers", np.arange(model.n_clusters_)), -1)[labels])
 
 
 def _name(model: Fitted, cluster: int) -> str:
-    """A model may bring `cluster_names`. A dollar sign is escaped, lest it start mathematics."""
-    name = model.cluster_names[cluster] if hasattr(model, "cluster_names") else str(cluster)
-    return "".join(letter if letter.isprintable() else " " for letter in name[:24]).replace("$", r"\$")
+    """A model may bring `cluster_names`."""
+    return plain_text(model.cluster_names[cluster] if hasattr(model, "cluster_names") else cluster)
 
 
 def _variances(values: HostMatrix) -> Host:
@@ -69,33 +77,9 @@ def _variances(values: HostMatrix) -> Host:
     )
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
 def _table(values: Any, features: Sequence[object] | None) -> tuple[HostMatrix, Sequence[object]]:
     table = sparse.csr_array(values) if sparse.issparse(values) else np.asarray(values, float)
     return table, getattr(values, "columns", range(1, table.shape[1] + 1)) if features is None else features
-
-
-def name_ticks(axis: Axis, names: Sequence[object], rotation: int = 0, most: int = _MOST_NAMES) -> None:
-    step = -(-len(names) // most)
-    texts = [
-        "".join(letter if letter.isprintable() else " " for letter in str(name)) for name in names[::step]
-    ]
-    short = [text if len(text) <= 24 else f"{text[:11]}…{text[-12:]}" for text in texts]
-    axis.set_ticks(
-        range(0, len(names), step), short, parse_math=False, usetex=False, fontsize=7, rotation=rotation
-    )
-    axis.set_tick_params(bottom=False, left=False)
-    axis.set_label_coords(
-        *(0.5, -0.02) if isinstance(axis, XAxis) else (-0.02, 0.5)
-    )  # spares measuring the names
 
 
 def _thinned(items: Host, most: int) -> Host:
@@ -146,17 +130,53 @@ def _telling_features(values: HostMatrix, labels: Host, most: int) -> Host:
 
 
 def heat_map(
-    model: Fitted,
-    values: Any,
+    model: Any,
+    values: Any = None,
     ax: Axes | None = None,
     *,
     ids: Sequence[object] | None = None,
     features: Sequence[object] | None = None,
+    annotations: Any = None,
 ) -> Axes:
-    """Show the items in cluster order, as columns, by the features that tell the clusters apart."""
-    ax, ids = _axes(ax), getattr(values, "index", None) if ids is None else ids
+    """Show the items in cluster order, as columns, by the features that tell the clusters apart.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    values : (items, features), dense or sparse, or None
+        None takes the markers of a result that has not been loaded.
+    ids : sequence or None
+        The items' names, unless the input has them.
+    features : sequence or None
+        Their names, unless `values` is a DataFrame.
+    annotations : DataFrame or None
+        Up to four columns, with a row for each item, to draw as tracks. A result brings its own.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = heat_map(gpucluster.cluster(iris.data, annotations=iris.target), ax=ax)
+    """
+    if annotations is not None and values is None and is_result(model):
+        raise InputError("With annotations, give the values too. Or give the annotations to cluster().")
+    model, values = with_values(model, values)
+    tracks = getattr(model, "annotations", {})
+    if annotations is not None:
+        tracks = {
+            name: own
+            for name, column in pd.DataFrame(annotations).items()
+            if (own := typed(column)) is not None
+        }
+    ax, ids = new_or_given(ax), getattr(values, "index", None) if ids is None else ids
     table, features = _table(values, features)
-    items, shown = _in_cluster_order(model, 700), _telling_features(table, model.labels_, _MOST_MARKERS)
+    items, shown = _in_cluster_order(model, 1500), _telling_features(table, model.labels_, _MOST_MARKERS)
     block = densified(table[items][:, shown])
     scores = (block - block.mean(axis=0)) / np.where(block.std(axis=0) > 0, block.std(axis=0), 1)
     image = ax.imshow(scores.T, aspect="auto", cmap="RdBu_r", vmin=-2.5, vmax=2.5, interpolation="none")
@@ -167,17 +187,38 @@ def heat_map(
         ticks=[-2, 0, 2],
     )
     _mark_clusters(ax, model, model.labels_[items])
+    draw_tracks(ax, tracks, items)
     name_ticks(ax.yaxis, [features[at] for at in shown])
-    if ids is not None and not callable(ids) and len(items) <= _MOST_NAMES:
+    if ids is not None and not callable(ids) and len(items) <= MOST_NAMES:
         name_ticks(ax.xaxis, [ids[at] for at in items], 90)
     else:
         ax.set(xticks=[], xlabel="Items, by cluster and falling certainty")
     return ax
 
 
-def certainty_map(model: Fitted, values: Any, ax: Axes | None = None) -> Axes:
-    """Map the items on their first two principal components; the less certain, the paler."""
-    ax, (table, features) = _axes(ax), _table(values, None)
+def certainty_map(model: Any, values: Any = None, ax: Axes | None = None) -> Axes:
+    """Map the items on their first two principal components; the less certain, the paler.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    values : (items, features), dense or sparse, or None
+        None takes the markers of a result that has not been loaded.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = certainty_map(gpucluster.cluster(iris.data), ax=ax)
+    """
+    model, values = with_values(model, values)
+    ax, (table, features) = new_or_given(ax), _table(values, None)
     items = _thinned(np.arange(table.shape[0]), 10_000)
     varied = np.sort(
         np.argsort(-_variances(table[items]), kind="stable")[: 500 if len(items) > 500 else 5000]
@@ -207,7 +248,7 @@ def certainty_map(model: Fitted, values: Any, ax: Axes | None = None) -> Axes:
         linewidths=0,
         rasterized=len(items) > 500,
     )
-    for cluster in np.unique(labels[(labels >= 0) & (labels < _MOST_NAMES)]):
+    for cluster in np.unique(labels[(labels >= 0) & (labels < MOST_NAMES)]):
         x, y = np.median(points[labels == cluster, :2], axis=0)
         ax.text(
             x,
@@ -222,10 +263,32 @@ def certainty_map(model: Fitted, values: Any, ax: Axes | None = None) -> Axes:
 
 
 def profiles(
-    model: Fitted, values: Any, ax: Axes | None = None, *, features: Sequence[object] | None = None
+    model: Any, values: Any = None, ax: Axes | None = None, *, features: Sequence[object] | None = None
 ) -> Axes:
-    """Draw the largest clusters' means across the features, with the middle half of their items."""
-    ax, (table, features) = _axes(ax), _table(values, features)
+    """Draw the largest clusters' means across features that have an order, such as times.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    values : (items, features), dense or sparse, or None
+        None takes the markers of a result that has not been loaded.
+    features : sequence or None
+        Their names, unless `values` is a DataFrame.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = profiles(gpucluster.cluster(iris.data), ax=ax)
+    """
+    model, values = with_values(model, values)
+    ax, (table, features) = new_or_given(ax), _table(values, features)
     shown = _telling_features(table, model.labels_, _MOST_MARKERS)
     for cluster in range(min(model.n_clusters_, _MOST_PROFILES)):
         block = densified(table[_thinned(np.flatnonzero(model.labels_ == cluster), 2000)][:, shown])
@@ -251,9 +314,27 @@ def profiles(
     return ax
 
 
-def spectrum(model: "MacrostateClustering | StochasticClustering", ax: Axes | None = None) -> Axes:
-    """Show the eigenvalues of a macrostate or stochastic model, and the gap that was chosen."""
-    ax, count = _axes(ax), getattr(model, "hierarchy_", [model.labels_])[0].max() + 1
+def spectrum(model: Any, ax: Axes | None = None) -> Axes:
+    """Show the eigenvalues of the macrostate or stochastic method, and the gap that was chosen.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = spectrum(gpucluster.cluster(iris.data), ax=ax)
+    """
+    model = estimator_of(model, "eigenvalues_", "the macrostate or stochastic method")
+    ax, count = new_or_given(ax), getattr(model, "hierarchy_", [model.labels_])[0].max() + 1
     values = model.eigenvalues_[: max(12, 2 * count + 2)]
     numbers = np.arange(1, len(values) + 1)
     ax.scatter(numbers, values, c=np.where(numbers <= count, "#1f77b4", "#999999"), zorder=2)
@@ -268,9 +349,27 @@ def spectrum(model: "MacrostateClustering | StochasticClustering", ax: Axes | No
     return ax
 
 
-def temperature_diagram(model: "PottsClustering", ax: Axes | None = None) -> Axes:
-    """Show how the largest clusters of a Potts model split and melt as the temperature rises."""
-    ax = _axes(ax)
+def temperature_diagram(model: Any, ax: Axes | None = None) -> Axes:
+    """Show how the largest clusters of the Potts method split and melt as the temperature rises.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = temperature_diagram(gpucluster.cluster(iris.data, method="potts"), ax=ax)
+    """
+    model = estimator_of(model, "temperatures_", "the Potts method")
+    ax = new_or_given(ax)
     if len(model.temperatures_):
         for rank, sizes in enumerate(model.cluster_sizes_.T[: max(6, model.n_clusters_)]):
             ax.plot(
@@ -297,9 +396,34 @@ def temperature_diagram(model: "PottsClustering", ax: Axes | None = None) -> Axe
     return ax
 
 
-def consensus_heat_map(model: WithConsensus, ax: Axes | None = None) -> Axes:
-    """Show how often the runs of a stochastic model put two items together."""
-    ax, items = _axes(ax), _in_cluster_order(model, 300)
+def consensus_heat_map(model: Any, ax: Axes | None = None, *, k: int | None = None) -> Axes:
+    """Show how often two items fell together, in the stochastic method or at one k of `k_range`.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    k : int or None
+        None takes the stochastic method, or else the k with the fewest ambiguous pairs.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = consensus_heat_map(gpucluster.cluster(iris.data, k_range=(2, 4)), k=3, ax=ax)
+    """
+    if is_result(model) and (k is not None or (model.by_k is not None and "stochastic" not in model.methods)):
+        k = int(model.by_k["pac"].idxmin()) if k is None else k
+        if model.by_k is None or k not in model.by_k.index:
+            raise InputError(f"This result has no consensus for k = {k}. Give a k_range that holds it.")
+        return study_plots.draw_consensus(first_of(model)[1], k, ax)
+    model = estimator_of(model, "consensus_block", "the stochastic method or with k_range")
+    ax, items = new_or_given(ax), _in_cluster_order(model, 300)
     block = model.consensus_block(items)
     image = ax.imshow(
         block / (block.max() or 1), cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto"
@@ -313,10 +437,33 @@ def consensus_heat_map(model: WithConsensus, ax: Axes | None = None) -> Axes:
 
 
 def least_certain(
-    model: Fitted, ax: Axes | None = None, *, ids: Sequence[object] | None = None, count: int = 12
+    model: Any, ax: Axes | None = None, *, ids: Sequence[object] | None = None, count: int = 12
 ) -> Axes:
-    """Show how the least certain items are shared among the clusters."""
-    ax, inside = _axes(ax), np.flatnonzero(model.labels_ >= 0)
+    """Show how the least certain items are shared among the clusters.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    ids : sequence or None
+        The items' names, unless the input has them.
+    count : int
+        How many items.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = least_certain(gpucluster.cluster(iris.data), ax=ax)
+    """
+    model = as_model(model)
+    ids = getattr(model, "ids", None) if ids is None else ids
+    ax, inside = new_or_given(ax), np.flatnonzero(model.labels_ >= 0)
     items = inside[np.argsort(model.memberships_[inside].max(axis=1), kind="stable")[:count]]
     for row, shares in enumerate(model.memberships_[items]):
         order = np.argsort(-shares, kind="stable")[: (shares > 1e-3).sum()]
@@ -337,3 +484,82 @@ def least_certain(
     name_ticks(ax.yaxis, [item if ids is None else ids[item] for item in items])
     ax.set(xlim=(0, 1), ylim=(len(items) - 0.5, -0.5), xlabel="Membership of each cluster")
     return ax
+
+
+def survival_curves(result: Any, ax: Axes | None = None) -> Axes:
+    """Draw the Kaplan-Meier curves of the twelve largest clusters, with the numbers at risk below.
+
+    Parameters
+    ----------
+    result : Result
+        Of a job with `survival`.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> known = {"months": iris.data["sepal length (cm)"], "dead": iris.target.index % 2}
+    >>> result = gpucluster.cluster(iris.data, annotations=known, survival=("months", "dead"))
+    >>> _ = survival_curves(result, ax)
+    """
+    _, found, record = first_of(result)
+    if not record.get("survival"):
+        raise InputError("This result has no survival. Give cluster() survival=(time, event).")
+    return study_plots.draw_survival(record["survival"], found.spelt, np.arange(len(found.spelt)), ax)
+
+
+def consensus_distributions(result: Any, ax: Axes | None = None) -> Axes:
+    """Draw for each k the cumulative distribution of the pairs' consensus. A flat middle is a clear k.
+
+    Parameters
+    ----------
+    result : Result
+        Of a job with `k_range`.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = consensus_distributions(gpucluster.cluster(iris.data, k_range=(2, 4)), ax=ax)
+    """
+    if result.by_k is None:
+        raise InputError("This result has no consensus for each k. Give cluster() a k_range.")
+    return study_plots.draw_distributions(first_of(result)[1], ax)
+
+
+def trait_heat_map(result: Any, ax: Axes | None = None) -> Axes:
+    """Show how the modules' profiles correlate with the samples' traits. Significant ones are written in.
+
+    Parameters
+    ----------
+    result : Result
+        Of a job on genes, with `feature_annotations`.
+    ax : Axes or None
+        None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> pixels, rows = sklearn.datasets.load_digits().data[:200], {"row": [at // 8 for at in range(64)]}
+    >>> _ = trait_heat_map(gpucluster.cluster(pixels, preset="genes", feature_annotations=rows), ax)
+    """
+    if result.traits.empty:
+        raise InputError("This result has no traits. Cluster genes, and give feature_annotations.")
+    return study_plots.draw_traits(result.traits, first_of(result)[1].spelt, ax)

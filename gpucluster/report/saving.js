@@ -2,7 +2,7 @@
 "use strict";
 
 const byId = (id) => document.getElementById(id);
-const PNG_WIDTH = 3000;
+const PNG_WIDTH = 3600; // 300 dots to the inch at twelve inches
 // For each canvas, a function that gives its content as an SVG element.
 const vectorForms = new Map();
 

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection
-from gpucluster.graph.spaces import DenseSpace, GivenSpace, SparseSpace
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
 from gpucluster.preparation.pca import MOST_COMPONENTS, principal_components
 from gpucluster.preparation.scaling import learn_scaling
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
@@ -85,19 +85,19 @@ def _in_batches(members: list[Member], size: int) -> list[list[Member]]:
     return [members[at : at + size] for at in range(0, len(members), size)]
 
 
-def _coordinates(run: Run, embedding: Embedding) -> DenseSpace:
-    if isinstance(embedding.space, GivenSpace):
-        distances, items = embedding.space.points, np.arange(len(embedding))
+def coordinates_of(run: Run, space: Space) -> DenseSpace:
+    if isinstance(space, GivenSpace):
+        distances, items = space.points, np.arange(len(space))
         if is_sparse(distances):
             raise InputError("k-means cannot run on sparse dissimilarities. Use affinity='shared_neighbors'.")
         with run.on_host("classical scaling"):
             scaling = learn_scaling(distances, items, always=True)
             assert scaling is not None
             return DenseSpace(np.ascontiguousarray(scaling.place(distances, items)[:, :MOST_COMPONENTS]))
-    if isinstance(embedding.space, SparseSpace):
-        projection = run.stage("principal components", principal_components, embedding.space, MOST_COMPONENTS)
-        return run.stage("scores", projection.apply, embedding.space)
-    return embedding.space
+    if isinstance(space, SparseSpace):
+        projection = run.stage("principal components", principal_components, space, MOST_COMPONENTS)
+        return run.stage("scores", projection.apply, space)
+    return space
 
 
 def labelings_of(
@@ -120,7 +120,7 @@ def labelings_of(
             draws,
         )
         return _collected(run, "NMF", nmf_labelings, shared, groups)
-    space = _coordinates(run, embedding)
+    space = coordinates_of(run, embedding.space)
     lloyd = Lloyd(
         ensemble.max_iter, ensemble.spherical and space is embedding.space and embedding.projection is None
     )

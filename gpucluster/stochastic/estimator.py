@@ -10,6 +10,7 @@ from gpucluster.estimator import settings
 from gpucluster.estimator.matrices import plain_matrix
 from gpucluster.estimator.prediction import Predictor
 from gpucluster.execution.deferred import Deferred
+from gpucluster.graph.metrics import ON_A_SPHERE
 from gpucluster.graph.partitions import stability_of
 from gpucluster.stochastic import labelings
 from gpucluster.stochastic.clustering import by_perron_cluster
@@ -152,7 +153,7 @@ class StochasticClustering(Inspection):
             settings.whole(name, getattr(self, name), 1)
         settings.whole("max_clusters", self.max_clusters, 2, optional=True)
         which = "affinity, ensemble, selection or n_vectors=1"
-        settings.needs_default_rule(self.resolution, self._follows_default_rule, which)
+        settings.needs_default_rule(self.resolution, self.follows_default_rule, which)
         for name in ("item_share", "feature_share"):
             settings.number(name, getattr(self, name), 1e-3, 1, optional=True)
         if self._ensemble().kind == "nmf" and self.metric == "precomputed":
@@ -175,7 +176,7 @@ class StochasticClustering(Inspection):
             self.n_runs,
             self.max_run_steps,
             self.nmf_loss,
-            self.metric in ("cosine", "correlation"),
+            self.metric in ON_A_SPHERE,
         )
 
     @property
@@ -189,7 +190,7 @@ class StochasticClustering(Inspection):
         return self._affinity == "consensus" and self._ensemble().kind == "auto"
 
     @property
-    def _follows_default_rule(self) -> bool:
+    def follows_default_rule(self) -> bool:
         return self._automatic and self.selection == "auto" and self.n_vectors != 1
 
     def _checked(self, X: Any, findings: Findings, *, reset: bool) -> Anywhere:
@@ -241,7 +242,7 @@ class StochasticClustering(Inspection):
             seed,
         )
         perron = partial(by_perron_cluster, settings=chosen, start=start)
-        if self._follows_default_rule and start is None:
+        if self.follows_default_rule and start is None:
             refine = partial(refine_by_consensus, settings=chosen, resolution=self.resolution)
             return Method(by_slow_modes, refine, perron)
         return perron

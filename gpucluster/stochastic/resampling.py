@@ -73,7 +73,10 @@ def _looks(
                 columns = np.sort(
                     rng.permutation(n_features)[: max(2, round(plan.feature_share * n_features))]
                 )
-            subsets.append(run.stage("principal components", _own_space, whole, drawn[-1], columns))
+            own = run.stage("principal components", _own_space, whole, drawn[-1], columns)
+            subsets.append(
+                own if whole.graph is None else own._replace(graph=whole.graph[drawn[-1]][:, drawn[-1]])
+            )
         for labels, rows, graph in zip(
             labelings, drawn, build_graphs(run, subsets, plan.n_neighbors), strict=True
         ):

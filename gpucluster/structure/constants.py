@@ -65,6 +65,8 @@ MOST_ROUNDS = 15
 """Of polishing a partition, of setting outlying specks aside, and of pairs of power steps."""
 LUMP_FROM = 5000
 """Items from which the graph is lumped into microstates, which the host can search."""
+PROBED_CELLS = 16
+"""Within a large cluster any near item serves as well as the nearest. With 4, the cells' borders showed."""
 COARSE_STATES = 800
 """States for which a dense matrix is cheap. A group of three times as many is lumped to this."""
 SAMPLES = (400, 1600, 12800)

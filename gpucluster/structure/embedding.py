@@ -25,7 +25,16 @@ from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.grouping import ItemGraph, Items
 from gpucluster.structure.levels import PlacedItems
 from gpucluster.structure.skewness import is_skewed
-from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch, is_on_device, is_sparse, take_rows
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Csr,
+    Host,
+    HostMatrix,
+    fetch,
+    is_on_device,
+    is_sparse,
+    take_rows,
+)
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 
@@ -69,6 +78,8 @@ class Embedding:
     """The graphs built so far, by their number of neighbours and kind of search."""
     scaling: Scaling | None = None
     """Takes the place of `projection` where the input is distances."""
+    own_graph: Csr | None = None
+    """The user's own, over the input rows."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -80,7 +91,8 @@ class Embedding:
     @property
     def items(self) -> Items:
         """What a graph is built from."""
-        return Items(self.space, self.features, self.weights, self.copies)
+        graph = None if self.own_graph is None else self.own_graph[self.rows][:, self.rows]
+        return Items(self.space, self.features, self.weights, self.copies, graph)
 
     def subset(self, items: Host) -> "Embedding":
         """Keep some items, given in ascending order."""
@@ -100,7 +112,7 @@ class Embedding:
 
     def without_input(self) -> "Embedding":
         """Return what may be kept after the fit."""
-        return replace(self, values=None, features=None, graphs={})
+        return replace(self, values=None, features=None, graphs={}, own_graph=None)
 
     def fetched(self) -> "Embedding":
         features = None if self.features is None else self.features.fetched()

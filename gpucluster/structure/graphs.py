@@ -6,15 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.connectivities import Connectivities, along_curves, connect_items
+from gpucluster.graph.connectivities import OVERLAP_STEPS, Connectivities, along_curves, connect_items
 from gpucluster.graph.neighbors import nearest_neighbors, neighbors_within
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import default_neighbor_count
-from gpucluster.structure.constants import LUMP_FROM
+from gpucluster.structure.constants import LUMP_FROM, PROBED_CELLS
 from gpucluster.structure.grouping import ItemGraph, Items
 from gpucluster.structure.microstates import microstates
-from gpucluster_backends.arrays import Device, HostMatrix, fetch, median, with_entries
+from gpucluster_backends.arrays import Csr, Device, HostMatrix, fetch, median, with_entries
 from gpucluster_backends.protocol import Backend
 
 
@@ -62,7 +62,7 @@ def _connect_all(backend: Backend, batch: list[Items], count: int) -> list[Conne
 
 def _graph_of_one(run: Run, items: Items, count: int, search: str) -> ItemGraph:
     assert items.space is not None
-    neighbors = nearest_neighbors(run, items.space, count, search)
+    neighbors = nearest_neighbors(run, items.space, count, search, PROBED_CELLS if search == "auto" else None)
     connectivities = run.stage("graph", connect_items, neighbors, items.weights, items.features is not None)
     del neighbors
     return ItemGraph(
@@ -70,6 +70,17 @@ def _graph_of_one(run: Run, items: Items, count: int, search: str) -> ItemGraph:
         connectivities,
         run.stage("lumping", microstates, connectivities.flows, connectivities.overlaps),
     )
+
+
+def _graph_of_the_user(run: Run, items: Items, graph: Csr) -> ItemGraph:
+    """Its weights serve as the flows and, in whole steps, as the overlaps."""
+    flows = graph.sorted_indices()
+    flows.data /= flows.data.max(initial=1e-300)
+    overlaps = with_entries(flows, np.maximum(np.rint(OVERLAP_STEPS * flows.data), 1))
+    connectivities = Connectivities(
+        flows, overlaps, max(1, flows.nnz // len(items.weights) // 2), along_curves=False
+    )
+    return ItemGraph(items, connectivities, run.stage("lumping", microstates, flows, overlaps))
 
 
 def build_graphs(
@@ -82,7 +93,9 @@ def build_graphs(
         assert items.space is not None
         count = min(n_neighbors or default_neighbor_count(items.space), len(items.space) - 1)
         is_small = isinstance(items.space, DenseSpace) and 2 * count + 6 < len(items.space) <= LUMP_FROM
-        if is_small and len(batch) > 1:
+        if items.graph is not None:
+            graphs[at] = _graph_of_the_user(run, items, items.graph)
+        elif is_small and len(batch) > 1:
             small.setdefault(count, []).append(at)
         else:
             graphs[at] = _graph_of_one(run, items, count, search)

@@ -22,7 +22,7 @@ from gpucluster.structure.replicates import (
     find_replicates_in_components,
 )
 from gpucluster.structure.skewness import is_skewed
-from gpucluster_backends.arrays import Device, Host, densified, row_sums
+from gpucluster_backends.arrays import Csr, Device, Host, densified, row_sums
 from gpucluster_backends.protocol import Backend
 
 
@@ -36,6 +36,8 @@ class Items(NamedTuple):
     weights: Host
     copies: Host
     """How many input rows each item stands for."""
+    graph: Csr | None = None
+    """The user's own, to take the place of the neighbours in `space`."""
 
 
 class GraphSummary(NamedTuple):

@@ -61,7 +61,7 @@ def _counts_below(count: int, n_levels: int, n_groups: int) -> list[int]:
     return counts
 
 
-def _divided(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Host) -> Host:
+def divide_clusters(backend: Backend, graph: PenalizedGraph, of_item: Host, labels: Host) -> Host:
     """Divide each cluster's states. An item takes the part of its cluster that its state is in or nearest."""
     of_states = commonest(of_item, labels, len(graph.masses))
     result, n_parts = np.full(len(labels), -1), 0
@@ -82,7 +82,7 @@ def _finer_levels(backend: Backend, summary: GraphSummary, labels: Host) -> list
     levels = [labels]
     for factor in _FINER:
         graph = summary.penalized._replace(penalty=factor * summary.penalized.penalty)
-        if (finer := _divided(backend, graph, summary.of_item, levels[-1])).max() > levels[-1].max():
+        if (finer := divide_clusters(backend, graph, summary.of_item, levels[-1])).max() > levels[-1].max():
             levels.append(finer)
     return levels[1:]
 

@@ -4,6 +4,7 @@ The estimators and `cluster` both come here. Resamples and subclusters repeat it
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from gpucluster.structure.embedding import Embedding, EmbeddingRules, embed, is_
 from gpucluster.structure.global_spectrum import walk_on_similarities
 from gpucluster.structure.graphs import build_graphs, graph_as_given
 from gpucluster.structure.grouping import GraphSummary, ItemGraph, split_at_bottlenecks
-from gpucluster_backends.arrays import Anywhere, Host
+from gpucluster_backends.arrays import Anywhere, Csr, Host
 
 
 class Rows(NamedTuple):
@@ -30,6 +31,8 @@ class Rows(NamedTuple):
     """Those made so far. Looks that share this find the components, graph and bottlenecks only once."""
     origin: Projection | None = None
     """What made the `values`, if they are component scores that stand in for their features."""
+    graph: Csr | None = None
+    """The user's own, to take the place of the neighbour graph."""
 
 
 class Rules(NamedTuple):
@@ -103,7 +106,8 @@ def look(run: Run, rows: Rows, method: Method | NamedRule, rules: Rules) -> Look
 
 def _embed_once(run: Run, rows: Rows, rules: EmbeddingRules) -> Embedding:
     if (key := digest(rules)) not in rows.embeddings:
-        rows.embeddings[key] = embed(run, rows.values, rows.weights, rules, rows.origin)
+        embedding = embed(run, rows.values, rows.weights, rules, rows.origin)
+        rows.embeddings[key] = replace(embedding, own_graph=rows.graph)
     return rows.embeddings[key]
 
 

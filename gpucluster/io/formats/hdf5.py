@@ -13,6 +13,7 @@ from scipy import sparse
 
 from gpucluster.io.formats.archives import ZARR_MARKS
 from gpucluster.io.formats.zarr_chunks import check_matrix, require_chunks
+from gpucluster.io.graphs import with_map_and_graph
 from gpucluster.io.memory import MUDATA, annotated_table, chosen_matrix
 from gpucluster.io.sources.stored import streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, numbered, refuse_flags
@@ -128,7 +129,7 @@ def _refuse_mudata(file: Any) -> None:
 
 
 def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
-    refuse_flags(options, "an h5ad file", "layer", "obsm")
+    refuse_flags(options, "an h5ad file", "layer", "obsm", "obsp")
     raw = next((prefix for prefix in ("raw/", "raw.") if f"{prefix}X" in file), None)
     obsm = file.get("obsm", ()) if options.obsm else ()
     part, name = chosen_matrix(options, file.get("layers", ()), obsm, has_raw=raw is not None)
@@ -149,7 +150,9 @@ def _anndata(file: Any, options: ReadOptions, path: Path | None) -> Table:
             old = optional("anndata").read_h5ad(file.filename, backed="r")
             obs, var = old.obs, (old.raw if part == "raw" else old).var
             old.file.close()
-    return replace(annotated_table(matrix, obs, var, _log1p_record(file), options), notes=notes)
+    table = replace(annotated_table(matrix, obs, var, _log1p_record(file), options), notes=notes)
+    parts = file.get("obsm"), file.get("obsp", ())
+    return with_map_and_graph(table, *parts, options.obsp, lambda graph: _stored_matrix(graph, None, np.inf))
 
 
 def _cell_ranger(groups: list[Any], options: ReadOptions, path: Path | None) -> Table:

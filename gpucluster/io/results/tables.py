@@ -1,10 +1,12 @@
 """The tables and run.json of a result folder. docs/files.md describes the format."""
 
 import json
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -18,8 +20,29 @@ from gpucluster_backends.errors import InputError
 
 FORMAT_VERSION = 4
 
-_TEXT = ["id", "feature", "symbol", "gene_set", "genes", "name", "suggested_name", "markers"]
+_TEXT = [
+    "id",
+    "feature",
+    "symbol",
+    "gene_set",
+    "genes",
+    "name",
+    "suggested_name",
+    "markers",
+    "trait",
+    "class",
+]
+_RESAMPLES = "resamples-by-k.npz"
 _SPLIT_COLUMNS = ["level", "parent", "n_items", "p_value"]
+
+
+class ResamplesByK(NamedTuple):
+    """What the consensus matrices are made from."""
+
+    rows: Host
+    """The items that were resampled."""
+    labelings: Host
+    """(numbers of clusters, resamples, those items), with −1 for an item that a resample left out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +63,11 @@ class Clusters:
     sibling_markers: pd.DataFrame | None = None
     enrichment: pd.DataFrame | None = None
     profiles: pd.DataFrame | None = None
+    hubs: pd.DataFrame | None = None
+    traits: pd.DataFrame | None = None
+    by_k: pd.DataFrame | None = None
+    labels_by_k: pd.DataFrame | None = None
+    resamples_by_k: ResamplesByK | None = None
 
     @classmethod
     def of(
@@ -82,6 +110,11 @@ class Clusters:
         groups = find_groups(self.splits, self.levels.to_numpy().T, self.labels.to_numpy())
         return None if groups is None else pd.Series(groups, self.labels.index, name="group")
 
+    def best_markers(self, count: int) -> pd.DataFrame:
+        """Each cluster's first markers, without any that are lowered in it."""
+        best = self.markers[self.markers["rank"] <= count]
+        return best[best["z"] > 0] if "z" in best else best
+
     @property
     def certainty(self) -> pd.Series:
         """Each item's membership of its own cluster; 0 for an item in none."""
@@ -95,9 +128,7 @@ def _file(table: str, method: str, methods: Any) -> str:
 
 def _summary(found: Clusters, record: dict[str, Any]) -> pd.DataFrame:
     """A row for each cluster, for people. Nothing is read back from it."""
-    best = found.markers[found.markers["rank"] <= 10].groupby("cluster")[
-        "symbol" if "symbol" in found.markers else "feature"
-    ]
+    best = found.best_markers(10).groupby("cluster")["symbol" if "symbol" in found.markers else "feature"]
     return pd.DataFrame(
         {
             "name": found.spelt,
@@ -118,6 +149,12 @@ def _further_tables(found: Clusters) -> dict[str, pd.DataFrame]:
     tables = {
         "sibling-markers": found.sibling_markers,
         "enrichment": found.enrichment,
+        "hubs": found.hubs,
+        "traits": found.traits,
+        "by-k": None if found.by_k is None else found.by_k.reset_index(),
+        "labels-by-k": None
+        if found.labels_by_k is None
+        else found.labels_by_k.add_prefix("k_").reset_index(),
         "profiles": None if profiles is None else profiles.reset_index(allow_duplicates=True),
     }
     return {name: table for name, table in tables.items() if table is not None}
@@ -137,6 +174,13 @@ def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path
         write_tsv(_summary(found, run["methods"][method]), folder / _file("summary", method, methods), _TEXT)
         for name, table in _further_tables(found).items():
             write_tsv(table, folder / _file(name, method, methods), [] if name == "profiles" else _TEXT)
+        if mixtures := run["methods"][method].get("mixtures"):
+            counts = pd.DataFrame(
+                mixtures["counts"], pd.Index(mixtures["samples"], name="sample")
+            ).add_prefix("cluster_")
+            write_tsv(counts.reset_index(), folder / _file("mixtures", method, methods), ["sample"])
+    if first.resamples_by_k is not None:
+        np.savez_compressed(folder / _RESAMPLES, **first.resamples_by_k._asdict())
     if first.names is not None:
         labels["name"] = np.array([*first.names, ""], object)[first.labels]
     if first.groups is not None:
@@ -150,10 +194,23 @@ def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path
         write_tsv(pd.DataFrame(rows), folder / "annotations.tsv", ["annotation"])
 
 
+def _with_untested(methods: dict[str, Any], mark: float | None) -> dict[str, Any]:
+    """An annotation that was not tested has the p-value NaN, which JSON must write as null."""
+
+    def marked(row: dict[str, Any]) -> dict[str, Any]:
+        return row | {"p_value": mark} if pd.isna(row["p_value"]) else row
+
+    return {
+        method: own | ({"annotations": list(map(marked, own["annotations"]))} if "annotations" in own else {})
+        for method, own in methods.items()
+    }
+
+
 def write_run(run: dict[str, Any], folder: Path) -> None:
     """Write run.json last, with the names of the files that belong to the result."""
     checksums = {file.name: checksum(file) for file in sorted(folder.iterdir())}
     run = run | {"format_version": FORMAT_VERSION, "files": list(checksums), "checksums": checksums}
+    run["methods"] = _with_untested(run["methods"], None)
     (folder / "run.json").write_text(
         json.dumps(run, indent=2, allow_nan=False, default=str) + "\n", encoding="utf-8"
     )
@@ -166,9 +223,10 @@ def read_folder(folder: Path) -> tuple[dict[str, Clusters], dict[str, Any]]:
     try:
         run = json.loads((folder / "run.json").read_bytes())
         if (version := run["format_version"]) <= FORMAT_VERSION:
+            run["methods"] = _with_untested(run["methods"], math.nan)
             labels = read_tsv(folder / "labels.tsv", ["id"])
             return {method: _clusters(folder, run, labels, method) for method in run["methods"]}, run
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, BadZipFile) as error:
         raise InputError(f"The result in {folder} is damaged: {error!r}.") from error
     raise InputError(f"{folder} is in format {version}, from a later gpucluster. Upgrade to open it.")
 
@@ -192,10 +250,15 @@ def _clusters(folder: Path, run: dict[str, Any], labels: pd.DataFrame, method: s
     found = Clusters.of(
         index, own, memberships, by_item("levels").T, table("level-markers", *_TEXT), table("splits")
     )
-    record, tables = run["methods"][method], {}
-    for name in ("sibling-markers", "enrichment"):
+    record, tables = run["methods"][method], dict[str, Any]()
+    for name in ("sibling-markers", "enrichment", "hubs", "traits"):
         if _file(name, method, run["methods"]) in run["files"]:
             tables[name.replace("-", "_")] = table(name, *_TEXT)
     if (name := _file("profiles", method, run["methods"])) in run["files"]:
         tables["profiles"] = read_numbers(folder / name).rename_axis("cluster")
+    if _file("by-k", method, run["methods"]) in run["files"]:
+        tables["by_k"] = by_k = table("by-k").set_index("k").astype(float)
+        tables["labels_by_k"] = pd.DataFrame(by_item("labels-by-k"), index, by_k.index)
+        with np.load(folder / _RESAMPLES, allow_pickle=False) as stored:
+            tables["resamples_by_k"] = ResamplesByK(**stored)
     return found.described(record.get("stability", found.stability), record.get("names"), **tables)

@@ -75,6 +75,8 @@ def _shared_columns(tables: list[Table], names: list[str], notes: list[str]) -> 
 
 def joined_tables(tables: list[Table], names: list[str]) -> Table:
     """Put tables with the items as rows end to end. The annotation `file` says where each item is from."""
+    if tables[0].graph is not None:
+        raise ReadError("--obsp takes one file, since no graph links the cells of several.")
     notes = list(dict.fromkeys(note for table in tables for note in table.notes))
     tables = [
         table if np.array_equal(own, np.arange(len(table.columns))) else table.with_columns(own)
@@ -104,5 +106,6 @@ def joined_tables(tables: list[Table], names: list[str]) -> Table:
         rows=ids,
         notes=notes,
         about_rows=about,
+        map_places=None,
         log_base=tables[0].log_base if len({table.log_base for table in tables}) == 1 else None,
     )

@@ -1,0 +1,32 @@
+"""What all plots do with their axes."""
+
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
+
+MOST_NAMES = 45
+
+
+def new_or_given(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def name_ticks(axis: Axis, names: Sequence[object], rotation: int = 0, most: int = MOST_NAMES) -> None:
+    step = -(-len(names) // most)
+    texts = [
+        "".join(letter if letter.isprintable() else " " for letter in str(name)) for name in names[::step]
+    ]
+    short = [text if len(text) <= 24 else f"{text[:11]}…{text[-12:]}" for text in texts]
+    axis.set_ticks(
+        range(0, len(names), step), short, parse_math=False, usetex=False, fontsize=7, rotation=rotation
+    )
+    axis.set_tick_params(bottom=False, left=False)
+    axis.set_label_coords(
+        *(0.5, -0.02) if isinstance(axis, XAxis) else (-0.02, 0.5)
+    )  # spares measuring the names
