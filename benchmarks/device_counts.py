@@ -28,7 +28,6 @@ def main():
         "compiled_modules": len(device.compiled) + len(device.modules),
         "labels_equal_the_cpus": labels.equals(gpucluster.cluster(counts, backend="cpu").labels),
     }
-    print(*sorted(map(str, device.compiled)), sep="\n", file=sys.stderr)
     text = json.dumps({"whole job": whole, "stages": stages}, indent=1) + "\n"
     print(text)
     if n_cells == RECORDED_CELLS:

@@ -45,9 +45,7 @@ def subtypes(data, folder):
     theirs = timed(folder, "Rscript", "-e", CONSENSUS)
     found = gpucluster.load(folder / "r").labels_by_k[3], np.loadtxt(folder / "out.txt")
     scores = " against ".join(f"{adjusted_rand_score(stored['y'], own):.2f}" for own in found)
-    print(
-        f"subtypes: {ours:.1f} s against {theirs:.1f} s, {theirs / ours:.1f} times as fast; ARI at k = 3 {scores}"
-    )
+    print(f"subtypes: {ours:.1f} s against {theirs:.1f} s ({theirs / ours:.1f}×); ARI at k = 3 {scores}")
 
 
 def regulon_score(known, labels):

@@ -109,6 +109,13 @@ def _cross_tables(
     }
 
 
+def _is_followed(best: dict[str, Any], n_annotations: int) -> bool:
+    """Test the best of some annotations, allowing for their number. Among cells there is no test."""
+    if np.isnan(best["p_value"]):
+        return best["strength"] >= _NOTABLE
+    return best["p_value"] < SIGNIFICANT / n_annotations
+
+
 def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
     """Say in a few sentences how many clusters there are, whether they are real, and what they go with."""
     record, n_items = run["methods"][method], run["input"]["n_items"]
@@ -117,10 +124,11 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
         f"{len(sizes)} clusters of {min(sizes):,} to {max(sizes):,} items" if len(sizes) > 1 else "1 cluster"
     )
     sentences = [
-        record["claims"],
         f"Among the {n_items:,} items, {'you gave' if method == 'given' else f'the {method} method finds'} "
         f"{count}{f', with {rest:,} in none' if rest else ''}.",
     ]
+    if found.profiles is None or found.groups is not None:  # modules make no claim to be separate
+        sentences.insert(0, record["claims"])
     if len(sizes) > 1 and (known := [own for own in record["stability"] if own is not None]):
         n_stable = sum(own >= _STABLE for own in known)
         sentences.append(
@@ -134,16 +142,17 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
             f"Survival {finding} between them "
             f"(log-rank {spelled(survival['p_value'])}, n = {survival['n']:,})."
         )
-    best = next((row for row in record["annotations"] if row["kind"] != "follow-up"), None)
+    ranked = [row for row in record["annotations"] if row["kind"] != "follow-up"]
+    best = ranked[0] if ranked else None
     if found.profiles is not None and not best:
         return sentences
     if best and "unit" in best:
-        finding = "follow" if best["p_value"] < SIGNIFICANT else "were not found to follow"
+        finding = "follow" if _is_followed(best, len(ranked)) else "were not found to follow"
         sentences.append(
             f"The mixtures of the {best['n']} samples {finding} “{best['annotation']}” "
             f"({spelled(best['p_value'])})."
         )
-    elif best and best["strength"] >= _NOTABLE and not best["p_value"] >= SIGNIFICANT:
+    elif best and _is_followed(best, len(ranked)):
         sentences.append(
             f"Of what is known about the items, they follow “{best['annotation']}” most closely, "
             f"and explain {best['strength']:.0%} of its variation among {best['n']:,} items."

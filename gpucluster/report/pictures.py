@@ -98,7 +98,7 @@ def _heat_map(shown: Shown, features: list[str]) -> str:
     margins = (
         left,
         _room(shown.ids) if len(shown.ids) <= 45 else 0.4,
-        2.3 if n_tracks else 0.85,
+        2.45 if n_tracks else 0.85,
         0.35 + 0.21 * n_tracks,
     )
     return _picture(
@@ -124,8 +124,9 @@ def _of_study(found: Clusters, record: dict[str, Any], numbers: Host, data: Repo
         )
     if mixtures := record["mixtures"]:
         draw = partial(study_plots.draw_mixtures, mixtures, _condition(record, data), found.spelt, numbers)
+        below = _room([f"{name} (condition)" for name in mixtures["samples"]])
         drawn["Each sample's mixture"] = _picture(
-            (10.4, 5.0), (0.7, 1.7, 1.3 + 2 * _room(found.spelt), 0.15), draw
+            (10.4, 3.3 + below), (0.7, below, 1.3 + 2 * _room(found.spelt), 0.15), draw
         )
     if found.traits is not None and len(found.traits):
         height = 0.9 + 0.26 * max(3, study_plots.shown_traits(found.traits)["name"].nunique())
@@ -170,7 +171,7 @@ def pictures(
             drawn["Cluster profiles"] = _picture(
                 (10.4, 4.2), (0.85, _room(features), 0.6 + _room(found.spelt), 0.15), profiles
             )
-        if shown.n_clusters_ > 1 and not data.are_cells:
+        if shown.n_clusters_ > 1 and not data.are_cells and found.profiles is None:
             drawn["Least certain items"] = _picture(
                 _HALF, (_room(shown.ids), *_MARGINS[1:]), partial(plots.least_certain, shown)
             )

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from gpucluster.io.results.tables import Clusters
 from gpucluster.report.axes import name_ticks, new_or_given
@@ -137,7 +138,7 @@ def draw_traits(traits: pd.DataFrame, names: list[str], ax: Axes | None) -> Axes
     name_ticks(ax.xaxis, [names[cluster] for cluster in effects.columns])
     name_ticks(ax.yaxis, effects.index.tolist())
     ax.set_xlabel("Module")
-    ax.xaxis.set_label_coords(0.5, -0.1 - 0.6 / len(effects) ** 2)
+    ax.xaxis.set_label_coords(0.5, 0, ax.transAxes + ScaledTranslation(0, -0.25, ax.figure.dpi_scale_trans))
     return ax
 
 

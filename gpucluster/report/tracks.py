@@ -62,7 +62,7 @@ def draw_tracks(ax: Axes, annotations: dict[str, pd.Series], items: Host) -> Non
             fontsize=7,
             frameon=False,
             loc="upper left",
-            bbox_to_anchor=(1.09, top),
+            bbox_to_anchor=(1.115, top),
             labelspacing=0.25,
             handlelength=1,
         )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.cluster.hierarchy import cut_tree, linkage
+from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist, squareform
 
 from gpucluster.execution.run import Run
@@ -72,7 +72,9 @@ def mean_silhouette(distances: Host, labels: Host) -> float:
 def _cut(consensus: Host, count: int) -> tuple[Host, dict[str, float]]:
     """Return the labels, the share of ambiguous pairs, and the area under the consensus' distribution."""
     pairs = squareform(consensus, checks=False)
-    labels = renumbered(cut_tree(linkage(1 - pairs, "average"), count).ravel())
+    # Many merges tie at a consensus of 0 or 1, so the tree is cut by their order and not by their height.
+    merges, order = linkage(1 - pairs, "average"), np.arange(len(consensus) - 1.0)
+    labels = renumbered(fcluster(merges, count, "maxclust_monocrit", monocrit=order) - 1)
     return labels, {
         "pac": float(np.mean((pairs > AMBIGUOUS[0]) & (pairs < AMBIGUOUS[1]))),
         "area": float(1 - pairs.mean()),

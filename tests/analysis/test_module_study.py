@@ -71,3 +71,4 @@ def test_hubs_and_traits(rng, tmp_path):
     pd.testing.assert_frame_equal(loaded.hubs, result.hubs, check_dtype=False)
     assert "Modules and traits" in page and f"{hubs['id'].iloc[0]} (0." in page
     assert "<h2>Markers" not in page and "<h2>Levels" not in page
+    assert "Least certain items" not in page and "was not measured" not in page

@@ -171,3 +171,21 @@ def test_spearman_is_the_correlation_of_ranks(backend, rng):
     bent = (rng.normal(size=(3, 120))[TRUTH] + rng.normal(size=(75, 120))) ** rng.choice([1, 3, 5], (75, 1))
     result = gpucluster.cluster(bent, metric="spearman", preset="none", backend=backend)
     assert same_clusters(TRUTH, result.labels) and same_clusters(TRUTH, result.predict(bent)["cluster"])
+
+
+def test_the_headline_goes_by_the_test_and_allows_for_the_number_of_annotations(rng):
+    values, truth = blobs((200, 200), 5, 14)
+    noise = rng.normal(size=400)
+    noise -= pd.Series(noise).groupby(truth).transform("mean").to_numpy()
+    others = {f"other_{at}": rng.permutation(noise) for at in range(20)}
+
+    def headline(shift, **more):
+        result = gpucluster.cluster(
+            values, annotations={"age": noise + shift * truth, **more}, stability=False
+        )
+        return first_record(result)["annotations"][0], result._repr_html_()
+
+    weak, page = headline(0.6)
+    assert weak["strength"] < 0.2 and "they follow “age”" in page
+    by_chance, page = headline(0.25, **others)
+    assert by_chance["p_value"] < 0.05 and "not found to follow anything" in page
