@@ -13,7 +13,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import gpucluster
 from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
-from gpucluster.spectrum import lanczos, modes
+from gpucluster.spectrum import filtering, lanczos, modes
 from gpucluster.stochastic import perron
 from gpucluster_backends import host
 from tests.data import blobs
@@ -124,13 +124,14 @@ def test_bad_precomputed_matrices(make, setting, wrap):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "module"), [(MacrostateClustering, modes), (StochasticClustering, perron)]
+    ("estimator", "modules"), [(MacrostateClustering, (modes, filtering)), (StochasticClustering, (perron,))]
 )
-def test_an_unconverged_eigensolver_warns_with_its_residual(backend, rng, monkeypatch, estimator, module):
+def test_an_unconverged_eigensolver_warns_with_its_residual(backend, rng, monkeypatch, estimator, modules):
     def hurried(backend, operator, count, *limits, **more):
         return lanczos.largest_eigenpairs(backend, operator, count, 1e-12, restarts=1)
 
-    monkeypatch.setattr(module, "largest_eigenpairs", hurried)
+    for module in modules:
+        monkeypatch.setattr(module, "largest_eigenpairs", hurried)
     similarities = rng.random((400, 400))
     with pytest.warns(ConvergenceWarning, match=r"residual is \d"):
         estimator(affinity="precomputed", backend=backend).fit(similarities + similarities.T)

@@ -15,6 +15,7 @@ from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.stochastic import defaults
 from gpucluster_backends.arrays import fetch, take_rows
 from gpucluster_backends.cuda.backend import CudaBackend
+from gpucluster_backends.cuda.launch import Kernels
 from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
 from gpucluster_backends.selection import select_backend
 from tests.data import blobs
@@ -196,16 +197,24 @@ def test_what_stays_resident_grows_with_the_device():
 
 
 def test_a_sparse_block_is_uploaded_without_a_copy_on_the_host(monkeypatch):
-    counts, sent, to_device = cells(200, 1000)[0], [], CudaBackend.to_device
-    monkeypatch.setattr(CudaBackend, "to_device", lambda own, host: sent.append(host) or to_device(own, host))
+    counts, sent, upload = cells(200, 1000)[0], [], Kernels.upload
+    fractions = counts / np.float32(3)
+    monkeypatch.setattr(Kernels, "upload", lambda own, host: sent.append(host) or upload(own, host))
     with emulated_cuda():
-        select_backend("cuda").to_device(take_rows(counts, slice(10, 30)))
-    assert np.shares_memory(sent[1], counts.data)
-    assert np.shares_memory(sent[2], counts.indices)
+        backend = select_backend("cuda")
+        sent.clear()
+        for matrix in (fractions, counts):
+            backend.to_device(take_rows(matrix, slice(10, 30)))
+    assert np.shares_memory(sent[0], fractions.data) and np.shares_memory(sent[1], fractions.indices)
+    assert sent[3].itemsize <= 2 and np.shares_memory(sent[4], counts.indices)  # counts are narrowed
 
 
-def test_the_probed_search_makes_one_product_for_each_cell(rng):
-    space = DenseSpace(rng.normal(size=(2500, 12)))
+@pytest.mark.parametrize(
+    ("n_features", "kernel", "most"), [(12, "search_cells", 3), (80, "select_nearest", 27)]
+)
+def test_the_probed_search_takes_few_launches(rng, n_features, kernel, most):
+    """The trial and the centres take one each. Wide points take one product for each of the 25 cells."""
+    space = DenseSpace(rng.normal(size=(2500, n_features)))
     with emulated_cuda() as device:
         run, selections = Run(select_backend("cuda")), []
         launch = run.backend._kernels.launch
@@ -214,8 +223,8 @@ def test_the_probed_search_makes_one_product_for_each_cell(rng):
         )
         run.backend.direct_search_seconds = lambda *_: np.inf
         found = fetch(nearest_neighbors(run, space, 10, "approximate").indices)
-        assert "select_nearest" in str(device.kernels_run)
-    assert selections.count("neighbors.select_nearest") <= 25 + 2  # the cells, the trial, and their centres
+        assert kernel in device.kernels_run
+    assert selections.count("neighbors.select_nearest") + selections.count("neighbors.search_cells") <= most
     assert (
         found == nearest_neighbors(Run(select_backend("cpu")), space, 10, "approximate").indices
     ).mean() > 0.999

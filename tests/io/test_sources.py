@@ -120,7 +120,7 @@ def test_backed_and_dask_input(folder, never_whole):
 
 
 @pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
-def test_the_second_look_reads_a_file_in_two_passes_however_many_clusters(
+def test_the_second_look_reads_a_file_in_few_passes_however_many_clusters(
     tmp_path, monkeypatch, backend, wrap
 ):
     truth = np.arange(600) % 6
@@ -146,7 +146,8 @@ def test_the_second_look_reads_a_file_in_two_passes_however_many_clusters(
         gpucluster.cluster(tmp_path / "x.h5ad", memory_limit=TIGHT, backend=backend).labels.tolist()
         == truth.tolist()
     )
-    assert (passes, waves) == ([(0, 1, 2), (3, 4, 5)], [True] * 6)
+    assert passes == ([(0, 1, 2, 3, 4, 5)] if wrap is sparse.csr_array else [(0, 1, 2), (3, 4, 5)])
+    assert waves == [True] * 6
 
 
 def test_gaps_infinity_and_the_second_look(tmp_path, never_whole):

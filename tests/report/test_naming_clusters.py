@@ -68,7 +68,7 @@ def test_the_map_is_coloured_by_a_marker(page, result):
     assert page.input_value("#gene") == second
     assert len({plain, typed, picture()}) == 3
     page.fill("#gene", "nothing")
-    assert (picture(), page.inner_text("#found")) == (plain, "No marker on the map has that symbol or id.")
+    assert (picture(), page.inner_text("#found")) == (plain, "No gene on the map has that symbol or id.")
 
 
 def test_names_and_colours_last_from_level_to_level(page, tmp_path, rng):
@@ -98,7 +98,7 @@ def test_names_and_colours_last_from_level_to_level(page, tmp_path, rng):
 
 def test_every_figure_is_saved_as_svg_and_png(page, result):
     buttons = opened(page, result[1]).locator(".save button").all()
-    assert len(buttons) >= 12
+    assert len(buttons) == 10
     for button in buttons:
         with page.expect_download() as download:
             button.click()
@@ -108,7 +108,7 @@ def test_every_figure_is_saved_as_svg_and_png(page, result):
         else:
             with open(path, "rb") as file:
                 pixels = imread(file, "png")
-            assert (pixels.shape[1], pixels[..., :3].std() > 0.02) == (3000, True)
+            assert (pixels.shape[1], pixels[..., :3].std() > 0.02) == (3600, True)
 
 
 def test_modules_are_searched_by_gene_and_sorted_by_size(page, tmp_path):

@@ -56,7 +56,7 @@ def test_in_a_browser(command, page):
     assert (page.locator("b, i").count(), page.locator("script").count()) == (0, 1)
     assert all(text in page.text_content("body") for text in HOSTILE)
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 13
+    assert len(widths) == 10
     assert min(widths) > 400
     page.set_viewport_size({"width": 380, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 380

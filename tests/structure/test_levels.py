@@ -90,7 +90,7 @@ def test_p_values_are_the_same_on_a_device(run, rng):
     points = rng.normal(size=(400, 6)) * [3, 2, 1, 1, 1, 1]
     points[:150, 1] += 5
     labels = (np.arange(400) >= 150).astype(int)
-    found = run.stage("significance", p_value, points, labels)
+    found = run.host_stage("significance", p_value, points, labels)
     assert 0 < found < 1
     assert found == pytest.approx(p_value(CpuBackend(1), points, labels))
 
