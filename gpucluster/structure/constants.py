@@ -1,4 +1,7 @@
-"""Every number behind the default choice of clusters. docs/quality.md says what each rule is worth."""
+"""The thresholds by which the default rule splits and divides. docs/rules.md says what each is worth.
+
+Those of the valleys, the tests, the components and the second look stand beside their own code.
+"""
 
 # The evidence for a bottleneck
 
@@ -54,6 +57,8 @@ FEW_FEATURES = 4
 """With this many the penalty is halved, since in few dimensions any cut crosses few edges."""
 BAND = 8
 """A gap twice as wide as this many spacings above it ends a band of modes, one for each cluster."""
+NEARLY_ALL = 0.9
+"""Slices are not joined into a cluster with more than this share of the items."""
 
 # Limits on the work
 

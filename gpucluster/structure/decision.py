@@ -74,7 +74,8 @@ def at_least(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, count:
 def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     """Join the neighbouring parts of a group that no valley divides.
 
-    If that would leave one cluster, the data is a continuum, and its parts are kept as a way to describe it.
+    If that would put nearly all items in one cluster, the data is a continuum with a few specks beside it.
+    Its parts are then kept, as a way to describe it.
     """
     count, of_items = labels.max() + 1, labels[graph.states.of_item]
     group_of, is_large = commonest(labels, groups, count), np.bincount(of_items + 1)[1:] > FEWEST_JOINED
@@ -87,7 +88,8 @@ def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     unions = np.append(np.arange(count), -1)
     unions[candidates] = count + valleys.join_slices(group_of[candidates])
     joined = renumbered(unions[labels])
-    return joined if joined.max() > 0 else labels
+    sizes = np.bincount(joined[joined >= 0], graph.sizes[joined >= 0])
+    return labels if sizes.max() > constants.NEARLY_ALL * sizes.sum() else joined
 
 
 def _without_small(graph: ItemGraph, labels: Host, smallest: int) -> Host:

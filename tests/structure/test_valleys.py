@@ -77,3 +77,10 @@ def test_without_distances_there_are_no_groups():
     truth = blobs()[1]
     model = MacrostateClustering(affinity="precomputed").fit((truth[:, None] == truth) * 0.5)
     assert model.groups_ is None and "was not measured" in model.explanation_
+
+
+def test_a_speck_beside_a_continuum_does_not_undo_its_division(rng):
+    cloud = rng.normal(size=(3000, 3)) @ rng.normal(size=(3, 60)) + rng.normal(size=(3000, 60))
+    alone = MacrostateClustering().fit(cloud)
+    beside = MacrostateClustering().fit(np.vstack([cloud, rng.normal(20, 1, (30, 60))]))
+    assert alone.n_clusters_ > 2 and np.bincount(beside.labels_).max() < len(cloud) / 2
