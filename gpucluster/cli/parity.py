@@ -90,6 +90,17 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         operator = Operator(n_items, lambda vectors: backend.product(backend.resident(overlaps), vectors))
         return np.round(largest_eigenpairs(backend, operator, 3).values, 2)
 
+    def passes(backend: Backend) -> Host:
+        """Use the kernels that the second look and the markers pass over the input with."""
+        rows = backend.to_device(counts)[np.arange(n_items)[::-1]]
+        groups = backend.to_device((np.arange(n_items) % 2).astype(np.int32))
+        places = backend.to_device(np.where(np.arange(48) % 24 < 8, np.arange(48) % 24, -1).astype(np.int32))
+        own = backend.own_columns(rows, groups, places.reshape(2, 24), 8).toarray()
+        products = backend.group_products(rows, groups, backend.to_device(points[:2]))
+        sums = backend.xp.zeros((2, 8, 2))
+        backend.add_moments(own, groups, backend.xp.full(n_items, 1.0), sums)
+        return np.concatenate([backend.to_host(found).ravel().round(6) for found in (own, products, sums)])
+
     def staged(work: Callable[[Backend], Host], backend: str) -> Host:
         return run(backend).stage("check", work)
 
@@ -106,6 +117,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         "moves": (partial(staged, moves), 1),
         "Lanczos": (partial(staged, eigenvalues), 1),
         "preparation of sparse counts": (prepared, 0.999),
+        "passes over counts": (partial(staged, passes), 0.999),
         "shared neighbours": (lambda backend: neighbor_graph(run(backend), space, 6).shared, 1),
         "components": (
             lambda backend: run(backend).stage("components", components, graph.edges.where(graph.mutual)),

@@ -1,5 +1,7 @@
 """Small tight groups in a background that belongs to none, such as modules of co-regulated genes."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -18,7 +20,7 @@ from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.levels import divide_clusters
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Csr, Device, Host, fetch, fetch_all
-from gpucluster_backends.protocol import Backend
+from gpucluster_backends.protocol import Backend, Sampler
 
 SMALLEST_MODULE = 4
 N_TEMPERATURES = 40
@@ -103,19 +105,31 @@ def connect_modules(weights: Csr, leanings: Leanings | None, labels: Host) -> Cs
     return weights.maximum(links).maximum(links.T)
 
 
-def _steady_cores(backend: Backend, scan: Scan, edges: Edges, smallest: int) -> Host:
-    """Return the cores at each temperature, having given each edge one temperature at which it melts.
+def _lifetimes(backend: Backend, scan: Scan) -> Host:
+    """Give each edge the number of temperatures for which it holds.
 
     Near its melting point an edge's correlation flickers about a half. Counting over all temperatures how
     long it holds averages that out.
     """
-    chance, levels = 1 / scan.model.n_states, range(len(scan.temperatures))
-    lives = sum(
-        np.clip(2 * (scan.correlations(level) - chance) / (1 - chance) - 0.5, 0, 1) for level in levels
-    )
-    return np.array(
-        [without_small(components(backend, edges.where(lives > level + 0.5)), smallest) for level in levels]
-    )
+    xp, system, n_states = backend.xp, scan.system, scan.model.n_states
+    n_samples = len(scan.tallies[0]) * len(scan.tallies[0][0].largest)
+    lives = xp.zeros(len(system.edges), np.int64)
+    counts_spins = scan.model.sampler == Sampler.PENALIZED_WOLFF
+    whole = n_samples * (n_states - 1 if counts_spins else 1)
+    for tallies in scan.tallies:
+        held: Any = sum(backend.resident(tally.together).astype(np.int64) for tally in tallies)
+        if counts_spins:  # of which one pair in q agrees by chance
+            held = n_states * held - n_samples
+        # From a share of 1/4 to one of 3/4, a temperature counts ever more. Whole numbers keep ties exact.
+        lives = lives + xp.minimum(xp.maximum(4 * held - whole, 0), 2 * whole)
+    counts = ((lives + whole - 1) // (2 * whole)).astype(np.min_scalar_type(len(scan.tallies)))
+    return backend.to_host(counts)[system.edges]
+
+
+def _steady_cores(backend: Backend, edges: Edges, lives: Host, n_temperatures: int, smallest: int) -> Host:
+    """Return the cores at each temperature, where each edge melts once and for all."""
+    holding = (edges.where(lives > level) for level in range(n_temperatures))
+    return np.array([without_small(components(backend, own), smallest) for own in holding])
 
 
 def by_leaves(run: Run, space: Space | None, scan: Scan, couplings: Couplings, smallest: int) -> ScanChoice:
@@ -123,16 +137,15 @@ def by_leaves(run: Run, space: Space | None, scan: Scan, couplings: Couplings, s
     parts = without_small(couplings.parts, min(smallest, np.bincount(couplings.parts).max()))
     steady = scan.cores
     if couplings.leanings is not None:
-        steady = run.host_stage("partitions", _steady_cores, scan, fetch_all(couplings.edges), smallest)
+        edges, lives = fetch_all(couplings.edges), run.stage("partitions", _lifetimes, scan)
+        steady = run.host_stage("partitions", _steady_cores, edges, lives, len(steady), smallest)
     tree = grow(parts, steady, scan.temperatures, smallest)
     cores = renumbered(tree.labels(leaves(tree.root)))
     if couplings.leanings is not None:
         born, cores = cores, with_fringes(cores, couplings.leanings)
         if isinstance(space, DenseSpace):
-            points = fetch(space.points)
-            cores = without_chance_fringes(
-                with_fringes(mend_modules(cores, points), couplings.leanings), born, points
-            )
+            cores = with_fringes(run.stage("modules", mend_modules, cores, space), couplings.leanings)
+            cores = run.stage("modules", without_chance_fringes, cores, born, space)
     explanation = (
         f"{cores.max() + 1} module(s) of {smallest} or more items stay whole until they melt, over "
         f"{len(scan.temperatures)} temperatures. The other {(cores < 0).sum():,} items are background."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -136,9 +137,13 @@ class DeviceCsr(SparseOnDevice):
         indptr = xp.searchsorted(self.indices[order], xp.arange(self.shape[1] + 1, dtype=np.int32))
         return DeviceCsr(self.kernels, self.data[order], self.entry_rows()[order], indptr, self.shape[::-1])
 
+    @cached_property
+    def _starts_on_host(self) -> Host:
+        return self.indptr.get() if self.host_indptr is None else self.host_indptr
+
     def __getitem__(self, rows: Any) -> DeviceCsr:
         """Return the rows that a slice or an array names. Consecutive rows are a view."""
-        xp, starts = self.kernels.cupy, self.indptr.get() if self.host_indptr is None else self.host_indptr
+        xp, starts = self.kernels.cupy, self._starts_on_host
         if isinstance(rows, slice) and rows.step is None:
             first, last, _ = rows.indices(self.shape[0])
             entries, own = slice(int(starts[first]), int(starts[last])), slice(first, last + 1)
