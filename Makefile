@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint wheel-check image-check benchmark
+.PHONY: demo test test-slow lint docs wheel-check image-check benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo
@@ -23,6 +23,11 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/hadolint docker/*.Dockerfile
 
+# A warning, as of a broken link or an undocumented name, fails the build.
+docs: $(VENV)/.docs
+	rm -rf docs/generated build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
 wheel-check: $(VENV)/.lint
 	PYTHON=$(abspath $(BIN))/python bash .ci/check-wheel
 
@@ -38,6 +43,6 @@ $(VENV)/.base: pyproject.toml
 	touch $@
 
 # One stamp for each extra of pyproject.toml.
-$(VENV)/.test $(VENV)/.lint $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,6 +1,7 @@
 """Run the manual's examples, and follow its links."""
 
 import doctest
+import inspect
 import re
 import runpy
 import shlex
@@ -11,6 +12,7 @@ import anndata
 import pytest
 
 import gpucluster
+from gpucluster.report import plots
 from tests.data import ROOT, public, public_matrix, same_clusters
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -48,12 +50,36 @@ def test_links(page):
             ]
 
 
+def documented():
+    """Yield the public functions and classes, and their methods, with the names that their examples use."""
+    called = runpy.run_path(str(ROOT / "docs" / "members.py"))["SHOWN"]
+    for module in (gpucluster, plots):
+        for name in module.__all__:
+            own = getattr(module, name)
+            if inspect.isclass(own) and issubclass(own, Exception):
+                continue
+            yield pytest.param(own, {name: own}, id=name)
+            for member in called if inspect.isclass(own) else ():
+                if inspect.isfunction(method := getattr(own, member, None)):
+                    yield pytest.param(method, {name: own}, id=f"{name}.{member}")
+
+
+@pytest.mark.parametrize(("own", "names"), list(documented()))
+def test_a_docstring_names_every_parameter_and_its_example_runs(own, names):
+    text, runner = inspect.getdoc(own), doctest.DocTestRunner()
+    listed = {
+        name
+        for line in re.findall(r"^\**([\w, ]+)(?: : |$)", text, re.MULTILINE)
+        for name in line.split(", ")
+    }
+    assert own is gpucluster.Result or set(inspect.signature(own).parameters) - {"self"} <= listed
+    runner.run(doctest.DocTestParser().get_doctest(text, names, "example", None, 0))
+    assert runner.tries and not runner.failures
+
+
 @pytest.mark.parametrize("name", gpucluster.__all__)
-def test_public_names_are_in_the_manual_and_their_examples_run(name):
+def test_public_names_are_in_the_manual(name):
     assert f"`{name}`" in (ROOT / "docs" / "api.md").read_text()
-    own, runner = getattr(gpucluster, name), doctest.DocTestRunner()
-    runner.run(doctest.DocTestParser().get_doctest(own.__doc__, {name: own}, name, None, 0))
-    assert runner.failures == 0
 
 
 def method_of_the_manual(name):

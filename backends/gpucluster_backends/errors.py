@@ -2,8 +2,8 @@
 
 
 class InputError(ValueError):
-    """The data or a setting cannot be used. The message names the cause and the cure."""
+    """The data or a setting cannot be used. The message names the cause and the cure. It is a ValueError."""
 
 
 class JobTooLargeError(MemoryError, InputError):
-    """A job was refused before it started, because it cannot fit in memory."""
+    """A job was refused before it started, because it cannot fit in memory. It is an `InputError` too."""

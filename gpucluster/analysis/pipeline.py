@@ -283,6 +283,7 @@ def cluster(data: Any, **options: Any) -> Result:
     Parameters
     ----------
     data : a path or a list of them, DataFrame, array, Dask array, sparse matrix or AnnData object
+        Of shape (items, features), or the reverse with `items="columns"`.
     {options}
 
     Returns

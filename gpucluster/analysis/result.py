@@ -57,14 +57,32 @@ class Sources:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The clusters of one or more methods.
+    """What `cluster` and `load` return: the clusters of one or more methods.
 
-    The tables, such as `labels` and `markers`, are the first method's.
+    The tables, such as `labels` and `markers`, are the first method's. Those of items are indexed by id.
+    In a notebook, a result shows as its report.
+
+    Attributes
+    ----------
+    methods : dict
+        For each method's name: its `labels`, `memberships`, `markers` and the other tables, with `splits`
+        (each split's separation and p-value), `level_markers`, and for genes `profiles`.
+    run : dict
+        The content of run.json: the settings, warnings, timings, and each method's findings.
+
+    Examples
+    --------
+    >>> import gpucluster, sklearn.datasets
+    >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+    >>> result = gpucluster.cluster(X)
+    >>> result.labels.value_counts().tolist(), result.memberships.shape
+    ([30, 30, 30], (90, 3))
+    >>> result.run["methods"]["macrostate"]["claims"].partition(".")[0]
+    '3 clusters, each a separate group'
     """
 
     methods: dict[str, Clusters]
     run: dict[str, Any]
-    """The content of run.json."""
     sources: Sources = field(default_factory=Sources)
 
     @property
@@ -73,6 +91,7 @@ class Result:
 
     @property
     def labels(self) -> pd.Series:
+        """Each item's cluster, numbered by falling size. −1 is an item in none."""
         return self._first.labels
 
     @property
@@ -85,10 +104,12 @@ class Result:
 
     @property
     def memberships(self) -> pd.DataFrame:
+        """(items, clusters). Each row sums to 1, or is zero where the label is −1."""
         return self._first.memberships
 
     @property
     def markers(self) -> pd.DataFrame:
+        """A row for each cluster and marker, by falling `auc`, with its fold change and rank test."""
         return self._first.markers
 
     @property
@@ -98,9 +119,7 @@ class Result:
 
     @property
     def sibling_markers(self) -> pd.DataFrame | None:
-        """Each cluster's markers against its nearest sibling in the tree; None in a result of
-        format 1 or 2.
-        """
+        """Each cluster's markers against its nearest sibling in the tree. None in formats 1 and 2."""
         return self._first.sibling_markers
 
     @property
@@ -128,7 +147,25 @@ class Result:
         return self._first.labels_by_k
 
     def consensus(self, k: int) -> pd.DataFrame:
-        """Return the (items, items) share of resamples in which two fell together, at one k of `k_range`."""
+        """Return the share of resamples in which each two items fell together.
+
+        Parameters
+        ----------
+        k : int
+            One of `k_range`.
+
+        Returns
+        -------
+        DataFrame of shape (items, items)
+            Of over 3,000 items, it holds the 3,000 that were resampled.
+
+        Examples
+        --------
+        >>> import gpucluster, sklearn.datasets
+        >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+        >>> gpucluster.cluster(X, k_range=(2, 4)).consensus(3).shape
+        (90, 90)
+        """
         found = self._first
         if found.by_k is None or found.resamples_by_k is None or k not in found.by_k.index:
             raise InputError(f"This result has no consensus for k = {k}. Give a k_range that holds it.")
@@ -151,10 +188,29 @@ class Result:
 
         That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_group"]`, `obs[key + "_level_0"]`
         and so on, `obsm[key + "_memberships"]` and `uns[key]`. With several methods, each also gets
-        `key + "_" + method`. `parent` names an obs column whose clusters these divide: labels then read
-        `3,0` and `3,1`, or `3-4,0` where parents share a cluster, and the other items keep the parent's.
-        The markers go where scanpy's plots find them:
-        `uns[key + "_markers"]`, and `uns["rank_genes_groups"]` unless that holds another tool's.
+        `key + "_" + method`.
+        The markers go where scanpy's plots find them: `uns[key + "_markers"]`, and
+        `uns["rank_genes_groups"]` unless that holds another tool's.
+
+        Parameters
+        ----------
+        adata : AnnData object
+            It is changed in place. The label −1 becomes a missing category.
+        key : str
+            The name of the new column.
+        parent : str or None
+            An obs column whose clusters these divide. Labels then read `3,0` and `3,1`, or `3-4,0` where
+            parents share a cluster, and the other items keep the parent's.
+
+        Examples
+        --------
+        >>> import gpucluster, sklearn.datasets
+        >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+        >>> import anndata
+        >>> adata = anndata.AnnData(X)
+        >>> gpucluster.cluster(adata).annotate(adata)
+        >>> adata.obs["gpucluster"].nunique()
+        3
         """
         annotate(adata, self.methods, self.run, key, parent)
 
@@ -173,13 +229,34 @@ class Result:
         )
 
     def predict(self, data: Any, *, backend: str = "auto", batch: Any = None, **reading: Any) -> pd.DataFrame:
-        """Assign new items, and return `cluster` and `certainty` by id; after `given`, also `name`.
+        """Give new items the clusters of this result. Features are matched by id.
 
-        `data` is anything that `cluster` takes, or one sample: a program's file for it, a Series or a vector.
-        Features are matched by id. An item unlike every cluster gets −1, and a warning gives the cause.
-        `batch` aligns the new items to the fitted ones first: True as one batch, or by an annotation's name
-        or values. `reading` takes the options of `cluster` that say how to read the data, and
-        `annotations`, `subset`, `n_jobs` and `memory_limit`.
+        Parameters
+        ----------
+        data : anything that `cluster` takes, or one sample
+            One sample is a program's file for it, a Series or a vector.
+        backend : {"auto", "cpu", "cuda", "cuda:N"}
+            Where the work runs.
+        batch : bool, str, sequence or None
+            Align the new items to the fitted ones first: True as one batch, or by an annotation's name
+            or values.
+        **reading
+            The options of `cluster` that say how to read the data, and `annotations`, `subset`, `n_jobs`
+            and `memory_limit`.
+
+        Returns
+        -------
+        DataFrame with a row for each new item
+            `cluster` and `certainty`; after `given`, also `name`. An item unlike every cluster gets −1, and
+            a warning gives the cause.
+
+        Examples
+        --------
+        >>> import gpucluster, sklearn.datasets
+        >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+        >>> result = gpucluster.cluster(X)
+        >>> result.predict(X[:5] + 0.1)["cluster"].tolist() == result.labels[:5].tolist()
+        True
         """
         model = self._assigner
         job = prediction_job(data, self.run["settings"], batch, reading)
@@ -200,7 +277,25 @@ class Result:
         return None if self.sources.report is None else self.sources.report()
 
     def write(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write the result folder, whole or not at all. Only `force` replaces an earlier result."""
+        """Write the result folder, whole or not at all.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+        force : bool
+            Replace an earlier result. Files that you added or edited there are kept.
+
+        Examples
+        --------
+        >>> import gpucluster, sklearn.datasets
+        >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+        >>> import os, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     gpucluster.cluster(X, report=False).write(folder)
+        ...     "labels.tsv" in os.listdir(folder)
+        True
+        """
         folder, job, clock = Path(folder).expanduser().resolve(), self.sources.job, Run(CpuBackend(1))
         with whole_folder(folder, force=force, reads=[] if job is None else files_read(job)) as unfinished:
             with clock.on_host("writing"):
@@ -256,7 +351,27 @@ def _saved_assigner(path: Path, content: bytes) -> Assigner:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder that the command or `Result.write` wrote."""
+    """Open a result folder that the command or `Result.write` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    folder : path
+
+    Returns
+    -------
+    Result
+        It can predict and be written again. It does not hold the input's values, so some plots need those.
+
+    Examples
+    --------
+    >>> import gpucluster, sklearn.datasets
+    >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = gpucluster.cluster(X, out=folder, report=False)
+    ...     gpucluster.load(folder).labels.nunique()
+    3
+    """
     folder = Path(folder).expanduser().resolve()
     methods, run = tables.read_folder(folder)
     # Read now: by the time that they are needed, another run may have replaced the folder.

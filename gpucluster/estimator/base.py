@@ -258,14 +258,45 @@ class Clusterer(ClusterMixin, BaseEstimator):
         return labels, memberships
 
     def predict(self, X: Any) -> Host:
-        """Return the cluster of each row of `X`. A training item gets its entry of `labels_`.
+        """Return the cluster of each row: by the vote of its nine nearest items, unless it was fitted.
 
-        With a precomputed metric or affinity, `X` is (new items, training items).
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            With a precomputed metric or affinity it is (new items, training items).
+
+        Returns
+        -------
+        array of shape (items,)
+
+        Examples
+        --------
+        >>> from gpucluster import MacrostateClustering
+        >>> model = MacrostateClustering().fit([[0], [1], [2], [50], [51], [52]])
+        >>> model.predict([[50], [0]]).tolist()
+        [1, 0]
         """
         return self._assign(X)[0]
 
     def predict_proba(self, X: Any) -> Host:
-        """Return memberships of shape (items, n_clusters_); a row of zeros goes with the label −1."""
+        """Return each row's memberships. A row of zeros goes with the label −1.
+
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            With a precomputed metric or affinity it is (new items, training items).
+
+        Returns
+        -------
+        array of shape (items, clusters)
+
+        Examples
+        --------
+        >>> from gpucluster import MacrostateClustering
+        >>> model = MacrostateClustering().fit([[0], [1], [2], [50], [51], [52]])
+        >>> model.predict_proba([[50]]).round(3).tolist()
+        [[0.0, 1.0]]
+        """
         return self._assign(X)[1]
 
     def __sklearn_tags__(self) -> Any:

@@ -38,7 +38,8 @@ class Preparation(TransformerMixin, BaseEstimator):
     ----------
     preset : None, "expression", "genes", "cytometry", "proteomics" or "scaled"
         None only imputes. "expression" takes logs of raw data, keeps the 2000 most variable
-        features, centres them, and standardises the items. docs/preparation.md describes the others.
+        features, centres them, and standardises the items.
+        The manual's page on preparation describes the others.
     max_missing : float
         Features with a larger share of missing values are dropped; the other gaps are filled with
         the feature's mean plus the item's mean offset.
@@ -57,12 +58,15 @@ class Preparation(TransformerMixin, BaseEstimator):
     cofactor : float, list, dict or None
         For cytometry, which it implies: arcsinh(x / cofactor) comes before all other steps. Give one for
         all channels, one for each, or some by name. None follows the instrument.
-    backend : "auto", "cpu", "cuda" or "cuda:N"
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+        Where the work runs.
 
     Attributes
     ----------
-    steps_ : what was done, a sentence for each step
-    features_ : the numbers of the input features that were kept
+    steps_ : list of str
+        What was done, a sentence for each step.
+    features_ : array of shape (kept features,)
+        The numbers of the input's features that were kept.
 
     Examples
     --------
@@ -123,20 +127,70 @@ class Preparation(TransformerMixin, BaseEstimator):
         return WantedSteps(self.max_missing, **(usual | given))
 
     def fit(self, X: Any, y: None = None, batch: Any = None) -> Self:
-        """Learn the steps from `X`, which may hold NaN."""
+        """Learn the steps from `X`.
+
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            It may hold NaN.
+        y : None
+            Ignored.
+        batch : sequence of shape (items,) or None
+            Each item's batch. Their differences are removed from the fitted items.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> Preparation(n_features=1).fit([[1.0, 0.0], [1.1, 5.0], [0.9, 9.0]]).features_.tolist()
+        [1]
+        """
         self._learn(X, batch)
         return self
 
     def fit_transform(self, X: Any, y: None = None, batch: Any = None) -> Any:
-        """Learn the steps from `X` and return it prepared.
+        """Learn the steps from `X`, and return it prepared.
 
-        `batch` gives each item's batch, and asks for their differences to be removed.
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            It may hold NaN.
+        y : None
+            Ignored.
+        batch : sequence of shape (items,) or None
+            Each item's batch. Their differences are removed from the fitted items.
+
+        Returns
+        -------
+        array or sparse matrix of shape (items, kept features or components)
+
+        Examples
+        --------
+        >>> Preparation(center=True).fit_transform([[1.0], [3.0]]).tolist()
+        [[-1.0], [1.0]]
         """
         values, prepared = self._learn(X, batch)
         return _as_given(prepared.values, values, keep_sparse=self.n_components is None)
 
     def transform(self, X: Any) -> Any:
-        """Apply the learnt steps. New items have no batch, so they are not corrected for one."""
+        """Apply the learnt steps. New items have no batch, so they are not corrected for one.
+
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            It may hold NaN.
+
+        Returns
+        -------
+        array or sparse matrix of shape (items, kept features or components)
+
+        Examples
+        --------
+        >>> Preparation(center=True).fit([[1.0], [3.0]]).transform([[10.0]]).tolist()
+        [[8.0]]
+        """
         check_is_fitted(self, "steps_")
         values = checked_items(self, X, reset=False, allow_nan=True)
         if not self._steps.dense and not hasattr(values, "tocsr"):
@@ -184,7 +238,22 @@ class Preparation(TransformerMixin, BaseEstimator):
         return values, prepared
 
     def get_feature_names_out(self, input_features: Any = None) -> Host:
-        """Name the features that `transform` returns."""
+        """Name the features that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : sequence of str or None
+            None takes the names that `fit` saw.
+
+        Returns
+        -------
+        array of shape (kept features or components,)
+
+        Examples
+        --------
+        >>> Preparation().fit([[1.0, 0.0], [2.0, 5.0]]).get_feature_names_out(["a", "b"]).tolist()
+        ['a', 'b']
+        """
         check_is_fitted(self, "steps_")
         if self._projection is not None:
             return np.array([f"PC{number + 1}" for number in range(len(self._projection.variances))], object)

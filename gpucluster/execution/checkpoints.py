@@ -43,15 +43,26 @@ _folder: ContextVar[Path | None] = ContextVar("checkpoint", default=None)
 
 
 class CheckpointError(InputError):
-    """The checkpoint belongs to another job, or cannot be read."""
+    """The checkpoint belongs to another job, or cannot be read. It is an `InputError`."""
 
 
 @contextmanager
 def checkpoint(folder: str | os.PathLike[str] | None) -> Iterator[None]:
     """Within this block, fits save their finished batches in `folder` and reuse those they find.
 
-    One folder serves one fit of each estimator class. Other input or settings raise a ValueError.
-    None turns saving off.
+    One folder serves one fit of each estimator class. Other input or settings raise a `CheckpointError`.
+
+    Parameters
+    ----------
+    folder : path or None
+        It is made if need be, and stays until you delete it. None turns saving off.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from gpucluster import PottsClustering
+    >>> with tempfile.TemporaryDirectory() as folder, checkpoint(folder):
+    ...     model = PottsClustering(n_sweeps=20).fit([[0], [1], [2], [50], [51], [52]])
     """
     token = _folder.set(None if folder is None else Path(folder))
     try:

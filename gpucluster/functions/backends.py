@@ -51,7 +51,9 @@ def get_backend(name: str = "auto") -> ArrayBackend:
 
     Returns
     -------
-    An object with `name`, the array namespace `xp`, `to_device(array)` and `to_host(array)`.
+    object
+        It has `name` ("cpu" or "cuda"), the array namespace `xp`, and `to_device(array)` and
+        `to_host(array)`, which take dense arrays and sparse matrices.
 
     Examples
     --------

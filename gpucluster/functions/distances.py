@@ -81,12 +81,14 @@ def pairwise_distances(
     metric_params : dict or None
         For "mahalanobis", {"VI": tensor} or {"V": covariance}. None takes the covariance of `X`.
     backend : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes a GPU if the input is on one, or the work repays starting it.
     n_jobs : int or None
         CPU threads. None is all.
 
     Returns
     -------
-    distances : (items, others), a CuPy array if `X` is on a GPU
+    distances : (items, others)
+        A CuPy array if `X` is on a GPU.
 
     Examples
     --------
@@ -126,14 +128,21 @@ def nearest_neighbors(
     X : (items, features), dense or sparse
     n_neighbors : int
         Fewer than the items. No item lists itself, and ties go to the smaller index.
-    metric, metric_params, backend, n_jobs
-        As for `pairwise_distances`. With the metric "precomputed", `X` holds the distances.
+    metric : {"euclidean", "correlation", "spearman", "cosine", "mahalanobis", "precomputed"}
+        As SciPy defines them. With "precomputed", `X` holds the distances.
+    metric_params : dict or None
+        For "mahalanobis", {"VI": tensor} or {"V": covariance}. None takes the covariance of `X`.
     search : {"auto", "exact", "approximate"}
         "auto" is exact below 32,768 items.
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes a GPU if the input is on one, or the work repays starting it.
+    n_jobs : int or None
+        CPU threads. None is all.
 
     Returns
     -------
-    distances, indices : (items, n_neighbors), nearest first; CuPy arrays if `X` is on a GPU
+    distances, indices : (items, n_neighbors)
+        Nearest first. They are CuPy arrays if `X` is on a GPU.
 
     Examples
     --------

@@ -70,12 +70,19 @@ def rate_matrix(
         "diffusion" is the papers' Γ, in which every mass is 1.
     n_neighbors : int or None
         For "neighbors". None is 1.7 log₂ n, and at most 15.
-    metric, metric_params, backend, n_jobs
-        As for `nearest_neighbors`. The rates for "correlation" and "cosine" come from √(2 − 2r).
+    metric : {"euclidean", "correlation", "spearman", "cosine", "mahalanobis", "precomputed"}
+        Correlations and cosines r count as √(2 − 2r). With "precomputed", `X` holds the distances.
+    metric_params : dict or None
+        For "mahalanobis", {"VI": tensor} or {"V": covariance}. None takes the covariance of `X`.
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes a GPU if the input is on one, or the work repays starting it.
+    n_jobs : int or None
+        CPU threads. None is all.
 
     Returns
     -------
-    matrix : (items, items), symmetric, with rows that sum to 0; CSR unless most pairs are linked
+    matrix : (items, items)
+        Symmetric, with rows that sum to 0. It is CSR unless most pairs are linked.
     masses : (items,)
         Both are CuPy's if `X` is on a GPU.
 
@@ -132,8 +139,8 @@ def refine_memberships(vectors: Any, *, masses: Any = None) -> Any:
 
     Returns
     -------
-    memberships : (items, clusters), a CuPy array if `vectors` is one
-        Each row sums to 1. The clusters come by falling size.
+    memberships : (items, clusters)
+        Each row sums to 1. The clusters come by falling size. It is a CuPy array if `vectors` is one.
 
     Examples
     --------

@@ -62,15 +62,20 @@ def potts_chains(
         The last has the penalty that `PottsClustering` takes by default.
     random_state : int, RandomState, Generator or None
         One seed gives the same samples on every backend.
-    backend, n_jobs
-        As for `pairwise_distances`.
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes a GPU if the input is on one, or the work repays starting it.
+    n_jobs : int or None
+        CPU threads. None is all.
 
     Returns
     -------
-    edges : (edges, 2), the coupled pairs, with the smaller item first
-    correlations : (temperatures, edges), the chance that both ends have one spin
-    sizes : (temperatures, samples, 6), of the largest bond clusters in each sweep after burn-in
-        All are CuPy arrays if `couplings` is on a GPU.
+    edges : (edges, 2)
+        The coupled pairs, with the smaller item first.
+    correlations : (temperatures, edges)
+        The chance that both ends have one spin.
+    sizes : (temperatures, samples, 6)
+        Of the largest bond clusters in each sweep after burn-in.
+        All three are CuPy arrays if `couplings` is on a GPU.
 
     Examples
     --------

@@ -145,14 +145,17 @@ def eigsh(
         The largest eigenvalues, or the smallest.
     tol : float
         The residual allowed, as a share of the innermost eigenvalue found. 0 is 1e-9.
-    backend, n_jobs
-        As for `pairwise_distances`.
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes a GPU if the input is on one, or the work repays starting it.
+    n_jobs : int or None
+        CPU threads. None is all.
 
     Returns
     -------
-    values : (k,), ascending
-    vectors : (n, k), orthonormal under `M`
-        Both are CuPy arrays if `A` is on a GPU.
+    values : (k,)
+        Ascending.
+    vectors : (n, k)
+        Orthonormal under `M`. Both are CuPy arrays if `A` is on a GPU.
 
     Examples
     --------

@@ -38,12 +38,15 @@ def doubly_stochastic(S: Any, *, backend: str = "auto", n_jobs: int | None = Non
     ----------
     S : (items, items), dense or sparse
         Symmetric and not negative, such as the number of runs that join each pair of items.
-    backend, n_jobs
-        As for `pairwise_distances`.
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes a GPU if the input is on one, or the work repays starting it.
+    n_jobs : int or None
+        CPU threads. None is all.
 
     Returns
     -------
-    P : (items, items), dense or CSR as `S` is, and on a GPU if `S` is
+    P : (items, items)
+        Dense or CSR as `S` is, and on a GPU if `S` is.
 
     Examples
     --------
@@ -73,12 +76,15 @@ def power_iteration(
     n_clusters : int
         The number of P's eigenvalues that are near 1.
     random_state : int, RandomState, Generator or None
-    backend, n_jobs
-        As for `pairwise_distances`.
+    backend : {"auto", "cpu", "cuda", "cuda:N"}
+        "auto" takes a GPU if the input is on one, or the work repays starting it.
+    n_jobs : int or None
+        CPU threads. None is all.
 
     Returns
     -------
-    labels : (items,), numbered by falling size
+    labels : (items,)
+        Numbered by falling size.
     vectors : (items, n_clusters)
         The combinations of the iterated vectors that fade most slowly, the constant one first. Each is
         nearly level within a cluster. Both results are CuPy arrays if `P` is on a GPU.

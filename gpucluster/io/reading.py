@@ -176,9 +176,44 @@ def read(
 
     Ids stay as typed, and annotation columns are left out. Sparse formats give sparse columns,
     and a CLS file gives one column of class names. What the reader decided is listed in
-    `frame.attrs["notes"]`, and a guess that changes the table is also a warning. The
-    keywords settle an ambiguous file, as the command's flags of the
-    same names do; docs/files.md has the rules.
+    `frame.attrs["notes"]`, and a guess that changes the table is also a warning. The keywords settle
+    an ambiguous file, and None leaves each to the reader.
+
+    Parameters
+    ----------
+    path : path
+        A file or a folder, in any format that the command reads.
+    delimiter : str or None
+        A character, "tab" or "space".
+    decimal : {".", ","} or None
+        The decimal mark.
+    encoding : str or None
+        Such as "cp1250".
+    header, ids : bool or None
+        Whether the first row holds names, and the first column ids.
+    skip_rows : int or None
+        The lines above the table.
+    sheet : str or None
+        The sheet of a workbook, or the object of an RData file.
+    drop_columns : sequence of str
+        Columns that are no measurements.
+    columns : str or None
+        The columns of measurements: a pattern with `*`, or a regular expression.
+    layer : str or None
+        The layer of an h5ad or loom file, "raw" for `adata.raw`, or an assay from R.
+
+    Returns
+    -------
+    DataFrame of shape (rows, columns)
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "table.csv")
+    ...     _ = file.write_text("gene;liver;lung\\nALB;9,5;0,5\\nSFTPC;0,1;8,25\\n")
+    ...     read(file).loc["SFTPC"].tolist()
+    [0.1, 8.25]
     """
     path = Path(path).expanduser()
     dropped = (drop_columns,) if isinstance(drop_columns, str) else tuple(drop_columns)

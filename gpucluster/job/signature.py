@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeVar
@@ -41,6 +42,9 @@ def _default(name: str, flag: click.Option) -> Any:
 def _describe(name: str, flag: click.Option) -> str:
     kind = inspect.formatannotation(_annotation(name, flag)).replace("collections.abc.", "")
     meaning = _PYTHON_HELP.get(name, flag.help or "")
+    meaning = re.sub(r"--([a-z-]+)", lambda found: f"`{found[1].replace('-', '_')}`", meaning)
+    meaning = meaning.replace("*", "`*`")
+    meaning = re.sub(r"  \[default: (.*)\]", r" By default: \1.", meaning)
     return f"{name} : {kind}, default {_default(name, flag)!r}\n{textwrap.indent(meaning, '    ')}"
 
 

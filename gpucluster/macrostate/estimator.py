@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
+from gpucluster.estimator.docstrings import with_shared_docs
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import renumbered, size_order, smallest_part
@@ -23,13 +24,14 @@ from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
 
+@with_shared_docs
 class MacrostateClustering(Clusterer):
     """Fuzzy clusters as the metastable states of a diffusion over the items.
 
     Parameters
     ----------
     n_clusters : int or None
-        None finds the number.
+        None finds the number. A number cuts or extends the tree that the default rule finds.
     resolution : float or None
         Above 1 gives finer clusters than the default rule finds, and below 1 coarser ones.
     affinity : {"auto", "neighbors", "diffusion", "precomputed"}
@@ -37,7 +39,7 @@ class MacrostateClustering(Clusterer):
         noise directions, lumped when large. "diffusion" is the papers' Γ. With "precomputed", X
         holds symmetric similarities.
     selection : {"auto", "evidence", "smallest", "largest", "clearest"}
-        "auto" is the default rule of docs/quality.md. The others look once at the whole spectrum, and
+        "auto" is the default rule. The others look once at the whole spectrum, and
         take the number with the most evidence or, among those that pass both conditions, the smallest
         (2009), the largest (2003) or the one with the widest gap. "auto" is "clearest" for "diffusion",
         and "evidence" with a condition, `partial` or recursion.
@@ -51,21 +53,26 @@ class MacrostateClustering(Clusterer):
         The most clusters, separate parts of the graph aside. None is no limit, or 40 for a named rule.
     min_cluster_size : int or None
         Separate groups of fewer items are outliers. None is n / 400, kept from 2 to 10.
-    n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
-        As in docs/api.md. This method draws no random numbers.
+    {shared settings}
 
     Attributes
     ----------
-    labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
-    levels_, splits_ : as in docs/api.md
-    eigenvalues_ : Γ's lowest, ascending
-    gap_ : γ_m / γ_{m−1} at the top level; infinite for separate components, 1 for one cluster
-    certainties_ : (n_clusters_,)
-    n_lp_iterations_ : linear programs solved for the chosen clustering
-    solutions_ : dict from each acceptable number of clusters to its labels, memberships,
-        certainties, gap and n_lp_iterations. They are solved for when first asked for.
-    hierarchy_ : (levels, items), the labels at each depth
-    transition_matrix_ : (n_clusters_, n_clusters_)
+    {shared attributes}
+    eigenvalues_ : array
+        Γ's lowest, ascending.
+    gap_ : float
+        γₘ / γₘ₋₁ at the top level. It is infinite for separate components, and 1 for one cluster.
+    certainties_ : array of shape (clusters,)
+        From 0 to 1: how little each cluster shares its items with others.
+    n_lp_iterations_ : int
+        The linear programs that were solved for the chosen clustering.
+    solutions_ : dict
+        For each acceptable number of clusters: its `labels`, `memberships`, `certainties`, `gap` and
+        `n_lp_iterations`. They are solved for when first asked for.
+    hierarchy_ : array of shape (depths, items)
+        The labels at each depth of the recursion.
+    transition_matrix_ : array of shape (clusters, clusters)
+        The flow between clusters. Its rows sum to 0.
 
     Examples
     --------
@@ -117,7 +124,26 @@ class MacrostateClustering(Clusterer):
         self.verbose = verbose
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
-        """Cluster the rows of `X`. An item of weight w counts as w copies; `y` is ignored."""
+        """Cluster the rows of `X`.
+
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            NumPy's or CuPy's. With a precomputed metric or affinity it is (items, items).
+        y : None
+            Ignored.
+        sample_weight : array of shape (items,) or None
+            An item of weight w counts as w copies. Items of weight 0 are left out, and then predicted.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> MacrostateClustering().fit([[0], [1], [2], [50], [51], [52]], sample_weight=[1] * 6).n_clusters_
+        2
+        """
         return self._fit(X, sample_weight)
 
     def check_settings(self) -> None:

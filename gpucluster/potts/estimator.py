@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
+from gpucluster.estimator.docstrings import with_shared_docs
 from gpucluster.estimator.prediction import ByDistance
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
@@ -39,13 +40,17 @@ def _measured(name: str) -> Any:
     return property(lambda self: getattr(self._now(self._magnet), name))
 
 
+@with_shared_docs
 class PottsClustering(Clusterer):
     """Clusters as the domains of aligned spins in a Potts magnet on the items.
+
+    The default rule needs no scan over temperatures. Unless `temperatures`, `n_sweeps` or `n_chains` is
+    given, the scan runs when one of its attributes is first asked for.
 
     Parameters
     ----------
     n_clusters : int or None
-        None finds the number.
+        None finds the number. A number cuts or extends the tree that the default rule finds.
     resolution : float or None
         Above 1 gives finer clusters than the default rule finds, and below 1 coarser ones.
     affinity : {"auto", "gaussian", "shared_neighbors", "coexpression", "precomputed"}
@@ -65,36 +70,41 @@ class PottsClustering(Clusterer):
     n_chains : int
         Chains at each temperature, with ordered and random starts in turn.
     sampler : {"swendsen_wang", "wolff", "penalized_wolff"}
+        Which bond clusters get a new spin in a sweep: all, a seeded half, or those under `penalty`.
     penalty : float or None
         For "penalized_wolff", the cost of each pair of non-neighbours that share a spin. None
         is the mean coupling divided by the number of items.
     selection : {"auto", "leaves", "lifetime", "stability", "peak"}
-        "auto" anneals the penalised magnet under the default rule of docs/quality.md. The others choose
+        "auto" anneals the penalised magnet under the default rule. The others choose
         from the temperature scan, and "peak" is the paper's rule. With another graph, sampler or
         `n_states`, a list of temperatures, or known labels, "auto" is "lifetime" after a test for structure.
         "leaves" finds small modules, with −1 for the background.
     min_cluster_size : int or None
         Smaller clusters are merged into their neighbours. In a scan, None is n / 64, kept from 5 to 4√n;
         for modules it is 4.
-    n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
-        As in docs/api.md.
+    {shared settings}
 
     Attributes
     ----------
-    labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
-    levels_, splits_ : as in docs/api.md
-    temperatures_ : ascending
-    temperature_ : the one chosen, or the one whose partition is most like `labels_`
-    labels_by_temperature_ : (temperatures, items)
-    correlations_ : sparse (items, items), P(same spin) on each edge at `temperature_`
-    couplings_ : sparse (items, items)
-    susceptibility_ : (temperatures,)
-    cluster_sizes_ : (temperatures, 20), the largest clusters before small ones are merged
-    size_variances_ : (temperatures, 6), over the sweeps, for the six largest bond clusters
-    bandwidths_ : (items,)
-
-    The default rule needs no scan, so unless `temperatures`, `n_sweeps` or `n_chains` is given, the scan
-    runs when one of its attributes is first asked for.
+    {shared attributes}
+    temperatures_ : array of shape (temperatures,)
+        Those of the scan, ascending.
+    temperature_ : float
+        The one chosen, or the one whose partition is most like `labels_`.
+    labels_by_temperature_ : array of shape (temperatures, items)
+        The partition at each.
+    correlations_ : sparse matrix of shape (items, items)
+        The chance that the ends of each edge have one spin, at `temperature_`.
+    couplings_ : sparse matrix of shape (items, items)
+        How strongly each pair of neighbours is tied.
+    susceptibility_ : array of shape (temperatures,)
+        It peaks where clusters come apart.
+    cluster_sizes_ : array of shape (temperatures, 20)
+        The largest clusters, before small ones are merged.
+    size_variances_ : array of shape (temperatures, 6)
+        Over the sweeps, for the six largest bond clusters.
+    bandwidths_ : array of shape (items,)
+        The width of each item's kernel.
 
     Examples
     --------
@@ -152,10 +162,27 @@ class PottsClustering(Clusterer):
         self.verbose = verbose
 
     def fit(self, X: Any, y: None = None, known_labels: Any = None) -> Self:
-        """Cluster the rows of `X`; `y` is ignored.
+        """Cluster the rows of `X`.
 
-        `known_labels` gives the class of some items, and −1, None or NaN for the others. Items of
-        one class end in one cluster, and items of different classes in different ones.
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            NumPy's or CuPy's. With a precomputed metric or affinity it is (items, items).
+        y : None
+            Ignored.
+        known_labels : sequence of shape (items,) or None
+            The class of some items, and −1, None or NaN for the others. Items of one class end in one
+            cluster, and items of different classes in different ones.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> X, known = [[0], [1], [2], [50], [51], [52]], ["a", None, None, None, None, "b"]
+        >>> PottsClustering().fit(X, known_labels=known).labels_.tolist()
+        [0, 0, 0, 1, 1, 1]
         """
         return self._fit(X, known=known_labels)
 
@@ -289,7 +316,23 @@ class PottsClustering(Clusterer):
 
     @available_if(lambda self: not self.takes_pairs)
     def score_samples(self, X: Any) -> Host:
-        """Return the log of the kernel density estimate, in the space that was clustered."""
+        """Return the log of the kernel density estimate, in the space that was clustered.
+
+        Parameters
+        ----------
+        X : array or sparse matrix of shape (points, features)
+
+        Returns
+        -------
+        array of shape (points,)
+
+        Examples
+        --------
+        >>> model = PottsClustering(affinity="gaussian").fit([[0], [1], [2], [50], [51], [52]])
+        >>> inside, between = model.score_samples([[1], [25]])
+        >>> bool(inside > between)
+        True
+        """
         check_is_fitted(self, "labels_")
         values, density = fetch(self._checked(X, Findings(), reset=False)), self._now(self._magnet).density
         if density is None or not isinstance(self._predictor, ByDistance):

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
+from gpucluster.estimator.docstrings import with_shared_docs
 from gpucluster.estimator.pairwise import checked_pairwise
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import indicator
@@ -27,8 +28,19 @@ _MOST_STEPS = 500
 def normalized_cut(affinity: Any, labels: Any) -> float:
     """Return the multiway normalised cut: over the clusters, the summed share of weight that leaves each.
 
-    `affinity` is a symmetric matrix, dense or sparse. Items labelled −1 are in no cluster.
+    Parameters
+    ----------
+    affinity : array or sparse matrix of shape (items, items)
+        Symmetric.
+    labels : array of shape (items,)
+        Items labelled −1 are in no cluster.
 
+    Returns
+    -------
+    float
+
+    Examples
+    --------
     >>> normalized_cut([[0, 3, 1, 0], [3, 0, 0, 0], [1, 0, 0, 3], [0, 0, 3, 0]], [0, 0, 1, 1])
     0.2857142857142858
     """
@@ -81,25 +93,36 @@ def climb(backend: Backend, kernel: HostMatrix, labels: Host, weighted: bool) ->
     return labels, float(_merit(within, sizes, weighted).sum() / len(labels) ** (2 if weighted else 1))
 
 
+@with_shared_docs
 class KernelKMeans(Clusterer):
     """Kernel k-means over the graphs of `PottsClustering`, from a spectral start.
 
     Parameters
     ----------
     n_clusters : int
+        How many clusters to make.
     weighted : bool
         Maximise the paper's equation 12, which favours equal sizes, in place of equation 9.
     affinity : {"gaussian", "shared_neighbors", "precomputed"}
         The kernel is the couplings plus a unit diagonal; a precomputed one is used as given.
-    mutual, bandwidth
-        As for `PottsClustering`, without sampled bandwidths.
-    n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
-        As in docs/api.md.
+    mutual : bool
+        Couple only the items that list each other.
+    bandwidth : {"adaptive", "constant"} or float
+        The Gaussian kernel's width: by each item's neighbours, the mean edge length, or as given.
+    {shared settings}
 
     Attributes
     ----------
-    labels_, memberships_, n_clusters_, backend_, explanation_, stages_
-    objective_ : the figure of merit reached
+    {shared attributes}
+    objective_ : float
+        The figure of merit that was reached.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_moons
+    >>> X, _ = make_moons(200, noise=0.03, random_state=0)
+    >>> int(KernelKMeans(n_clusters=2).fit_predict(X).sum())
+    100
     """
 
     def __init__(
@@ -134,7 +157,24 @@ class KernelKMeans(Clusterer):
         self.verbose = verbose
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Cluster the rows of `X`; `y` is ignored."""
+        """Cluster the rows of `X`.
+
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            NumPy's or CuPy's. With a precomputed metric or affinity it is (items, items).
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> KernelKMeans(n_clusters=2).fit([[0], [1], [2], [50], [51], [52]]).labels_.tolist()
+        [0, 0, 0, 1, 1, 1]
+        """
         return self._fit(X)
 
     def check_settings(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.estimator import settings
+from gpucluster.estimator.docstrings import with_shared_docs
 from gpucluster.estimator.matrices import plain_matrix
 from gpucluster.estimator.prediction import Predictor
 from gpucluster.execution.deferred import Deferred
@@ -29,13 +30,14 @@ from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import Findings
 
 
+@with_shared_docs
 class StochasticClustering(Inspection):
     """The consensus of many clusterings, read from a random walk on it. Memory is linear in the items.
 
     Parameters
     ----------
     n_clusters : int or None
-        None finds the number.
+        None finds the number. A number cuts or extends the tree that the default rule finds.
     resolution : float or None
         Above 1 gives finer clusters than the default rule finds, and below 1 coarser ones.
     affinity : {"consensus", "shared_neighbors", "labelings", "precomputed"}
@@ -52,10 +54,11 @@ class StochasticClustering(Inspection):
     item_share, feature_share : float or None
         The share that each run learns from. None is four fifths for a look, and else all.
     nmf_loss : {"frobenius", "kullback_leibler"}
+        What the NMF runs minimise.
     max_run_steps : int
         The most iterations of one k-means or NMF run.
     selection : {"auto", "gap"}
-        "gap" is the thesis's rule. "auto" is the default rule of docs/quality.md for the ensemble "auto",
+        "gap" is the thesis's rule. "auto" is the default rule for the ensemble "auto",
         and takes that rule's count for "kmeans" with many k. Otherwise it is "gap", except that
         separate parts of S stay whole unless the gap inside them is clear.
     max_clusters : int or None
@@ -64,19 +67,23 @@ class StochasticClustering(Inspection):
         Start vectors. None is k + 6, and 1 is the thesis's algorithm.
     n_repeats : int
         Steps for which the partition must stay the same.
-    n_neighbors, neighbor_search, metric, metric_params, backend, random_state, n_jobs, verbose
-        As in docs/api.md.
+    {shared settings}
 
     Attributes
     ----------
-    labels_ : (items,); memberships_ : (items, n_clusters_); n_clusters_, backend_, explanation_, stages_
-    levels_, splits_ : as in docs/api.md
-    stability_ : (n_clusters_,), the mean best Jaccard overlap with the resamples' clusters; NaN without any
-    eigenvalues_ : P's largest, descending
-    labelings_ : (items, runs), the ensemble; no columns if there was none
-    trajectory_ : (steps + 1, items) for a single vector; no rows for a block
-    item_consensus_ : (items,), the mean share of runs that join an item to the others of its cluster
-    cluster_consensus_ : (n_clusters_,), its mean in each cluster
+    {shared attributes}
+    stability_ : array of shape (clusters,)
+        The mean best Jaccard overlap with the resamples' clusters. NaN without resamples.
+    eigenvalues_ : array
+        P's largest, descending.
+    labelings_ : array of shape (items, runs)
+        The ensemble. It has no columns if there was none.
+    trajectory_ : array of shape (steps + 1, items)
+        A single vector at every step. It has no rows for a block of vectors.
+    item_consensus_ : array of shape (items,)
+        The mean share of runs that join an item to the others of its cluster.
+    cluster_consensus_ : array of shape (clusters,)
+        Its mean in each cluster.
 
     Examples
     --------
@@ -136,7 +143,27 @@ class StochasticClustering(Inspection):
         self.verbose = verbose
 
     def fit(self, X: Any, y: None = None, start_vector: Any = None) -> Self:
-        """Cluster the rows of `X`; `y` is ignored. A `start_vector` is iterated alone, as given."""
+        """Cluster the rows of `X`.
+
+        Parameters
+        ----------
+        X : array, DataFrame, sparse matrix or AnnData object of shape (items, features)
+            NumPy's or CuPy's. With a precomputed metric or affinity it is (items, items).
+        y : None
+            Ignored.
+        start_vector : array of shape (items,) or None
+            Iterate this vector alone, as the thesis does, in place of a random block.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> votes = [["a", 1], ["a", 1], ["a", None], ["b", 2], ["b", 2]]
+        >>> StochasticClustering(affinity="labelings").fit(votes).labels_.tolist()
+        [0, 0, 0, 1, 1]
+        """
         return self._fit(X, start=start_vector)
 
     def check_settings(self) -> None:

@@ -32,7 +32,27 @@ class Inspection(Clusterer):
         return self._places[numbers]
 
     def custom_cluster(self, item: int, min_size: int, max_size: int) -> Host:
-        """Return the rows of a cluster around row `item`: itself first, then in order of closeness."""
+        """Find a cluster of a chosen size around one item.
+
+        Parameters
+        ----------
+        item : int
+            Its row.
+        min_size, max_size : int
+            The bounds on the cluster's size.
+
+        Returns
+        -------
+        array of shape (members,)
+            Their rows: the item itself first, then in order of closeness.
+
+        Examples
+        --------
+        >>> from gpucluster import StochasticClustering
+        >>> model = StochasticClustering(affinity="labelings").fit([[0, 0], [0, 0], [0, 1], [1, 2], [1, 2]])
+        >>> model.custom_cluster(3, 2, 2).tolist()
+        [3, 4]
+        """
         if self._in_walk("item", item) < 0:
             raise InputError(f"Item {item} is an outlier or unusable, so it has no cluster.")
         settings.whole("min_size", min_size, 1, (self._places >= 0).sum())
@@ -43,7 +63,26 @@ class Inspection(Clusterer):
         )
 
     def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Host:
-        """Return a dense block of S, or of P if `scaled`. `rows` defaults to all, and `columns` to `rows`."""
+        """Return a dense block of the consensus.
+
+        Parameters
+        ----------
+        rows, columns : sequence of int, mask or None
+            `rows` defaults to all, and `columns` to `rows`.
+        scaled : bool
+            Take the doubly stochastic P in place of the counts S.
+
+        Returns
+        -------
+        array of shape (rows, columns)
+
+        Examples
+        --------
+        >>> from gpucluster import StochasticClustering
+        >>> model = StochasticClustering(affinity="labelings").fit([[0, 0], [0, 0], [0, 1], [1, 2], [1, 2]])
+        >>> model.consensus_block([0], [1, 2, 3]).tolist()
+        [[2.0, 1.0, 0.0]]
+        """
         first = self._in_walk("rows", rows).ravel()
         second = self._in_walk("columns", rows if columns is None else columns).ravel()
         require_memory(
@@ -52,7 +91,26 @@ class Inspection(Clusterer):
         return self._consensus.block(first, second, scaled=scaled) * np.outer(first >= 0, second >= 0)
 
     def uncoupling(self, labels: Any = None, *, scaled: bool = False) -> float:
-        """Return the share of S, or of P, that lies between the clusters of `labels` (default `labels_`)."""
+        """Return the share of the consensus that lies between clusters.
+
+        Parameters
+        ----------
+        labels : array of shape (items,) or None
+            None is `labels_`.
+        scaled : bool
+            Take the doubly stochastic P in place of the counts S.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> from gpucluster import StochasticClustering
+        >>> model = StochasticClustering(affinity="labelings").fit([[0, 0], [0, 0], [0, 1], [1, 2], [1, 2]])
+        >>> round(model.uncoupling([0, 0, 0, 1, 1]), 9)
+        0.0
+        """
         check_is_fitted(self, "labels_")
         given = self.labels_ if labels is None else labels
         if np.shape(given) != self.labels_.shape:
@@ -64,7 +122,23 @@ class Inspection(Clusterer):
         )
 
     def stochastic_complement(self, cluster: int) -> Host:
-        """Return the walk as it is seen from one cluster's distinct items, a doubly stochastic matrix."""
+        """Return the walk as it is seen from one cluster's distinct items, a doubly stochastic matrix.
+
+        Parameters
+        ----------
+        cluster : int
+
+        Returns
+        -------
+        array of shape (members, members)
+
+        Examples
+        --------
+        >>> from gpucluster import StochasticClustering
+        >>> model = StochasticClustering(affinity="labelings").fit([[0, 0], [0, 0], [0, 1], [1, 2], [1, 2]])
+        >>> bool(abs(model.stochastic_complement(0).sum(axis=1) - 1).max() < 1e-6)
+        True
+        """
         check_is_fitted(self, "labels_")
         settings.whole("cluster", cluster, 0, self.n_clusters_ - 1)
         return diagnostics.stochastic_complement(self._consensus, self._gathered(self.labels_) == cluster)

@@ -30,7 +30,7 @@ _CHUNK = 1 << 24
 
 
 class ReadError(InputError):
-    """A file cannot be read as a table; the message says where and what to do."""
+    """A file cannot be read as a table; the message says where and what to do. It is an `InputError`."""
 
 
 class Guess(str):
