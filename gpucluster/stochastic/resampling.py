@@ -1,5 +1,6 @@
 """Whole looks at resamples of the items and features, each with its own components, graph and clusters."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,23 +61,26 @@ def _own_space(backend: Backend, whole: Items, rows: Host, columns: Host | None)
     )
 
 
+def _drawn(backend: Backend, whole: Items, groups: Host, plan: Resampling, number: int) -> tuple[Host, Items]:
+    """Return the rows of one resample, and those items in their own space."""
+    rng, columns = np.random.default_rng([plan.seed, number]), None
+    rows = _drawn_items(groups, plan.item_share, rng)
+    n_features = 0 if whole.features is None else whole.features.n_features
+    if n_features > MOST_COMPONENTS:  # of fewer, any one may be all that tells two clusters apart
+        columns = np.sort(rng.permutation(n_features)[: max(2, round(plan.feature_share * n_features))])
+    own = _own_space(backend, whole, rows, columns)
+    return rows, own if whole.graph is None else own._replace(graph=whole.graph[rows][:, rows])
+
+
 def _looks(
     backend: Backend, whole: Items, groups: Host, plan: Resampling, numbers: tuple[int, ...]
 ) -> tuple[Host]:
-    n_features = 0 if whole.features is None else whole.features.n_features
-    labelings, drawn, subsets = np.full((len(numbers), len(groups)), -1, np.int32), [], []
+    def side_by_side(backend: Backend) -> list[tuple[Host, Items]]:
+        return backend.each(partial(_drawn, backend, whole, groups, plan), numbers)
+
+    labelings = np.full((len(numbers), len(groups)), -1, np.int32)
     with Run.within(backend) as run:
-        for number in numbers:
-            rng, columns = np.random.default_rng([plan.seed, number]), None
-            drawn.append(_drawn_items(groups, plan.item_share, rng))
-            if n_features > MOST_COMPONENTS:  # of fewer, any one may be all that tells two clusters apart
-                columns = np.sort(
-                    rng.permutation(n_features)[: max(2, round(plan.feature_share * n_features))]
-                )
-            own = run.stage("principal components", _own_space, whole, drawn[-1], columns)
-            subsets.append(
-                own if whole.graph is None else own._replace(graph=whole.graph[drawn[-1]][:, drawn[-1]])
-            )
+        drawn, subsets = map(list, zip(*run.stage("principal components", side_by_side), strict=True))
         for labels, rows, graph in zip(
             labelings, drawn, build_graphs(run, subsets, plan.n_neighbors), strict=True
         ):
