@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpucluster.graph.search import Neighbors, search_tiles
-from gpucluster.graph.spaces import GivenSpace, Space
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space
 from gpucluster_backends.arrays import Anywhere, Host, namespace
 from gpucluster_backends.protocol import Backend
 
@@ -40,12 +40,16 @@ def find_outliers(backend: Backend, space: Space) -> Host:
 
 def _distances_to(backend: Backend, space: Space, landmarks: Host) -> Host:
     """Return each item's distance to the nearest landmark other than itself."""
-    queries, nearest = space.queries(landmarks), backend.xp.full(len(space), np.inf)
-    for rows in backend.tiles(len(landmarks), 8 * max(space.points.shape)):
-        tile = space.tile(backend, queries, rows)
-        tile[backend.xp.arange(len(tile)), backend.to_device(landmarks[rows])] = np.inf
-        nearest = backend.xp.minimum(nearest, tile.min(axis=0))
-    squared = np.maximum(backend.to_host(nearest), 0)
+    xp, queries, found = backend.xp, space.queries(landmarks), []
+    for start, part in space.in_spans(backend) if isinstance(space, DenseSpace) else [(0, space)]:
+        nearest = xp.full(len(part), np.inf)
+        for rows in backend.tiles(len(landmarks), 8 * max(part.points.shape)):
+            tile, places = part.tile(backend, queries, rows), landmarks[rows] - start
+            (inside,) = np.nonzero((places >= 0) & (places < len(part)))
+            tile[backend.to_device(inside), backend.to_device(places[inside])] = np.inf
+            nearest = xp.minimum(nearest, tile.min(axis=0))
+        found.append(backend.to_host(nearest))
+    squared = np.maximum(np.concatenate(found), 0)
     return np.sqrt(np.where(np.isinf(squared), 0, squared) if isinstance(space, GivenSpace) else squared)
 
 

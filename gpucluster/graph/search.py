@@ -74,6 +74,20 @@ def search_tiles(
     backend: Backend, space: Space, queries: Space, count: int, own: Host | None = None
 ) -> Neighbors:
     """Search by float64 tiles; dense points are then ranked from direct differences."""
+    spans = space.in_spans(backend) if isinstance(space, DenseSpace) else []
+    if len(spans) < 2 or count >= len(spans[0][1]):
+        return _search_whole(backend, space, queries, count, own)
+    found = Neighbors(np.empty((len(queries), 0), np.int32), np.empty((len(queries), 0)))
+    for start, part in spans:
+        indices, distances = _search_whole(backend, part, queries, count + 1, None)
+        indices += start
+        if own is not None:
+            distances[indices == own[:, None]] = np.inf
+        found = ranked(np.hstack([found.indices, indices]), np.hstack([found.distances, distances]), count)
+    return found
+
+
+def _search_whole(backend: Backend, space: Space, queries: Space, count: int, own: Host | None) -> Neighbors:
     xp, dense = backend.xp, isinstance(space, DenseSpace)
 
     def search(rows: slice) -> Neighbors:

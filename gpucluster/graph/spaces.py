@@ -5,6 +5,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,8 @@ from gpucluster_backends.arrays import (
 from gpucluster_backends.protocol import Backend
 
 _CHUNK = 1 << 22
+
+_SPAN = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,17 @@ class DenseSpace(_Rows):
         tile += backend.resident(queries.norms)[rows, None]
         tile += backend.resident(self.norms)
         return tile
+
+    def in_spans(self, backend: Backend) -> list[tuple[int, "DenseSpace"]]:
+        """Cut the items into spans, and give each with its first item.
+
+        A tile against very many items has few queries, and then reads all the points for each of them.
+        """
+        if len(self) <= 2 * _SPAN:
+            return [(0, self)]
+        points, n_spans = backend.resident(self.points), len(self) // _SPAN
+        bounds = [len(self) * at // n_spans for at in range(n_spans + 1)]
+        return [(start, DenseSpace(points[start:stop])) for start, stop in pairwise(bounds)]
 
     def rounding(self, norms: Anywhere, squared: Anywhere, epsilon: float = 2.0**-53) -> Anywhere:
         """Bound the error of a product-based distance of at most `squared` from items with these norms."""

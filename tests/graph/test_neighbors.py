@@ -9,7 +9,10 @@ from scipy.spatial.distance import cdist
 from gpucluster.execution.run import Run
 from gpucluster.graph import neighbors
 from gpucluster.graph.metrics import fit_metric
+from gpucluster.graph.outliers import find_outliers
 from gpucluster.graph.radius import distance_matrix, radius_graph
+from gpucluster.graph.search import search_tiles
+from gpucluster.graph.spaces import DenseSpace
 from gpucluster_backends.arrays import (
     fetch,
     fetch_all,
@@ -142,3 +145,17 @@ def test_a_large_set_is_probed_unless_it_has_very_few_features(monkeypatch, n_fe
 def test_bad_metric_tensors(rng, parameters, message):
     with pytest.raises(ValueError, match=message):
         fit_metric(rng.random((9, 3)), "mahalanobis", parameters)
+
+
+@pytest.mark.parametrize("excludes_own", [True, False])
+def test_a_search_in_spans_gives_the_lists_of_a_whole_one(run, rng, monkeypatch, excludes_own):
+    points = rng.integers(0, 3, (500, 6)).astype(float)  # with ties and copies
+    points[7] += 100
+    space, asked = DenseSpace(points), np.arange(0, 500, 7)
+    distances = cdist(points[asked], points)
+    if excludes_own:
+        distances[np.arange(len(asked)), asked] = np.inf
+    monkeypatch.setattr("gpucluster.graph.spaces._SPAN", 60)
+    found = run.stage("search", search_tiles, space, space.queries(asked), 5, asked if excludes_own else None)
+    np.testing.assert_array_equal(found.indices, np.argsort(distances, axis=1, kind="stable")[:, :5])
+    assert np.flatnonzero(run.stage("outliers", find_outliers, space)).tolist() == [7]

@@ -181,7 +181,10 @@ class CpuBackend(Backend):
         members = sparse.csc_array(
             (np.ones(n_items), labels, np.arange(n_items + 1, dtype=np.int32)), (count, n_items)
         )
-        return members.tocsr() @ renamed
+        by_label = members.tocsr()
+        if graph.nnz < 4 * _SMALL:
+            return by_label @ renamed
+        return stacked_rows(self.each(lambda part: by_label[part] @ renamed, self._shares(count)))
 
     def totals(self, labels: HostMatrix, values: HostMatrix, count: int) -> HostMatrix:
         return np.bincount(labels, values, count).astype(float, copy=False)
