@@ -76,6 +76,14 @@ def timed(*arguments, python=sys.executable, folders=()):
     return None if process.returncode else facts
 
 
+def evict_if_large(path):
+    """Else the second contender finds in the system's cache a file that the first had to wait for."""
+    if path.stat().st_size > 4e9 and hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.fdatasync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def written(path):
     if not labels_file(path).exists():
         timed(HERE / "inputs.py", path)
@@ -108,6 +116,8 @@ def contend(who, row, out):
         [written(out.with_name(file)) for file in row.files],
         "columns" if "columns" in row.flags else "rows",
     )
+    for path in paths:
+        evict_if_large(path)
     if who in CONTENDERS:
         python = os.environ.get(f"{who.upper()}_PYTHON", sys.executable)
         facts = timed(
