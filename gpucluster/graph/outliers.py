@@ -45,8 +45,8 @@ def _distances_to(backend: Backend, space: Space, landmarks: Host) -> Host:
         nearest = xp.full(len(part), np.inf)
         for rows in backend.tiles(len(landmarks), 8 * max(part.points.shape)):
             tile, places = part.tile(backend, queries, rows), landmarks[rows] - start
-            (inside,) = np.nonzero((places >= 0) & (places < len(part)))
-            tile[backend.to_device(inside), backend.to_device(places[inside])] = np.inf
+            first, last = np.searchsorted(places, [0, len(part)]).tolist()  # the landmarks in this span
+            tile[xp.arange(first, last), backend.to_device(places[first:last])] = np.inf
             nearest = xp.minimum(nearest, tile.min(axis=0))
         found.append(backend.to_host(nearest))
     squared = np.maximum(np.concatenate(found), 0)
