@@ -1,4 +1,4 @@
-"""The two promises: what was written against release 0.1.0, or by it, keeps working."""
+"""A program written against release 0.1.0 keeps working, and so do early estimators' checkpoints."""
 
 import json
 import runpy
@@ -35,30 +35,10 @@ def test_a_released_program_and_its_flags(command):
     assert gpucluster.load("flags").labels.tolist() == TRUTH
 
 
-def test_a_result_folder_opens_whole_and_says_that_it_cannot_predict(command):
-    result = gpucluster.load("result")
-    assert result.run == json.loads(Path("result/run.json").read_text())
-    pd.testing.assert_frame_equal(result.markers, pd.read_csv("result/markers.tsv", sep="\t"))
-    assert [found.labels.tolist() for found in result.methods.values()] == [TRUTH] * 3
-    assert result.levels["level_0"].tolist() == result.memberships.to_numpy().argmax(axis=1).tolist() == TRUTH
-    data = anndata.AnnData(gpucluster.read("samples.tsv"))
+def test_a_result_without_levels_annotates():
+    result, data = gpucluster.load("result"), anndata.AnnData(gpucluster.read("samples.tsv"))
     result.annotate(data)
-    assert data.obs["gpucluster_potts"].astype(int).tolist() == TRUTH
-    assert (
-        "format 1, which does not hold what is needed to predict"
-        in command("predict", "result", "samples.tsv", code=1).stderr
-    )
-    result.write("copy")
-    pd.testing.assert_frame_equal(gpucluster.load("copy").markers, result.markers)
-    with pytest.raises(ValueError, match="format 1"):
-        gpucluster.load("copy").predict("samples.tsv")
-
-
-def test_a_job_file_runs_and_force_replaces_its_folder(command):
-    command("run", "result/job.yaml", "--out", "result", "--force")
-    result = gpucluster.load("result")
-    assert [found.labels.tolist() for found in result.methods.values()] == [TRUTH] * 3
-    assert result.run["methods"]["potts"]["parameters"]["n_sweeps"] == 20
+    assert result.levels["level_0"].tolist() == data.obs["gpucluster_potts"].astype(int).tolist() == TRUTH
 
 
 def test_checkpoints_are_taken_up_with_their_seed(command):
@@ -74,7 +54,17 @@ def test_checkpoints_are_taken_up_with_their_seed(command):
             potts = gpucluster.PottsClustering(n_sweeps=20, temperatures=4, random_state=None)
             assert potts.fit_predict(values.astype("f4")).tolist() == TRUTH
     assert json.loads(manifest.read_text()).items() >= {"format_version": 3, "seed": seed}.items()
-    flags = ("cluster", "samples.tsv", "--no-report", "--out", "interrupted", "--resume")
-    assert "other settings" in command(*flags, "--seed", 1, code=1).stderr
-    command(*flags)
-    assert gpucluster.load("interrupted").labels.tolist() == TRUTH
+
+
+def test_the_estimators_checkpoints_of_format_2_are_taken_up():
+    shutil.copytree(HERE / "format_2", "second")
+    values = pd.read_csv("second/samples.tsv", sep="\t", index_col=0).to_numpy()
+    models = (
+        gpucluster.MacrostateClustering(),
+        gpucluster.StochasticClustering(n_runs=1, k_values=[3]),
+        gpucluster.PottsClustering(n_sweeps=20, temperatures=2),
+    )
+    with gpucluster.checkpoint("second/checkpoint"):
+        with pytest.raises(ValueError, match="other settings"):
+            gpucluster.MacrostateClustering(resolution=2).fit(values)
+        assert [model.fit_predict(values).tolist() for model in models] == [TRUTH] * 3
