@@ -11,7 +11,7 @@ from gpucluster.structure.bottlenecks import Groups
 from gpucluster.structure.division import Proposer, divide_groups, partition_of
 from gpucluster.structure.grouping import ItemGraph
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
-from gpucluster.structure.valleys import FEWEST_JOINED, Valleys
+from gpucluster.structure.valleys import BEFORE_JOINING, FEWEST_JOINED, Valleys
 from gpucluster_backends.arrays import Host, places_among
 
 _RISING_RESOLUTIONS = (1.3 ** np.arange(1, 24)).tolist()
@@ -83,7 +83,9 @@ def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     if not len(candidates):
         return labels
     places = np.append(places_among(candidates, count), -1)[of_items]
-    if (valleys := Valleys.of(run, graph.items.space, places, graph.items.copies)) is None:
+    if (
+        valleys := Valleys.of(run, graph.items.space, places, graph.items.copies, each=BEFORE_JOINING)
+    ) is None:
         return labels
     unions = np.append(np.arange(count), -1)
     unions[candidates] = count + valleys.join_slices(group_of[candidates])

@@ -27,6 +27,8 @@ FEWEST_JOINED = (2 / NO_VALLEY) ** 2
 """Among fewer items two standard errors alone are that much, so no valley can be ruled out."""
 
 _OF_EACH_CLUSTER = 400
+BEFORE_JOINING = 1600
+"""Items of each cluster. Many joins are tried, and with 400 one of them passed a real valley by chance."""
 _SCALED_AT_ONCE = 1200
 """Items without coordinates are placed by their distances, at a cost of their number cubed."""
 _NEAREST_CLUSTERS = 4
@@ -126,7 +128,9 @@ def separation_of(first: Host, second: Host, sizes: tuple[float, float]) -> floa
         first, second = np.split(principal_scores(both - both.mean(axis=0), MOST_COMPONENTS)[0], [len(first)])
     depth = valley_depth(*_project_held_out(first, second), sizes)
     # No straight line shows the space between two spirals, and three replicates have no density to speak of.
-    return 1.0 if depth < DEEP and not _touch(first, second) else round(depth, 9)
+    if depth < DEEP and not _touch(first[:_OF_EACH_CLUSTER], second[:_OF_EACH_CLUSTER]):
+        return 1.0
+    return round(depth, 9)
 
 
 class Valleys:
@@ -151,13 +155,13 @@ class Valleys:
         labels: Host,
         copies: Host | None = None,
         unscaling: Unscaling | None = None,
+        each: int = _OF_EACH_CLUSTER,
     ) -> "Valleys | None":
         """Sample the clusters of a space's items. None if it has no distances, or a cluster no items."""
         inside, count = np.flatnonzero(labels >= 0), int(labels.max()) + 1
         sizes = np.bincount(labels[inside], None if copies is None else copies[inside])
         if space is None or not count or not sizes.all():
             return None
-        each = _OF_EACH_CLUSTER
         if not isinstance(space, DenseSpace):
             each = min(each, max(_NEIGHBORS + 1, _SCALED_AT_ONCE // count))
         chosen = inside[sample_with_every_cluster(labels[inside], 0, each)]
@@ -196,7 +200,7 @@ class Valleys:
         sizes[kept] += sizes[absorbed]
         # Each gives its share of the sample, so that the union's density is not distorted.
         shares = {own: self._sizes[own] / sizes[kept] for own in (kept, absorbed)}
-        both = np.vstack([samples[own][: int(np.ceil(_OF_EACH_CLUSTER * shares[own]))] for own in shares])
+        both = np.vstack([samples[own][: int(np.ceil(BEFORE_JOINING * shares[own]))] for own in shares])
         samples[kept] = np.random.default_rng(0).permutation(both)
         del samples[absorbed]
         joined = Valleys(samples, np.delete(sizes, absorbed))
@@ -206,7 +210,7 @@ class Valleys:
         return joined
 
     def _are_slices(self, pair: Pair) -> bool:
-        size = min(len(self._samples[cluster]) for cluster in pair)
+        size = min(_OF_EACH_CLUSTER, *(len(self._samples[cluster]) for cluster in pair))
         return size > FEWEST_JOINED and self.separation(pair) + 2 / size**0.5 < NO_VALLEY
 
     def _ward_distance(self, pair: Pair) -> float:
