@@ -125,3 +125,9 @@ def test_a_join_is_right_or_refused(tmp_path_factory, order, n_rows, pattern, wi
         else:
             with pytest.raises(ValueError, match="None of its ids"):
                 read_classes(path, ids, None, [])
+
+
+def test_full_width_digits_are_numbers_in_a_matrix_and_in_an_annotation(tmp_path):
+    (tmp_path / "x.tsv").write_text("id\ta\tb\nx\t１２．５\t1.5\ny\t2.5\t－３\n", encoding="utf-8")
+    assert gpucluster.read(tmp_path / "x.tsv").to_numpy().tolist() == [[12.5, 1.5], [2.5, -3]]
+    assert typed(pd.Series(["１.５", "2.5", "3.5"])).tolist() == [1.5, 2.5, 3.5]

@@ -16,6 +16,8 @@ MISSING = frozenset({"", "-", "--", "–", "—", ".", "?", *_SPELLINGS, *_NOT_D
 MISSING_AS_TYPED = sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
 
 _SPACES = " \u00a0\u202f'’"
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
+"""As East Asian keyboards type them."""
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -39,7 +41,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
-    return any(_NUMBER[decimal].fullmatch(cell.strip()) for decimal in decimals)
+    return any(_NUMBER[decimal].fullmatch(cell.strip().translate(_FULL_WIDTH)) for decimal in decimals)
 
 
 def is_word(cell: str) -> bool:
@@ -52,7 +54,7 @@ def numbers(column: pd.Series, decimal: str) -> tuple[Host, Host]:
     values, words = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, bool)
     for at, cell in enumerate(map(str, cells)):
         if is_number(cell, decimal):
-            values[at] = float(cell.strip().translate(_PLAIN[decimal]))
+            values[at] = float(cell.strip().translate(_FULL_WIDTH).translate(_PLAIN[decimal]))
         else:
             words[at] = not is_missing(cell)
     return values[codes], words[codes]
