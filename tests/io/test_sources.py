@@ -209,3 +209,24 @@ def test_obs_and_var_are_as_anndata_reads_them(tmp_path):
         for side in ("obs", "var"):
             expected = anndata.io.read_elem(file[side])
             pd.testing.assert_frame_equal(hdf5._frame(file[side]), expected, check_column_type=False)
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "<i2"])
+@pytest.mark.parametrize("order", "CF")
+def test_an_npy_file_that_threads_read_in_pieces_is_whole(tmp_path, rng, monkeypatch, dtype, order):
+    monkeypatch.setattr("gpucluster.io.sources.datasets._PIECE", 700)
+    values = rng.poisson(9, (101, 37)).astype(dtype, order=order)
+    np.save(tmp_path / "x.npy", values)
+    np.testing.assert_array_equal(gpucluster.read(tmp_path / "x.npy"), values)
+
+
+@pytest.mark.parametrize("compression", [None, "gzip"])
+@pytest.mark.parametrize("wrap", [np.array, sparse.csr_matrix, sparse.csc_matrix])
+def test_an_h5ad_file_that_threads_read_in_pieces_is_whole(tmp_path, rng, monkeypatch, wrap, compression):
+    monkeypatch.setattr("gpucluster.io.sources.datasets._PIECE", 700)
+    values = rng.poisson(0.7, (301, 137)).astype(np.float32)
+    stored = wrap(values)
+    if sparse.issparse(stored):
+        stored.indices, stored.indptr = stored.indices.astype(np.int64), stored.indptr.astype(np.int64)
+    anndata.AnnData(stored).write_h5ad(tmp_path / "x.h5ad", compression=compression)
+    np.testing.assert_array_equal(densified(read_table(tmp_path / "x.h5ad", ReadOptions()).values), values)

@@ -19,23 +19,30 @@ from gpucluster.io.text.layout import is_id_name
 from gpucluster.io.text.rows import feature_rows
 from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Anywhere
-from gpucluster_backends.matrices import RowSource
 
 
-def _streamed_npy(path: Path, held_up_to: float) -> RowSource | Turned | None:
-    stored = np.load(path, mmap_mode="r", allow_pickle=False)
-    shape = stored.shape if stored.flags.c_contiguous else stored.shape[::-1]
+def _stored_npy(path: Path, held_up_to: float) -> Anywhere:
+    """Return a source if the matrix is better left on disk, and else the matrix. None for an odd file."""
+    try:
+        stored = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, OSError):
+        return None
+    if stored.ndim != 2 or not stored.size:
+        return None
+    by_rows = stored.flags.c_contiguous
+    shape = stored.shape if by_rows else stored.shape[::-1]
     dataset = Plain(path, shape, stored.dtype, np.zeros(1, int), np.array([stored.offset]), Stamp.of(path))
-    source = streamed_dense(dataset, held_up_to)
-    return source if source is None or stored.flags.c_contiguous else Turned(source)
+    if held_up_to < np.inf and (source := streamed_dense(dataset, held_up_to)) is not None:
+        return source if by_rows else Turned(source)
+    require_room(stored.nbytes)
+    values = dataset.whole(stored.dtype)
+    return floats(values if by_rows else values.T)
 
 
 def read_npy(source: Path | io.BytesIO, held_up_to: float) -> Table:
     try:
-        values: Anywhere = (
-            _streamed_npy(source, held_up_to) if isinstance(source, Path) and held_up_to < np.inf else None
-        )
-        if values is None:
+        values = _stored_npy(source, held_up_to) if isinstance(source, Path) else None
+        if values is None:  # reading it plainly says what is wrong with it, if anything
             require_room(source.stat().st_size if isinstance(source, Path) else 0)
             values = floats(np.load(source, allow_pickle=False))
     except (ValueError, EOFError, MemoryError) as error:

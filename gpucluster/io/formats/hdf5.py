@@ -15,6 +15,7 @@ from gpucluster.io.formats.archives import ZARR_MARKS
 from gpucluster.io.formats.zarr_chunks import check_matrix, require_chunks
 from gpucluster.io.graphs import with_map_and_graph
 from gpucluster.io.memory import MUDATA, annotated_table, chosen_matrix
+from gpucluster.io.sources.datasets import read_whole
 from gpucluster.io.sources.stored import streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, numbered, refuse_flags
 from gpucluster.io.text.encodings import ReadError, optional, require_room
@@ -41,26 +42,18 @@ def _texts(dataset: Any) -> list[str]:
     ]
 
 
-def _dense(dataset: Any) -> Any:
+def _dense(dataset: Any, path: Path | None = None) -> Any:
     require_room(dataset.size * max(4, dataset.dtype.itemsize))
-    return dataset[:]
+    return read_whole(dataset, path, dataset.dtype)
 
 
-def _as_type(dataset: Any, dtype: type) -> Any:
-    """HDF5 can convert while it reads."""
-    return (
-        dataset.astype(dtype)[:] if hasattr(dataset, "read_direct") else dataset[:].astype(dtype, copy=False)
-    )
-
-
-def _compressed(group: Any, shape: Any, kind: Any) -> Any:
+def _compressed(group: Any, shape: Any, kind: Any, path: Path | None) -> Any:
     """Read a CSR or CSC group straight into the types that it is used in."""
     data, index = group["data"], np.int32 if group["data"].size < 2**31 else np.int64
     require_room(data.size * (max(4, data.dtype.itemsize) + np.dtype(index).itemsize))
-    entries = floats(data[:][None])[0] if data.size else np.empty(0)
-    matrix = kind(
-        (entries, *(_as_type(group[name], index) for name in ("indices", "indptr"))), tuple(map(int, shape))
-    )
+    entries = floats(read_whole(data, path, data.dtype)[None])[0] if data.size else np.empty(0)
+    indices, starts = (read_whole(group[name], path, index) for name in ("indices", "indptr"))
+    matrix = kind((entries, indices, starts), tuple(map(int, shape)))
     matrix.check_format()  # an index out of range would otherwise be followed blindly
     matrix.sum_duplicates()
     return matrix
@@ -83,9 +76,11 @@ def _stored_matrix(stored: Any, path: Path | None, held_up_to: float) -> Any:
     if kind in ("csr_matrix", "csc_matrix", "csr", "csc"):
         shape = stored.attrs.get("shape", stored.attrs.get("h5sparse_shape"))
         layout = sparse.csr_array if "csr" in kind else sparse.csc_array
-        return streamed_matrix(stored, path, held_up_to, (kind, shape)) or _compressed(stored, shape, layout)
+        return streamed_matrix(stored, path, held_up_to, (kind, shape)) or _compressed(
+            stored, shape, layout, path
+        )
     if hasattr(stored, "shape"):
-        return streamed_matrix(stored, path, held_up_to) or _dense(stored)
+        return streamed_matrix(stored, path, held_up_to) or _dense(stored, path)
     return optional("anndata").io.read_elem(stored)
 
 
@@ -169,7 +164,7 @@ def _cell_ranger(groups: list[Any], options: ReadOptions, path: Path | None) -> 
         about = pd.DataFrame({"name": _texts(group["gene_names"])})
     shape = group["shape"][:]
     matrix = streamed_matrix(group, path, options.held_up_to, ("csc", shape)) or _compressed(
-        group, shape, sparse.csc_array
+        group, shape, sparse.csc_array, path
     )
     return Table(matrix, genes, _texts(group["barcodes"]), [], "columns", about_rows=about)
 

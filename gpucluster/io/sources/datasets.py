@@ -2,6 +2,7 @@
 
 import mmap
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,14 +10,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpucluster.io.sources.stamps import Stamp, changed_file
 from gpucluster.io.text.encodings import optional
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.host import thread_count
 
 _WINDOW = 1 << 25
 """Bytes that are mapped or unpacked at once, to take short runs from."""
 _FEW_RUNS = 32
+_PIECE = 1 << 22
+"""Bytes that one thread reads at once, of an array that is read whole."""
+_READERS = 4
 
 
 def _windows(places: Host) -> Iterator[slice]:
@@ -88,6 +94,19 @@ class Plain:
                 )
         except (OSError, ValueError) as error:
             raise changed_file(self.path, error) from error
+        return out
+
+    def whole(self, dtype: DTypeLike) -> Host:
+        """Read all of it in a few threads. Most of the time goes on first touching the new memory."""
+        out = np.empty(self.shape, dtype)
+        step = max(1, _PIECE // max(1, out[:1].nbytes))
+
+        def fill(start: int) -> None:
+            stop = min(start + step, len(out))
+            out[start:stop] = self.runs(np.array([start]), np.array([stop]))
+
+        with ThreadPoolExecutor(min(_READERS, thread_count(None))) as pool:
+            list(pool.map(fill, range(0, len(out), step)))
         return out
 
 
@@ -166,3 +185,12 @@ def dataset_of(stored: Any, path: Path) -> Dataset:
     if (stretches := _stretches(stored)) is None:
         return Packed(path, stored.name, stored.shape, stored.dtype, Stamp.of(path))
     return Plain(path, stored.shape, stored.dtype, *stretches, Stamp.of(path))
+
+
+def read_whole(stored: Any, path: Path | None, dtype: DTypeLike) -> Host:
+    """Read an open HDF5 dataset or Zarr array as `dtype`. `path` is None if it is in no file of its own."""
+    if path is not None and stored.nbytes > _PIECE and isinstance(found := dataset_of(stored, path), Plain):
+        return found.whole(dtype)
+    if hasattr(stored, "read_direct"):  # HDF5 can convert while it reads
+        return stored.astype(dtype)[:]
+    return stored[:].astype(dtype, copy=False)
