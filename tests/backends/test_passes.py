@@ -51,6 +51,16 @@ def test_sums_by_row_column_and_group(run, rng, scale, dtype, wrap):
     np.testing.assert_allclose(fetch(sums), np.dstack([members @ exact, (members * factors) @ exact**2]))
 
 
+@pytest.mark.parametrize("wrap", [np.array, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize("n_rows", [20, 700])
+def test_each_row_is_multiplied_by_the_vector_of_its_group(run, rng, n_rows, wrap):
+    backend, counts = run.backend, rng.poisson(0.8, (n_rows, 170)).astype(np.float32)
+    groups, vectors = rng.choice([0, 1, 3], n_rows).astype(np.int32), rng.normal(size=(4, 170))
+    with backend.active():
+        products = fetch(backend.group_products(*map(backend.to_device, (wrap(counts), groups, vectors))))
+    np.testing.assert_allclose(products, (counts * vectors[groups]).sum(axis=1), atol=1e-10)
+
+
 @pytest.mark.parametrize("scale", SCALES)
 def test_rows_and_columns_of_a_csr_matrix(run, rng, scale):
     backend, counts = run.backend, counts_of(rng, SCALES[scale])

@@ -121,12 +121,15 @@ class CpuBackend(Backend):
         return out
 
     def group_products(self, rows: HostMatrix, groups: HostMatrix, vectors: HostMatrix) -> HostMatrix:
-        if not sparse.issparse(rows) or rows.nnz < _SMALL // 4:
+        if rows.size < _SMALL // 4:
             return super().group_products(rows, groups, vectors)
-        from gpucluster_backends.cpu.groups import group_products
+        from gpucluster_backends.cpu.groups import dense_products, sparse_products
 
         products = np.empty(len(groups))
-        group_products((rows.indptr, rows.indices, rows.data), groups, vectors, products)
+        if sparse.issparse(rows):
+            sparse_products((rows.indptr, rows.indices, rows.data), groups, vectors, products)
+        else:
+            dense_products(np.ascontiguousarray(rows), groups, vectors, products)
         return products
 
     def row_totals(self, rows: HostMatrix) -> HostMatrix:

@@ -31,12 +31,21 @@ def add_dense_moments(rows: Host, order: Host, groups: Host, factors: Host, sums
 
 
 @summing_kernel
-def group_products(rows: tuple[Host, Host, Host], groups: Host, vectors: Host, products: Host) -> None:
+def sparse_products(rows: tuple[Host, Host, Host], groups: Host, vectors: Host, products: Host) -> None:
     starts, columns, values = rows
     for row in range(len(groups)):
         own, total = vectors[groups[row]], 0.0
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             total += values[entry] * own[np.uint32(columns[entry])]
+        products[row] = total
+
+
+@summing_kernel
+def dense_products(rows: Host, groups: Host, vectors: Host, products: Host) -> None:
+    for row in range(len(groups)):
+        own, total = vectors[groups[row]], 0.0
+        for column in range(len(own)):
+            total += rows[row, column] * own[column]
         products[row] = total
 
 

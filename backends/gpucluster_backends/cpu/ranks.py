@@ -12,8 +12,7 @@ _STRIP = 256
 
 
 @kernel
-def _bin(value: float, centre: float, factor: float) -> np.uint32:
-    score = (value - centre) * factor
+def _bin(score: float) -> np.uint32:
     return np.uint32((score / (1 + abs(score)) + 1) * (RANK_BINS / 2 - 1e-3))
 
 
@@ -34,14 +33,20 @@ def add_sparse(
     (starts, columns, values), (centres, spreads, ranks) = rows, table
     room = longest_row(starts)
     known, logs, found = np.empty(TABULATED), np.empty(room), np.empty(room, np.float32)
+    scores, bins = np.empty(room), np.empty(room, np.uint32)
     for row in members:
         own, places = values[starts[row] : starts[row + 1]], columns[starts[row] : starts[row + 1]]
         if len(factors):
             take_logs(own, factors[row], known, logs)
-        for at in range(len(own)):  # apart from the sums, so that many ranks are fetched at once
+        # Short loops, so that the divisions share vector lanes and many ranks are fetched at once.
+        for at in range(len(own)):
             column, value = np.uint32(places[at]), logs[at] if len(factors) else np.float64(own[at])
             logs[at] = value if value == value else 0.0
-            found[at] = ranks[column, _bin(logs[at], centres[column], spreads[column])]
+            scores[at] = (logs[at] - centres[column]) * spreads[column]
+        for at in range(len(own)):
+            bins[at] = _bin(scores[at])
+        for at in range(len(own)):
+            found[at] = ranks[np.uint32(places[at]), bins[at]]
         for at in range(len(own)):
             _add(sums, np.uint32(places[at]), logs[at], np.float64(found[at]))
 
@@ -58,6 +63,6 @@ def add_dense(
             given, own = rows[row, left:right], sums[groups[row], left:right]
             for at in range(len(given)):
                 values[at] = given[at] if given[at] == given[at] else 0.0
-                bins[at] = _bin(values[at], centres[at], spreads[at])
+                bins[at] = _bin((values[at] - centres[at]) * spreads[at])
             for at in range(len(given)):
                 _add(own, at, values[at], np.float64(ranks[at, bins[at]]))
