@@ -52,7 +52,6 @@ VARIANTS = {
     "covariance": {"grouping.features_covary": never},
     "joining": {"valleys.NO_VALLEY": 0.0},
     "skewness": {"grouping.is_skewed": never},
-    "few features cut easily": {"constants.FEW_FEATURES": 0},
     "a band of modes": {"evidence._ends_a_band": never},
     "penalty 0.45": {"constants.PENALTY": 0.45},
     "penalty 0.8": {"constants.PENALTY": 0.8},

@@ -1,4 +1,4 @@
-"""Split a graph at every bottleneck, and then each of its parts. docs/quality.md gives the rules."""
+"""Split a graph at every bottleneck, and then each of its parts. docs/rules.md gives the rules."""
 
 from typing import NamedTuple, Protocol
 

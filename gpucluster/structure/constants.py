@@ -53,8 +53,6 @@ CLIP = 3.0
 
 PENALTY = 0.6
 """The weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
-FEW_FEATURES = 4
-"""With this many the penalty is halved, since in few dimensions any cut crosses few edges."""
 BAND = 8
 """A gap twice as wide as this many spacings above it ends a band of modes, one for each cluster."""
 NEARLY_ALL = 0.9

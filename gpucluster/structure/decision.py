@@ -54,9 +54,7 @@ def finer(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, resolutio
     result, n_clusters = np.full(len(labels), -1), 0
     for cluster in range(labels.max() + 1):
         states = np.flatnonzero(labels == cluster)
-        factor = (
-            resolution if graph.is_more_than_a_cloud(run, states) else (resolution - 1) * graph.ease_of_cuts
-        )
+        factor = resolution if graph.is_more_than_a_cloud(run, states) else resolution - 1
         parts = partition_of(run, graph, states, propose, factor)
         result[states], n_clusters = n_clusters + parts, n_clusters + parts.max() + 1
     return renumbered(result)

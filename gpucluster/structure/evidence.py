@@ -1,7 +1,7 @@
 """How strongly the slow modes speak for m clusters.
 
 Two things must both hold: a gap after m eigenvalues, and a partition whose indicators lie in the
-span of those modes, as they do when the clusters meet only at bottlenecks. docs/quality.md gives
+span of those modes, as they do when the clusters meet only at bottlenecks. docs/rules.md gives
 the measurements behind the constants.
 """
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist, squareform
 from gpucluster.execution.run import Run
 from gpucluster.graph.connectivities import Connectivities
 from gpucluster.graph.louvain import PenalizedGraph, move_items
-from gpucluster.graph.spaces import DenseSpace, GivenSpace, ScoreSpace, Space, SparseSpace
+from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
 from gpucluster.structure import constants
 from gpucluster.structure.bottlenecks import BottleneckRules, Groups, split_chain
 from gpucluster.structure.covariance import features_covary
@@ -67,18 +67,7 @@ class ItemGraph:
         """The microstates' graph on which persistence is measured."""
         weights = graph_of(self.states.chain) if self.states.overlaps is None else self.states.overlaps
         masses = weights.sum(axis=1)
-        return PenalizedGraph(
-            weights, masses, constants.PENALTY / self.ease_of_cuts / max(masses.sum(), 1e-300)
-        )
-
-    @property
-    def ease_of_cuts(self) -> float:
-        """In few dimensions any cut crosses few edges, so the penalty is lowered by this factor."""
-        features = self.items.features
-        if features is None:
-            return 1.0
-        n_features = features.n_original if isinstance(features, ScoreSpace) else features.n_features
-        return 1 + constants.FEW_FEATURES / n_features
+        return PenalizedGraph(weights, masses, constants.PENALTY / max(masses.sum(), 1e-300))
 
     def summary(self) -> GraphSummary:
         return GraphSummary(self.penalized, self.states.of_item)

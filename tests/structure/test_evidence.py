@@ -24,7 +24,7 @@ def test_the_best_candidate_is_found_however_weak_the_evidence(seed):
         chain.masses / chain.masses.sum(),
     )
 
-    def evidence(m):  # the formula of docs/quality.md, with the fit by least squares
+    def evidence(m):  # the formula of docs/rules.md, with the fit by least squares
         members = np.eye(m)[mode_partition(modes.vectors[:, :m], shares)] * np.sqrt(shares)[:, None]
         missed = np.linalg.lstsq(modes.vectors[:, :m] * np.sqrt(shares)[:, None], members)[1].sum()
         gap = (modes.rates[m] + 0.1 / n_items) / (modes.rates[m - 1] + 0.1 / n_items)
