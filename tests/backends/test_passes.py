@@ -52,7 +52,7 @@ def test_sums_by_row_column_and_group(run, rng, scale, dtype, wrap):
 
 
 @pytest.mark.parametrize("wrap", [np.array, np.asfortranarray, sparse.csr_array])
-@pytest.mark.parametrize("n_rows", [20, 700])
+@pytest.mark.parametrize("n_rows", [20, 700, 1300])
 def test_each_row_is_multiplied_by_the_vector_of_its_group(run, rng, n_rows, wrap):
     backend, counts = run.backend, rng.poisson(0.8, (n_rows, 170)).astype(np.float32)
     groups, vectors = rng.choice([0, 1, 3], n_rows).astype(np.int32), rng.normal(size=(4, 170))

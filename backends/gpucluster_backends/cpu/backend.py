@@ -121,7 +121,7 @@ class CpuBackend(Backend):
         return out
 
     def group_products(self, rows: HostMatrix, groups: HostMatrix, vectors: HostMatrix) -> HostMatrix:
-        if rows.size < _SMALL // 4:
+        if rows.size < (_SMALL // 4 if sparse.issparse(rows) else _SMALL):
             return super().group_products(rows, groups, vectors)
         from gpucluster_backends.cpu.groups import dense_products, sparse_products
 
