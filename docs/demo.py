@@ -28,6 +28,19 @@ def tumours():
     return matrix, pd.Series(np.array(list(SUBTYPES))[subtype], samples, name="label")
 
 
+def patients(subtypes):
+    """Return each tumour's follow-up, in which subtype B does worst, and its patient's age."""
+    rng = np.random.default_rng(1)
+    deaths = rng.exponential(np.where(subtypes == "B", 15, 60))
+    last_visits = rng.uniform(24, 96, len(subtypes))
+    columns = {
+        "months": np.minimum(deaths, last_visits).round(1),
+        "died": (deaths < last_visits).astype(int),
+        "age": rng.integers(35, 85, len(subtypes)),
+    }
+    return pd.DataFrame(columns, subtypes.index)
+
+
 def time_course():
     """Return log ratios of genes that peak in one of four phases of a cycle, genes × hours."""
     rng, hours = np.random.default_rng(0), np.arange(0, 48, 2)
@@ -43,6 +56,13 @@ def compendium():
     ratios[:240] += np.repeat(rng.normal(size=(12, 80)), 20, axis=0)
     conditions = [f"condition_{number:02}" for number in range(1, 81)]
     return pd.DataFrame(ratios, [f"gene_{number:04}" for number in range(1, 841)], conditions)
+
+
+def traits(ratios):
+    """Return two traits of the compendium's conditions, of which one follows the first module."""
+    rng = np.random.default_rng(1)
+    growth = ratios[:20].mean() + rng.normal(0, 0.5, ratios.shape[1])
+    return pd.DataFrame({"growth": growth.round(2), "medium": rng.choice(["rich", "poor"], len(growth))})
 
 
 def write_cells(folder):
@@ -77,4 +97,6 @@ if __name__ == "__main__":
     subtypes.to_csv(folder / "subtypes.tsv", sep="\t", index_label="id")
     time_course().to_csv(folder / "cycle.csv", float_format="%.2f", index_label="gene")
     compendium().to_csv(folder / "compendium.tsv", sep="\t", float_format="%.2f", index_label="gene")
+    traits(compendium()).to_csv(folder / "traits.tsv", sep="\t", index_label="id")
+    patients(subtypes).to_csv(folder / "patients.tsv", sep="\t", index_label="id")
     write_cells(folder)
