@@ -23,10 +23,11 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/hadolint docker/*.Dockerfile
 
-# A warning, as of a broken link or an undocumented name, fails the build.
+# A warning, as of a broken link or an undocumented name, fails the build. The grep checks that attributes keep their underscore.
 docs: $(VENV)/.docs
 	rm -rf docs/generated build/docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	grep -q '<strong>labels_</strong>' build/docs/generated/gpucluster.MacrostateClustering.html
 
 wheel-check: $(VENV)/.lint
 	PYTHON=$(abspath $(BIN))/python bash .ci/check-wheel

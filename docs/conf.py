@@ -15,6 +15,7 @@ exclude_patterns = ["templates"]
 default_role = "literal"
 myst_heading_anchors = 3
 napoleon_use_ivar = True
+strip_signature_backslash = True  # else labels_ is taken for a link, and loses its underscore
 autodoc_typehints = "none"
 
 autosummary_context = {"shown": runpy.run_path("members.py")["SHOWN"]}
