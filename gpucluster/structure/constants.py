@@ -55,8 +55,8 @@ PENALTY = 0.6
 """The weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
 BAND = 8
 """A gap twice as wide as this many spacings above it ends a band of modes, one for each cluster."""
-NEARLY_ALL = 0.9
-"""Slices are not joined into a cluster with more than this share of the items."""
+SPECK = 0.05
+"""A cluster under this share of the largest is a speck. Joining slices must leave two that are not."""
 
 # Limits on the work
 

@@ -72,7 +72,7 @@ def at_least(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, count:
 def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     """Join the neighbouring parts of a group that no valley divides.
 
-    If that would put nearly all items in one cluster, the data is a continuum with a few specks beside it.
+    If that would leave one cluster with nothing but specks beside it, the data is a continuum.
     Its parts are then kept, as a way to describe it.
     """
     count, of_items = labels.max() + 1, labels[graph.states.of_item]
@@ -89,7 +89,7 @@ def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     unions[candidates] = count + valleys.join_slices(group_of[candidates])
     joined = renumbered(unions[labels])
     sizes = np.bincount(joined[joined >= 0], graph.sizes[joined >= 0])
-    return labels if sizes.max() > constants.NEARLY_ALL * sizes.sum() else joined
+    return joined if np.count_nonzero(sizes >= constants.SPECK * sizes.max()) > 1 else labels
 
 
 def _without_small(graph: ItemGraph, labels: Host, smallest: int) -> Host:

@@ -84,3 +84,10 @@ def test_a_speck_beside_a_continuum_does_not_undo_its_division(rng):
     alone = MacrostateClustering().fit(cloud)
     beside = MacrostateClustering().fit(np.vstack([cloud, rng.normal(20, 1, (30, 60))]))
     assert alone.n_clusters_ > 2 and np.bincount(beside.labels_).max() < len(cloud) / 2
+
+
+def test_nor_do_many_specks_that_hold_a_sixth_of_the_items(rng):
+    cloud = rng.normal(size=(3000, 3)) @ rng.normal(size=(3, 60)) + rng.normal(size=(3000, 60))
+    specks = rng.normal(0, 8, (12, 60)).repeat(50, axis=0) + rng.normal(size=(600, 60))
+    labels = MacrostateClustering().fit_predict(np.vstack([cloud, specks]))
+    assert np.bincount(labels).max() < len(cloud) / 2
