@@ -7,6 +7,7 @@ import json
 import shutil
 from pathlib import Path
 
+import anndata
 import pandas as pd
 import pytest
 
@@ -62,8 +63,14 @@ def test_what_a_release_stored_opens_whole(command, version):
         for export in folder.glob("clusters.*"):
             assert (copy / export.name).read_bytes() == export.read_bytes()
 
+    result, data = gpucluster.load("result"), anndata.AnnData(gpucluster.read("samples.tsv"))
+    result.annotate(data)
+    for at, method in enumerate(result.methods):
+        assert data.obs[f"gpucluster_{method}" if at else "gpucluster"].astype(int).tolist() == TRUTH
+
     for folder in ("result", "copy-of-result"):
         if version == 1:
+            assert gpucluster.load(folder).levels["level_0"].tolist() == TRUTH
             said = command("predict", folder, "samples.tsv", code=1).stderr
             assert "format 1, which does not hold what is needed to predict" in said
         else:
