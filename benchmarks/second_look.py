@@ -6,15 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from suites import agreement, stored_matrix
+from suites import agreement, class_codes, stored_matrix
 
 import gpucluster
 
 
 def scores(path):
     stored = np.load(path)
-    values = stored_matrix(stored)
-    truth = pd.factorize(pd.Series(stored["y"]).mask(stored["y"] == "noise"))[0]
+    values, truth = stored_matrix(stored), class_codes(stored["y"])
     found = {}
     for name, again in (("one look", False), ("two", True)):
         labels = gpucluster.cluster(values, second_look=again, stability=False).labels.to_numpy()

@@ -34,10 +34,15 @@ def as_expression(values):
     return gpucluster.Preparation(preset="expression").fit_transform(values)
 
 
+def class_codes(labels):
+    """Number the reference classes, with −1 for noise."""
+    return pd.factorize(pd.Series(labels).mask(labels == "noise"))[0]
+
+
 def loaded(path):
     if path.suffix == ".npz":
         stored = np.load(path)
-        values, labels = stored_matrix(stored), pd.Series(stored["y"])
+        values, labels = stored_matrix(stored), stored["y"]
     else:
         values = pd.read_csv(path, sep="\t", index_col=0).to_numpy(float)
         labels = pd.read_csv(str(path).replace(".tsv.gz", ".labels.tsv"), sep="\t", dtype=str)["label"]
@@ -48,7 +53,7 @@ def loaded(path):
         values = as_expression(values)
     elif path.parent.name == "cytometry":
         values = np.arcsinh(values / 5)
-    return values, pd.factorize(labels.mask(labels == "noise"))[0]
+    return values, class_codes(labels)
 
 
 def thin(seed):
