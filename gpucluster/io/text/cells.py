@@ -41,7 +41,8 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:
-    return any(_NUMBER[decimal].fullmatch(cell.strip().translate(_FULL_WIDTH)) for decimal in decimals)
+    cell = cell.strip().translate(_FULL_WIDTH)
+    return any(_NUMBER[decimal].fullmatch(cell) for decimal in decimals)
 
 
 def is_word(cell: str) -> bool:
