@@ -210,6 +210,7 @@ class Valleys:
         return joined
 
     def _are_slices(self, pair: Pair) -> bool:
+        # The margin stays that of the usual sample, so the larger one makes a chance join rarer.
         size = min(_OF_EACH_CLUSTER, *(len(self._samples[cluster]) for cluster in pair))
         return size > FEWEST_JOINED and self.separation(pair) + 2 / size**0.5 < NO_VALLEY
 
