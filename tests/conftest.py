@@ -8,6 +8,17 @@ from gpucluster.execution.run import Run
 from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
 from gpucluster_backends.selection import select_backend
 from tests.emulator import emulated_cuda
+from tests.optional import skipped_if_a_package_is_absent
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return skipped_if_a_package_is_absent((yield), item.path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return skipped_if_a_package_is_absent((yield), collector.path)
 
 
 def _has_gpu():
@@ -17,7 +28,7 @@ def _has_gpu():
         return False
 
 
-@pytest.fixture(params=["cpu", "emulated", *["gpu"] * _has_gpu()])
+@pytest.fixture(params=["cpu", "emulated", *[pytest.param("gpu", marks=pytest.mark.gpu)] * _has_gpu()])
 def backend(request, monkeypatch):
     """The `backend=` setting for the CPU, the emulated device, and a real GPU if there is one."""
     monkeypatch.setenv("GPUCLUSTER_REQUIRE_GPU", "1")

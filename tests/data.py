@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 
 from gpucluster.io.annotations import chosen_labels, read_annotations
+from tests.optional import anndata
 
 ROOT = Path(__file__).resolve().parents[1]
 PUBLIC = ROOT.parent / "shared" / "data"
@@ -71,20 +72,20 @@ def public_matrix(name):
     return values, pd.factorize(labels.mask(labels == "noise"))[0], stored.get("batch")
 
 
-def counted_cells(truth, seed=0, n_genes=400, effect=0.7):
-    """Sparse counts of up to four kinds of cell, as an AnnData object with the kinds in obs."""
-    import anndata
-
+def cell_counts(truth, seed=0, n_genes=400, effect=0.7):
+    """Sparse counts of up to four kinds of cell."""
     levels = np.random.default_rng(1).normal(0, 1.5, n_genes)
-    rates, rng = (
-        np.exp(levels + np.random.default_rng(2).normal(0, effect, (4, n_genes))),
-        np.random.default_rng(seed),
-    )
-    counts = rng.poisson(rng.lognormal(0, 0.3, (len(truth), 1)) * rates[truth]).astype(np.float32)
+    rates = np.exp(levels + np.random.default_rng(2).normal(0, effect, (4, n_genes)))
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(rng.lognormal(0, 0.3, (len(truth), 1)) * rates[truth])
+    return sparse.csr_array(counts.astype(np.float32))
+
+
+def counted_cells(truth, seed=0, n_genes=400, effect=0.7):
+    """The same as an AnnData object, with the kinds in obs."""
     obs = pd.DataFrame({"kind": np.array(list("abcd"))[truth]}, [f"c{seed}-{at}" for at in range(len(truth))])
-    return anndata.AnnData(
-        sparse.csr_array(counts), obs, pd.DataFrame(index=[f"g{at}" for at in range(n_genes)])
-    )
+    var = pd.DataFrame(index=[f"g{at}" for at in range(n_genes)])
+    return anndata.AnnData(cell_counts(truth, seed, n_genes, effect), obs, var)
 
 
 def with_a_hidden_kind(sizes=(260, 220, 25), seed=0):

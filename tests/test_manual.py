@@ -8,12 +8,12 @@ import shlex
 import sys
 from pathlib import Path
 
-import anndata
 import pytest
 
 import gpucluster
 from gpucluster.report import plots
 from tests.data import ROOT, public, public_matrix, same_clusters
+from tests.optional import anndata
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

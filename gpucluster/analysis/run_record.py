@@ -23,12 +23,19 @@ from gpucluster.version import __version__
 from gpucluster_backends.arrays import Host
 
 
-def versions() -> dict[str, str]:
-    from importlib.metadata import version
+def _installed_version(name: str) -> str:
+    from importlib.metadata import PackageNotFoundError, version
 
+    try:
+        return version(name)
+    except PackageNotFoundError:
+        return "missing"
+
+
+def versions() -> dict[str, str]:
     loaded = {name: import_module(name).__version__ for name in ("numpy", "scipy", "pandas")}
     return {"gpucluster": __version__, "python": platform.python_version(), **loaded} | {
-        name: version(name) for name in ("numba", "scikit-learn", "highspy")
+        name: _installed_version(name) for name in ("numba", "scikit-learn", "highspy")
     }
 
 

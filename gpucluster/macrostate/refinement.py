@@ -7,7 +7,6 @@ far as Φ falls and every cluster keeps an item of its own.
 
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 
 from gpucluster.macrostate.simplex import first_solution, made_feasible, uncertainty
@@ -34,6 +33,8 @@ class _Program:
     """The LP over M. It keeps its constraints, so that each solve starts from the basis of the last."""
 
     def __init__(self, vectors: Host) -> None:
+        import highspy  # here, so that all else works on a machine that lacks it
+
         self._vectors, self._count = vectors, vectors.shape[1]
         self.n_solves, self._pivots_left = 0, _MOST_PIVOTS
         self._solver = solver = highspy.Highs()
@@ -72,6 +73,8 @@ class _Program:
 
     def descend(self, mixing: Host) -> Host:
         """Return the feasible M that is best for Φ linearised at `mixing` (equation 28)."""
+        import highspy
+
         gradient = -2 * mixing / np.square(mixing).sum(axis=1, keepdims=True)
         gradient[:, 0] += 1 / mixing[:, 0]
         self._solver.changeColsCost(gradient.size, np.arange(gradient.size, dtype=np.int32), gradient.ravel())

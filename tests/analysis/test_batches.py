@@ -2,7 +2,6 @@
 
 import warnings
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
 from tests.data import counted_cells, expression_frame, public_matrix, same_clusters, with_a_hidden_kind
+from tests.optional import anndata
 
 pytestmark = pytest.mark.filterwarnings("ignore:The batches coincide", "ignore:The clusters follow")
 

@@ -8,7 +8,7 @@ from scipy import sparse
 import gpucluster
 from gpucluster.interpretation.associations import associations
 from gpucluster.interpretation.enrichment import suggested_names
-from tests.data import blobs, counted_cells, expression_frame, first_record, same_clusters
+from tests.data import blobs, cell_counts, counted_cells, expression_frame, first_record, same_clusters
 
 KINDS = np.repeat([0, 1, 2], [160, 140, 120])
 
@@ -50,7 +50,7 @@ def test_a_name_rests_on_all_significant_markers_and_never_on_one(tmp_path, rng)
 
 
 def test_empty_droplets_are_set_aside(rng):
-    cells = counted_cells(KINDS).X
+    cells = cell_counts(KINDS)
     empty = rng.poisson(np.outer(rng.uniform(1, 20, 2000), cells.sum(axis=0) / cells.sum()))
     with pytest.warns(UserWarning, match="empty droplets"):
         labels = gpucluster.cluster(sparse.vstack([cells, sparse.csr_array(empty)], "csr")).labels
@@ -58,7 +58,7 @@ def test_empty_droplets_are_set_aside(rng):
 
 
 def test_small_cells_of_a_filtered_matrix_are_kept(rng):
-    counts = counted_cells(KINDS).X.toarray().astype(int)
+    counts = cell_counts(KINDS).toarray().astype(int)
     depths = np.where(KINDS == 2, 60 / counts.sum(axis=1), 1)
     counts = rng.binomial(counts, depths[:, None]) * np.where(KINDS == 2, 1, 5)[:, None]
     assert (gpucluster.cluster(sparse.csr_array(counts), stability=False).labels >= 0).all()
@@ -79,7 +79,7 @@ def test_damaged_cells_are_told_by_their_mitochondrial_share(backend, rng):
 
 
 def test_kinds_with_markers_may_differ_in_depth_without_a_warning(rng):
-    counts = counted_cells(KINDS).X.toarray().astype(int)
+    counts = cell_counts(KINDS).toarray().astype(int)
     result = gpucluster.cluster(sparse.csr_array(rng.binomial(counts, np.array([1, 0.4, 0.15])[KINDS, None])))
     (depth,) = first_record(result)["annotations"]
     assert depth["strength"] > 0.5 and not result.run["warnings"]

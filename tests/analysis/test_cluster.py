@@ -4,7 +4,6 @@ import io
 import json
 from pathlib import Path
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 import gpucluster
 from gpucluster.interpretation.associations import association
 from tests.data import blobs, counted_cells, expression_frame, public_matrix
+from tests.optional import anndata
 
 FRAME, TRUTH = expression_frame()
 

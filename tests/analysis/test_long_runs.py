@@ -4,13 +4,10 @@ import os
 import tracemalloc
 from pathlib import Path
 
-import anndata
-import dask.array
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
 from scipy import sparse
 
 import gpucluster
@@ -19,7 +16,8 @@ from gpucluster.io.sources.chunked import DaskRows
 from gpucluster.preparation import scores
 from gpucluster_backends import host
 from gpucluster_backends.matrices import RowSource
-from tests.data import counted_cells, expression_frame, same_clusters
+from tests.data import cell_counts, counted_cells, expression_frame, same_clusters
+from tests.optional import anndata, dask, distributed
 
 KINDS = np.random.default_rng(0).permutation(np.repeat([0, 1, 2], [160, 100, 60]))
 TIGHT = "40kB"
@@ -38,7 +36,7 @@ def test_threads_memory_and_workers_change_no_bit_of_the_scores(monkeypatch):
     monkeypatch.setattr(
         "gpucluster.preparation.pipeline.scores_of", lambda *given: found.append(scores_of(*given)) or 1 / 0
     )
-    client = Client(processes=False, n_workers=3, threads_per_worker=1, dashboard_address=None)
+    client = distributed.Client(processes=False, n_workers=3, threads_per_worker=1, dashboard_address=None)
     for options in ({"n_jobs": 1}, {"n_jobs": 64, "memory_limit": TIGHT}):
         with pytest.raises(ZeroDivisionError):
             gpucluster.cluster("x.h5ad", backend="cpu", **options)
@@ -69,7 +67,7 @@ def test_a_checkpoint_resumes_though_the_scores_round_otherwise(monkeypatch, bac
 def test_copies_are_one_item_at_every_step(rng, options):
     truth = np.repeat([0, 1, 2], 30)
     copies = rng.permutation(np.repeat(range(90), 23))
-    counts = counted_cells(truth, n_genes=2500).X.toarray().astype(float)
+    counts = cell_counts(truth, n_genes=2500).toarray().astype(float)
     if options.get("batch"):
         counts[::2, :300] *= 3
         options = {"batch": copies % 2, "n_components": 30}
@@ -78,7 +76,7 @@ def test_copies_are_one_item_at_every_step(rng, options):
 
 @pytest.mark.parametrize("name", ["x.npy", "x.h5ad", "x.zarr"])
 def test_a_streamed_file_that_is_saved_again_stops_the_run(monkeypatch, name):
-    values, described = counted_cells(KINDS).X.toarray(), pipeline.describe_clusters
+    values, described = cell_counts(KINDS).toarray(), pipeline.describe_clusters
     np.save("x.npy", values)
     anndata.AnnData(values).write_h5ad("x.h5ad", compression="gzip")
     anndata.AnnData(values).write_zarr("x.zarr")
@@ -111,7 +109,7 @@ def test_a_store_that_lacks_a_chunk_is_refused(part, limit):
 
 def test_a_chunk_that_may_be_zeros_draws_a_warning():
     with pytest.warns(UserWarning, match="this copy is incomplete"):
-        gpucluster.read(without_a_chunk(anndata.AnnData(counted_cells(KINDS).X.toarray()), "X"))
+        gpucluster.read(without_a_chunk(anndata.AnnData(cell_counts(KINDS).toarray()), "X"))
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_matrix])

@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-import anndata
-import dask.array
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpucluster
-from tests.data import counted_cells
+from tests.data import cell_counts, counted_cells
+from tests.optional import anndata, dask
 
 KINDS, NEW_KINDS = np.repeat([0, 1, 2], [60, 40, 20]), np.array([2, 0, 1, 1, 0, 2])
 NEW = counted_cells(NEW_KINDS, seed=5)
@@ -64,7 +63,7 @@ def test_one_sample_in_every_form(fit):
 
 
 def test_arrays_without_names():
-    old = counted_cells(KINDS).X.toarray()
+    old = cell_counts(KINDS).toarray()
     for fit in (gpucluster.cluster(old), gpucluster.cluster(old.T, items="columns")):
         assert fit.predict(FRAME.to_numpy()[0])["cluster"].tolist() == [2]
     lazy = dask.array.from_array(FRAME.to_numpy().T, (100, 2))

@@ -2,7 +2,6 @@
 
 import warnings
 
-import flowio
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
 from tests.data import blobs, counted_cells, expression_frame, public_file, public_matrix, same_clusters
+from tests.optional import flowio
 
 KINDS = np.repeat([0, 1, 2], [200, 150, 100])
 MARKERS = ["CD3", "CD4", "CD8", "CD19", "CD14"]

@@ -14,7 +14,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import gpucluster
 from gpucluster.interpretation.samples import condition_p_value
-from tests.data import counted_cells, first_record, same_clusters
+from tests.data import cell_counts, counted_cells, first_record, same_clusters
 
 KINDS = np.repeat([0, 1, 2], [140, 100, 60])
 
@@ -23,7 +23,7 @@ KINDS = np.repeat([0, 1, 2], [140, 100, 60])
 def cells():
     """Its embedding and graphs are blind to the last kind, which X plainly has."""
     data = counted_cells(KINDS)
-    scores = PCA(8, random_state=0).fit_transform(np.log1p(counted_cells(KINDS % 2).X.toarray()))
+    scores = PCA(8, random_state=0).fit_transform(np.log1p(cell_counts(KINDS % 2).toarray()))
     data.obsm["X_own"], data.obsm["X_umap"] = scores, np.column_stack([np.arange(300.0), np.zeros(300)])
     data.obsp["distances"] = kneighbors_graph(scores, 15, mode="distance")
     data.obsp["connectivities"], data.layers["reversed"] = (

@@ -1,6 +1,5 @@
 """Looking again inside every cluster, by itself and by hand."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,7 @@ from gpucluster.analysis import pipeline
 from gpucluster.interpretation.doubts import doubts
 from gpucluster.structure.subclusters.dips import dip_p_value
 from tests.data import first_record, public_matrix, same_clusters, with_a_hidden_kind
+from tests.optional import anndata
 
 FRAME, TRUTH = with_a_hidden_kind()
 NARROW = {"n_features": 40, "center": True}

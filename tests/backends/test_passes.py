@@ -14,7 +14,7 @@ from gpucluster_backends.cuda import cells
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Logs
 from gpucluster_backends.selection import select_backend
-from tests.data import counted_cells
+from tests.data import cell_counts
 from tests.emulator import emulated_cuda
 
 SCALES = {"one byte": 1, "two bytes": 300, "fractions": 0.37, "beyond two bytes": 70_000}
@@ -123,7 +123,7 @@ class Watched(RowSource):
 
 @pytest.mark.parametrize("n_features", [None, 20])
 def test_the_devices_tile_does_not_size_a_read_into_the_host(monkeypatch, n_features):
-    counts = counted_cells(np.arange(900) % 3).X
+    counts = cell_counts(np.arange(900) % 3)
     source = Watched(counts)
     monkeypatch.setattr(cuda, "_READ_AT_ONCE", source.nbytes // 4)
     monkeypatch.setattr(cuda.CudaBackend, "keeps", lambda self, matrix: not isinstance(matrix, RowSource))

@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +16,7 @@ from gpucluster.job.flags import CONTROL, SETTINGS
 from gpucluster_backends.cuda.backend import CudaBackend
 from tests.data import expression_frame, public_file
 from tests.emulator import emulated_cuda
+from tests.optional import anndata
 
 FRAME, TRUTH = expression_frame()
 QUICK = ("cluster", "x.tsv", "--out", "r", "--no-report")

@@ -10,7 +10,6 @@ import sys
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 
 import gpucluster
 from gpucluster import MacrostateClustering, PottsClustering, StochasticClustering
@@ -20,6 +19,7 @@ from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.selection import select_backend
 from tests.data import blobs, with_a_hidden_kind
 from tests.emulator import emulated_cuda
+from tests.optional import distributed
 
 VALUES = blobs((1000, 700, 500), 12, 4.5)[0]
 
@@ -30,8 +30,8 @@ pytestmark = pytest.mark.xdist_group("dask")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "env": {"CUDA_VISIBLE_DEVICES": ""}}
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
     ):
         yield client
 
@@ -170,7 +170,7 @@ def test_the_scheduler_needs_no_gpucluster(tmp_path):
         for line in (["-c", without + start, *flags], worker)
     ]
     try:
-        with Client(scheduler_file=file, timeout=60), joblib.parallel_config(backend="dask"):
+        with distributed.Client(scheduler_file=file, timeout=60), joblib.parallel_config(backend="dask"):
             model = StochasticClustering().fit(VALUES[::10])
     finally:
         for process in processes:

@@ -1,6 +1,5 @@
 """Markers, against scanpy and SciPy."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +8,7 @@ from scipy import sparse, stats
 import gpucluster
 from gpucluster.interpretation import ranks
 from tests.data import counted_cells, expression_frame
+from tests.optional import anndata
 
 KINDS = np.repeat([0, 1, 2], [300, 200, 100])
 

@@ -1,6 +1,5 @@
 """A fold change is on the data's real scale, or is left empty."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +7,7 @@ from scipy import stats
 
 import gpucluster
 from tests.data import counted_cells
+from tests.optional import anndata
 
 TRUTH = np.repeat([0, 1, 2], [90, 70, 50])
 COUNTS = counted_cells(TRUTH).to_df().astype(float)

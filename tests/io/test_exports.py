@@ -6,8 +6,6 @@ import tracemalloc
 from pathlib import Path
 from unittest import mock
 
-import anndata
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +15,7 @@ import gpucluster
 from gpucluster.analysis import pipeline
 from gpucluster_backends.arrays import densified
 from tests.data import counted_cells
+from tests.optional import anndata, h5py
 
 KINDS = np.random.default_rng(0).permutation(np.repeat([0, 1, 2], [70, 50, 30]))
 

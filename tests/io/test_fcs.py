@@ -1,6 +1,5 @@
 """FCS files as the standard lays them down, and as instruments write them."""
 
-import flowio
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,7 @@ import gpucluster
 from gpucluster.io.formats.fcs_segments import parse_keywords
 from gpucluster.preparation.cytometry import channel_kinds
 from tests.data import same_clusters
+from tests.optional import flowio
 
 TRUTH = np.repeat([0, 1, 2], [150, 120, 90])
 MARKERS = ["CD3", "CD4", "CD8", "CD19", "CD14", "CD56"]

@@ -8,13 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import anndata
 import numpy as np
 import pytest
 
 import gpucluster
 from gpucluster.io.results import lock
 from tests.data import expression_frame
+from tests.optional import anndata
 
 FRAME, TRUTH = expression_frame()
 QUICK = ("cluster", "x.tsv", "--out", "r", "--no-report")

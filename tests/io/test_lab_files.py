@@ -6,7 +6,6 @@ import warnings
 import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +17,7 @@ from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions
 from gpucluster.io.text import encodings
 from tests.data import public_file, read_classes
+from tests.optional import h5py
 
 CASES = Path(__file__).with_name("cases")
 COUNTS, SIGNALS = [[5, 7], [50, 70], [0, 2]], [[5.5, 7.5], [50.5, 70.5]]

@@ -4,13 +4,9 @@ import gzip
 import shutil
 from pathlib import Path
 
-import anndata
-import h5py
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
-from openpyxl.chart import BarChart, Reference
 from scipy import io, sparse
 
 import gpucluster
@@ -18,6 +14,7 @@ from gpucluster import read
 from gpucluster.io.reading import read_table
 from gpucluster.io.table import ReadOptions
 from tests.data import expression_frame
+from tests.optional import anndata, h5py, openpyxl
 
 FRAME, TRUTH = expression_frame()
 R_FILES = Path(__file__).parent / "cases" / "r"
@@ -170,8 +167,8 @@ def test_a_known_format_is_refused_by_name(content, name):
 
 def test_workbooks_with_charts_or_uncomputed_formulas():
     FRAME.to_excel("x.xlsx")
-    book, chart = openpyxl.load_workbook("x.xlsx"), BarChart()
-    chart.add_data(Reference(book.active, 2, 2, 2, 9))
+    book, chart = openpyxl.load_workbook("x.xlsx"), openpyxl.chart.BarChart()
+    chart.add_data(openpyxl.chart.Reference(book.active, 2, 2, 2, 9))
     book.create_chartsheet("Plot").add_chart(chart)
     book.save("x.xlsx")
     assert_reads_as(FRAME, "x.xlsx")

@@ -2,7 +2,6 @@ import bz2
 import gzip
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from scipy import io as scipy_io
@@ -11,6 +10,7 @@ from scipy import sparse
 from gpucluster import read
 from gpucluster.io.text import encodings
 from tests.data import public_file, read_classes
+from tests.optional import openpyxl
 
 SHAPES = {
     "all_aml_train.gct": (7129, 38, 0),

@@ -3,9 +3,6 @@
 import hashlib
 from pathlib import Path
 
-import anndata
-import dask.array
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +19,7 @@ from gpucluster.structure.subclusters.reading import OwnRows
 from gpucluster_backends.arrays import densified, fetch
 from gpucluster_backends.matrices import RowSource
 from tests.data import counted_cells, with_a_hidden_kind
+from tests.optional import anndata, dask, h5py
 
 KINDS = np.random.default_rng(0).permutation(np.repeat([0, 1, 2], [160, 100, 60]))
 DATA = counted_cells(KINDS)

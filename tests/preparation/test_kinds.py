@@ -9,10 +9,10 @@ from sklearn.metrics import adjusted_rand_score
 import gpucluster
 from gpucluster.preparation import value_scale
 from gpucluster.preparation.value_scale import detect_value_scale
-from tests.data import blobs, counted_cells, public_matrix, same_clusters
+from tests.data import blobs, cell_counts, public_matrix, same_clusters
 
 TRUTH = np.repeat([0, 1, 2], [150, 120, 90])
-COUNTS = np.random.default_rng(0).binomial(counted_cells(TRUTH).X.toarray().astype(int), 0.3).astype(float)
+COUNTS = np.random.default_rng(0).binomial(cell_counts(TRUTH).toarray().astype(int), 0.3).astype(float)
 PER_10K = 1e4 * COUNTS / COUNTS.sum(axis=1, keepdims=True)
 
 

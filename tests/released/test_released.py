@@ -5,11 +5,11 @@ import runpy
 import shutil
 from pathlib import Path
 
-import anndata
 import pandas as pd
 import pytest
 
 import gpucluster
+from tests.optional import anndata
 
 HERE = Path(__file__).parent
 TRUTH = [0] * 10 + [1] * 8 + [2] * 6

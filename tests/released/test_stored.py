@@ -7,12 +7,12 @@ import json
 import shutil
 from pathlib import Path
 
-import anndata
 import pandas as pd
 import pytest
 
 import gpucluster
 from gpucluster.io.results.tables import FORMAT_VERSION
+from tests.optional import anndata
 
 HERE = Path(__file__).parent
 TRUTH = [0] * 10 + [1] * 8 + [2] * 6

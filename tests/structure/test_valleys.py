@@ -1,6 +1,5 @@
 """Valleys of density, the groups that they make, and the sentences about them."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,7 @@ import gpucluster
 from gpucluster import MacrostateClustering
 from gpucluster.structure.valleys import separation_of, valley_depth
 from tests.data import blobs, first_record, same_clusters
+from tests.optional import anndata
 
 
 @pytest.mark.parametrize("apart", [2.0, 3.0, 4.0, 6.0])
