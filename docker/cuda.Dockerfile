@@ -22,6 +22,8 @@ RUN kernels="$(python -c 'import gpucluster_backends.cpu as cpu; print(cpu.__pat
 ENV HOME=/cache NUMBA_CACHE_DIR=/cache/numba MPLCONFIGDIR=/cache/matplotlib GPUCLUSTER_SHIPPED_KERNELS=1
 # --runtime=nvidia, unlike --gpus, shows only the devices that the image asks for.
 ENV CUPY_CACHE_DIR=/cache/cupy NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# Kubernetes' device plugin mounts the driver here, and does not tell the loader.
+ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib:/usr/local/nvidia/lib64
 USER 1000:1000
 WORKDIR /data
 ENTRYPOINT ["gpucluster"]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from gpucluster_backends.errors import InputError
 from gpucluster_backends.matrices import RowSource, Selection, SparseOnDevice
 
 _IN_CACHE = 1 << 17
@@ -71,9 +72,36 @@ def is_on_device(value: object) -> bool:
     )
 
 
+def as_cupy(value: Any) -> Any:
+    """Return another library's CUDA array as CuPy's, over the same memory; leave anything else as it is.
+
+    CuPy waits for the stream that the array names.
+    """
+    if not hasattr(value, "__cuda_array_interface__"):
+        return value
+    try:
+        import cupy
+    except ImportError as error:
+        raise InputError(
+            f"An array on a GPU needs CuPy ({error}). Install gpucluster with its cuda13 or cuda12 extra, "
+            "or move the array to the host."
+        ) from error
+    return value if isinstance(value, cupy.ndarray) else cupy.asarray(value)
+
+
 def fetch(value: Any) -> Any:
     """Bring a device array to the host; leave anything else as it is."""
-    return value.get() if is_on_device(value) else value
+    return as_cupy(value).get() if is_on_device(value) else value
+
+
+def upload(cupy: Any, host: Host) -> Device:
+    """Copy an array to the current device. cupy.asarray would stage it in pinned memory, and keep that."""
+    contiguous = np.asarray(host, order="C")
+    device = cupy.empty(host.shape, host.dtype)
+    device.set(contiguous)
+    # The copy is only queued, and may read the host's memory until it is over.
+    cupy.cuda.get_current_stream().synchronize()
+    return device
 
 
 def in_memory(matrix: Anywhere) -> HostMatrix:
@@ -154,9 +182,7 @@ def take_rows(matrix: Anywhere, rows: Host | slice) -> Anywhere:
     try:
         if isinstance(matrix, SparseOnDevice):
             return matrix[rows]
-        places = namespace(matrix).empty(rows.shape, rows.dtype)
-        places.set(np.ascontiguousarray(rows))  # asarray would stage them in pinned memory, and keep that
-        return matrix[places]
+        return matrix[upload(namespace(matrix), rows)]
     except MemoryError:
         return fetch(matrix)[rows]
 

@@ -170,12 +170,16 @@ class Backend(ABC):
         if self._timing:  # within another such step, which counts this one too
             yield
             return
+        self.synchronize()  # else the step would be billed for the device's work before it
         started, self._timing = time.perf_counter(), True
         try:
             yield
         finally:
             self._timing = False
         self.host_steps[step] = self.host_steps.get(step, 0.0) + time.perf_counter() - started
+
+    def synchronize(self) -> None:  # noqa: B027
+        """Wait until all work that has been queued is done. A CPU queues none."""
 
     def resident(self, array: Anywhere) -> Device:
         """Return `array` on this backend, read-only. A copy is made once, and lives as long as `array`."""
@@ -203,7 +207,7 @@ class Backend(ABC):
         return isinstance(error, MemoryError)
 
     def release(self) -> None:
-        """Give back the memory that no array holds."""
+        """Give back the memory that this backend took, and that no array holds."""
         self._resident.clear()
 
     def shrink(self) -> bool:

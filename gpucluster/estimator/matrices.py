@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster_backends.arrays import Anywhere, HostMatrix, fetch, is_on_device
-from gpucluster_backends.cuda.context import beside
+from gpucluster_backends.cuda.context import beside, readable
 from gpucluster_backends.errors import InputError
 
 
@@ -18,7 +18,7 @@ def plain_matrix(data: Any) -> Any:
         data = data.to_memory().X if data.isbacked else data.X
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
-    return data
+    return readable(data)
 
 
 def numeric_frame(frame: Any) -> Any:

@@ -163,6 +163,7 @@ class Run:
             try:
                 with self.backend.active():
                     result = function(self.backend, *arguments)
+                    self.backend.synchronize()  # so that no later stage is billed for this one's work
             except JobTooLargeError:
                 raise
             except (MemoryError, RuntimeError) as error:
@@ -284,12 +285,9 @@ class Run:
                 yield number, self._attempt(name, function, (*shared, *task))
             return
         started = time.perf_counter()
-        for number, (place, caveats, result) in workers.spread(
-            self._client,
-            _on_worker,
-            (self._setting, self._needs_gpu, name, function, fetch_all(shared)),
-            tasks,
-        ):
+        job = (self._setting, self._needs_gpu, name, function, fetch_all(shared))
+        work = workers.Work(_on_worker, job, self._setting, self._needs_gpu)
+        for number, (place, caveats, result) in workers.spread(self._client, work, tasks):
             for message, category in caveats.items():
                 self.findings.add(message, category)
             self._record(name, f"dask {place}", started)
@@ -303,11 +301,13 @@ def _added(backend: Backend, total: Any, term: Any) -> Any:
     return total + term
 
 
-def _on_worker(job: tuple[Any, ...], task: tuple[Any, ...]) -> tuple[str, dict[str, type[Warning]], Any]:
+def _on_worker(
+    backend: Backend, job: tuple[Any, ...], task: tuple[Any, ...]
+) -> tuple[str, dict[str, type[Warning]], Any]:
     """Do one task, and return where it ran, its findings and its result."""
     setting, needs_gpu, name, function, shared = job
-    run = Run(workers.own_backend(setting, needs_gpu), setting=setting, needs_gpu=needs_gpu)
+    run = Run(backend, setting=setting, needs_gpu=needs_gpu)
     result = run._attempt(name, function, (*shared, *task))
-    # The worker's backend serves other runs later, which must not inherit these.
+    # The worker's backend serves other tasks later, which must not inherit these.
     caveats, run.findings.categories = run.findings.categories, {}
     return run.backend.name, caveats, fetch_all(result)

@@ -6,6 +6,7 @@ import pickle
 import sys
 import threading
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from itertools import cycle
 from typing import Any
@@ -13,11 +14,10 @@ from typing import Any
 import joblib
 
 from gpucluster_backends.host import thread_count
-from gpucluster_backends.protocol import Backend, R
+from gpucluster_backends.protocol import Backend
 from gpucluster_backends.selection import select_backend
 
 _WORKER_WAIT = 60
-_local = threading.local()
 
 
 def active_client() -> Any:
@@ -42,32 +42,48 @@ def count(client: Any) -> int:
     return max(1, len(client.nthreads()))
 
 
-def own_backend(setting: str, needs_gpu: bool) -> Backend:
-    """Return this worker thread's backend, which keeps the shared data on its device between tasks."""
+def _own_threads() -> int:
     from distributed import get_worker
 
-    backends, key = _local.__dict__, f"{setting} {needs_gpu}"
-    if key not in backends:
-        # A worker with several threads already runs one task on each.
-        threads = 1 if get_worker().state.nthreads > 1 else min(thread_count(None), 2)
-        backends[key] = select_backend(setting.partition(":")[0], threads, math.inf, needs_gpu=needs_gpu)
-    return backends[key]
+    # A worker with several threads already runs one task on each.
+    return 1 if get_worker().state.nthreads > 1 else min(thread_count(None), 2)
 
 
-class _Work:
-    """A function with what its tasks share. Tasks and results cross as bytes."""
+def _release(backends: dict[int, Backend]) -> None:
+    for backend in backends.values():
+        backend.release()
 
-    def __init__(self, function: Callable[[Any, Any], Any], shared: Any) -> None:
-        self.function, self.shared = function, shared
+
+class Work:
+    """`function(backend, shared, task)` for the tasks of one stage. Tasks and results cross as bytes.
+
+    Each of a worker's threads gets a backend, which keeps the shared data on its device between tasks. When
+    the stage is over Dask drops this object, and the backends give their memory back.
+    """
+
+    def __init__(self, function: Callable[..., Any], shared: Any, setting: str, needs_gpu: bool) -> None:
+        self._function = function
+        self.shared = shared
+        self._kind = setting.partition(":")[0]  # each worker has its own device
+        self._needs_gpu = needs_gpu
+        self._backends: dict[int, Backend] = {}
+        weakref.finalize(self, _release, self._backends).atexit = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Work, (self._function, self.shared, self._kind, self._needs_gpu)
 
     def __call__(self, task: bytes) -> bytes:
-        return pickle.dumps(self.function(self.shared, pickle.loads(task)), pickle.HIGHEST_PROTOCOL)
+        thread = threading.get_ident()
+        if thread not in self._backends:
+            self._backends[thread] = select_backend(
+                self._kind, _own_threads(), math.inf, needs_gpu=self._needs_gpu
+            )
+        result = self._function(self._backends[thread], self.shared, pickle.loads(task))
+        return pickle.dumps(result, pickle.HIGHEST_PROTOCOL)
 
 
-def spread(
-    client: Any, function: Callable[[Any, Any], R], shared: Any, tasks: dict[int, Any]
-) -> Iterator[tuple[int, R]]:
-    """Yield (number, `function(shared, task)`) as tasks finish. `shared` goes to each worker once.
+def spread(client: Any, work: Work, tasks: dict[int, Any]) -> Iterator[tuple[int, Any]]:
+    """Yield (number, result) as tasks finish. What they share goes to each worker once.
 
     The scheduler sees only bytes and the standard library, so it needs no gpucluster. It keeps those bytes,
     so it can run any task again, even when every worker has been lost.
@@ -78,12 +94,10 @@ def spread(
     places = [address for address, n_threads in client.nthreads().items() for _ in range(n_threads)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        work = client.submit(
-            pickle.loads, pickle.dumps(_Work(function, shared), pickle.HIGHEST_PROTOCOL), pure=False
-        )
+        sent = client.submit(pickle.loads, pickle.dumps(work, pickle.HIGHEST_PROTOCOL), pure=False)
     futures = {
         client.submit(
-            operator.call, work, pickle.dumps(task), pure=False, workers=place, allow_other_workers=True
+            operator.call, sent, pickle.dumps(task), pure=False, workers=place, allow_other_workers=True
         ): at
         for (at, task), place in zip(tasks.items(), cycle(places or [None]))
     }
@@ -93,4 +107,4 @@ def spread(
     except KilledWorker as error:
         raise ConnectionError("The Dask workers kept dying. Check their logs and memory limits.") from error
     finally:
-        client.cancel([*futures, work])
+        client.cancel([*futures, sent])

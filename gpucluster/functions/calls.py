@@ -10,7 +10,7 @@ import numpy as np
 from gpucluster.estimator import pairwise, settings
 from gpucluster.estimator.matrices import checked_matrix
 from gpucluster.execution.run import Run
-from gpucluster_backends.arrays import Anywhere, Device, fetch, is_on_device, is_sparse, transposed
+from gpucluster_backends.arrays import Anywhere, Device, as_cupy, fetch, is_on_device, is_sparse, transposed
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.matrices import SparseOnDevice
 from gpucluster_backends.protocol import Backend
@@ -20,7 +20,7 @@ _ROUNDING = 1e-6
 
 
 def _dense_part(matrix: Any) -> Any:
-    return matrix if hasattr(matrix, "__cuda_array_interface__") else matrix.data
+    return as_cupy(matrix) if hasattr(matrix, "__cuda_array_interface__") else matrix.data
 
 
 @contextmanager

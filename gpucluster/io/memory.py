@@ -19,6 +19,7 @@ from gpucluster.io.text.columns import matching
 from gpucluster.io.text.encodings import ReadError
 from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host, is_on_device
+from gpucluster_backends.cuda.context import readable
 from gpucluster_backends.matrices import RowSource
 
 MUDATA = (
@@ -33,7 +34,7 @@ class NoMatrixError(ReadError):
 
 def _matrix(data: Any, options: ReadOptions) -> Any:
     if is_on_device(data) or isinstance(data, RowSource | Turned):
-        return data
+        return readable(data)
     if hasattr(data, "__dask_graph__") and hasattr(data, "chunks"):
         source = DaskRows(data[None] if data.ndim == 1 and options.one_sample else data)
         return source if source.nbytes > min(options.held_up_to, PLAIN_FROM) else source[:]

@@ -50,6 +50,7 @@ def test_sweeps_never_wait_for_the_host():
         for count in (4, 24)
     )
     assert (few["waits"], few["bytes_to_device"]) == (many["waits"], many["bytes_to_device"])
+    assert few["synchronizations"] == many["synchronizations"]
     assert many["launches"] - few["launches"] == 2 * 20 * 3  # an ordered and a random start
 
 

@@ -88,6 +88,7 @@ class ndarray:
         if (arr.shape, arr.dtype) != (self.shape, self.dtype) or not self.values.flags.c_contiguous:
             raise ValueError("set needs the same shape and dtype, and contiguous memory")
         device.current.sent(arr.nbytes)
+        device.current.reads_later(arr)
         self.values[...] = arr
 
     def view(self, dtype):
@@ -109,7 +110,7 @@ class ndarray:
                 raise TypeError("A list index is a hidden transfer")
             part = unwrap(part)
             if isinstance(part, np.ndarray) and part.dtype == bool:
-                device.current.waits += 1
+                device.current.wait()
                 axis += part.ndim - 1
             elif isinstance(part, np.ndarray) and part.size:
                 part = part % self.shape[axis]  # CuPy wraps indices that are out of range

@@ -6,7 +6,15 @@ from unittest import mock
 
 from gpucluster.execution.run import Run
 
-COUNTERS = ("launches", "waits", "uploads", "bytes_moved", "bytes_to_device", "bytes_to_host")
+COUNTERS = (
+    "launches",
+    "waits",
+    "synchronizations",
+    "uploads",
+    "bytes_moved",
+    "bytes_to_device",
+    "bytes_to_host",
+)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """The emulated device's description, memory and counters."""
 
+import weakref
 from dataclasses import dataclass, field
 
 
@@ -25,11 +26,20 @@ class Device:
     """Devices that refuse a context."""
     library_failures: int = 0
     """How many more cuBLAS calls fail to allocate."""
+    foreign_pool_bytes: int = 0
+    """What another allocator, such as RMM's, has taken from the driver to serve CuPy from."""
 
     launches: int = 0
     """Our kernels and CuPy's: every array operation is at least one."""
     waits: int = 0
     """Times that the host waited: copies back, and the synchronisations that CuPy hides."""
+    synchronizations: int = 0
+    """Waits that we ask for and that bring nothing back: after an upload, and where a clock is read."""
+    finished_launches: int = 0
+    """Those that the host has waited for. The others may still be running."""
+    uploads_under_way: list = field(default_factory=list)
+    streams_awaited: list = field(default_factory=list)
+    """Those of other libraries."""
     transfers: int = 0
     uploads: int = 0
     bytes_moved: int = 0
@@ -70,9 +80,25 @@ class Device:
         self.uploads += 1
         self.bytes_to_device += n_bytes
 
+    def reads_later(self, host):
+        """The device may read a host array at any time until the host has waited for it."""
+        while getattr(host.base, "base", "") != "":
+            host = host.base
+        self.uploads_under_way.append(weakref.ref(host))
+
+    def wait(self):
+        self.waits += 1
+        self.finish()
+
+    def finish(self):
+        self.finished_launches = self.launches
+        uploads, self.uploads_under_way = self.uploads_under_way, []
+        if any(host() is None for host in uploads):
+            raise RuntimeError("A host array was freed while the device could still be reading it")
+
     def fetched(self, n_bytes):
         self.transfers += 1
-        self.waits += 1
+        self.wait()
         self.bytes_to_host += n_bytes
 
 

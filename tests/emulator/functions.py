@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,9 @@ def _array(value):
 def asarray(a, dtype=None, order=None):
     if isinstance(a, ndarray):
         return a if dtype is None and order is None else result(np.array(a.values, dtype, order=order))
+    if interface := getattr(a, "__cuda_array_interface__", None):
+        device.current.streams_awaited.append(interface.get("stream"))
+        return ndarray(np.asarray(SimpleNamespace(__array_interface__=interface, owner=a)))
     values = np.array(a, dtype, order=order)
     device.current.sent(values.nbytes)
     staged = 1 << values.nbytes.bit_length()
@@ -95,7 +99,8 @@ def argsort(a, axis=-1, kind=None):
 def partition(a, kth, axis=-1):
     if isinstance(kth, np.integer):
         raise TypeError(f"'{type(kth).__name__}' object is not iterable")
-    device.current.waits += 2
+    device.current.wait()
+    device.current.wait()
     device.Allocation(40 * a.size)
     return result(np.partition(_array(a), kth, axis))
 
@@ -109,7 +114,7 @@ def take_along_axis(a, indices, axis):
 
 
 def nonzero(a):
-    device.current.waits += 1
+    device.current.wait()
     return result(np.nonzero(_array(a)), "nonzero", a)
 
 
@@ -169,7 +174,7 @@ class csr_matrix:
             raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
         given = sparse.csr_array(arg1)
         self.data, self.shape, self.dtype = asarray(given.data), given.shape, given.dtype
-        self.indices, self.indptr = asarray(given.indices, np.int32), asarray(given.indptr, np.int32)
+        self.indices, self.indptr = asarray(given.indices), asarray(given.indptr)
         self.has_canonical_format = given.has_canonical_format
 
     nnz = property(lambda self: len(self.data))

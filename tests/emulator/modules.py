@@ -33,7 +33,9 @@ class Device:
     @property
     def mem_info(self):
         device.current.open_context(self._number)
-        return device.current.total_bytes - device.current.used_bytes, device.current.total_bytes
+        ours = device.current.used_bytes + device.current.pooled_bytes
+        taken = max(ours, device.current.foreign_pool_bytes)
+        return device.current.total_bytes - taken, device.current.total_bytes
 
     def use(self):
         device.current.open_context(self._number)  # as cudaSetDevice does since CUDA 12
@@ -49,14 +51,30 @@ class Device:
 
 
 class MemoryPool:
+    def malloc(self, size):
+        return device.Allocation(size)
+
     def free_bytes(self):
-        return 0
+        return device.current.pooled_bytes
 
     def free_all_blocks(self):
         device.current.pooled_bytes = 0
 
     def get_limit(self):
         return 0
+
+
+_POOL = MemoryPool()
+
+
+def _allocator():
+    return device.Allocation if device.current.foreign_pool_bytes else _POOL.malloc
+
+
+class Stream:
+    def synchronize(self):
+        device.current.synchronizations += 1
+        device.current.finish()
 
 
 def _properties(number):
@@ -89,9 +107,15 @@ def build():
             "__version__": device.current.cupy_version,
             "ndarray": arrays.ndarray,
             "RawModule": kernels.RawModule,
-            "get_default_memory_pool": lambda: MemoryPool(),
+            "get_default_memory_pool": lambda: _POOL,
         },
-        "cupy.cuda": {"Device": Device, "MemoryPool": MemoryPool},
+        "cupy.cuda": {
+            "Device": Device,
+            "MemoryPool": MemoryPool,
+            "Stream": Stream,
+            "get_allocator": _allocator,
+            "get_current_stream": lambda: Stream(),
+        },
         "cupy.cuda.runtime": runtime,
         "cupy.cuda.driver": {
             "get_build_version": lambda: 13000,

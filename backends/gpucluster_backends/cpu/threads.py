@@ -1,6 +1,5 @@
 """A pool of threads for kernels that release the GIL."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from gpucluster_backends.protocol import R, T
+from gpucluster_backends.shared_setting import SharedSetting
 
 
 @cache
@@ -19,28 +19,8 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SerialBlas:
-    """Hold BLAS at one thread while any fit runs, since its idle threads spin on our cores."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._holders == 0:
-                self._limit = _blas().limit(limits=1)
-            self._holders += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                self._limit.restore_original_limits()
-
-
-serial_blas = _SerialBlas()
+serial_blas = SharedSetting(lambda: _blas().limit(limits=1).restore_original_limits)
+"""Holds BLAS at one thread while any fit runs, since its idle threads spin on our cores."""
 
 
 class Workers:

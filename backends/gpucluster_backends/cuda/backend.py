@@ -16,6 +16,7 @@ from gpucluster_backends.arrays import (
     Device,
     Host,
     HostMatrix,
+    as_cupy,
     fetch,
     is_on_device,
     is_sparse,
@@ -26,6 +27,7 @@ from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.cells import search_cells
 from gpucluster_backends.cuda.context import is_allocation_failure, on_device, quick_compiles
 from gpucluster_backends.cuda.launch import Kernels, as_bytes
+from gpucluster_backends.cuda.memory import Memory
 from gpucluster_backends.cuda.potts import run_sweeps
 from gpucluster_backends.cuda.sources import DIRECT_FEATURES, PROBED_FEATURES
 from gpucluster_backends.cuda.sparse import DeviceCsr, segment_sums
@@ -47,6 +49,7 @@ from gpucluster_backends.protocol import (
 )
 
 _READ_AT_ONCE = 1 << 27
+_LARGEST_TILE = 1 << 30
 _TILE_COLUMNS, _PROBED_COLUMNS = 1 << 14, 1 << 18
 _LANCZOS_STRETCH = 16
 """Entries of a vector for each thread: few blocks mean few parts of each dot product to add up."""
@@ -93,11 +96,10 @@ class CudaBackend(Backend):
         self.xp, self.threads, self._number = cupy, threads, device
         with on_device(cupy, device) as card:
             self._kernels = Kernels(cupy, card.attributes["MultiProcessorCount"])
-            pool = cupy.get_default_memory_pool()
-            free = card.mem_info[0] + pool.free_bytes()
-            # A stage holds several working arrays beside its data.
-            free = min(free, pool.get_limit() or free)
-            self.tile_bytes, self._room = min(1 << 30, free // 8), free // 2
+            self._memory = Memory.of(cupy, card)
+        # A stage holds several working arrays beside its data.
+        self.tile_bytes = min(_LARGEST_TILE, self._memory.total // 8)
+        self._room = self._memory.free // 2
         if os.environ.get("CUPY_TF32", "0") != "0":
             self.gemm_rounding = 2.0**-9
 
@@ -106,7 +108,7 @@ class CudaBackend(Backend):
         # Host BLAS is held to one thread as on the CPU, so that the host's share rounds alike.
         with (
             on_device(self.xp, self._number),
-            quick_compiles(self.xp),
+            quick_compiles,
             serial_blas,
             np.errstate(all="ignore"),
         ):
@@ -115,14 +117,23 @@ class CudaBackend(Backend):
     def is_out_of_memory(self, error: Exception) -> bool:
         return is_allocation_failure(error)
 
+    def synchronize(self) -> None:
+        self.xp.cuda.get_current_stream().synchronize()
+
     def release(self) -> None:
         super().release()
+        if not self._memory.pool_is_in_use:
+            self._empty_pool()
+
+    def _empty_pool(self) -> None:
         with on_device(self.xp, self._number):
             self.xp.get_default_memory_pool().free_all_blocks()
 
     def shrink(self) -> bool:
         self._room //= 4
-        return super().shrink()
+        has_shrunk = super().shrink()
+        self._empty_pool()  # whoever filled it, since cuBLAS and the driver cannot draw on it
+        return has_shrunk
 
     def keeps(self, matrix: Anywhere) -> bool:
         n_bytes = matrix.size * (matrix.dtype.itemsize + 4 * is_sparse(matrix))
@@ -144,6 +155,7 @@ class CudaBackend(Backend):
         return self.to_device(Selection(matrix, wanted) if len(wanted) else matrix[wanted])
 
     def adopt(self, array: Anywhere) -> Device:
+        array = as_cupy(array)
         dense = hasattr(array, "__cuda_array_interface__")
         if (array if dense else array.indices).device.id != self._number:
             return super().adopt(array)

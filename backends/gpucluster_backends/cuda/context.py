@@ -2,9 +2,12 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from gpucluster_backends.arrays import as_cupy
+from gpucluster_backends.shared_setting import SharedSetting
 
 _NO_MEMORY = re.compile(r"ALLOC_FAILED|OUT_OF_MEMORY|cudaErrorMemoryAllocation|bad_alloc")
 
@@ -33,21 +36,32 @@ def on_device(cupy: Any, number: int) -> Iterator[Any]:
             cupy.cuda.Device(before).use()
 
 
-@contextmanager
-def quick_compiles(cupy: Any) -> Iterator[None]:
-    """Turn off the CUB form of reductions along an axis, each of which takes seconds to compile."""
-    core = cupy._core  # the only switch that works once CuPy is imported
+def _turn_off_cub() -> Callable[[], object]:
+    core = sys.modules["cupy"]._core  # the only switch that works once CuPy is imported
     before = core.get_reduction_accelerators()
     core.set_reduction_accelerators([])
-    try:
-        yield
-    finally:
-        core.set_reduction_accelerators(before)
+    return lambda: core.set_reduction_accelerators(before)
+
+
+quick_compiles = SharedSetting(_turn_off_cub)
+"""Turns off the CUB form of reductions along an axis, each of which takes seconds to compile."""
 
 
 @contextmanager
 def beside(array: Any) -> Iterator[Any]:
     """Yield CuPy, set up to work on an array that the user made, on whichever device holds it."""
     cupy = sys.modules["cupy"]
-    with on_device(cupy, array.device.id), quick_compiles(cupy):
+    with on_device(cupy, array.device.id), quick_compiles:
         yield cupy
+
+
+def readable(array: Any) -> Any:
+    """Return a user's CUDA array as the kernels read it: CuPy's, and not in half precision.
+
+    Anything else stays as it is.
+    """
+    array = as_cupy(array)
+    if hasattr(array, "__cuda_array_interface__") and array.dtype == "float16":
+        with beside(array):
+            return array.astype("float32")
+    return array

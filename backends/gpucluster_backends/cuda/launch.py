@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucluster_backends.arrays import upload
 from gpucluster_backends.cuda.sources import OPTIONS, kernel_source
 
 BLOCK = 128
@@ -32,10 +33,7 @@ class Kernels:
         return self.cupy.empty(1, np.float64)
 
     def upload(self, host: Any) -> Any:
-        """cupy.asarray would stage the whole array in pinned memory, and keep that."""
-        device = self.cupy.empty(host.shape, host.dtype)
-        device.set(np.asarray(host, order="C"))
-        return device
+        return upload(self.cupy, host)
 
     def blocks_for(self, threads: int) -> int:
         """Count the blocks that `launch` starts for one row of work."""

@@ -101,16 +101,20 @@ class DeviceCsr(SparseOnDevice):
         """The entries. Counts are widened for each call, so kernels read `stored` instead."""
         return self.stored.astype(self.dtype, copy=False)
 
+    @property
+    def _index_type(self) -> Any:
+        return np.int32 if self.nnz < 2**31 else np.int64
+
     def get(self) -> Any:
         parts = self.stored.get().astype(self.dtype, copy=False), self.indices.get(), self.indptr.get()
-        index = np.int32 if self.nnz < 2**31 else np.int64
-        return sparse.csr_array((parts[0], parts[1], parts[2].astype(index)), self.shape)
+        return sparse.csr_array((parts[0], parts[1], parts[2].astype(self._index_type)), self.shape)
 
     def for_users(self) -> Any:
         from cupyx.scipy.sparse import csr_matrix
 
         with beside(self.stored):
-            return csr_matrix((self.data, self.indices, self.indptr.astype(np.int32)), shape=self.shape)
+            indices = self.indices.astype(self._index_type, copy=False)
+            return csr_matrix((self.data, indices, self.indptr.astype(self._index_type)), shape=self.shape)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return sparse.csr_array, (self.get(),)
