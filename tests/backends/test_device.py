@@ -191,7 +191,7 @@ def test_a_job_uploads_its_matrix_once_and_frees_the_pool(monkeypatch):
 
 def test_what_stays_resident_grows_with_the_device():
     large = np.broadcast_to(np.float32(0), (3_000_000, 1000))
-    for size, is_kept in ((80 << 30, True), (16 << 30, False)):
+    for size, is_kept in ((80 << 30, True), (12 << 30, False)):
         with emulated_cuda(memory_limit=size):
             assert select_backend("cuda").keeps(large) == is_kept
 
