@@ -9,8 +9,11 @@ from scipy import sparse
 
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.matrices import RowSource, Selection, SparseOnDevice
+from gpucluster_backends.reductions import sum_down
 
 _IN_CACHE = 1 << 17
+_FEW_ROWS = 64
+"""So many sums along rows may get only two of a GPU's blocks."""
 
 Host: TypeAlias = NDArray[Any]
 """A NumPy array."""
@@ -224,7 +227,8 @@ def squared_lengths(rows: Anywhere) -> Anywhere:
     if is_sparse(rows):
         return row_sums(with_entries(rows, rows.data * rows.data))
     if is_on_device(rows):
-        return (rows * rows).sum(axis=1)
+        squares = rows * rows
+        return sum_down(squares.T) if len(rows) <= _FEW_ROWS else squares.sum(axis=1)
     return np.einsum("ij,ij->i", rows, rows)
 
 

@@ -1,8 +1,11 @@
 """The cores and memory that this process may use, inside a container too."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import joblib
 import psutil
@@ -18,13 +21,13 @@ user's limit.
 _user_limits: list[int] = []
 
 
-def _control_groups(controller: str) -> list[Path]:
+def _control_groups(top: Path, controller: str) -> list[Path]:
     """List the folders of this process's control group and of those above it (versions 2 and 1)."""
-    folders = [_CGROUP, _CGROUP / controller]
+    folders = [top, top / controller]
     lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
     for _, controllers, path in (line.split(":", 2) for line in lines):
         if not controllers or controller in controllers.split(","):
-            root, own = _CGROUP / controller if controllers else _CGROUP, Path(path.lstrip("/"))
+            root, own = top / controller if controllers else top, Path(path.lstrip("/"))
             folders += [root / group for group in (own, *own.parents)]
     return folders
 
@@ -37,15 +40,29 @@ def _numbers_in(*files: Path) -> list[int]:
         return []
 
 
-def _usable_cores() -> int:
-    counts = [joblib.cpu_count()]  # which sees only the quota at the root
-    for group in _control_groups("cpu"):
+class _GroupLimits(NamedTuple):
+    cores: list[int]
+    memory: list[int]
+
+
+@lru_cache(maxsize=1)
+def _group_limits(root: Path, second: int) -> _GroupLimits:
+    """Read the control groups' limits. That takes milliseconds, so it is done once in each `second`."""
+    limits = _GroupLimits([], [])
+    for group in _control_groups(root, "cpu"):
         quota = _numbers_in(group / "cpu.max") or _numbers_in(
             group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
         )
         if len(quota) == 2 and min(quota) > 0:
-            counts.append(-(-quota[0] // quota[1]))
-    return min(counts)
+            limits.cores.append(-(-quota[0] // quota[1]))
+    for group in _control_groups(root, "memory"):
+        limits.memory.extend(_numbers_in(group / "memory.max") + _numbers_in(group / "memory.limit_in_bytes"))
+    return limits
+
+
+def _usable_cores() -> int:
+    # joblib sees only the quota at the root.
+    return int(min([joblib.cpu_count(), *_group_limits(_CGROUP, int(time.monotonic())).cores]))
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -58,9 +75,7 @@ def thread_count(n_jobs: int | None) -> int:
 def memory_limit() -> int:
     """Return the bytes of memory that the machine, the container, the batch job or the user allows."""
     limits = [psutil.virtual_memory().total, *(max(limit, _LEAST_LIMIT) for limit in _user_limits)]
-    for group in _control_groups("memory"):
-        limits += _numbers_in(group / "memory.max") + _numbers_in(group / "memory.limit_in_bytes")
-    return int(min(limits))
+    return int(min(limits + _group_limits(_CGROUP, int(time.monotonic())).memory))
 
 
 def is_attainable(limit: int) -> bool:
@@ -87,7 +102,7 @@ def limited_memory(n_bytes: int | None) -> Iterator[None]:
 
 
 def fits_in_memory(n_bytes: float) -> bool:
-    """The limit takes a millisecond to read, so small sizes pass without it."""
+    """The limit takes a system call to read, so small sizes pass without it."""
     return n_bytes <= 1 << 24 or n_bytes <= memory_limit()
 
 

@@ -24,6 +24,7 @@ from gpucluster_backends.arrays import (
     with_entries,
 )
 from gpucluster_backends.findings import Findings
+from gpucluster_backends.formulas import diffusion_rate, from_squares
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -115,6 +116,21 @@ class LanczosStep(NamedTuple):
     """One number: the longest vector so far, which the noise is scaled by."""
 
 
+class Recurrence(NamedTuple):
+    """A step from x to factor × (A x − centre × x) − earlier, as Chebyshev's polynomials take."""
+
+    centre: float
+    factor: float
+    earlier: Device | None
+
+
+class Points(NamedTuple):
+    """Dense float64 rows, with their squared lengths."""
+
+    rows: Device
+    norms: Device
+
+
 class Logs(NamedTuple):
     """log2(1 + factor × value), with the values raised first to `floor`."""
 
@@ -154,6 +170,8 @@ class Backend(ABC):
     """Why `auto` chose this backend on a machine with a GPU."""
     selection_bytes: int = 16
     """What each distance of a tile takes while the nearest are selected from it."""
+    distances_need_tiles: bool = True
+    """False if `distances` holds nothing beside its result, and gains nothing from a cache."""
     gemm_rounding: float = 0.0
     """Relative error of a float32 matrix product beyond that of IEEE arithmetic."""
 
@@ -163,6 +181,11 @@ class Backend(ABC):
         self._resident: dict[int, tuple[weakref.ref[Any], Device]] = {}
         self.host_steps: dict[str, float] = {}
         self._timing = False
+
+    @property
+    def host(self) -> "Backend":
+        """The CPU backend, for small steps on NumPy arrays. Its threads run while this one is active."""
+        return self
 
     @contextmanager
     def on_host(self, step: str) -> Iterator[None]:
@@ -194,6 +217,10 @@ class Backend(ABC):
     @abstractmethod
     def keeps(self, matrix: Anywhere) -> bool:
         """Tell whether an input matrix is to be `resident`. Else its rows come anew for every pass."""
+
+    def resident_input(self, matrix: Anywhere) -> Device:
+        """Return an input matrix that the backend `keeps`. It may take the place of an earlier one."""
+        return self.resident(matrix)
 
     def upload_rows(self, matrix: HostMatrix, rows: slice | Host) -> Device:
         """Return some rows of a matrix that the backend does not keep."""
@@ -260,6 +287,15 @@ class Backend(ABC):
         if after is not None:
             product *= after.reshape(shape)
         return product
+
+    def recurrence_step(self, matrix: Device, vectors: Device, step: Recurrence) -> Device:
+        """Return the next term of a recurrence in a square CSR matrix."""
+        following = self.product(matrix, vectors)
+        following -= step.centre * vectors
+        following *= step.factor
+        if step.earlier is not None:
+            following -= step.earlier
+        return following
 
     def group_products(self, rows: Device, groups: Device, vectors: Device) -> Device:
         """Multiply each dense or CSR row by the float64 `vectors[group]`."""
@@ -387,6 +423,30 @@ class Backend(ABC):
     @abstractmethod
     def extend_basis(self, basis: Device, vector: Device, step: LanczosStep, column: Device) -> None:
         """Make `vector` the next orthonormal row of `basis`, and add to `column` what was taken from it."""
+
+    def distances(self, left: Points, right: Points, doubtful: Device, *, halved_squares: bool) -> Device:
+        """Return the distance from each row of `left` to each of `right`, or else half its square.
+
+        Squares come from one matrix product. Those up to their row's `doubtful` come from direct differences.
+        """
+        xp = self.xp
+        squares = (-2 * left.rows) @ right.rows.T
+        squares += left.norms[:, None]
+        squares += right.norms
+        if bool(squares.min() <= doubtful.max()):
+            first, second = xp.nonzero(squares <= doubtful[:, None])
+            pairs = first.astype("int32"), second.astype("int32")
+            squares[first, second] = self.pair_distances(left.rows, right.rows, *pairs)
+        return from_squares(squares, halved_squares=halved_squares)
+
+    def diffusion_rates(self, distances: Device, variance: float, highest: float, radius: float) -> None:
+        """Turn a dense matrix of distances into their `diffusion_rate`, or beyond `radius` into 0."""
+
+        def convert(rows: slice) -> None:
+            rates = diffusion_rate(distances[rows], variance, highest)
+            distances[rows] = self.xp.where(distances[rows] <= radius, rates, 0.0)
+
+        self.each(convert, self.tiles(len(distances), 32 * distances.shape[1]))
 
     def direct_search_seconds(self, n_items: int, n_features: int) -> float:
         """Estimate the time of `nearest_directly`; infinite where it is not offered."""

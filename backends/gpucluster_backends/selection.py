@@ -1,6 +1,7 @@
 """Turn a `backend=` setting into a backend, falling back to the CPU where allowed."""
 
 import logging
+import math
 import os
 import re
 
@@ -15,7 +16,7 @@ from gpucluster_backends.protocol import Backend
 REQUIRE_GPU = "GPUCLUSTER_REQUIRE_GPU"
 
 GPU_PAYS_FROM = 3.0
-"""Estimated seconds of CPU work from which `auto` takes a GPU; docs/gpu.md derives it."""
+"""Estimated seconds of work on the host's threads from which `auto` takes a GPU; docs/gpu.md derives it."""
 
 
 class BackendFallbackWarning(UserWarning):
@@ -35,6 +36,11 @@ def parse_backend(setting: object) -> tuple[str, int | None]:
     return match[0].partition(":")[0], None if match[1] is None else int(match[1])
 
 
+def _on_threads(cpu_seconds: float, threads: int) -> float:
+    """Scale an estimate for two cores. A job has serial parts, so it gains less than its threads."""
+    return cpu_seconds * math.sqrt(2 / threads)
+
+
 def _passing_over(reason: str, threads: int, findings: Findings) -> Backend:
     backend = CpuBackend(threads, findings)
     if seems_present():
@@ -51,12 +57,12 @@ def select_backend(
     needs_gpu: bool = False,
     findings: Findings | None = None,
 ) -> Backend:
-    """Return the backend for `setting`, given a rough estimate of the job's time on a CPU."""
+    """Return the backend for `setting`, given a rough estimate of the job's time on two cores."""
     kind, device = parse_backend(setting)
     threads, findings = thread_count(n_jobs), findings or Findings()
     if kind == "cpu":
         return CpuBackend(threads, findings)
-    if kind == "auto" and cpu_seconds < GPU_PAYS_FROM:
+    if kind == "auto" and _on_threads(cpu_seconds, threads) < GPU_PAYS_FROM:
         return _passing_over(
             "This work is done sooner than a GPU starts; backend cuda takes it anyway.", threads, findings
         )

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
+from gpucluster.functions.macrostates import rate_matrix
 from gpucluster.graph.edges import components
 from gpucluster.graph.louvain import PenalizedGraph, run_louvain
 from gpucluster.graph.neighbors import nearest_neighbors
@@ -24,11 +25,12 @@ from gpucluster.stochastic.estimator import StochasticClustering
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.structure.microstates import microstates
-from gpucluster_backends.arrays import Host, HostMatrix, fetch
+from gpucluster_backends.arrays import Host, HostMatrix, densified, fetch
 from gpucluster_backends.protocol import Backend, Sampler
 from gpucluster_backends.selection import select_backend
 
 N_ITEMS = 20_000
+_ALL_PAIRS_OF = 3000
 
 
 class Check(NamedTuple):
@@ -104,12 +106,17 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
     def staged(work: Callable[[Backend], Host], backend: str) -> Host:
         return run(backend).stage("check", work)
 
+    def rates(backend: str) -> Host:
+        found = rate_matrix(points[:_ALL_PAIRS_OF], affinity="diffusion", backend=backend).matrix
+        return densified(found).astype(np.float32)
+
     def prepared(backend: str) -> Host:
         return (
             Preparation(preset="expression", n_components=3, backend=backend).fit_transform(counts).round(5)
         )
 
     kernels: dict[str, tuple[Callable[[str], Host], float]] = {
+        "distances and the papers' rates": (rates, 0.9999),
         "neighbours": (partial(listed, space, "exact"), 1),
         "neighbours in few dimensions": (partial(listed, DenseSpace(points[:, :3].copy()), "exact"), 1),
         "neighbours by probing": (partial(listed, space, "approximate"), 0.9999),

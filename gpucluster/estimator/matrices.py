@@ -8,6 +8,7 @@ from scipy import sparse
 from gpucluster_backends.arrays import Anywhere, HostMatrix, fetch, is_on_device
 from gpucluster_backends.cuda.context import beside, readable
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.reductions import any_marked
 
 
 def plain_matrix(data: Any) -> Any:
@@ -44,7 +45,11 @@ def is_sound_on_device(data: Any, *, allow_nan: bool) -> bool:
         return data.dtype.kind in "biu"
     entries = data if hasattr(data, "__cuda_array_interface__") else data.data
     with beside(entries) as xp:
-        return not bool((xp.isinf(entries) if allow_nan else ~xp.isfinite(entries)).any())
+        # A finite sum clears all entries in one pass. A matrix stored by columns would be copied for it.
+        in_order = entries.T if entries.flags.f_contiguous else xp.ascontiguousarray(entries)
+        if np.isfinite(float(in_order.sum())):
+            return True
+        return not any_marked(xp.isinf(entries) if allow_nan else ~xp.isfinite(entries))
 
 
 def _refuse_non_finite(values: Any, data: Any, *, allow_nan: bool) -> None:

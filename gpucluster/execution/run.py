@@ -7,7 +7,6 @@ smaller tiles, moved to the CPU, saved, or sent to a worker. Its results may sta
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -118,10 +117,6 @@ class Run:
             with self.on_host("checkpoint"):
                 self.store, self.store_opener = self.store_opener(), None
 
-    @cached_property
-    def _host(self) -> CpuBackend:
-        return CpuBackend(self.backend.threads, self.findings)
-
     def _record(self, name: str, place: str, started: float) -> None:
         self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
 
@@ -146,8 +141,8 @@ class Run:
         """Run a stage that is too small to be worth a device."""
         if self.backend.name == "cpu":
             return self._attempt(name, function, arguments)
-        with self.on_host(name), self._host.active():
-            return function(self._host, *arguments)
+        with self.on_host(name), self.backend.host.active():
+            return function(self.backend.host, *arguments)
 
     def stage(self, name: str, function: Callable[..., R], *arguments: Any) -> R:
         """Return `function(backend, *arguments)`."""
@@ -175,7 +170,7 @@ class Run:
                     raise MemoryError(str(error)) from error
                 message = f"The GPU ran out of memory in the stage '{name}' ({error}); finishing on the CPU."
                 self.findings.add(message, BackendFallbackWarning)
-                self.backend, self._fell_back = self._host, True
+                self.backend, self._fell_back = self.backend.host, True
             else:
                 break
         for step, seconds in self.backend.host_steps.items():

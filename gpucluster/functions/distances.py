@@ -8,10 +8,10 @@ from gpucluster.execution.costs import SECONDS_PER_ITEM, stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.functions.calls import call_on, placed_like
 from gpucluster.graph import neighbors
+from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.metrics import METRICS, ON_A_SPHERE, Metric, fit_metric
-from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.spaces import GivenSpace, Space
-from gpucluster_backends.arrays import Anywhere, Device, fetch, is_on_device
+from gpucluster_backends.arrays import Anywhere, fetch, is_on_device
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
@@ -54,10 +54,6 @@ def _in_usual_units(distances: Anywhere, metric: str) -> Anywhere:
         distances *= distances
         distances *= 0.5
     return distances
-
-
-def _all_distances(backend: Backend, space: Space, queries: Space | None, metric: str) -> Device:
-    return _in_usual_units(distance_matrix(backend, space, queries), metric)
 
 
 def pairwise_distances(
@@ -108,7 +104,7 @@ def pairwise_distances(
         fitted = run.stage("items", _fit, rows, metric, metric_params)
         own = run.stage("items", _embed, fitted, rows, "X")
         space, queries = (own, None) if Y is None else (run.stage("items", _embed, fitted, others, "Y"), own)
-        return placed_like(X, run.stage("distances", _all_distances, space, queries, metric))
+        return placed_like(X, run.stage("distances", distance_matrix, space, queries, metric in ON_A_SPHERE))
 
 
 def nearest_neighbors(

@@ -13,14 +13,15 @@ from gpucluster.potts.sampling import (
     MOST_STATES,
     Model,
     SpinSystem,
+    Tally,
     same_spin_probability,
     sample_temperatures,
     usual_penalty,
 )
-from gpucluster_backends.arrays import fetch
+from gpucluster_backends.arrays import Device, fetch
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
-from gpucluster_backends.protocol import N_LARGEST, Sampler
+from gpucluster_backends.protocol import N_LARGEST, Backend, Sampler
 
 _SECONDS_PER_VISIT = 2e-9
 """Of one stored coupling in one sweep, on a CPU."""
@@ -30,6 +31,16 @@ class PottsSamples(NamedTuple):
     edges: Any
     correlations: Any
     sizes: Any
+
+
+def _correlations(backend: Backend, system: SpinSystem, model: Model, tallies: list[list[Tally]]) -> Device:
+    correlations = backend.xp.empty((len(tallies), len(system.edges)), np.float64)
+
+    def fill(level: int) -> None:
+        correlations[level] = same_spin_probability(system, model, tallies[level], backend)
+
+    backend.each(fill, range(len(tallies)))
+    return correlations
 
 
 def potts_chains(
@@ -101,7 +112,7 @@ def potts_chains(
         model = Model(Sampler[sampler.upper()], int(n_states), usual_penalty(edges), int(n_sweeps), seed)
         system = SpinSystem.of(edges, by_item=model.sampler == Sampler.PENALIZED_WOLFF)
         tallies = sample_temperatures(run, system, model, heats, n_chains)
-        correlations = np.array([same_spin_probability(system, model, chains) for chains in tallies])
+        correlations = run.stage("correlations", _correlations, system, model, tallies)
         sizes = np.array([np.concatenate([tally.largest for tally in chains]) for chains in tallies])
         found = np.column_stack([edges.first, edges.second]), correlations, sizes
         return PottsSamples(*(placed_like(couplings, part) for part in found))

@@ -23,9 +23,11 @@ from gpucluster_backends.arrays import (
     is_on_device,
     is_sparse,
     row_sums,
+    with_entries,
 )
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import any_marked, count_marked
 
 _SECONDS_PER_ENTRY = 5e-7
 """Some hundreds of products on a CPU."""
@@ -72,8 +74,14 @@ def _by_lanczos(backend: Backend, matrix: Any, wanted: _Wanted, restarts: int) -
         shape = (-1,) if vectors.ndim == 1 else (-1, 1)
         return signed_scale.reshape(shape) * _product(backend, matrix, scale.reshape(shape) * vectors)
 
-    solve = largest_of_sparse if is_sparse(matrix) else largest_eigenpairs
-    pairs = solve(backend, Operator(len(scale), apply), wanted.n_pairs, wanted.tolerance, restarts)
+    limits = (wanted.n_pairs, wanted.tolerance, restarts)
+    if is_sparse(matrix):  # scaled once, so that each step is a bare product
+        own = backend.resident(matrix)
+        if not is_plain or wanted.sign < 0:
+            own = with_entries(own, own.data * (signed_scale[entry_rows(own)] * scale[own.indices]))
+        pairs = largest_of_sparse(backend, own, *limits)
+    else:
+        pairs = largest_eigenpairs(backend, Operator(len(scale), apply), *limits)
     ascending = pairs.vectors[::-1] if wanted.sign > 0 else pairs.vectors
     return pairs, backend.xp.ascontiguousarray((ascending * scale).T)
 
@@ -87,9 +95,9 @@ def _is_rate_matrix(backend: Backend, matrix: Anywhere) -> bool:
     if float(abs(row_sums(own)).max()) > 1e-12 * largest:
         return False
     if is_sparse(own):
-        return not bool(((entries > 0) & (entry_rows(own) != own.indices)).any())
+        return not any_marked((entries > 0) & (entry_rows(own) != own.indices))
     items = backend.xp.arange(len(own))
-    return int((own > 0).sum()) == int((own[items, items] > 0).sum())
+    return count_marked(own > 0) == count_marked(own[items, items] > 0)
 
 
 def _by_slow_modes(run: Run, matrix: Anywhere, wanted: _Wanted) -> Eigensystem:

@@ -12,6 +12,7 @@ from gpucluster_backends.protocol import Backend
 
 NEGLIGIBLE = 1e-9
 """A weight below this share of its ends' degrees would give an eigenvalue lost in rounding."""
+_FIRST_ROWS = 8
 
 
 class Edges(NamedTuple):
@@ -83,7 +84,9 @@ def matrix_components(backend: Backend, matrix: Anywhere, threshold: float) -> H
         return components(backend, edges.where(np.flatnonzero(linked)))
     xp = backend.xp
     items = roots = xp.arange(n_items, dtype=np.int32)
-    for rows in backend.tiles(n_items, 32 * n_items):
+    # The first few rows join most of a dense graph, and leave few links for the others to list.
+    tiles = backend.tiles(n_items, 32 * n_items)
+    for rows in [slice(0, min(_FIRST_ROWS, tiles[0].stop)), *tiles]:
         first, second = xp.nonzero(
             (backend.resident(matrix)[rows] > threshold) & (roots[rows, None] != roots)
         )

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpucluster_backends.arrays import Anywhere, Device, Host, entry_rows
 from gpucluster_backends.protocol import Backend, Moves
+from gpucluster_backends.reductions import count_marked
 
 _COLD_SWEEPS = 12
 _SETTLED = 0.001
@@ -68,7 +69,7 @@ def move_items(
         labels = sweep(backend, graph, labels, count, heat, int(rng.integers(2**63)), frozen)
     for _ in range(_COLD_SWEEPS):
         before, labels = labels, sweep(backend, graph, labels, count, 0.0, int(rng.integers(2**63)), frozen)
-        if int((before != labels).sum()) <= _SETTLED * len(labels):
+        if count_marked(before != labels) <= _SETTLED * len(labels):
             break
     return labels
 

@@ -14,6 +14,7 @@ from gpucluster_backends.arrays import (
     densified,
     entry_rows,
     fetch,
+    is_on_device,
     is_sparse,
     namespace,
     squared_lengths,
@@ -53,6 +54,8 @@ class Metric:
         if self.name not in ON_A_SPHERE:
             return np.ones(values.shape[0], bool)
         if not is_sparse(values):
+            if is_on_device(values):  # a few rows that are stored by columns would get one block
+                values = namespace(values).ascontiguousarray(values)
             high, low = fetch(values.max(axis=1)), fetch(values.min(axis=1))
             size = np.maximum(high, -low)
             return high - low > 8 * _EPSILON * size if self.name in CORRELATIONS else size > 0

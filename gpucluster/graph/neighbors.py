@@ -23,6 +23,7 @@ from gpucluster.graph.search import (
 )
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster_backends.arrays import Anywhere, Device, Host, fetch_all
+from gpucluster_backends.formulas import PRODUCT_SPAN, roundings_in_products
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -30,6 +31,8 @@ SEARCHES = ("auto", "exact", "approximate")
 
 _SPARE = 3
 """Places on a shortlist beyond the neighbours asked for; the gap that they open is the proof."""
+_SPARE_IF_WIDE = 8
+"""Among thousands of features, distances lie close together."""
 _FEW = 256
 """Up to this many items, one float64 tile costs less than loading the float32 kernel."""
 _PROBE_FROM = 32768
@@ -60,25 +63,25 @@ def nearest_neighbors(
             return Neighbors(*run.saved_stage("neighbours", _directly, space, count))
     if suits_tree(space) and not beats_a_tree:
         return Neighbors(*run.saved_stage("neighbours", _by_tree, space, count))
-    if not isinstance(space, DenseSpace) or _too_few_to_shortlist(n_items, count):
+    if not isinstance(space, DenseSpace) or _too_few_to_shortlist(space, count):
         groups = _groups(n_items, _GROUP // 8, 64, run.n_workers)
         parts = dict(run.batches("neighbours", _by_tiles, (space, count), [(rows,) for rows in groups]))
         return Neighbors(
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
     if search == "approximate" or is_large:
-        rough, listed = search_inverted_file(run, space, count, count + _SPARE, most_cells)
+        rough, listed = search_inverted_file(run, space, count, _list_width(space, count), most_cells)
     else:
-        rough, listed = _shortlists(run, space, count + _SPARE)
+        rough, listed = _shortlists(run, space, _list_width(space, count))
     return run.stage("ranking", _prove, space, listed, rough[:, -1], count)
 
 
 def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbors:
     """Search a few thousand items exactly, within the caller's stage."""
     every = slice(0, len(space))
-    if _too_few_to_shortlist(len(space), count):
+    if _too_few_to_shortlist(space, count):
         return _by_tiles(backend, space, count, every)
-    rough, listed = _shortlist(backend, space, count + _SPARE, every, every)
+    rough, listed = _shortlist(backend, space, _list_width(space, count), every, every)
     return _prove(backend, space, listed, rough[:, -1], count)
 
 
@@ -88,11 +91,17 @@ def neighbors_within(backend: Backend, space: DenseSpace, bounds: Host, count: i
         backend.resident(space.points).astype(np.float32),
         sparse.eye_array(len(bounds) - 1, dtype=bool, format="csr"),
     )
-    return _rank(backend, space, backend.shortlist_cells(points, bounds, alone, count + _SPARE)[1], count)
+    return _rank(
+        backend, space, backend.shortlist_cells(points, bounds, alone, _list_width(space, count))[1], count
+    )
 
 
-def _too_few_to_shortlist(n_items: int, count: int) -> bool:
-    return n_items <= max(_FEW, 2 * (count + _SPARE))
+def _list_width(space: DenseSpace, count: int) -> int:
+    return count + (_SPARE_IF_WIDE if space.n_features > PRODUCT_SPAN else _SPARE)
+
+
+def _too_few_to_shortlist(space: DenseSpace, count: int) -> bool:
+    return len(space) <= max(_FEW, 2 * _list_width(space, count))
 
 
 def _groups(n_items: int, size: int, most: int, n_workers: int) -> list[slice]:
@@ -163,8 +172,9 @@ def _prove(
     backend: Backend, space: DenseSpace, listed: Anywhere, last_listed: Anywhere, count: int
 ) -> Neighbors:
     found = _rank(backend, space, backend.resident(listed), count)
-    reach, epsilon = found.distances[:, -1] ** 2, 2.0**-24 + backend.gemm_rounding / (space.n_features + 8)
-    error = space.rounding(backend.resident(space.norms), reach, epsilon)
+    reach = found.distances[:, -1] ** 2
+    share = (roundings_in_products(space.n_features) + 8) * 2.0**-24 + backend.gemm_rounding
+    error = space.rounding(backend.resident(space.norms), reach, share)
     # The constant covers products that fall below float32's range.
     bound = (backend.resident(last_listed).astype(np.float64) - 1e-30) * space.unit**2
     (unproved,) = backend.xp.nonzero((reach + error >= bound) | backend.xp.isinf(bound))

@@ -96,10 +96,14 @@ class DenseSpace(_Rows):
         bounds = [len(self) * at // n_spans for at in range(n_spans + 1)]
         return [(start, DenseSpace(points[start:stop])) for start, stop in pairwise(bounds)]
 
-    def rounding(self, norms: Anywhere, squared: Anywhere, epsilon: float = 2.0**-53) -> Anywhere:
-        """Bound the error of a product-based distance of at most `squared` from items with these norms."""
+    def rounding(self, norms: Anywhere, squared: Anywhere, share: float | None = None) -> Anywhere:
+        """Bound the error of a product-based distance of at most `squared` from items with these norms.
+
+        `share` is the product's relative error, by default that of float64.
+        """
+        share = share or (self.n_features + 8) * 2.0**-53
         # The other item's squared norm is at most 2 * (norms + squared).
-        return (self.n_features + 8) * epsilon * (3 * norms + 2 * abs(squared))
+        return share * (3 * norms + 2 * abs(squared))
 
 
 @dataclass(frozen=True, eq=False)

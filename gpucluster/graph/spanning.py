@@ -5,10 +5,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.edges import Edges, components
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.partitions import renumbered
-from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import Space
 from gpucluster_backends.arrays import Host, fetch, fetch_all

@@ -13,6 +13,7 @@ from gpucluster.preparation.steps import Steps, without_gaps
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, with_entries
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import RANK_BINS, Backend, RankTable, rank_bins
+from gpucluster_backends.reductions import any_marked
 
 _RANKED_EXACTLY = 12_000_000
 """Stored values."""
@@ -103,7 +104,7 @@ def exact_sums(backend: Backend, rows: Device, groups: Host) -> FeatureSums:
     """Rank all of `rows`, some columns at a time."""
     xp, count, own = backend.xp, int(groups.max()) + 1, backend.to_device(groups.astype(np.int32))
     sums, gaps = xp.zeros((count, rows.shape[1], 5)), xp.zeros((count, rows.shape[1]))
-    has_gaps = bool(xp.isnan(entries_of(rows)).any())
+    has_gaps = any_marked(xp.isnan(entries_of(rows)))
 
     def of_strip(part: slice) -> None:
         strip = _strip(backend, rows, part)

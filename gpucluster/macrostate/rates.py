@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import wrightomega
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.edges import NEGLIGIBLE, matrix_components, symmetric_matrix
 from gpucluster.graph.neighbors import nearest_neighbors
-from gpucluster.graph.radius import distance_matrix, radius_graph, share_within
+from gpucluster.graph.radius import radius_graph, share_within
 from gpucluster.graph.search import Neighbors, search_tiles
 from gpucluster.graph.spaces import Space
 from gpucluster.graph.weights import default_neighbor_count, link_neighbors
@@ -20,8 +21,8 @@ from gpucluster_backends.arrays import (
     entry_rows,
     fetch,
     is_sparse,
-    namespace,
 )
+from gpucluster_backends.formulas import diffusion_rate
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
@@ -37,9 +38,7 @@ class RateLaw(NamedTuple):
     high: float
 
     def __call__(self, distances: Anywhere) -> Anywhere:
-        xp = namespace(distances)
-        squared = xp.maximum(distances * distances, 1e-30 * self.variance)
-        return xp.minimum(xp.exp(squared / (-2 * self.variance)) / squared, self.high)
+        return diffusion_rate(distances, self.variance, self.high)
 
     def reach(self, rate: float) -> float:
         """Return the distance at which the rate falls to `rate`."""
@@ -86,11 +85,7 @@ def _rates(backend: Backend, space: Space, law: RateLaw) -> Device:
         edges = radius_graph(backend, space, radius)
         return symmetric_matrix(backend, edges.weighted(law(edges.values)))
     rates = distance_matrix(backend, space)
-
-    def convert(rows: slice) -> None:
-        rates[rows] = xp.where(rates[rows] <= radius, law(rates[rows]), 0.0)
-
-    backend.each(convert, backend.tiles(n_items, 32 * n_items))
+    backend.diffusion_rates(rates, law.variance, law.high, radius)
     rates[xp.arange(n_items), xp.arange(n_items)] = 0.0
     return rates
 

@@ -14,6 +14,7 @@ from gpucluster.spectrum.modes import Chain
 from gpucluster_backends.arrays import Host, densified, row_sums
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import sum_down
 
 _MOST_STEPS = 16
 _HALF_GONE = 0.6
@@ -31,10 +32,10 @@ def _diffused(backend: Backend, chain: Chain, labels: Host) -> Host:
     shares = 1 / backend.xp.maximum(1.25 * leaving, masses[:, None])
     memberships = dense_indicator(backend, backend.to_device(labels))
     weights = memberships * masses[:, None]
-    weights /= weights.sum(axis=0)
+    weights /= sum_down(weights)
     for step in range(_MOST_STEPS):
         moved = memberships + shares * (backend.product(flows, memberships) - leaving * memberships)
-        if step and float((weights * moved).sum(axis=0).min()) < _HALF_GONE:
+        if step and float(sum_down(weights * moved).min()) < _HALF_GONE:
             break
         memberships = backend.xp.maximum(moved, 0.0)
     return backend.to_host(memberships)

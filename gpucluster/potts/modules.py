@@ -21,6 +21,7 @@ from gpucluster.structure.levels import divide_clusters
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster_backends.arrays import Csr, Device, Host, fetch, fetch_all
 from gpucluster_backends.protocol import Backend, Sampler
+from gpucluster_backends.reductions import count_marked, mean_down
 
 SMALLEST_MODULE = 4
 N_TEMPERATURES = 40
@@ -52,7 +53,7 @@ def _balanced(backend: Backend, space: DenseSpace) -> DenseSpace:
     axes = backend.to_device(np.ascontiguousarray(found.axes[:, :count]))
     excess = backend.to_device(1 - np.sqrt(limit / found.variances[:count]))
     points = backend.resident(space.points)
-    whole = DenseSpace(points - points.mean(axis=0))
+    whole = DenseSpace(points - mean_down(points))
     damped = DenseSpace(whole.points - ((whole.points @ axes) * excess) @ axes.T)
     ratios: Device = whole.norms / backend.xp.maximum(damped.norms, 1e-300)
     return DenseSpace(damped.points * backend.xp.sqrt(ratios)[:, None])
@@ -63,7 +64,7 @@ def _typical_square(backend: Backend, space: Space) -> float:
     some = space.subset(np.arange(0, len(space), -(-len(space) // _SAMPLED)))
     squares = some.tile(backend, some, slice(None))
     known = backend.xp.isfinite(squares)
-    return float(f"{float(backend.xp.where(known, squares, 0.0).sum()) / int(known.sum()):.3g}") or 1.0
+    return float(f"{float(backend.xp.where(known, squares, 0.0).sum()) / count_marked(known):.3g}") or 1.0
 
 
 def module_couplings(run: Run, space: Space, chosen: CouplingSettings) -> Couplings:

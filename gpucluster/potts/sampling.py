@@ -157,10 +157,13 @@ def sample_temperatures(
     return [tallies[at : at + n_chains] for at in range(0, len(tallies), n_chains)]
 
 
-def same_spin_probability(system: SpinSystem, model: Model, tallies: list[Tally]) -> Host:
-    """Estimate P(same spin) on each edge, in the caller's order of edges."""
-    counts = np.stack([fetch(tally.together) for tally in tallies]).sum(axis=0, dtype=np.int64)
-    share = counts[system.edges] / (len(tallies) * len(tallies[0].largest))
+def same_spin_probability(
+    system: SpinSystem, model: Model, tallies: list[Tally], backend: Backend | None = None
+) -> Anywhere:
+    """Estimate P(same spin) on each edge, in the caller's order of edges: on the host, or on `backend`."""
+    place = fetch if backend is None else backend.resident
+    counts = sum(place(tally.together).astype(np.int64) for tally in tallies)
+    share = place(counts)[place(system.edges)] / (len(tallies) * len(tallies[0].largest))
     if model.sampler == Sampler.PENALIZED_WOLFF:
         return share
     # Separate bond clusters agree one time in q. Counting clusters has the same mean and less noise.

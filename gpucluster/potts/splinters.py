@@ -12,6 +12,7 @@ from gpucluster.graph.partitions import indicator, renumbered
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster_backends.arrays import Anywhere, Device, Host, namespace, squared_lengths
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import mean_down
 
 _ONE_PROGRAMME = 0.9
 """The correlation of two modules' profiles, allowing for their noise, from which they are one."""
@@ -26,7 +27,7 @@ def _directions(rows: Anywhere) -> Anywhere:
 
 def _unit_genes(backend: Backend, space: DenseSpace) -> Device:
     points = backend.resident(space.points)
-    return _directions(points - points.mean(axis=0))
+    return _directions(points - mean_down(points))
 
 
 def _sums(backend: Backend, genes: Device, labels: Host) -> Host:

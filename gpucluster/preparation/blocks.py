@@ -8,6 +8,7 @@ from gpucluster.execution.spans import row_spans
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
 from gpucluster_backends.host import fits_in_memory
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import sum_down
 
 _SQUARE = 256
 """The side of a square of entries that stays in cache while it is transposed."""
@@ -39,7 +40,7 @@ def item_blocks(backend: Backend, values: Anywhere, n_items: int, *, copied: boo
 def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
     """Return some rows on the backend. A matrix that it has room for is uploaded once for all."""
     if backend.keeps(values):
-        return take_rows(backend.resident(values), rows)
+        return take_rows(backend.resident_input(values), rows)
     return backend.upload_rows(values, rows)
 
 
@@ -68,7 +69,7 @@ def column_sums(backend: Backend, block: Device, entries: Device) -> Device:
     """Sum by column some `entries` that stand where those of `block` do."""
     if is_sparse(block):
         return backend.totals(block.indices, entries.astype(np.float64, copy=False), block.shape[1])
-    return entries.sum(axis=0, dtype=np.float64)
+    return sum_down(entries, np.float64)
 
 
 def summed(backend: Backend, term: Callable[[slice], Device], parts: list[slice]) -> Device:

@@ -13,6 +13,7 @@ from gpucluster.preparation.value_scale import LOGS_BELOW
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import sum_down
 
 ARCSINH_BELOW = 10.0
 
@@ -105,7 +106,7 @@ def _is_raw(clues: Clues, log: bool | str) -> bool:
 def for_proteomics(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
     first = Conversion(zeros_missing=True, log=_is_raw(clues, log))
     logs = first.applied(backend, values)
-    present = backend.to_host((~backend.xp.isnan(logs)).sum(axis=0))
+    present = backend.to_host(sum_down(~backend.xp.isnan(logs)))
     # Only the proteins that most samples have: a weak one is seen just where it happens to be high.
     is_common = present >= np.median(present)
     reference = np.where(is_common & (present > 0), backend.to_host(_medians(backend, logs.T)), np.nan)

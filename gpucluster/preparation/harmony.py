@@ -10,6 +10,7 @@ import numpy as np
 from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster_backends.arrays import Device, Host, squared_lengths
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import mean_down
 
 _PER_CLUSTER, _MOST_CLUSTERS = 30, 100
 FEWEST_ITEMS = 5 * _PER_CLUSTER
@@ -90,7 +91,8 @@ def harmonised(backend: Backend, points: Device, batches: Host) -> Device:
     batches = np.unique(batches, return_inverse=True)[1]
     if len(batches) < FEWEST_ITEMS or points.shape[1] < 2 or not batches.any():
         return points
-    mean, seen = points.mean(axis=0), sample_with_every_cluster(batches, _LEARNT_FROM, _OF_EACH_BATCH)
+    mean = mean_down(points)
+    seen = sample_with_every_cluster(batches, _LEARNT_FROM, _OF_EACH_BATCH)
     seen = seen[np.argsort(batches[seen], kind="stable")]
     rounds = _learnt(backend, points[backend.to_device(seen)] - mean, batches[seen])
     result = backend.xp.empty(points.shape, np.float64)

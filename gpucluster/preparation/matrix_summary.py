@@ -12,6 +12,7 @@ from gpucluster.preparation.steps import row_totals
 from gpucluster_backends.arrays import Anywhere, Device, Host, fetch, is_sparse, row_sums, with_entries
 from gpucluster_backends.matrices import RowSource, Selection
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import any_marked
 
 _GLANCE = 64
 """Nearly every item shows within this many values that it is not constant."""
@@ -30,8 +31,9 @@ class MatrixSummary(NamedTuple):
 def _all_vary(block: Device, totals: Device) -> bool:
     """Tell at a glance that no row is constant or empty. False leaves that open."""
     if is_sparse(block):
-        return bool((abs(totals) > 0).all())
-    return bool((block[:, :_GLANCE].min(axis=1) < block[:, :_GLANCE].max(axis=1)).all())
+        return not any_marked(~(abs(totals) > 0))
+    varies = block[:, :_GLANCE].min(axis=1) < block[:, :_GLANCE].max(axis=1)
+    return not any_marked(~varies)
 
 
 def _constant(backend: Backend, block: Device) -> Device:
@@ -78,7 +80,7 @@ def _faults(backend: Backend, values: Anywhere, span: slice) -> Host:
         for at, marks in enumerate(
             (backend.xp.isnan(entries_of(block)), backend.xp.isinf(entries_of(block)))
         ):
-            if bool(marks.any()):
+            if any_marked(marks):
                 counts[at] = column_sums(backend, block, marks)
         return counts
 

@@ -10,6 +10,7 @@ from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster_backends.arrays import Anywhere, Device, Host, row_sums, squared_lengths
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import mean_down
 
 WIDE = 16
 """From this many features on, noise directions are worth removing."""
@@ -86,7 +87,7 @@ def principal_components(backend: Backend, space: DenseSpace | SparseSpace, coun
         moments = gram_matrix(backend, points.__getitem__, n_items, origin, slice(0, n_items))
         moments /= n_items
         return components_of_gram(backend, moments, origin, count)
-    mean = points.mean(axis=0)
+    mean = mean_down(points)
     centred = points - mean
     total = float(squared_lengths(centred).sum()) / n_items
     if n_items > GRAM_SIDE:
@@ -106,7 +107,7 @@ def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
 
     def from_metric(vectors: Device) -> Device:
         if space.centred:
-            return vectors - vectors.mean(axis=0)
+            return vectors - mean_down(vectors)
         return vectors if space.factor is None else backend.resident(space.factor) @ vectors
 
     def to_metric(vectors: Device) -> Device:
@@ -114,7 +115,7 @@ def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
 
     def apply(vectors: Device) -> Device:
         scores = backend.product(points, from_metric(vectors))
-        return to_metric(backend.product(flipped, scores - scores.mean(axis=0)))
+        return to_metric(backend.product(flipped, scores - mean_down(scores)))
 
     values, axes = leading_eigenpairs(backend, Operator(space.n_features, apply), count)
     mean = row_sums(flipped) / len(space)

@@ -21,6 +21,7 @@ from gpucluster_backends.arrays import (
     with_entries,
 )
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import any_marked
 
 
 def without_gaps(backend: Backend, block: Device) -> Device:
@@ -32,7 +33,7 @@ def without_gaps(backend: Backend, block: Device) -> Device:
 def row_totals(backend: Backend, block: Device, counted: Host) -> Device:
     """Sum the columns at which `counted` is 1, leaving out missing values."""
     totals = backend.row_totals(block) if counted.all() else backend.product(block, backend.resident(counted))
-    if bool(backend.xp.isnan(totals).any()):
+    if any_marked(backend.xp.isnan(totals)):
         return without_gaps(backend, block) @ backend.resident(counted)
     return totals
 

@@ -17,6 +17,7 @@ from gpucluster_backends.arrays import (
     namespace,
     take_rows,
 )
+from gpucluster_backends.reductions import count_marked
 
 LOGS_BELOW = 30.0
 """Logs stay below this."""
@@ -94,7 +95,7 @@ def _sampled_values(values: Anywhere) -> tuple[Anywhere, int]:
     for start in range(0, len(rows), step):
         block = take_rows(values, rows[start : start + step])
         entries = (block.data if is_sparse(block) else block.ravel())[::stride]
-        n_zeros += int((entries == 0).sum()) + (block.shape[0] * width - block.size) // stride
+        n_zeros += count_marked(entries == 0) + (block.shape[0] * width - block.size) // stride
         found.append(entries[namespace(entries).isfinite(entries) & (entries != 0)])
     xp = namespace(found[0])
     return xp.sort(xp.concatenate(found)), n_zeros
@@ -114,7 +115,7 @@ def _percentiles(ordered: Anywhere, percents: list[float], n_negative: int = 0, 
 def detect_value_scale(values: Anywhere) -> ValueScale:
     """Judge a matrix where it lives."""
     entries, n_zeros = _sampled_values(values)
-    n_negative, strays = int((entries < 0).sum()), n_strays(len(entries))
+    n_negative, strays = count_marked(entries < 0), n_strays(len(entries))
     negative, positive = entries[:n_negative], entries[n_negative:]
     if not len(positive):
         return ValueScale(signed=n_negative > strays)
@@ -127,7 +128,7 @@ def detect_value_scale(values: Anywhere) -> ValueScale:
     faintest, upper, peak = _percentiles(positive, [1, 90, 99.9])
 
     signed = len(negative) >= _SIGNED * n_values
-    whole = int((entries != namespace(entries).rint(entries)).sum()) <= strays
+    whole = count_marked(entries != namespace(entries).rint(entries)) <= strays
     has_zeros = n_zeros > strays
     many_zeros = not len(negative) and has_zeros and n_zeros > _MANY_ZEROS * n_values
     skewed = high - middle > 3 * (middle - low)

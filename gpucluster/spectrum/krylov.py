@@ -9,6 +9,7 @@ import numpy as np
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import sum_down
 
 _STEPS = 8
 _SPARE = 14
@@ -19,7 +20,7 @@ _RANK = 1e-11
 def orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Device:
     """Return columns that span what `block` adds to the `earlier` blocks."""
     for _ in range(2):
-        floor = _RANK * float((block * block).sum(axis=0).max())
+        floor = _RANK * float(sum_down(block * block).max())
         for basis in earlier:
             block = block - basis @ (basis.T @ block)
         with backend.on_host("small eigenproblems"):

@@ -131,9 +131,12 @@ def _lowest(
         return pairs
     if not stiff:
         matrix = backend.to_device(-laplacian)
-        operator = Operator(n_items, lambda vectors: backend.product(matrix, vectors), known)
-        solve = largest_eigenpairs if is_dense else largest_of_sparse
-        pairs = solve(backend, operator, count, tolerance, _PLAIN_RESTARTS * (1 if factor_fits else 20))
+        restarts = _PLAIN_RESTARTS * (1 if factor_fits else 20)
+        if is_dense:
+            operator = Operator(n_items, lambda vectors: backend.product(matrix, vectors), known)
+            pairs = largest_eigenpairs(backend, operator, count, tolerance, restarts)
+        else:
+            pairs = largest_of_sparse(backend, matrix, count, tolerance, restarts, known)
         if not (pairs.residual and factor_fits):
             return Eigenpairs(-pairs.values, backend.to_host(pairs.vectors), pairs.residual)
     # Each step solves on the host, so the basis stays there too.

@@ -11,6 +11,7 @@ from gpucluster.stochastic.consensus import Consensus
 from gpucluster.structure.evidence import mode_partition
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import mean_down
 
 SPARE_VECTORS = 6
 N_REPEATS = 5
@@ -86,12 +87,12 @@ def slowest_combinations(
     """
     block, n_items = backend.to_device(start), len(start)
     while True:
-        block -= block.mean(axis=0)
+        block -= mean_down(block)
         for _ in range(n_steps):
             # A trace of the identity keeps the block's rank where P has less, and moves no eigenvector.
             before, block = block, consensus.step(backend, block)
             block += 0.05 * before
-        before, block = before - before.mean(axis=0), block - block.mean(axis=0)
+        before, block = before - mean_down(before), block - mean_down(block)
         gram, projected = backend.to_host(
             backend.xp.concatenate([before.T @ before, before.T @ block])
         ).reshape(2, start.shape[1], -1)

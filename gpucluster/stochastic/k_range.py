@@ -12,8 +12,8 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist, squareform
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.partitions import centres_of, indicator, renumbered, stability_of
-from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.stochastic.ensembles import coordinates_of
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings

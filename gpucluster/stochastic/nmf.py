@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.stochastic.members import Draws, Member
-from gpucluster_backends.arrays import Anywhere, Device, Host
+from gpucluster_backends.arrays import Anywhere, Device, Host, densified
 from gpucluster_backends.protocol import Backend
 
 LOSSES = ("frobenius", "kullback_leibler")
@@ -48,9 +48,7 @@ class FactorisedMatrix(NamedTuple):
         return product.reshape(*factors.shape[:2], -1)
 
     def rows(self, backend: Backend, part: slice) -> Device:
-        if self.transposed is None:
-            return backend.resident(self.values)[part]
-        return backend.to_device(self.values[part]).toarray()
+        return densified(backend.resident(self.values)[part])
 
 
 def _flipped(factors: Device) -> Device:

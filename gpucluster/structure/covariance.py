@@ -10,16 +10,17 @@ from gpucluster.preparation.pca import FEWEST_COMPONENTS
 from gpucluster.structure import constants
 from gpucluster_backends.arrays import Device, Host, densified, squared_lengths
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import mean_down, sum_down
 
 
 def _levelled(backend: Backend, block: Device) -> Device:
     """Clip far values and even out the items' lengths, so that no noisier one stands out."""
     xp = backend.xp
-    block -= block.mean(axis=0)
+    block -= mean_down(block)
     block /= xp.sqrt(squared_lengths(block.T).mean() / len(block) + 1e-300)
     block = xp.minimum(xp.maximum(block.astype(np.float32), -constants.CLIP), constants.CLIP)
     block /= xp.sqrt(squared_lengths(block) + 1e-30)[:, None]
-    block -= block.mean(axis=0)
+    block -= mean_down(block)
     return block
 
 
@@ -62,7 +63,7 @@ def _stretch_of_one_cloud(n_features: int) -> float:
 def _block_covaries(backend: Backend, space: DenseSpace | SparseSpace, block: Device) -> bool:
     block = _levelled(backend, block)
     degrees, n_features = len(block) - 1, block.shape[1]
-    variances = backend.to_host((block * block).sum(axis=0)).astype(float) / degrees
+    variances = backend.to_host(sum_down(block * block)).astype(float) / degrees
     if not variances.any():
         return False
     stretch = _stretch_of_one_cloud(n_features)

@@ -5,6 +5,8 @@ each simulated cloud is split too, which allows for the real split having been c
 The statistic is the share of a part's neighbour weight that leaves it, so parts may have any shape.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -37,6 +39,8 @@ _SOLVED = 120
 _AXES, _DIFFUSIONS = 10, 20
 _CLOUDS = (3, 12)
 """A few clouds are simulated first, and the rest only if those leave the answer in doubt."""
+_SPLITS_AT_ONCE = 16
+"""Their clouds take some 30 MB."""
 _IN_DOUBT = (0.002, 0.4)
 _LEAST_SPREAD = 0.15
 """Of the log statistic, lest three clouds that agree by chance make a small difference look large."""
@@ -115,37 +119,88 @@ def _loosest_part(weights: Csr, labels: Host) -> tuple[float, int]:
     return float(leaks.max()), max(1, min(size, len(labels) - size) // 2)
 
 
-def p_value(backend: Backend, points: Host, labels: Host) -> float:
-    """Test whether every labelled part is further from the rest than a part of one Gaussian can be."""
-    points = points - points.mean(axis=0)
-    if len(points) < 4 or not points.any():
-        return 1.0
-    points, spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
-    leak, smallest = _loosest_part(_weights(_nearest(backend, points)), labels)
-    rng, clouds = np.random.default_rng(0), list[float]()
+class Split(NamedTuple):
+    """A sample of a group's items, and the part that each belongs to."""
+
+    points: Host
+    labels: Host
+
+
+class _Test:
+    """One split, and the leaks of the clouds that have been simulated for it so far."""
+
+    def __init__(self, split: Split) -> None:
+        points = split.points - split.points.mean(axis=0)
+        self.chance = 1.0
+        self.is_in_doubt = len(points) >= 4 and bool(points.any())
+        if not self.is_in_doubt:
+            return
+        points, self._spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
+        self._leak, self.smallest = _loosest_part(_weights(_nearest(CpuBackend(1), points)), split.labels)
+        self._shape = points.shape
+        self._rng = np.random.default_rng(0)
+        self.cloud_leaks: list[float] = []
+
+    def draw_clouds(self, count: int) -> Host:
+        """Return as many more as make `count` in all."""
+        return self._rng.standard_normal((count - len(self.cloud_leaks), *self._shape)) * self._spreads
+
+    def judge(self) -> None:
+        count = len(self.cloud_leaks)
+        spread = max(float(np.std(self.cloud_leaks, ddof=1)), _LEAST_SPREAD) * np.sqrt(1 + 1 / count)
+        self.chance = float(stdtr(count - 1, (self._leak - np.mean(self.cloud_leaks)) / spread))
+        self.is_in_doubt = _IN_DOUBT[0] < self.chance < _IN_DOUBT[1]
+
+
+def p_values(backend: Backend, splits: list[Split]) -> list[float]:
+    """Test for each split whether every part is further from the rest than a part of one Gaussian can be.
+
+    The clouds of all the splits are shared out among the threads.
+    """
+    tests = backend.each(_Test, splits)
     for count in _CLOUDS:
-        more = rng.standard_normal((count - len(clouds), *points.shape)) * spreads
-        clouds += backend.each(lambda cloud: _least_leak(cloud, smallest), more)
-        spread = max(float(np.std(clouds, ddof=1)), _LEAST_SPREAD) * np.sqrt(1 + 1 / count)
-        chance = float(stdtr(count - 1, (leak - np.mean(clouds)) / spread))
-        if not _IN_DOUBT[0] < chance < _IN_DOUBT[1]:
-            break
-    return chance
+        open_tests = [test for test in tests if test.is_in_doubt]
+        trials = [(test, cloud) for test in open_tests for cloud in test.draw_clouds(count)]
+        leaks = backend.each(lambda trial: _least_leak(trial[1], trial[0].smallest), trials)
+        for (test, _), leak in zip(trials, leaks, strict=True):
+            test.cloud_leaks.append(leak)
+        for test in open_tests:
+            test.judge()
+    return [test.chance for test in tests]
 
 
-def split_p_value(run: Run, placed: PlacedItems, items: Host, children: Host, n_clusters: int) -> float:
+def _sample_split(
+    run: Run, placed: PlacedItems, items: Host, children: Host, n_clusters: int
+) -> Split | None:
+    """Return None if the items have no coordinates."""
     if placed.space is None:
-        return np.nan
+        return None
     chosen = sample_with_every_cluster(
         children, min(max(_SAMPLED, _PER_CLUSTER * n_clusters), _MOST_SAMPLED), _PER_CLUSTER
     )
     points = run.stage("significance", coordinates, placed.space, items[chosen])
     if points is None:
-        return np.nan
+        return None
     if placed.unscaling is not None:
         points = placed.unscaling.restore(points, items[chosen]) @ placed.unscaling.axes
-    # A cloud has too few items to be worth its launches.
-    return run.host_stage("significance", p_value, points, renumbered(children[chosen]))
+    return Split(points, renumbered(children[chosen]))
+
+
+def _test_groups(
+    run: Run, placed: PlacedItems, groups: dict[int, Host], parts: Host, clusters: Host
+) -> dict[int, float]:
+    """Return the p-value of each group of items that has coordinates, as it is split into `parts`."""
+    chances: dict[int, float] = {}
+    for start in range(0, len(groups), _SPLITS_AT_ONCE):
+        splits = {}
+        for group, items in list(groups.items())[start : start + _SPLITS_AT_ONCE]:
+            n_clusters = len(np.unique(clusters[items]))
+            if split := _sample_split(run, placed, items, renumbered(parts[items]), n_clusters):
+                splits[group] = split
+        # A cloud has too few items to be worth its launches.
+        found = run.host_stage("significance", p_values, list(splits.values()))
+        chances.update(zip(splits, found, strict=True))
+    return chances
 
 
 def _members(labels: Host) -> list[Host]:
@@ -170,12 +225,15 @@ def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.D
         examples = np.zeros(leaves.max() + 2, int)
         examples[leaves] = np.arange(len(leaves))
         parents, parts = above[examples[:-1]], below[examples[:-1]]
+        divided = {}
         for parent, members in enumerate(_members(above[placed.rows]), -1):
             items = members[own[members] >= 0]
-            if not (children := renumbered(own[items])).any():
-                continue
-            if np.isnan(chance := inherited[items[0]]):
-                chance = split_p_value(run, placed, items, children, len(np.unique(chosen[items])))
+            if len(items) and np.ptp(own[items]):
+                divided[parent] = items
+        untested = {parent: items for parent, items in divided.items() if np.isnan(inherited[items[0]])}
+        chances = _test_groups(run, placed, untested, own, chosen)
+        for parent, items in divided.items():
+            chance = chances.get(parent, inherited[items[0]])
             if chance >= SIGNIFICANT and is_finer:
                 inherited[items] = chance
             separation = (

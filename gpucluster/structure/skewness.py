@@ -6,6 +6,7 @@ from gpucluster.graph.spaces import DenseSpace, SparseSpace
 from gpucluster.structure import constants
 from gpucluster_backends.arrays import Device, Host, densified, squared_lengths
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import mean_down
 
 
 def _cubes(backend: Backend, points: Device) -> Device:
@@ -26,11 +27,11 @@ def skewness(backend: Backend, points: Device) -> float:
     It is about 0 for a cloud that is symmetric about its centre, however that is turned or stretched, and for
     independent features. Three groups, or two unequal ones, are not symmetric.
     """
-    points = points - points.mean(axis=0)
+    points = points - mean_down(points)
     # A few far values must not drown the rest.
     limits = constants.CLIP * backend.xp.sqrt(squared_lengths(points.T) / len(points))
     points = backend.xp.minimum(backend.xp.maximum(points, -limits), limits)
-    points = ((points - points.mean(axis=0)) / (backend.xp.sqrt(limits @ limits) + 1e-300)).astype(np.float32)
+    points = ((points - mean_down(points)) / (backend.xp.sqrt(limits @ limits) + 1e-300)).astype(np.float32)
     sums = backend.xp.zeros(2)
     for at in range(0, len(points), constants.SAMPLES[1]):
         sums += _cubes(backend, points[at : at + constants.SAMPLES[1]])

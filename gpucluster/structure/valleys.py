@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
-from gpucluster.graph.radius import distance_matrix
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.preparation.pca import MOST_COMPONENTS, principal_scores
 from gpucluster.preparation.scaling import principal_coordinates

@@ -10,7 +10,7 @@ from gpucluster.interpretation import ranks
 from gpucluster.preparation import scores
 from gpucluster_backends.arrays import densified, fetch, take_rows
 from gpucluster_backends.cuda import backend as cuda
-from gpucluster_backends.cuda import cells
+from gpucluster_backends.cuda import cells, uploads
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Logs
 from gpucluster_backends.selection import select_backend
@@ -125,7 +125,7 @@ class Watched(RowSource):
 def test_the_devices_tile_does_not_size_a_read_into_the_host(monkeypatch, n_features):
     counts = cell_counts(np.arange(900) % 3)
     source = Watched(counts)
-    monkeypatch.setattr(cuda, "_READ_AT_ONCE", source.nbytes // 4)
+    monkeypatch.setattr(uploads, "_HELD_AT_ONCE", 2 * (source.nbytes // 4))
     monkeypatch.setattr(cuda.CudaBackend, "keeps", lambda self, matrix: not isinstance(matrix, RowSource))
     monkeypatch.setattr(ranks, "_RANKED_EXACTLY", 0)
     monkeypatch.setattr(scores, "ONLY_SCORES_FROM", 0)

@@ -47,8 +47,9 @@ def test_without_cupy(monkeypatch):
 def test_auto_takes_a_gpu_for_large_work_even_with_no_kernel_cached(tmp_path, monkeypatch):
     monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
     with emulated_cuda():
-        assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM / 2).name == "cpu"
-        assert select_backend("auto", cpu_seconds=GPU_PAYS_FROM * 2).name == "cuda"
+        assert select_backend("auto", 2, GPU_PAYS_FROM / 2).name == "cpu"
+        assert select_backend("auto", 2, GPU_PAYS_FROM * 2).name == "cuda"
+        assert select_backend("auto", 16, GPU_PAYS_FROM * 2).name == "cpu"  # so many cores are soon done
         assert select_backend("cpu", cpu_seconds=1e9).name == "cpu"
 
 

@@ -1,6 +1,7 @@
 """cupy.ndarray, as strict as CuPy's or stricter: it never mixes with a NumPy array."""
 
 import operator
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -65,6 +66,7 @@ class ndarray:
     size = property(lambda self: self.values.size)
     ndim = property(lambda self: self.values.ndim)
     nbytes = property(lambda self: self.values.nbytes)
+    flags = property(lambda self: self.values.flags)
     T = property(lambda self: self._view(self.values.T))
 
     @property
@@ -146,10 +148,34 @@ class ndarray:
         return result(self.values.copy(), None, self)
 
 
+def _reduction_blocks(values, name, axis, dtype):
+    """Count the blocks of a reduction as CuPy 14.2 launches it. CUB's fill the device."""
+    is_contiguous = values.flags.c_contiguous or values.flags.f_contiguous
+    keeps_type = name not in ("sum", "mean") or values.dtype.kind == "f" or values.itemsize == 8
+    suits_cub = values.dtype != bool and name not in ("any", "all") and keeps_type and is_contiguous
+    if axis is None or values.ndim == 1:
+        return np.inf if suits_cub and dtype in (None, values.dtype) else 1
+    n_results = values.size // values.shape[axis]
+    is_along_memory = abs(values.strides[axis]) == values.itemsize
+    # A block has 512 threads. Across memory, it takes 32 results side by side.
+    return -(-n_results // max(1 if is_along_memory else 32, 512 // values.shape[axis]))
+
+
+def _caller():
+    """Name the line of ours that asked for an operation."""
+    frame = sys._getframe()
+    while frame.f_back and frame.f_globals["__name__"].startswith("tests.emulator"):
+        frame = frame.f_back
+    return f"{frame.f_globals['__name__']}:{frame.f_lineno}"
+
+
 def _reduction(name):
     def method(self, axis=None, keepdims=False, **dtype):
         is_precompiled = axis is None and name not in ("any", "all")
         slow = device.current.reduction_accelerators and not is_precompiled
+        if self.size and _reduction_blocks(self.values, name, axis, dtype.get("dtype")) <= 2:
+            narrow, caller = device.current.narrow_reductions, _caller()
+            narrow[caller] = max(narrow.get(caller, 0), self.size)
         values = getattr(self.values, name)(axis=axis, keepdims=keepdims, **dtype)
         return result(values, f"CUB {name}" if slow else name, self)
 

@@ -16,6 +16,7 @@ class CUDARuntimeError(RuntimeError):
 class Device:
     memory_limit: int | None = None
     n_devices: int = 1
+    n_processors: int = 1
     driver: int = 13000
     capability: str = "80"
     missing_library: str | None = None
@@ -59,6 +60,10 @@ class Device:
     modules: set = field(default_factory=set)
     """And our own."""
     kernels_run: set = field(default_factory=set)
+    narrow_reductions: dict = field(default_factory=dict)
+    """For each line that ran a reduction as one or two blocks, the most entries that it had."""
+    most_blocks: dict = field(default_factory=dict)
+    """In any launch of each of our kernels."""
     devices_used: set = field(default_factory=set)
 
     @property

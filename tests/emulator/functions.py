@@ -40,6 +40,12 @@ def empty(shape, dtype=float):
     return ndarray(values)
 
 
+def empty_pinned(shape, dtype=float):
+    values = np.empty(shape, dtype)
+    device.current.pinned_bytes = max(device.current.pinned_bytes, values.nbytes)
+    return values
+
+
 def zeros(shape, dtype=float):
     return result(np.zeros(shape, dtype))
 

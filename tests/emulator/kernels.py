@@ -102,6 +102,8 @@ class RawModule:
             touched = args[-2:] * 2 if name == "take_rows" else args  # a gather reads only what it writes
             device.current.bytes_moved += sum(own.nbytes for own in touched if isinstance(own, ndarray))
             device.current.kernels_run.add(name)
+            most_blocks = device.current.most_blocks
+            most_blocks[name] = max(most_blocks.get(name, 0), width * height)
             entry = getattr(self._library, f"call_{name}")
             if fault := self._library.run_grid(entry, pointers, width, height, threads):
                 raise RuntimeError(f"{name}: {_FAULTS[fault]}")

@@ -26,7 +26,7 @@ class Device:
     def __init__(self, device=None):
         self._number, self._before = device, []
 
-    attributes = property(lambda self: {"MultiProcessorCount": 1})
+    attributes = property(lambda self: {"MultiProcessorCount": device.current.n_processors})
     compute_capability = property(lambda self: device.current.capability)
     cublas_handle = property(lambda self: _library("cublas"))
 
@@ -36,6 +36,9 @@ class Device:
         ours = device.current.used_bytes + device.current.pooled_bytes
         taken = max(ours, device.current.foreign_pool_bytes)
         return device.current.total_bytes - taken, device.current.total_bytes
+
+    def synchronize(self):
+        Stream().synchronize()
 
     def use(self):
         device.current.open_context(self._number)  # as cudaSetDevice does since CUDA 12
@@ -72,6 +75,17 @@ def _allocator():
 
 
 class Stream:
+    """There is only one queue, so every stream is the default one."""
+
+    def __init__(self, non_blocking=False):
+        pass
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        pass
+
     def synchronize(self):
         device.current.synchronizations += 1
         device.current.finish()
@@ -127,7 +141,7 @@ def build():
         },
         "cupy.cuda.nvrtc": {"getVersion": lambda: _library("nvrtc")},
         "cupy.cuda.memory": {"OutOfMemoryError": device.OutOfMemoryError},
-        "cupyx": {},
+        "cupyx": {"empty_pinned": functions.empty_pinned},
         "cupyx.scipy": {},
         "cupyx.scipy.sparse": {"csr_matrix": functions.csr_matrix},
     }

@@ -154,6 +154,7 @@ extern "C" int run_grid(void (*entry)(void**), void** arguments, int width, int 
 
 inline void __syncthreads() { shim::wait_at(shim::block); }
 inline void __syncwarp() { shim::wait_at(shim::warps[threadIdx.x / 32]); }
+inline void __threadfence() {}
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 

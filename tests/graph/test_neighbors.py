@@ -8,9 +8,10 @@ from scipy.spatial.distance import cdist
 
 from gpucluster.execution.run import Run
 from gpucluster.graph import neighbors
+from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.metrics import fit_metric
 from gpucluster.graph.outliers import find_outliers
-from gpucluster.graph.radius import distance_matrix, radius_graph
+from gpucluster.graph.radius import radius_graph
 from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster_backends.arrays import (

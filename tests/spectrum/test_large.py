@@ -6,11 +6,10 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import gpucluster
-from gpucluster.graph.radius import distance_matrix
+from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.spectrum import filtering
 from gpucluster.spectrum.davidson import lowest_of_dense
-from gpucluster.spectrum.lanczos import Operator
 from gpucluster_backends.arrays import fetch
 from tests.data import blobs
 
@@ -23,10 +22,11 @@ def test_a_filter_finds_every_eigenvalue_as_often_as_it_occurs(run, monkeypatch,
     monkeypatch.setattr(filtering, "_by_filter", lambda *given: filtered.append(usual(*given)) or filtered[0])
     rates, masses = gpucluster.rate_matrix(blobs((200, 150), 4, 4)[0])
     matrix = sparse.block_diag([-rates * masses**-0.5 * masses[:, None] ** -0.5] * copies, "csr")
-    backend, size = run.backend, matrix.shape[0]
+    backend = run.backend
     with backend.active():
-        operator = Operator(size, lambda vectors: backend.product(backend.resident(matrix), vectors))
-        values, vectors, residual = filtering.largest_of_sparse(backend, operator, 6, 1e-8, 300)
+        values, vectors, residual = filtering.largest_of_sparse(
+            backend, backend.resident(matrix), 6, 1e-8, 300
+        )
     assert filtered[0] is not None and not residual
     np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix.toarray())[::-1][:6], atol=1e-9)
     np.testing.assert_allclose(fetch(vectors) @ fetch(vectors).T, np.eye(6), atol=1e-9)

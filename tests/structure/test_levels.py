@@ -15,7 +15,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.structure.levels import PlacedItems
 from gpucluster.structure.merging import merge_order, merged
-from gpucluster.structure.significance import p_value, splits_of
+from gpucluster.structure.significance import Split, p_values, splits_of
 from gpucluster_backends.cpu.backend import CpuBackend
 from tests.data import blobs
 
@@ -90,9 +90,9 @@ def test_p_values_are_the_same_on_a_device(run, rng):
     points = rng.normal(size=(400, 6)) * [3, 2, 1, 1, 1, 1]
     points[:150, 1] += 5
     labels = (np.arange(400) >= 150).astype(int)
-    found = run.host_stage("significance", p_value, points, labels)
+    (found,) = run.host_stage("significance", p_values, [Split(points, labels)])
     assert 0 < found < 1
-    assert found == pytest.approx(p_value(CpuBackend(1), points, labels))
+    assert found == pytest.approx(p_values(CpuBackend(1), [Split(points, labels)])[0])
 
 
 def test_testing_stops_below_a_finer_split_that_cuts_a_continuum(rng):

@@ -13,6 +13,7 @@ from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries, pla
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.findings import Findings
+from gpucluster_backends.formulas import single_norms, single_products
 from gpucluster_backends.host import memory_limit
 from gpucluster_backends.matrices import RowSource, stacked_rows
 from gpucluster_backends.protocol import (
@@ -323,14 +324,14 @@ class CpuBackend(Backend):
         """Fill lists from tiles. An item's list lies `shifts` before it, as a row and as a column."""
         from gpucluster_backends.cpu import graph
 
-        lists, norms = np.full(shape, np.inf), np.einsum("ij,ij->i", points, points)
+        lists, norms = np.full(shape, np.inf), single_norms(points)
 
         def side(block: slice, shift: int) -> tuple[HostMatrix, HostMatrix]:
             return norms[block], lists[block.start - shift : block.stop - shift]
 
         def select(tile: tuple[slice, slice]) -> None:
             a, b = tile
-            dots = points[a] @ points[b].T
+            dots = single_products(points[a], points[b])
             graph.select_from_tile(dots, side(a, shifts[0]), side(b, shifts[1]), (a.start, b.start))
 
         for tiles in rounds:

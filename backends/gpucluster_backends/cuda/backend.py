@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import cast
@@ -18,21 +17,24 @@ from gpucluster_backends.arrays import (
     HostMatrix,
     as_cupy,
     fetch,
+    fetch_all,
     is_on_device,
     is_sparse,
     places_among,
 )
-from gpucluster_backends.cpu.threads import serial_blas
+from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.cells import search_cells
 from gpucluster_backends.cuda.context import is_allocation_failure, on_device, quick_compiles
 from gpucluster_backends.cuda.launch import Kernels, as_bytes
 from gpucluster_backends.cuda.memory import Memory
 from gpucluster_backends.cuda.potts import run_sweeps
-from gpucluster_backends.cuda.sources import DIRECT_FEATURES, PROBED_FEATURES
+from gpucluster_backends.cuda.sources import DIRECT_FEATURES, DISTANCES_AT_ONCE, PROBED_FEATURES
 from gpucluster_backends.cuda.sparse import DeviceCsr, segment_sums
 from gpucluster_backends.cuda.sums import Terms, add_by_group
+from gpucluster_backends.cuda.uploads import host_bytes, is_large, narrowed_bytes, upload_in_blocks
 from gpucluster_backends.findings import Findings
+from gpucluster_backends.formulas import single_norms, single_products
 from gpucluster_backends.matrices import RowSource, Selection
 from gpucluster_backends.protocol import (
     Backend,
@@ -41,18 +43,22 @@ from gpucluster_backends.protocol import (
     LanczosStep,
     Logs,
     Moves,
+    Points,
     R,
     RankTable,
+    Recurrence,
+    Sampler,
     SpinGraph,
     Sweeps,
     T,
 )
 
-_READ_AT_ONCE = 1 << 27
+_INPUT_SHARE = 0.7
+"""Of the free memory. The rest is for the tiles and the results."""
 _LARGEST_TILE = 1 << 30
 _TILE_COLUMNS, _PROBED_COLUMNS = 1 << 14, 1 << 18
-_LANCZOS_STRETCH = 16
-"""Entries of a vector for each thread: few blocks mean few parts of each dot product to add up."""
+_LANCZOS_STRETCH = 2
+"""Entries of a vector for each thread. With one, the parts of the dot products would be twice as many."""
 _FLOAT64_RATE = 4e11
 """Operations a second on a card with few float64 units, from makers' figures. It has not been measured."""
 _LONGEST_LAUNCH = 0.1
@@ -62,18 +68,6 @@ _LONGEST_LAUNCH = 0.1
 def _floats(rows: Device) -> Device:
     """Kernels tell a type by its size, so dense whole numbers must become floats."""
     return rows if is_sparse(rows) or rows.dtype.kind == "f" else rows.astype(np.float64)
-
-
-def _read_ahead(source: RowSource) -> Iterator[HostMatrix]:
-    """Yield a source in blocks that the host can hold. Each is read while the one before is uploaded."""
-    step = max(1, _READ_AT_ONCE * source.shape[0] // max(1, source.nbytes))
-    with ThreadPoolExecutor(1) as reader:
-        block = source[:step]
-        for start in range(step, source.shape[0], step):
-            following = reader.submit(source.__getitem__, slice(start, start + step))
-            yield block
-            block = following.result()
-        yield block
 
 
 def direct_search_seconds(n_items: int, n_features: int) -> float:
@@ -88,30 +82,31 @@ class CudaBackend(Backend):
     name = "cuda"
     speed = 100.0
     selection_bytes = 56  # CuPy's partition takes 40 of them
+    distances_need_tiles = False
 
     def __init__(self, device: int, threads: int, findings: Findings | None = None) -> None:
         import cupy
 
         super().__init__(findings)
         self.xp, self.threads, self._number = cupy, threads, device
+        self._host = CpuBackend(threads, self.findings)
         with on_device(cupy, device) as card:
             self._kernels = Kernels(cupy, card.attributes["MultiProcessorCount"])
             self._memory = Memory.of(cupy, card)
         # A stage holds several working arrays beside its data.
         self.tile_bytes = min(_LARGEST_TILE, self._memory.total // 8)
-        self._room = self._memory.free // 2
+        self._room = int(_INPUT_SHARE * self._memory.free)
+        self._inputs: dict[int, int] = {}  # the bytes of each resident input, by its id
         if os.environ.get("CUPY_TF32", "0") != "0":
             self.gemm_rounding = 2.0**-9
 
+    @property
+    def host(self) -> Backend:
+        return self._host
+
     @contextmanager
     def active(self) -> Iterator[None]:
-        # Host BLAS is held to one thread as on the CPU, so that the host's share rounds alike.
-        with (
-            on_device(self.xp, self._number),
-            quick_compiles,
-            serial_blas,
-            np.errstate(all="ignore"),
-        ):
+        with on_device(self.xp, self._number), quick_compiles, self.host.active():
             yield
 
     def is_out_of_memory(self, error: Exception) -> bool:
@@ -136,13 +131,24 @@ class CudaBackend(Backend):
         return has_shrunk
 
     def keeps(self, matrix: Anywhere) -> bool:
-        n_bytes = matrix.size * (matrix.dtype.itemsize + 4 * is_sparse(matrix))
-        # A source's blocks are on the device twice while they are joined.
-        return is_on_device(matrix) or n_bytes * (1.5 if isinstance(matrix, RowSource) else 1) <= self._room
+        return (
+            is_on_device(matrix) or host_bytes(matrix) <= self._room or narrowed_bytes(matrix) <= self._room
+        )
+
+    def resident_input(self, matrix: Anywhere) -> Device:
+        if id(matrix) not in self._resident and not is_on_device(matrix):
+            # A job that drops some items goes on with another matrix. The earlier one must make room.
+            self._inputs = {key: size for key, size in self._inputs.items() if key in self._resident}
+            if sum(self._inputs.values()) + host_bytes(matrix) > self._room:
+                for key in self._inputs:
+                    del self._resident[key]
+                self._inputs = {}
+            self._inputs[id(matrix)] = host_bytes(matrix)
+        return self.resident(matrix)
 
     def to_device(self, host: HostMatrix) -> Device:
-        if isinstance(host, RowSource):
-            return self.stacked([self.to_device(block) for block in _read_ahead(host)])
+        if is_large(host):
+            return upload_in_blocks(self._kernels, self.host, host)
         if sparse.issparse(host):
             return cast(Device, DeviceCsr.uploaded(self._kernels, host))
         return self._kernels.upload(host)
@@ -183,6 +189,9 @@ class CudaBackend(Backend):
         if isinstance(matrix, DeviceCsr):
             return matrix.times(vectors, before, after)
         return super().scaled_product(matrix, vectors, before, after)
+
+    def recurrence_step(self, matrix: Device, vectors: Device, step: Recurrence) -> Device:
+        return matrix.times(vectors, recurrence=step)
 
     def assemble(self, rows: Device, columns: Device, values: Device, shape: tuple[int, int]) -> Device:
         return cast(Device, DeviceCsr.assembled(self._kernels, rows, columns, values, shape))
@@ -285,15 +294,30 @@ class CudaBackend(Backend):
     def extend_basis(self, basis: Device, vector: Device, step: LanczosStep, column: Device) -> None:
         length, none = len(vector), step.last + 1
         threads = -(-length // _LANCZOS_STRETCH)
-        parts = self.xp.empty((3, step.last + 2, self._kernels.blocks_for(threads)), np.float64)
+        parts = self.xp.empty((step.last + 2, self._kernels.blocks_for(threads)), np.float64)
+        overlaps, new_overlaps = (self.xp.empty(step.last + 2, np.float64) for _ in range(2))
         passes = ((none, step.near, 0.0), (step.near, 0, step.noise_share), (0, none, 0.0))
-        for turn, (take_from, measure_from, share) in enumerate(passes):
-            rows = (basis, length, step.last, take_from, measure_from, parts[turn - 1])
+        for take_from, measure_from, share in passes:
+            rows = (basis, length, step.last, take_from, measure_from, overlaps)
             noise = (step.noise, share, step.reach)
-            self._kernels.launch("lanczos.lanczos_pass", threads, *rows, *noise, vector, column, parts[turn])
+            sums = (parts, self._kernels.n_finished, new_overlaps)
+            self._kernels.launch("lanczos.lanczos_pass", threads, *rows, *noise, vector, column, *sums)
+            overlaps, new_overlaps = new_overlaps, overlaps
         self._kernels.launch(
-            "lanczos.lanczos_finish", threads, basis, length, step.last, parts[2], vector, column
+            "lanczos.lanczos_finish", length, basis, length, step.last, overlaps, vector, column
         )
+
+    def distances(self, left: Points, right: Points, doubtful: Device, *, halved_squares: bool) -> Device:
+        rows, others = (self.xp.ascontiguousarray(side.rows) for side in (left, right))
+        out = rows @ others.T
+        given = (rows, others, rows.shape[1], left.norms, right.norms, doubtful, np.int32(halved_squares))
+        threads = -(-len(others) // DISTANCES_AT_ONCE)
+        self._kernels.launch("distances.finish_distances", threads, out, *out.shape, *given, rows=len(out))
+        return out
+
+    def diffusion_rates(self, distances: Device, variance: float, highest: float, radius: float) -> None:
+        law = (float(variance), float(highest), float(radius))
+        self._kernels.launch("distances.diffusion_rates", distances.size, distances, distances.size, *law)
 
     def direct_search_seconds(self, n_items: int, n_features: int) -> float:
         return direct_search_seconds(n_items, n_features)
@@ -363,7 +387,7 @@ class CudaBackend(Backend):
             )
             for start, block in blocks:
                 for part in self.tiles(own.stop - own.start, 4 * len(block)):
-                    dots = points[own][part] @ block.T
+                    dots = single_products(points[own][part], block)
                     place = (own.start + part.start, len(dots), start, len(block), np.int32(width))
                     lists = (distances[done:][part], indices[done:][part])
                     self._kernels.launch(
@@ -374,7 +398,7 @@ class CudaBackend(Backend):
 
     def _squared_norms(self, points: Device) -> Device:
         parts = self.tiles(len(points), points.nbytes // len(points))
-        return self.xp.concatenate([(points[part] * points[part]).sum(axis=1) for part in parts])
+        return self.xp.concatenate([single_norms(points[part]) for part in parts])
 
     def pair_distances(self, left: Device, right: Device, first: Device, second: Device) -> Device:
         out = self.xp.empty(len(first), np.float64)
@@ -396,7 +420,14 @@ class CudaBackend(Backend):
         return roots
 
     def potts_sweeps(self, graph: SpinGraph, chains: Chains, sweeps: Sweeps) -> tuple[Device, Device]:
-        return run_sweeps(self.xp, self._kernels, graph, chains, sweeps)
+        if sweeps.sampler != Sampler.PENALIZED_WOLFF:
+            return run_sweeps(self.xp, self._kernels, graph, chains, sweeps)
+        # Under the penalty each new spin depends on the one before, so a chain could use only one warp.
+        with self.on_host("penalised sampler"):
+            on_host = fetch_all(chains)
+            together, largest = self.host.potts_sweeps(fetch_all(graph), on_host, sweeps)
+        chains.states[:] = self.to_device(on_host.states)
+        return self.to_device(together), self.to_device(largest)
 
     def lloyd_step(self, points: Device, centres: Device, runs: Clusterings) -> Device:
         n_runs = len(runs.labels)

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from gpucluster_backends.cuda.sources import OPTIONS, kernel_source
 BLOCK = 128
 _BLOCKS_PER_PROCESSOR = 16
 _MOST_GRID_ROWS = 65535
+_LOADED: WeakKeyDictionary[Any, dict[int, dict[str, Any]]] = WeakKeyDictionary()
+"""CuPy's kernels by device and name. They outlast a call, since finding one takes longer than most run."""
 
 
 def as_bytes(values: Any) -> tuple[Any, np.int32]:
@@ -19,18 +22,22 @@ def as_bytes(values: Any) -> tuple[Any, np.int32]:
 
 
 class Kernels:
-    """The kernels of one device."""
+    """The kernels of the current device."""
 
     def __init__(self, cupy: Any, processors: int) -> None:
         self.cupy = cupy
         self._most_blocks = processors * _BLOCKS_PER_PROCESSOR
-        self._modules: dict[str, Any] = {}
-        self._functions: dict[str, Any] = {}
+        self._functions = _LOADED.setdefault(cupy, {}).setdefault(cupy.cuda.runtime.getDevice(), {})
 
     @cached_property
     def nothing(self) -> Any:
         """Stands in for a float64 array that a kernel is told not to read."""
         return self.cupy.empty(1, np.float64)
+
+    @cached_property
+    def n_finished(self) -> Any:
+        """A count by which a kernel's last block knows that it is the last. That block clears it again."""
+        return self.cupy.zeros(1, np.int32)
 
     def upload(self, host: Any) -> Any:
         return upload(self.cupy, host)
@@ -48,9 +55,9 @@ class Kernels:
             return
         if name not in self._functions:
             file, function = name.split(".")
-            if file not in self._modules:
-                self._modules[file] = self.cupy.RawModule(code=kernel_source(f"{file}.cu"), options=OPTIONS)
-            self._functions[name] = self._modules[file].get_function(function)
+            # CuPy compiles and loads each text once.
+            module = self.cupy.RawModule(code=kernel_source(f"{file}.cu"), options=OPTIONS)
+            self._functions[name] = module.get_function(function)
         height = min(rows, self._most_blocks, _MOST_GRID_ROWS)
         width = min(-(-threads // block), -(-self._most_blocks // height))
         self._functions[name]((int(width), int(height)), (block,), arguments)

@@ -1,21 +1,19 @@
-"""Queue Potts sweeps on the device: three launches a sweep (four with the penalty) and no wait."""
+"""Queue Potts sweeps on the device: three launches a sweep, and no wait."""
 
 from typing import Any
 
 import numpy as np
 
 from gpucluster_backends.arrays import Device
-from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.launch import Kernels
-from gpucluster_backends.protocol import N_LARGEST, SPIN_BITS, Chains, Sampler, SpinGraph, Sweeps
+from gpucluster_backends.protocol import N_LARGEST, Chains, Sampler, SpinGraph, Sweeps
 
 
 def run_sweeps(
     xp: Any, kernels: Kernels, graph: SpinGraph, chains: Chains, sweeps: Sweeps
 ) -> tuple[Device, Device]:
-    """Implement `Backend.potts_sweeps`."""
+    """Implement `Backend.potts_sweeps` for the samplers without a penalty."""
     (n_chains, n_items), n_edges = chains.states.shape, len(graph.first)
-    penalized = sweeps.sampler == Sampler.PENALIZED_WOLFF
     n_measured = sweeps.stop - sweeps.measure_from
     together = xp.zeros((n_chains, n_edges), np.uint32)
     largest = xp.zeros((n_chains, n_measured, N_LARGEST), np.int32)
@@ -23,38 +21,21 @@ def run_sweeps(
     parent[:] = xp.arange(n_items, dtype=np.int32)
     sizes = xp.zeros(parent.shape, np.int32)
     seeded = xp.full(1 if sweeps.sampler == Sampler.SWENDSEN_WANG else parent.shape, -1, np.int32)
-    heads, following = (xp.full(parent.shape if penalized else 1, -1, np.int32) for _ in range(2))
     sampler, n_states = np.int32(sweeps.sampler), np.int32(sweeps.n_states)
     shape, states = (n_items, n_chains, chains.keys), chains.states
-    compared = (1 << SPIN_BITS) - 1 if penalized else 0xFFFFFFFF
 
     for number in range(sweeps.start, sweeps.stop + 1):
         sweep = np.int32(number)
-        counted = np.uint32(compared if number > max(sweeps.start, sweeps.measure_from) else 0)
+        counting = np.int32(number > max(sweeps.start, sweeps.measure_from))
         drawing = np.int32(number < sweeps.stop)
         edges = (graph.first, graph.second, n_edges, *shape, chains.thresholds, states)
         kernels.launch(
-            "potts.draw_bonds", n_edges, *edges, sweep, counted, drawing, parent, together, rows=n_chains
+            "potts.draw_bonds", n_edges, *edges, sweep, counting, drawing, parent, together, rows=n_chains
         )
         if not drawing:
             break
-        clusters = (sizes, seeded, heads, following)
-        kernels.launch(
-            "potts.gather_clusters", n_items, *shape, sweep, sampler, parent, states, *clusters, rows=n_chains
-        )
-        if penalized:
-            arguments = (
-                graph.starts,
-                graph.adjacent,
-                *shape,
-                chains.decay,
-                sweep,
-                n_states,
-                *clusters,
-                states,
-            )
-            kernels.launch("potts.respin_with_penalty", n_chains * WARP, *arguments, block=WARP)
+        clusters = (parent, states, sizes, seeded)
+        kernels.launch("potts.gather_clusters", n_items, *shape, sweep, sampler, *clusters, rows=n_chains)
         step = (sweep, sampler, n_states, max(-1, number - sweeps.measure_from), n_measured)
-        work = (seeded, parent, sizes, heads, states, largest)
-        kernels.launch("potts.respin", n_items, *shape, *step, *work, rows=n_chains)
+        kernels.launch("potts.respin", n_items, *shape, *step, *clusters, largest, rows=n_chains)
     return together, largest

@@ -11,6 +11,8 @@ DIRECT_FEATURES = 8
 """The most features that the direct neighbour search holds in registers."""
 PROBED_FEATURES = 64
 """And the search of cells."""
+DISTANCES_AT_ONCE = 4
+"""Loads that a thread has in flight while it finishes distances. With one, the memory would idle."""
 
 _FOLDER = files("gpucluster_backends.cuda") / "kernels"
 
@@ -25,9 +27,9 @@ def kernel_source(name: str) -> str:
     constants = {
         "SPIN_BITS": protocol.SPIN_BITS,
         "N_LARGEST": protocol.N_LARGEST,
-        "DECAY_BITS": protocol.DECAY_BITS,
         "DIRECT_FEATURES": DIRECT_FEATURES,
         "PROBED_FEATURES": PROBED_FEATURES,
+        "DISTANCES_AT_ONCE": DISTANCES_AT_ONCE,
         "RANK_BINS": protocol.RANK_BINS,
         "FIXED_POINT": f"{protocol.FIXED_POINT}f",
         **{sampler.name: sampler.value for sampler in protocol.Sampler},

@@ -14,13 +14,27 @@ from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.context import beside
 from gpucluster_backends.cuda.launch import Kernels, as_bytes
 from gpucluster_backends.matrices import SparseOnDevice
+from gpucluster_backends.protocol import Recurrence
 
 _LONG_ROW = 64
 """From this mean length on, a warp shares a row."""
+_MANY_ROWS = 10_000
+"""With fewer, a product takes less time than its launch."""
+_FILLS_A_CARD = 1 << 17
+"""Threads."""
 
 
 def _lanes(n_entries: int, n_rows: int) -> int:
     return WARP if n_entries > _LONG_ROW * n_rows else 1
+
+
+def _product_lanes(n_entries: int, n_rows: int, width: int) -> int:
+    """Choose how many threads share a row. Only the shape decides, so every card rounds alike."""
+    if width > 1 and n_rows * width >= _FILLS_A_CARD:
+        return 1  # the columns give threads enough, and the row is read once for all of them
+    if width == 1 and n_rows >= _MANY_ROWS and n_entries <= _LONG_ROW * n_rows:
+        return next((lanes for lanes in (16, 8, 4) if n_entries >= 3 * lanes * n_rows), 1)
+    return _lanes(n_entries, n_rows)
 
 
 def segment_sums(kernels: Kernels, starts: Any, order: Any, values: Any) -> Any:
@@ -198,18 +212,24 @@ class DeviceCsr(SparseOnDevice):
         dense[self.entry_rows(), self.indices] = self.data
         return dense
 
-    def times(self, vectors: Any, before: Any = None, after: Any = None) -> Any:
-        """Return diag(after) @ self @ diag(before) @ vectors, in one launch."""
+    def times(
+        self, vectors: Any, before: Any = None, after: Any = None, recurrence: Recurrence | None = None
+    ) -> Any:
+        """Return diag(after) @ self @ diag(before) @ vectors, or a recurrence's next term, in one launch."""
         xp, nothing = self.kernels.cupy, self.kernels.nothing
         dtype = np.result_type(self.dtype, vectors.dtype)
         out = xp.empty((self.shape[0], *vectors.shape[1:]), np.float64)
-        entries = nothing if self.dtype == bool else xp.ascontiguousarray(self.stored)
-        factors = [nothing if factor is None else factor for factor in (before, after)]
-        given = sum(1 << at for at, array in enumerate((entries, *factors)) if array is not nothing)
-        width, lanes = out.size // max(1, len(out)), _lanes(self.nnz, self.shape[0])
-        matrix = (self.indptr, self.indices, *as_bytes(entries), *factors, np.int32(given), self.shape[0])
+        entries = None if self.dtype == bool else xp.ascontiguousarray(self.stored)
+        centre, factor, earlier = recurrence or (0.0, 1.0, None)
+        options = (entries, before, after, recurrence, earlier)  # in the order of the kernel's `Given`
+        given = sum(1 << at for at, option in enumerate(options) if option is not None)
+        width = out.size // max(1, len(out))
+        lanes = _product_lanes(self.nnz, self.shape[0], width)
+        matrix = (self.indptr, self.indices, *as_bytes(nothing if entries is None else entries))
+        arrays = [nothing if own is None else xp.ascontiguousarray(own) for own in (before, after, earlier)]
+        plan = (float(centre), float(factor), np.int32(given), self.shape[0])
         operand = (xp.ascontiguousarray(vectors, np.float64), width, np.int32(lanes), out)
-        self.kernels.launch("sparse.sparse_product", out.size * lanes, *matrix, *operand)
+        self.kernels.launch("sparse.sparse_product", out.size * lanes, *matrix, *arrays, *plan, *operand)
         return out if dtype == np.float64 else out.astype(dtype)
 
     __matmul__ = times

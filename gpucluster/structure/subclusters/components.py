@@ -40,7 +40,7 @@ def own_features(profiles: Profiles, *, are_counts: bool) -> OwnFeatures:
     return OwnFeatures(numbers, means, np.where(variances > 0, np.maximum(variances, 1e-300) ** -0.5, 0))
 
 
-def _signal_axes(scatter: Host, n_items: int, factors: Host, without_offsets: bool) -> Host | None:
+def signal_axes(scatter: Host, n_items: int, factors: Host, *, without_offsets: bool) -> Host | None:
     """Return the leading axes of the standardised features, on the features as they are. None for noise."""
     # An item that is brighter in all features is no other kind of item, where correlation is the measure.
     offset = factors / np.linalg.norm(factors) * without_offsets
@@ -59,27 +59,22 @@ def _signal_axes(scatter: Host, n_items: int, factors: Host, without_offsets: bo
     return weighed(fetch(axes)[:, : max(n_signals, FEWEST_COMPONENTS)]) if n_signals else None
 
 
-def own_scores(
-    backend: Backend, rows: Device, weights: Host, features: OwnFeatures, *, without_offsets: bool
-) -> Device | None:
-    """Return the items' scores on the components of their standardised features; None if all are noise.
-
-    For counts these are the components of Pearson residuals.
-    """
-    n_items, n_features = rows.shape[0], int(np.count_nonzero(features.factors))
-    if n_features < FEWEST_COMPONENTS:
+def own_scatter(backend: Backend, rows: Device, weights: Host, features: OwnFeatures) -> Host | None:
+    """Return the scatter matrix of a cluster's residuals; None if too few of its features vary."""
+    if np.count_nonzero(features.factors) < FEWEST_COMPONENTS:
         return None
     means = backend.to_device(features.means)
-    roots, parts = backend.to_device(np.sqrt(weights)[:, None]), backend.tiles(n_items, 16 * len(means))
+    roots = backend.to_device(np.sqrt(weights)[:, None])
     scatter = backend.xp.zeros((len(means), len(means)))
-    for part in parts:
+    for part in backend.tiles(rows.shape[0], 16 * len(means)):
         residuals = densified(take_rows(rows, part)) / roots[part]
         residuals -= roots[part] * means
         scatter += residuals.T @ residuals
+    return backend.to_host(scatter)
 
-    with backend.on_host("small eigenproblems"):
-        axes = _signal_axes(backend.to_host(scatter), n_items, features.factors, without_offsets)
-    if axes is None:
-        return None
+
+def own_scores(backend: Backend, rows: Device, weights: Host, features: OwnFeatures, axes: Host) -> Device:
+    """Return the items' scores on their `signal_axes`. For counts these are those of Pearson residuals."""
     own = backend.to_device(axes)
-    return backend.product(rows, own) / (roots * roots) - means @ own
+    roots = backend.to_device(np.sqrt(weights)[:, None])
+    return backend.product(rows, own) / (roots * roots) - backend.to_device(features.means) @ own

@@ -9,7 +9,7 @@ from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import Items, split_at_plain_bottlenecks
-from gpucluster.structure.subclusters.components import OwnFeatures, own_scores
+from gpucluster.structure.subclusters.components import OwnFeatures, own_scatter, own_scores, signal_axes
 from gpucluster.structure.subclusters.dips import confirmed, held_out_scores
 from gpucluster.structure.subclusters.profiles import Measurements
 from gpucluster.structure.subclusters.reading import ClusterBatch, OwnRows
@@ -20,6 +20,8 @@ from gpucluster_backends.protocol import Backend
 SMALLEST_SUBCLUSTER = 10
 """Among hundreds of features that were chosen for varying, fewer items stand apart by chance."""
 _DRAWS = 20
+_SCATTERS_AT_ONCE = 32
+"""Each takes 2 MB until its eigenproblem is solved."""
 
 
 class Search(NamedTuple):
@@ -32,6 +34,15 @@ class Search(NamedTuple):
     """For each item, if the first look was corrected for them."""
 
 
+class _Scattered(NamedTuple):
+    """A cluster in its own features."""
+
+    rows: Device
+    weights: Host
+    features: OwnFeatures
+    scatter: Host | None
+
+
 def _scores(
     backend: Backend, search: Search, rows: Device, items: Host, groups: Host, features: list[OwnFeatures]
 ) -> list[tuple[Device, Device] | None]:
@@ -39,13 +50,30 @@ def _scores(
     source = search.source
     without_offsets = search.by_correlation and source.depths is None
 
-    def of_group(group: int) -> tuple[Device, Device] | None:
+    def scatter_of(group: int) -> _Scattered:
         members = np.flatnonzero(groups == group)
         own, weights = take_rows(rows, members), source.weights(items[members])
-        scores = own_scores(backend, own, weights, features[group], without_offsets=without_offsets)
-        return None if scores is None else (own, scores)
+        return _Scattered(own, weights, features[group], own_scatter(backend, own, weights, features[group]))
 
-    return backend.each(of_group, range(len(features)))
+    def axes_of(cluster: _Scattered) -> Host | None:
+        if cluster.scatter is None:
+            return None
+        n_items, factors = len(cluster.weights), cluster.features.factors
+        return signal_axes(cluster.scatter, n_items, factors, without_offsets=without_offsets)
+
+    def scores_of(pair: tuple[_Scattered, Host | None]) -> tuple[Device, Device] | None:
+        cluster, axes = pair
+        if axes is None:
+            return None
+        return cluster.rows, own_scores(backend, cluster.rows, cluster.weights, cluster.features, axes)
+
+    scored = []
+    for start in range(0, len(features), _SCATTERS_AT_ONCE):
+        clusters = backend.each(scatter_of, range(start, min(start + _SCATTERS_AT_ONCE, len(features))))
+        with backend.on_host("small eigenproblems"):
+            found = backend.host.each(axes_of, clusters)
+        scored += backend.each(scores_of, zip(clusters, found, strict=True))
+    return scored
 
 
 def _spans_batches(parts: Host, batches: Host) -> bool:

@@ -1,60 +1,60 @@
-// The orthogonalisation of a Lanczos step. Each block owns a stretch of the vectors. It leaves its part
-// of each dot product for the next launch, in which every block adds the parts up in the same order.
+// The orthogonalisation of a Lanczos step. Each block owns a stretch of the vectors, and leaves its part of
+// each dot product. The block that finishes last adds the parts up, always in the same order.
 
 #define THREADS 128
 
-__device__ inline double whole(const double* parts, i64 row) {
-    double total = 0.0;
-    for (i64 block = 0; block < gridDim.x; ++block) total += parts[row * gridDim.x + block];
-    return total;
-}
-
-// Takes from `vector` its overlaps with basis rows `take_from` to `last`, which `parts` holds, and measures
-// those with rows `measure_from` to `last`. Row `last` + 1 stands for the vector itself.
+// Takes from `vector` its `overlaps` with basis rows `take_from` to `last`, and measures the `new_overlaps` with
+// rows `measure_from` to `last`. Row `last` + 1 stands for the vector itself. `n_finished` starts and ends as 0.
 extern "C" __global__ void lanczos_pass(const double* basis, i64 length, i64 last, i64 take_from,
-                                        i64 measure_from, const double* parts, const double* noise,
+                                        i64 measure_from, const double* overlaps, const double* noise,
                                         double noise_share, double* reach, double* vector, double* column,
-                                        double* new_parts) {
-    __shared__ double overlaps[THREADS];
+                                        double* parts, int* n_finished, double* new_overlaps) {
+    __shared__ int n_before[1];
     const i64 stretch = (length + gridDim.x - 1) / gridDim.x;
     const i64 begin = blockIdx.x * stretch, end = min(begin + stretch, length);
-    for (i64 base = take_from; base <= last; base += THREADS) {
-        const i64 count = min((i64)THREADS, last + 1 - base);
-        if (threadIdx.x < count) {
-            overlaps[threadIdx.x] = whole(parts, base + threadIdx.x);
-            if (blockIdx.x == 0) column[base + threadIdx.x] += overlaps[threadIdx.x];
-        }
-        __syncthreads();
+    const double longest = noise_share > 0.0 ? max(reach[0], sqrt(overlaps[last + 1])) : 0.0;
+    if (take_from <= last)
         for (i64 at = begin + threadIdx.x; at < end; at += THREADS) {
             double taken = 0.0;
-            for (i64 row = 0; row < count; ++row) taken += overlaps[row] * basis[(base + row) * length + at];
-            vector[at] -= taken;
+#pragma unroll 8
+            for (i64 row = take_from; row <= last; ++row) taken += overlaps[row] * basis[row * length + at];
+            const double left = vector[at] - taken;
+            vector[at] = noise_share > 0.0 ? left + noise_share * longest * noise[at] : left;
         }
-        __syncthreads();
-    }
-    if (noise_share > 0.0) {
-        // Every block arrives at the same maximum, whether or not the first has stored it yet.
-        if (threadIdx.x == 0) {
-            overlaps[0] = max(reach[0], sqrt(whole(parts, last + 1)));
-            if (blockIdx.x == 0) reach[0] = overlaps[0];
-        }
-        __syncthreads();
-        for (i64 at = begin + threadIdx.x; at < end; at += THREADS)
-            vector[at] += noise_share * overlaps[0] * noise[at];
-        __syncthreads();
-    }
+    __syncthreads();
     for (i64 row = measure_from + threadIdx.x / WARP; row <= last + 1; row += THREADS / WARP) {
         const double* other = row > last ? vector : basis + row * length;
         double total = 0.0;
+#pragma unroll 8
         for (i64 at = begin + lane_index(); at < end; at += WARP) total += other[at] * vector[at];
         total = sum_over_lanes(total, WARP);
-        if (lane_index() == 0) new_parts[row * gridDim.x + blockIdx.x] = total;
+        if (lane_index() == 0) parts[row * gridDim.x + blockIdx.x] = total;
+    }
+    __threadfence();  // the parts must be visible to other blocks before the count says so
+    __syncthreads();
+    if (threadIdx.x == 0) n_before[0] = atomicAdd(n_finished, 1);
+    __syncthreads();
+    if (n_before[0] < (int)gridDim.x - 1) return;
+
+    __threadfence();
+    const volatile double* all_parts = parts;
+    for (i64 row = measure_from + threadIdx.x / WARP; row <= last + 1; row += THREADS / WARP) {
+        double total = 0.0;
+#pragma unroll 8
+        for (i64 block = lane_index(); block < gridDim.x; block += WARP) total += all_parts[row * gridDim.x + block];
+        total = sum_over_lanes(total, WARP);
+        if (lane_index() == 0) new_overlaps[row] = total;
+    }
+    for (i64 row = take_from + threadIdx.x; row <= last; row += THREADS) column[row] += overlaps[row];
+    if (threadIdx.x == 0) {
+        if (noise_share > 0.0) reach[0] = longest;
+        *n_finished = 0;
     }
 }
 
-extern "C" __global__ void lanczos_finish(double* basis, i64 length, i64 last, const double* parts,
+extern "C" __global__ void lanczos_finish(double* basis, i64 length, i64 last, const double* overlaps,
                                           const double* vector, double* column) {
-    const double norm = sqrt(whole(parts, last + 1));
+    const double norm = sqrt(overlaps[last + 1]);
     if (thread_index() == 0) column[last + 1] = norm;
     FOR_EACH_THREAD(at, length) basis[(last + 1) * length + at] = vector[at] / norm;
 }

@@ -108,7 +108,7 @@ extern "C" __global__ void search_cells(const float* points, int n_features, con
                     for (int feature = 0; feature < PROBED_FEATURES; ++feature) {
                         if (feature % 8 == 0 && feature == padded) break;
                         const float difference = own[feature] - staged[other * padded + feature];
-                        total += difference * difference;
+                        total = fmaf(difference, difference, total);
                     }
                     if (total >= bound || base + other == item) continue;
                     int place = width - 1;

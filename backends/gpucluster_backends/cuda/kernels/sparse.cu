@@ -1,23 +1,35 @@
-// CSR matrices. `lanes` threads (1 or a warp) share a row, and always add up in the same order.
+// CSR matrices. `lanes` threads (a power of two, up to a warp) share a row, and always add up in the same order.
 
-enum Given { ENTRIES = 1, BEFORE = 2, AFTER = 4 };
+enum Given { ENTRIES = 1, BEFORE = 2, AFTER = 4, RECURRENCE = 8, EARLIER = 16 };
 
+// With one lane, neighbouring threads take neighbouring columns of `vectors`, and read the row together.
+// A recurrence goes on to factor x (product - centre x vectors) - earlier.
 extern "C" __global__ void sparse_product(const i64* starts, const int* columns, const u8* entries,
-                                          int item_size, const double* before, const double* after, int given,
+                                          int item_size, const double* before, const double* after,
+                                          const double* earlier, double centre, double factor, int given,
                                           i64 n_rows, const double* vectors, i64 width, int lanes, double* out) {
+    const int lane_bits = __ffs(lanes) - 1;
     FOR_EACH_LANE(slot, n_rows * width * lanes) {
-        const i64 cell = slot / lanes, row = cell / width;
+        const i64 cell = slot >> lane_bits, row = width == 1 ? cell : cell / width;
+        const int lane = slot & (lanes - 1);
         double total = 0.0;
-        if (row < n_rows)
-            for (i64 entry = starts[row] + slot % lanes; entry < starts[row + 1]; entry += lanes) {
+        if (row < n_rows) {
+            const double* vector = vectors + (cell - row * width);
+            const i64 stop = starts[row + 1];
+            for (i64 entry = starts[row] + lane; entry < stop; entry += lanes) {
                 const i64 column = columns[entry];
-                double term = vectors[column * width + cell % width];
+                double term = vector[column * width];
                 if (given & BEFORE) term *= before[column];
                 if (given & ENTRIES) term *= load_value(entries, item_size, entry);
                 total += term;
             }
+        }
         total = sum_over_lanes(total, lanes);
-        if (row < n_rows && slot % lanes == 0) out[cell] = given & AFTER ? after[row] * total : total;
+        if (row >= n_rows || lane) continue;
+        if (given & AFTER) total *= after[row];
+        if (given & RECURRENCE) total = (total - centre * vectors[cell]) * factor;
+        if (given & EARLIER) total -= earlier[cell];
+        out[cell] = total;
     }
 }
 
