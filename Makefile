@@ -1,8 +1,9 @@
 PYTHON ?= python3
+CUDA ?= 13
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs wheel-check image-check benchmark
+.PHONY: demo test test-slow lint docs wheel-check image-check benchmark gpu-check
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo
@@ -13,7 +14,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --ma
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.test
+test-slow: $(VENV)/.test $(VENV)/.benchmarks
 	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint
@@ -37,6 +38,16 @@ image-check:
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/speed.py
+
+# This uses $(PYTHON) as it is if that has all that the check needs, or if nothing can be installed.
+gpu-check:
+	@python=$(PYTHON); \
+	if ! $$python benchmarks/gpu_check/missing.py && $(MAKE) $(VENV)/.cuda$(CUDA); then python=$(BIN)/python; fi; \
+	PYTHONPATH="$(CURDIR):$(CURDIR)/backends$${PYTHONPATH:+:$$PYTHONPATH}" $$python -m benchmarks.gpu_check $(CHECK)
+
+$(VENV)/.cuda12 $(VENV)/.cuda13: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install --quiet --editable ".[$*]" pytest pytest-xdist
+	touch $@
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
