@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from planted import obvious
+from sizes import sized
 from suites import agreement, loaded, stored_matrix
 
 import gpucluster
@@ -62,12 +63,12 @@ def main():
     data = parser.parse_args().data
     for suite, ending in (("cells", "*.npz"), ("expression", "*.tsv.gz")):
         print(f"Best level, {suite}: {np.mean(each(best_level, (data / suite).glob(ending))):.3f}")
-    print(f"Gaussians with p < 0.05: {np.mean(each(is_false_alarm, range(200))):.1%}")
+    print(f"Gaussians with p < 0.05: {np.mean(each(is_false_alarm, range(sized(200, 2)))):.1%}")
     prepare = gpucluster.Preparation(preset="expression").fit_transform
     plain = [
         prepare(values) if raw else values for name, values, _, raw in obvious() if "replicate" not in name
     ]
-    p_values = np.concatenate(each(true_splits, plain))
+    p_values = np.concatenate(each(true_splits, plain[: sized(len(plain), 1)]))
     print(f"True splits with p < 0.05: {np.mean(p_values < 0.05):.1%} of {len(p_values)}")
     print(
         "Held out, pbmc3k and gtex:",

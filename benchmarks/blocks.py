@@ -13,14 +13,16 @@ import time
 
 import numpy as np
 from scipy.sparse import linalg
+from sizes import sized
 from sklearn import metrics
 from workloads import genes
 
 import gpucluster
 
 PAPERS_FIT = """
-import time, gpucluster, workloads
-values, model = workloads.genes(5000)[0], gpucluster.MacrostateClustering(affinity="diffusion", backend="cpu")
+import time, gpucluster, sizes, workloads
+values = workloads.genes(sizes.sized(5000))[0]
+model = gpucluster.MacrostateClustering(affinity="diffusion", backend="cpu")
 model.fit(values[:1500])
 started = time.perf_counter()
 model.fit(values)
@@ -38,7 +40,7 @@ def timed(function, *arguments, **settings):
 
 
 def distances(release):
-    values = genes(10_000)[0]
+    values = genes(sized(10_000))[0]
     return timed(gpucluster.pairwise_distances, values, backend="cpu"), timed(
         metrics.pairwise_distances, values
     )
@@ -46,7 +48,7 @@ def distances(release):
 
 def modes(release):
     """The 20 slowest modes of a neighbour graph, as the largest of its normalised weights."""
-    rates, masses = gpucluster.rate_matrix(genes(100_000, 50)[0], backend="cpu")
+    rates, masses = gpucluster.rate_matrix(genes(sized(100_000), 50)[0], backend="cpu")
     weights = -rates.multiply(masses**-0.5).multiply(masses[:, None] ** -0.5).tocsr()
     weights.setdiag(0)
     weights.eliminate_zeros()

@@ -11,6 +11,7 @@ import cupy._core.core
 from cupy.cuda import nvrtc
 
 import gpucluster
+from benchmarks.sizes import sized
 from benchmarks.workloads import cells, genes
 from gpucluster_backends.cuda.sources import OPTIONS, kernel_files, kernel_source
 from tests.emulator import emulated_cuda
@@ -41,9 +42,11 @@ def main():
         f"or {plain:.2f} s without precompiled headers."
     )
     jobs = {
-        "a macrostate fit": lambda: gpucluster.MacrostateClustering(backend="cuda").fit(genes(1500, 100)[0]),
+        "a macrostate fit": lambda: gpucluster.MacrostateClustering(backend="cuda").fit(
+            genes(sized(1500), 100)[0]
+        ),
         "a whole job on counts": lambda: gpucluster.cluster(
-            cells(600, 1000)[0], method="all", backend="cuda"
+            cells(sized(600, 60), sized(1000))[0], method="all", backend="cuda"
         ),
     }
     for name, job in jobs.items():

@@ -9,6 +9,7 @@ from collections import Counter
 from functools import partial
 from unittest import mock
 
+from sizes import sized
 from threadpoolctl import threadpool_limits
 from workloads import cells, genes, pyramid
 
@@ -41,9 +42,12 @@ def whole_job(values):
     ]
 
 
-ROWS = {"cells": (partial(cells, 100_000), whole_job, 0.04)} | {
+ROWS = {"cells": (partial(cells, sized(100_000)), whole_job, 0.04)} | {
     f"{method.lower()}-{name}": (data, partial(fit, method), 0.1)
-    for name, data in (("genes", partial(genes, 20_000)), ("pyramid", partial(pyramid, 200_000)))
+    for name, data in (
+        ("genes", partial(genes, sized(20_000))),
+        ("pyramid", partial(pyramid, sized(200_000))),
+    )
     for method in ("Macrostate", "Potts", "Stochastic")
 }
 

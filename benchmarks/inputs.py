@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import workloads
+from sizes import sized
 
 
 def labels_file(path):
@@ -52,12 +53,13 @@ def write_public(path):
 
 def write(path):
     kind, *numbers = path.stem.split("-")
+    numbers = [sized(int(number)) for number in numbers]
     if not numbers:
         labels = write_public(path)
     elif kind == "cells":
-        labels = write_cells(path, *map(int, numbers))
+        labels = write_cells(path, *numbers)
     else:
-        values, labels = getattr(workloads, kind)(int(numbers[0]))
+        values, labels = getattr(workloads, kind)(numbers[0])
         np.save(path, values)
     np.save(labels_file(path), labels)
 

@@ -10,14 +10,15 @@ from tempfile import TemporaryDirectory
 
 import anndata
 import workloads
+from sizes import sized
 
 WORKLOADS = {
-    "cells-5k": lambda: workloads.cells(4900),
-    "cells-100k": lambda: workloads.cells(100_000),
-    "peaks": lambda: workloads.cells(8000, 400_000),
-    "arrays": lambda: workloads.compendium(6000),
-    "methylation": lambda: workloads.compendium(600, 200_000),
-    "narrow": lambda: workloads.genes(200_000, 20),
+    "cells-5k": lambda: workloads.cells(sized(4900)),
+    "cells-100k": lambda: workloads.cells(sized(100_000)),
+    "peaks": lambda: workloads.cells(sized(8000), 400_000),
+    "arrays": lambda: workloads.compendium(sized(6000)),
+    "methylation": lambda: workloads.compendium(sized(600), 200_000),
+    "narrow": lambda: workloads.genes(sized(200_000), 20),
 }
 JOB = """
 import sys, gpucluster
@@ -36,7 +37,7 @@ def main(names):
     for name in names or WORKLOADS:
         with TemporaryDirectory() as folder:
             anndata.AnnData(WORKLOADS[name]()[0]).write_h5ad(path := Path(folder, "input.h5ad"))
-            for limit in LIMITS:
+            for limit in LIMITS[: sized(len(LIMITS), 1)]:
                 arguments = [sys.executable, "-c", JOB, path, f"{limit:.0f}", Path(folder, "result")]
                 outcome, peak = subprocess.run(
                     arguments, capture_output=True, check=True, text=True

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from sizes import sized
 from workloads import genes, pyramid
 
 K_VALUES = range(2, 21)
@@ -132,14 +133,14 @@ def leukaemia():
 def our_nmf(values, backend):
     from gpucluster.execution.run import Run
     from gpucluster.stochastic.members import Draws, Member
-    from gpucluster.stochastic.nmf import Table, Updates, nmf_labelings
+    from gpucluster.stochastic.nmf import FactorisedMatrix, Updates, nmf_labelings
     from gpucluster_backends.selection import select_backend
 
     run, shared = (
         Run(select_backend(backend)),
-        (Table.of(values), Updates("frobenius", NMF_ITERATIONS, NMF_ITERATIONS), Draws(0)),
+        (FactorisedMatrix.of(values), Updates("frobenius", NMF_ITERATIONS, NMF_ITERATIONS), Draws(0)),
     )
-    stacks = [tuple(Member(k, replicate) for replicate in range(100)) for k in (2, 3)]
+    stacks = [tuple(Member(k, replicate) for replicate in range(sized(100, 2))) for k in (2, 3)]
     return {"labelings": np.vstack([run.stage("NMF", nmf_labelings, *shared, stack)[0] for stack in stacks])}
 
 
@@ -147,7 +148,7 @@ def sklearn_nmf(values, backend):
     from sklearn.decomposition import NMF
 
     settings = {"init": "random", "solver": "mu", "max_iter": NMF_ITERATIONS, "tol": 0}
-    models = [NMF(k, random_state=seed, **settings) for k in (2, 3) for seed in range(100)]
+    models = [NMF(k, random_state=seed, **settings) for k in (2, 3) for seed in range(sized(100, 2))]
     with warnings.catch_warnings(action="ignore"):
         return {
             "labelings": [
@@ -164,7 +165,7 @@ def sweeps(n_jobs, values, backend):
     }
 
 
-def many_labelings(n_items=200_000, n_runs=100):
+def many_labelings(n_items, n_runs=100):
     rng = np.random.default_rng(0)
     labels = rng.integers(8, size=n_items)
     return np.column_stack(
@@ -176,13 +177,15 @@ def table_file():
     """Write a table of 50,000 × 1,000 once, and return its path."""
     import pandas as pd
 
-    path = Path(__file__).with_name("results") / "table.tsv"
+    n_copies = sized(50, 1)
+    path = Path(__file__).with_name("results") / f"table-{n_copies}.tsv"
+    path.parent.mkdir(exist_ok=True)
     if not path.exists():
         block = pd.DataFrame(np.random.default_rng(0).normal(size=(1000, 1000))).add_prefix("s")
         header, *lines = block.to_csv(sep="\t", float_format="%.4f", index_label="id").splitlines(
             keepends=True
         )
-        path.write_text(header + "".join(f"g{copy}_{line}" for copy in range(50) for line in lines))
+        path.write_text(header + "".join(f"g{copy}_{line}" for copy in range(n_copies) for line in lines))
     return path, None
 
 
@@ -200,7 +203,7 @@ def pandas_read(path, backend):
 
 macrostate = partial(ours, "Macrostate")
 equal_work = partial(ours, "Potts", n_neighbors=11, mutual=True, n_states=20, temperatures=26, n_sweeps=200)
-all_genes = partial(genes, 20_000)
+all_genes = partial(genes, sized(20_000))
 
 
 def _spectral_peers(n_clusters, target, *solvers):
@@ -221,11 +224,13 @@ SPEED = {
         },
     ),
     "macrostate-genes": Row(all_genes, macrostate, _spectral_peers(12, 2, "lobpcg")),
-    "macrostate-pyramid": Row(partial(pyramid, 20_000), macrostate, _spectral_peers(10, 1, "arpack", "amg")),
-    "macrostate-pyramid-200k": Row(
-        partial(pyramid, 200_000), macrostate, _spectral_peers(10, 1.5, "arpack", "amg"), True
+    "macrostate-pyramid": Row(
+        partial(pyramid, sized(20_000)), macrostate, _spectral_peers(10, 1, "arpack", "amg")
     ),
-    "potts-genes-10k": Row(partial(genes, 10_000, 50), equal_work, {"spclustering": (spc, 30)}, True),
+    "macrostate-pyramid-200k": Row(
+        partial(pyramid, sized(200_000)), macrostate, _spectral_peers(10, 1.5, "arpack", "amg"), True
+    ),
+    "potts-genes-10k": Row(partial(genes, sized(10_000), 50), equal_work, {"spclustering": (spc, 30)}, True),
     "potts-genes": Row(all_genes, equal_work, {"spclustering": (spc, 75)}, True),
     "stochastic-genes": Row(
         all_genes,
@@ -241,14 +246,14 @@ SPEED = {
     ),
     "nmf": Row(leukaemia, our_nmf, {"scikit-learn": (sklearn_nmf, 3)}, True),
     "potts-threads": Row(
-        partial(genes, 10_000, 50), partial(sweeps, 2), {"one thread": (partial(sweeps, 1), 1.7)}
+        partial(genes, sized(10_000), 50), partial(sweeps, 2), {"one thread": (partial(sweeps, 1), 1.7)}
     ),
     "reading": Row(table_file, our_read, {"pandas.read_csv": (pandas_read, 1 / 1.5)}, True),
 }
 
 SCALE = {
     f"{method.lower()}-{name}-{size}": Row(
-        partial(data, size), partial(ours, method, describe=True), {}, True
+        partial(data, sized(size)), partial(ours, method, describe=True), {}, True
     )
     for method in ("Macrostate", "Potts", "Stochastic")
     for name, data, sizes in (
@@ -257,15 +262,17 @@ SCALE = {
     )
     for size in sizes
 } | {
-    "labelings": Row(many_labelings, partial(ours, "Stochastic", affinity="labelings"), {}, True),
+    "labelings": Row(
+        partial(many_labelings, sized(200_000)), partial(ours, "Stochastic", affinity="labelings"), {}, True
+    ),
     "approximate": Row(
-        partial(genes, 200_000, 50),
+        partial(genes, sized(200_000), 50),
         partial(our_neighbours, search="approximate"),
         {"exact": (our_neighbours, None)},
         True,
     ),
     "approximate-macrostate": Row(
-        partial(genes, 200_000, 50),
+        partial(genes, sized(200_000), 50),
         partial(macrostate, neighbor_search="approximate"),
         {"exact": (partial(macrostate, neighbor_search="exact"), None)},
         True,

@@ -2,7 +2,7 @@
 
 Every contender runs in a process of its own, on all cores, warm. They take turns, so that a slow
 spell of the machine falls on all alike. The figures go to benchmarks/results/ as JSON and a plot.
-With a GPU, each row runs on it too, and so does a crossover.
+With a GPU, each row runs on it too.
 """
 
 import argparse
@@ -19,14 +19,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from rows import SCALE, SPEED, Row, ours
-from workloads import genes
+from rows import SCALE, SPEED
 
 from gpucluster.graph.partitions import adjusted_rand, renumbered
 from gpucluster_backends.cuda import probe
 from gpucluster_backends.host import thread_count
 
-RESULTS = Path(__file__).with_name("results")
 LONG = 60.0
 """Seconds after which a contender gets no further turn."""
 STATE = {}
@@ -155,6 +153,7 @@ def main():
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(SPEED | SCALE)}")
     parser.add_argument("--scale", action="store_true", help="run the large sizes instead")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--folder", type=Path, default=Path(__file__).with_name("results"))
     arguments = parser.parse_args()
     if unknown := set(arguments.rows) - set(SPEED | SCALE):
         parser.error(f"no such row: {', '.join(unknown)}")
@@ -166,14 +165,8 @@ def main():
     except probe.GpuUnavailableError as problem:
         gpu = None
         print(f"No CUDA rows: {problem}")
-    if gpu and not arguments.rows:
-        for method in ("Macrostate", "Potts", "Stochastic"):
-            rows |= {
-                f"crossover-{method.lower()}-{n}": Row(partial(genes, n), partial(ours, method), {})
-                for n in (300, 3000, 30_000)
-            }
-    RESULTS.mkdir(exist_ok=True)
-    stem, results = RESULTS / ("scale" if arguments.scale else "speed"), {}
+    arguments.folder.mkdir(exist_ok=True)
+    stem, results = arguments.folder / ("scale" if arguments.scale else "speed"), {}
     machine = {"system": platform.platform(), "threads": thread_count(None), "gpu": gpu}
     for name, row in rows.items():
         on_gpu = gpu and name not in ("reading", "potts-threads")

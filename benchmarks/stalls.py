@@ -8,6 +8,7 @@ import time
 import warnings
 
 import numpy as np
+from sizes import sized
 
 import gpucluster
 
@@ -60,7 +61,7 @@ KINDS = {
 def generated(seed):
     rng, kind = np.random.default_rng(seed), list(KINDS)[seed % len(KINDS)]
     n = 5000 if seed // len(KINDS) % 5 == 0 else int(np.exp(rng.uniform(np.log(30), np.log(5000))))
-    return kind, KINDS[kind](rng, n, int(rng.choice([1, 2, 2, 3, 4, 8, 20, 50, 300])))
+    return kind, KINDS[kind](rng, sized(n), int(rng.choice([1, 2, 2, 3, 4, 8, 20, 50, 300])))
 
 
 def main():
@@ -69,7 +70,7 @@ def main():
     warnings.simplefilter("ignore")
     estimators, times = [getattr(gpucluster, f"{method}Clustering") for method in METHODS], []
     for estimator in estimators:  # compiles
-        estimator().fit(KINDS["continuum"](np.random.default_rng(0), 2000, 20))
+        estimator().fit(KINDS["continuum"](np.random.default_rng(0), sized(2000), 20))
     for seed in range(parser.parse_args().inputs):
         kind, values = generated(seed)
         for method, estimator in zip(METHODS, estimators, strict=True):

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sizes import sized
 from sklearn.metrics import adjusted_rand_score
 from workloads import cells
 
@@ -64,7 +65,7 @@ def markers(counts, truth):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    workload = cells(100_000)
+    workload = cells(sized(100_000, 1000), sized(20_000, 1000))
     for step in (batches, markers):
         if step.__name__ in sys.argv[1:] or not sys.argv[1:]:
             seconds = step(*workload)

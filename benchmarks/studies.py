@@ -1,8 +1,9 @@
 """Two studies beside their R packages: python benchmarks/studies.py DATA [subtypes] [modules]
 
-DATA is a folder with the public sets as npz. It needs Rscript, with ConsensusClusterPlus and WGCNA.
+DATA is a folder with the public sets as npz. The peers need Rscript, with ConsensusClusterPlus and WGCNA.
 """
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sizes import sized
 from sklearn.metrics import adjusted_rand_score
 
 import gpucluster
@@ -37,13 +39,22 @@ def timed(folder, *command):
     return time.perf_counter() - started
 
 
+def by_r(folder, code):
+    """Return the seconds and the labels of an R package; NaN and None where there is no R."""
+    if shutil.which("Rscript") is None:
+        return np.nan, None
+    return timed(folder, "Rscript", "-e", code), np.loadtxt(folder / "out.txt", int)
+
+
 def subtypes(data, folder):
     stored = np.load(next(data.rglob("tcga_kidney_mirna.npz")))
     pd.DataFrame(stored["X"].T).rename(index="m{}".format, columns="s{}".format).to_csv(folder / "in.csv")
     flags = ["in.csv", "--items", "columns", "--k-range", "2,8", "--out", "r", "--force", "--no-report"]
-    ours = np.median([timed(folder, sys.executable, "-m", "gpucluster", "cluster", *flags) for _ in range(3)])
-    theirs = timed(folder, "Rscript", "-e", CONSENSUS)
-    found = gpucluster.load(folder / "r").labels_by_k[3], np.loadtxt(folder / "out.txt")
+    ours = np.median(
+        [timed(folder, sys.executable, "-m", "gpucluster", "cluster", *flags) for _ in range(sized(3, 1))]
+    )
+    theirs, their_labels = by_r(folder, CONSENSUS)
+    found = [own for own in (gpucluster.load(folder / "r").labels_by_k[3], their_labels) if own is not None]
     scores = " against ".join(f"{adjusted_rand_score(stored['y'], own):.2f}" for own in found)
     print(f"subtypes: {ours:.1f} s against {theirs:.1f} s ({theirs / ours:.1f}×); ARI at k = 3 {scores}")
 
@@ -69,8 +80,10 @@ def modules(data, folder):
         pd.DataFrame(stored["X"]).rename(index="g{}".format, columns="s{}".format).to_csv(folder / "in.csv")
         flags = ["in.csv", "--preset", "genes", "--method", "potts", "--out", "r", "--force", "--no-report"]
         ours = timed(folder, sys.executable, "-m", "gpucluster", "cluster", *flags)
-        theirs = timed(folder, "Rscript", "-e", WGCNA)
-        found = gpucluster.load(folder / "r").labels.to_numpy(), np.loadtxt(folder / "out.txt", int)
+        theirs, their_labels = by_r(folder, WGCNA)
+        found = [
+            own for own in (gpucluster.load(folder / "r").labels.to_numpy(), their_labels) if own is not None
+        ]
         scores = " against ".join(f"{regulon_score(stored['modules'], own):.3f}" for own in found)
         print(f"{path.stem}: {scores}, in {ours:.0f} s against {theirs:.0f} s", flush=True)
 

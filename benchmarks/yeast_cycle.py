@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sizes import sized
 from suites import agreement
 
 from gpucluster import ConvergenceWarning, PottsClustering
@@ -25,7 +26,9 @@ if __name__ == "__main__":
     for name, settings in {"the paper's": PAPERS | {"n_sweeps": 1000}, "the default": {}}.items():
         found = [PottsClustering(**settings, random_state=seed).fit_predict(values) for seed in range(5)]
         print(f"ARI of {name} for five seeds:", *(f"{agreement(truth, labels):.2f}" for labels in found))
-    model = PottsClustering(**PAPERS, temperatures=np.linspace(1.26, 1.56, 21), n_sweeps=40_000, n_chains=2)
+    model = PottsClustering(
+        **PAPERS, temperatures=np.linspace(1.26, 1.56, 21), n_sweeps=sized(40_000), n_chains=2
+    )
     model.fit(values)
     table = {
         "variance of sizes": model.size_variances_[:, 1:].mean(axis=1),

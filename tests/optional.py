@@ -9,6 +9,7 @@ import pytest
 PACKAGES = (
     *("anndata", "dask", "distributed", "flowio", "h5py", "highspy", "hypothesis", "openpyxl"),
     *("playwright", "pyarrow", "rdata", "scanpy", "zarr"),
+    *("faiss", "harmonypy", "igraph", "pyamg", "scranpy", "spclustering"),  # the benchmarks' peers
 )
 
 
