@@ -84,7 +84,7 @@ def test_pandas_objects():
         assert np.sum(known(FRAME, series[:30])["counts"]) == 30
 
 
-@pytest.mark.parametrize("classes", [("+", "-", "?"), ("drug", "None", "NA"), ("HFD", "ND", "nil")])
+@pytest.mark.parametrize("classes", [("+", "-", "?"), ("drug", "None", "nd"), ("HFD", "ND", "nil")])
 def test_a_word_among_words_is_a_class(tmp_path, classes):
     pd.DataFrame({"status": np.take(classes, TRUTH)}, FRAME.index).to_csv(tmp_path / "s.csv")
     assert known(FRAME, tmp_path / "s.csv")["classes"] == list(classes)
