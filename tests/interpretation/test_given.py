@@ -11,7 +11,8 @@ from tests.data import expression_frame, first_record, public_file, public_matri
 @pytest.mark.parametrize("n_features", [2, 40])
 def test_one_gaussian_cut_in_four_is_a_continuum(backend, rng, n_features):
     values = rng.normal(size=(400, n_features))
-    result = gpucluster.cluster(values, given=2 * (values[:, 0] > 0) + (values[:, 1] > 0), backend=backend)
+    quarters = 2 * (values[:, 0] > 0) + (values[:, 1] > 0)
+    result = gpucluster.cluster(values, given=quarters, stability=True, backend=backend)
     assert result.methods["given"].splits["p_value"].min() > 0.05
     assert "found no gap between them" in first_record(result)["explanation"]
     assert result.stability.max() < 0.5
