@@ -68,10 +68,10 @@ HostMatrix: TypeAlias = Any
 
 
 def is_on_device(value: object) -> bool:
-    return (
+    return type(value) is not np.ndarray and (
         isinstance(value, SparseOnDevice)
         or hasattr(value, "__cuda_array_interface__")
-        or type(value).__module__.startswith("cupyx")
+        or any(kind.__module__.startswith("cupyx") for kind in type(value).__mro__)
     )
 
 

@@ -462,6 +462,7 @@ class Backend(ABC):
 
         The lists hold each row's nearest columns and then, unless the two slices are the same,
         each column's nearest rows. No item lists itself, and unfilled places are at infinity.
+        Ties go to the smaller index.
         """
 
     @abstractmethod

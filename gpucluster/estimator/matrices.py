@@ -42,7 +42,7 @@ def is_sound_on_device(data: Any, *, allow_nan: bool) -> bool:
     if not is_on_device(data) or len(data.shape) != 2 or data.shape[0] < 2 or not data.shape[1]:
         return False
     if data.dtype.kind != "f":
-        return data.dtype.kind in "biu"
+        return bool(data.dtype.kind == "b")  # of a sparse matrix
     entries = data if hasattr(data, "__cuda_array_interface__") else data.data
     with beside(entries) as xp:
         # A finite sum clears all entries in one pass. A matrix stored by columns would be copied for it.
@@ -52,7 +52,7 @@ def is_sound_on_device(data: Any, *, allow_nan: bool) -> bool:
         return not any_marked(xp.isinf(entries) if allow_nan else ~xp.isfinite(entries))
 
 
-def _refuse_non_finite(values: Any, data: Any, *, allow_nan: bool) -> None:
+def _refuse_non_finite(values: Any, data: Any, name: str, *, allow_nan: bool) -> None:
     entries = values.data if sparse.issparse(values) else values
     with np.errstate(all="ignore"):
         if np.isfinite(entries.sum()):
@@ -65,21 +65,20 @@ def _refuse_non_finite(values: Any, data: Any, *, allow_nan: bool) -> None:
         row, column = np.searchsorted(values.indptr, at, "right") - 1, values.indices[at]
     else:
         row, column = divmod(at, values.shape[1])
-    names = (
-        f" (item {data.index[row]!r}, feature {data.columns[column]!r})" if hasattr(data, "columns") else ""
-    )
+    has_names = hasattr(data, "columns") and hasattr(data, "index")
+    names = f" (item {data.index[row]!r}, feature {data.columns[column]!r})" if has_names else ""
     raise InputError(
-        f"X has {bad.sum()} NaN or infinite value(s); the first, {entries[at]}, is at row {row}, column "
+        f"{name} has {bad.sum()} NaN or infinite value(s); the first, {entries[at]}, is at row {row}, column "
         f"{column}{names}. Remove them, or impute missing values with gpucluster.Preparation."
     )
 
 
-def finite_rows(values: HostMatrix, data: Any, *, allow_nan: bool = False) -> HostMatrix:
+def finite_rows(values: HostMatrix, data: Any, name: str = "X", *, allow_nan: bool = False) -> HostMatrix:
     """Return dense or CSR `values` in standard form. `data` is what they came from, and names a fault."""
     if sparse.issparse(values):
         values = sparse.csr_array(values, copy=not values.has_canonical_format)
         values.sum_duplicates()
-    _refuse_non_finite(values, data, allow_nan=allow_nan)
+    _refuse_non_finite(values, data, name, allow_nan=allow_nan)
     return values
 
 
@@ -100,4 +99,4 @@ def checked_matrix(data: Any, name: str) -> Anywhere:
         raise InputError(f"{name} must be a matrix of real numbers ({error}).") from error
     if values.ndim != 2 or 0 in values.shape:
         raise InputError(f"{name} must be a matrix with rows and columns, not of shape {values.shape}.")
-    return finite_rows(values.tocsr() if sparse.issparse(values) else values, data)
+    return finite_rows(values.tocsr() if sparse.issparse(values) else values, data, name)

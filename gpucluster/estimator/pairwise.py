@@ -3,12 +3,14 @@
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.arrays import HostMatrix, with_entries
+from gpucluster_backends.arrays import HostMatrix, densified, with_entries
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import Findings
 
 _ROUNDING = 1e-6
 """Errors up to this share of the largest entry come from float32, or from writing a matrix as text."""
+_NOISE = 1e-14
+"""And up to this share from float64, even in a row that should be all zeros."""
 _SIMILARITIES = (
     "The matrix has ones on its diagonal, so it holds correlations or similarities, and not distances. "
     "Use affinity='precomputed', or give 1 − R."
@@ -51,12 +53,16 @@ def _symmetric_lists(lists: HostMatrix, *, distances: bool) -> HostMatrix:
 
 
 def _first_asymmetry(matrix: HostMatrix) -> tuple[int, int] | None:
-    step, allowed = len(matrix.indptr) if sparse.issparse(matrix) else 512, _ROUNDING * matrix.max()
+    """Judge each row by its own largest entry, so that a large one elsewhere hides nothing."""
+    step = len(matrix.indptr) if sparse.issparse(matrix) else 512
+    floor = _NOISE * matrix.max()
     for start in range(0, matrix.shape[0], step):
-        difference = abs(matrix[start : start + step] - matrix[:, start : start + step].T)
-        if difference.max() > allowed:
-            row, column = divmod(int(difference.argmax()), matrix.shape[1])
-            return start + row, column
+        rows = matrix[start : start + step]
+        difference = abs(rows - matrix[:, start : start + step].T)
+        worst, largest = (densified(own.max(axis=1)).ravel() for own in (difference, rows))
+        if (is_asymmetric := worst > np.maximum(_ROUNDING * largest, floor)).any():
+            row = int(is_asymmetric.argmax())
+            return start + row, int(difference[[row]].argmax())
     return None
 
 

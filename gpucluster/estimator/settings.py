@@ -45,7 +45,10 @@ def threads(n_jobs: Any) -> None:
 
 def per_item(name: str, values: Any, n_items: int) -> Any:
     """Return one non-negative number for each item, not all of them zero."""
-    array = np.asarray(values, dtype=float)
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold one number for each of the {n_items} items ({error}).") from error
     if array.shape != (n_items,):
         raise InputError(
             f"{name} must hold one number for each of the {n_items} items, not shape {array.shape}."

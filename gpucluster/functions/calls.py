@@ -10,13 +10,27 @@ import numpy as np
 from gpucluster.estimator import pairwise, settings
 from gpucluster.estimator.matrices import checked_matrix
 from gpucluster.execution.run import Run
-from gpucluster_backends.arrays import Anywhere, Device, as_cupy, fetch, is_on_device, is_sparse, transposed
+from gpucluster_backends.arrays import (
+    Anywhere,
+    Device,
+    as_cupy,
+    fetch,
+    is_on_device,
+    is_sparse,
+    transposed,
+    with_entries,
+)
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.matrices import SparseOnDevice
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import any_marked
 from gpucluster_backends.selection import parse_backend, select_backend
 
-_ROUNDING = 1e-6
+_ROUNDING = 1e-5
+"""Of a row's size. float32, or a matrix written as text, errs by a tenth of that."""
+_NOISE = 1e-13
+_PROBES = 4
+_SAFE = 1e20
 
 
 def _dense_part(matrix: Any) -> Any:
@@ -55,11 +69,42 @@ def in_float64(backend: Backend, matrix: Anywhere) -> Device:
 
 
 def _is_symmetric(backend: Backend, matrix: Anywhere) -> bool:
-    """Compare the matrix and its transpose by what they make of one random vector."""
-    own, probe = backend.resident(matrix), np.random.default_rng(0).normal(size=matrix.shape[0])
+    """Compare the matrix and its transpose by what they make of a few random vectors.
+
+    Each row is judged by its own size, so that one large entry hides nothing.
+    """
+    own = backend.resident(matrix)
+    probes = backend.to_device(np.random.default_rng(0).normal(size=(matrix.shape[0], _PROBES)))
     turned = transposed(own) if is_sparse(own) else own.T
-    image, mirrored = (backend.product(side, backend.to_device(probe)) for side in (own, turned))
-    return float(abs(image - mirrored).max()) <= _ROUNDING * float(abs(image).max())
+    image, mirrored = (backend.product(side, probes) for side in (own, turned))
+    sizes = abs(image).max(axis=1)
+    return not any_marked(abs(image - mirrored).max(axis=1) > _ROUNDING * sizes + _NOISE * sizes.max())
+
+
+def _largest_entry(backend: Backend, matrix: Anywhere) -> float:
+    own = backend.resident(matrix) if is_on_device(matrix) else matrix
+    entries = own.data if is_sparse(own) else own
+    if is_on_device(entries):
+        entries = backend.xp.ascontiguousarray(entries)
+    return max(float(entries.max()), -float(entries.min())) if entries.size else 0.0
+
+
+def unit_for(largest: float) -> float:
+    """Return 1, or a power of two near `largest` if squares of that might leave the range of floats."""
+    is_safe = not largest or 1 / _SAFE < largest < _SAFE
+    return 1.0 if is_safe else math.ldexp(1.0, math.frexp(largest)[1] - 1)
+
+
+def unit_of(run: Run, *matrices: Anywhere) -> float:
+    return unit_for(max(run.stage("checks", _largest_entry, matrix) for matrix in matrices))
+
+
+def in_units(run: Run, matrix: Anywhere, unit: float) -> Anywhere:
+    """Divide by a power of two, which rounds nothing."""
+    if unit == 1:
+        return matrix
+    own = run.stage("checks", in_float64, matrix) if is_on_device(matrix) else matrix.astype(float)
+    return with_entries(own, own.data / unit) if is_sparse(own) else own / unit
 
 
 def checked_square(data: Any, name: str) -> Anywhere:

@@ -6,7 +6,7 @@ from gpucluster.estimator import pairwise, settings
 from gpucluster.estimator.matrices import checked_matrix
 from gpucluster.execution.costs import SECONDS_PER_ITEM, stored_entries
 from gpucluster.execution.run import Run
-from gpucluster.functions.calls import call_on, placed_like
+from gpucluster.functions.calls import call_on, in_units, placed_like, unit_of
 from gpucluster.graph import neighbors
 from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.metrics import METRICS, ON_A_SPHERE, Metric, fit_metric
@@ -17,6 +17,7 @@ from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
 
 _SECONDS_PER_PRODUCT = 1e-10
+_OFF_THE_SPHERE = 1e-8
 
 
 class NearestNeighbors(NamedTuple):
@@ -31,7 +32,22 @@ def _embed(backend: Backend, metric: Metric, values: Anywhere, name: str) -> Spa
             f"{(~usable).sum()} row(s) of {name} are constant or empty, the first at row {usable.argmin()}; "
             f"they have no {metric.name} with other items. Remove them."
         )
-    return metric.embed(own)
+    space = metric.embed(own)
+    if metric.name in ON_A_SPHERE and not float(abs(space.norms - 1).max()) < _OFF_THE_SPHERE:  # type: ignore[union-attr]
+        raise InputError(
+            f"Some rows of {name} vary too little, beside their level or the other rows' size, for their "
+            f"{metric.name} to be found. Centre and scale each row first."
+        )
+    return space
+
+
+def _in_safe_units(
+    run: Run, metric: str, parameters: Any, *matrices: Anywhere
+) -> tuple[list[Anywhere], float]:
+    """Return the rows at a size whose squares are safe, and what their distances must be multiplied by."""
+    unit = unit_of(run, *matrices)
+    has_no_unit = metric in ON_A_SPHERE or (metric == "mahalanobis" and not parameters)
+    return [in_units(run, matrix, unit) for matrix in matrices], 1.0 if has_no_unit else unit
 
 
 def _fit(backend: Backend, values: Anywhere, metric: str, parameters: dict[str, Any] | None) -> Metric:
@@ -101,10 +117,12 @@ def pairwise_distances(
         if not is_on_device(X):
             cure = "Use nearest_neighbors, or give X in parts."
             require_memory(8 * rows.shape[0] * others.shape[0], "The distance matrix", cure)
+        (rows, others), unit = _in_safe_units(run, metric, metric_params, rows, others)
         fitted = run.stage("items", _fit, rows, metric, metric_params)
         own = run.stage("items", _embed, fitted, rows, "X")
         space, queries = (own, None) if Y is None else (run.stage("items", _embed, fitted, others, "Y"), own)
-        return placed_like(X, run.stage("distances", distance_matrix, space, queries, metric in ON_A_SPHERE))
+        distances = run.stage("distances", distance_matrix, space, queries, metric in ON_A_SPHERE)
+        return placed_like(X, distances if unit == 1 else distances * unit)
 
 
 def nearest_neighbors(
@@ -138,7 +156,8 @@ def nearest_neighbors(
     Returns
     -------
     distances, indices : (items, n_neighbors)
-        Nearest first. They are CuPy arrays if `X` is on a GPU.
+        Nearest first; infinite where a sparse precomputed row stores too few. They are
+        CuPy arrays if `X` is on a GPU.
 
     Examples
     --------
@@ -150,6 +169,8 @@ def nearest_neighbors(
     rows = checked_matrix(X, "X")
     settings.whole("n_neighbors", n_neighbors, 1, max(1, rows.shape[0] - 1))
     with call_on(backend, n_jobs, X, SECONDS_PER_ITEM * rows.shape[0]) as run:
+        (rows,), unit = _in_safe_units(run, metric, metric_params, rows)
         space = space_of(run, rows, metric, metric_params)
         indices, distances = neighbors.nearest_neighbors(run, space, n_neighbors, search)
-        return NearestNeighbors(placed_like(X, _in_usual_units(distances, metric)), placed_like(X, indices))
+        distances = _in_usual_units(distances, metric) * unit
+        return NearestNeighbors(placed_like(X, distances), placed_like(X, indices))

@@ -7,9 +7,9 @@ import numpy as np
 from gpucluster.estimator import settings
 from gpucluster.estimator.matrices import checked_matrix
 from gpucluster.execution.costs import cpu_seconds_to_cluster
-from gpucluster.functions.calls import call_on, placed_like
+from gpucluster.functions.calls import call_on, in_units, placed_like, unit_of
 from gpucluster.functions.distances import space_of
-from gpucluster.graph.metrics import METRICS
+from gpucluster.graph.metrics import METRICS, ON_A_SPHERE
 from gpucluster.graph.partitions import size_order
 from gpucluster.macrostate.rates import neighbors_chain, papers_chain
 from gpucluster.macrostate.refinement import refine
@@ -97,6 +97,12 @@ def rate_matrix(
     settings.whole("n_neighbors", n_neighbors, 1, optional=True)
     rows = checked_matrix(X, "X")
     with call_on(backend, n_jobs, X, cpu_seconds_to_cluster(rows)) as run:
+        if (unit := unit_of(run, rows)) != 1:
+            if affinity == "diffusion" and metric not in ON_A_SPHERE:
+                raise InputError(
+                    f"X has values near {unit:.0e}, too extreme for the papers' rates. Rescale it."
+                )
+            rows = in_units(run, rows, unit)  # these rates have no unit
         space = space_of(run, rows, metric, metric_params)
         if affinity == "diffusion":
             chain, _ = papers_chain(run, space)

@@ -6,7 +6,17 @@ import numpy as np
 
 from gpucluster.estimator import settings
 from gpucluster.execution.costs import SECONDS_PER_ENTRY, stored_entries
-from gpucluster.functions.calls import call_on, checked_square, placed_like, seed_of, similarities
+from gpucluster.functions.calls import (
+    call_on,
+    checked_square,
+    in_units,
+    placed_like,
+    seed_of,
+    similarities,
+    unit_of,
+)
+from gpucluster.graph.edges import matrix_components
+from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic.consensus import Consensus, balance, row_sums_of
 from gpucluster.stochastic.iteration import N_REPEATS, SPARE_VECTORS, draw_start, settle_block
 from gpucluster_backends.arrays import Anywhere, Device, Host, entry_rows, is_sparse, with_entries
@@ -55,7 +65,7 @@ def doubly_stochastic(S: Any, *, backend: str = "auto", n_jobs: int | None = Non
     """
     matrix = checked_square(S, "S")
     with call_on(backend, n_jobs, S, SECONDS_PER_ENTRY * stored_entries(matrix)) as run:
-        consensus = Consensus(similarities(run, matrix), False)
+        consensus = Consensus(similarities(run, in_units(run, matrix, unit_of(run, matrix))), False)
         if not (sums := run.stage("links", row_sums_of, consensus)).all():
             raise InputError(
                 f"Row {sums.argmin()} of S is all zeros, so it cannot sum to 1. Remove that item."
@@ -106,5 +116,9 @@ def power_iteration(
                 f"Row {worst} of P sums to {sums[worst]:g}, not 1. Call doubly_stochastic first."
             )
         start = draw_start(seed, (n_items, n_clusters + SPARE_VECTORS))
-        labels, vectors = run.stage("iteration", settle_block, walk, start, int(n_clusters), N_REPEATS)
+        # Parts that P never joins are known exactly, however slowly it mixes within them.
+        parts = renumbered(run.stage("components", matrix_components, walk.matrix, 0.0))
+        n_known = min(parts.max(), n_clusters - 1)
+        start[:, :n_known] = (parts[:, None] == np.arange(n_known)) / n_items
+        labels, vectors = run.stage("iteration", settle_block, walk, start, int(n_clusters), N_REPEATS, True)
         return PowerIteration(placed_like(P, labels), placed_like(P, vectors))

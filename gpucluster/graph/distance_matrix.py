@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from gpucluster.graph.spaces import DenseSpace, Space, query_tiles
+from gpucluster.graph.spaces import DenseSpace, Space, SparseSpace, query_tiles
 from gpucluster_backends.arrays import Device
 from gpucluster_backends.formulas import from_squares
 from gpucluster_backends.protocol import Backend, Points
@@ -31,6 +31,8 @@ def _symmetric_distances(backend: Backend, space: DenseSpace, side: int, halved_
     def fill(pair: tuple[int, int]) -> None:
         above, right = pair
         tile = _dense_tile(backend, spaces[right], spaces[above], slice(None), halved_squares)
+        if above == right:  # the two orders of a pair may have rounded differently
+            tile = backend.xp.minimum(tile, tile.T)
         distances[blocks[above], blocks[right]] = tile
         if above != right:
             distances[blocks[right], blocks[above]] = tile.T
@@ -60,15 +62,18 @@ def distance_matrix(
     if isinstance(space, DenseSpace) and not backend.distances_need_tiles:
         return of_tile(slice(0, len(asking)))
     side = math.isqrt(backend.tile_bytes // 64)
-    if queries is None and isinstance(space, DenseSpace) and len(space) > 2 * side:
+    if queries is None and isinstance(space, DenseSpace):
         return _symmetric_distances(backend, space, side, halved_squares)
     tiles = query_tiles(backend, space, len(asking))
-    if len(tiles) == 1:
-        return xp.ascontiguousarray(of_tile(tiles[0]))
     distances = xp.empty((len(asking), len(space)), np.float64)
 
     def fill(rows: slice) -> None:
         distances[rows] = of_tile(rows)
 
     backend.each(fill, tiles)
+    if queries is None and isinstance(space, SparseSpace):
+        for start in range(0, len(space), side):
+            strip = slice(start, start + side)
+            distances[strip, start:] = xp.minimum(distances[strip, start:], distances[start:, strip].T)
+            distances[start:, strip] = distances[strip, start:].T.copy()
     return distances

@@ -164,5 +164,5 @@ def search_inverted_file(
 def nearest_of_both(first: tuple[Host, Host], second: tuple[Host, Host]) -> tuple[Host, Host]:
     """Merge two (distances, indices) shortlists of the same items."""
     distances, indices = (np.hstack(pair) for pair in zip(first, second, strict=True))
-    order = np.argsort(distances, axis=1, kind="stable")[:, : first[0].shape[1]]
+    order = np.lexsort((indices, distances), axis=1)[:, : first[0].shape[1]]
     return np.take_along_axis(distances, order, axis=1), np.take_along_axis(indices, order, axis=1)

@@ -26,6 +26,7 @@ from gpucluster_backends.arrays import Anywhere, Device, Host, fetch_all
 from gpucluster_backends.formulas import PRODUCT_SPAN, roundings_in_products
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import any_marked
 
 SEARCHES = ("auto", "exact", "approximate")
 
@@ -69,11 +70,12 @@ def nearest_neighbors(
         return Neighbors(
             *(np.concatenate([parts[at][field] for at in range(len(groups))]) for field in (0, 1))
         )
-    if search == "approximate" or is_large:
+    is_probed = search == "approximate" or is_large
+    if is_probed:
         rough, listed = search_inverted_file(run, space, count, _list_width(space, count), most_cells)
     else:
         rough, listed = _shortlists(run, space, _list_width(space, count))
-    return run.stage("ranking", _prove, space, listed, rough[:, -1], count)
+    return run.stage("ranking", _prove, space, listed, rough[:, -1], count, is_probed)
 
 
 def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbors:
@@ -168,8 +170,22 @@ def _rank(backend: Backend, space: DenseSpace, listed: Device, count: int) -> Ne
     return ranked(listed.copy(), distances, count)
 
 
+def _has_exact_products(backend: Backend, space: DenseSpace) -> bool:
+    """Tell whether the points lie on a grid so coarse that float32 rounds none of their distances."""
+    # A squared distance is at most four times the largest norm, and must have at most 24 bits.
+    steps = 2.0 ** ((22 - int(np.frexp(float(backend.resident(space.norms).max()))[1])) // 2)
+    points = backend.resident(space.points)
+    blocks = (points[rows] * steps for rows in backend.tiles(len(space), 64 * space.n_features))
+    return not backend.gemm_rounding and not any(any_marked(own != backend.xp.rint(own)) for own in blocks)
+
+
 def _prove(
-    backend: Backend, space: DenseSpace, listed: Anywhere, last_listed: Anywhere, count: int
+    backend: Backend,
+    space: DenseSpace,
+    listed: Anywhere,
+    last_listed: Anywhere,
+    count: int,
+    is_probed: bool = False,
 ) -> Neighbors:
     found = _rank(backend, space, backend.resident(listed), count)
     reach = found.distances[:, -1] ** 2
@@ -178,7 +194,8 @@ def _prove(
     # The constant covers products that fall below float32's range.
     bound = (backend.resident(last_listed).astype(np.float64) - 1e-30) * space.unit**2
     (unproved,) = backend.xp.nonzero((reach + error >= bound) | backend.xp.isinf(bound))
-    if len(unproved):
+    # A tie opens no gap. But among whole numbers, where nearly all lists end in one, the shortlist is exact.
+    if len(unproved) and (is_probed or not _has_exact_products(backend, space)):
         rows = backend.to_host(unproved)
         again = nearest_items(backend, space, space.queries(rows), count, rows)
         found.indices[unproved], found.distances[unproved] = map(backend.to_device, again)

@@ -101,6 +101,9 @@ def _search_whole(backend: Backend, space: Space, queries: Space, count: int, ow
         chosen = tile <= bound[:, None]
         if not dense:  # thousands may tie here, at infinity or as orthogonal rows
             tied = tile == bound[:, None]
+            if own is not None:  # where a list is short, the item itself ties with those that are absent
+                itself = places, backend.to_device(own[rows])
+                chosen[itself] = tied[itself] = False
             chosen &= ~tied | (xp.cumsum(tied, axis=1) <= count)
         first, second = xp.nonzero(chosen)
         if dense:

@@ -15,6 +15,7 @@ from gpucluster_backends.arrays import (
     Anywhere,
     Device,
     Host,
+    entry_rows,
     fetch,
     is_on_device,
     namespace,
@@ -160,7 +161,26 @@ class SparseSpace(_Rows):
         if self.centred:
             tile -= backend.resident(queries.offsets)[rows, None] * backend.resident(self.offsets)
         tile = backend.resident(queries.norms)[rows, None] + backend.resident(self.norms) - 2 * tile
+        # Where the product has cancelled to fewer than nine digits, direct differences are taken.
+        sizes = backend.resident(queries.norms)[rows] + backend.resident(queries.offsets)[rows] ** 2
+        first, second = backend.xp.nonzero(
+            tile < (3e9 * (self.points.shape[1] + 8) * 2.0**-53) * sizes[:, None]
+        )
+        pairs = backend.to_host(first), backend.to_host(second)
+        for part in backend.tiles(len(first), 128 * (1 + self.points.nnz // len(self))):
+            tile[first[part], second[part]] = self._directly(backend, block, pairs[0][part], pairs[1][part])
         return backend.xp.maximum(tile, 0.0)
+
+    def _directly(self, backend: Backend, block: Device, first: Host, second: Host) -> Device:
+        """Return the squared distances between the rows `block[first]` and the items `second`."""
+        xp, sides = backend.xp, (take_rows(block, first), take_rows(backend.resident(self.points), second))
+        differences = backend.assemble(
+            xp.concatenate([entry_rows(side) for side in sides]),
+            xp.concatenate([side.indices for side in sides]),
+            xp.concatenate([sides[0].data, -sides[1].data]),
+            sides[0].shape,
+        )
+        return replace(self, points=differences).norms
 
     def _weighed(self, backend: Backend, columns: Device) -> Device:
         if self.factor is None:

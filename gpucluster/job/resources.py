@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from gpucluster.execution.checkpoints import (
     own_files,
     saved_version,
 )
-from gpucluster.execution.costs import SECONDS_PER_ENTRY, stored_entries
+from gpucluster.execution.costs import SECONDS_PER_ENTRY
 from gpucluster.execution.run import Run
 from gpucluster.io.paths import paths_in
 from gpucluster.io.results.folder import checkpoint_place, claimed
@@ -57,8 +58,10 @@ def cpu_seconds(source: Any) -> float:
     matrix = getattr(source, "X", source)
     if is_on_device(matrix):
         return float("inf")
-    is_sized = hasattr(matrix, "size") and not np.isnan(matrix.size)  # Dask may not know the size yet
-    return SECONDS_PER_ENTRY * stored_entries(matrix) if is_sized else 0.0
+    size = getattr(matrix, "size", None)  # a tensor's is a method, and Dask may not know its own yet
+    if not isinstance(size, Real):
+        size = np.prod(getattr(matrix, "shape", 0), dtype=float)
+    return 0.0 if np.isnan(float(size)) else SECONDS_PER_ENTRY * float(size)
 
 
 @contextmanager

@@ -46,17 +46,22 @@ class Modes(NamedTuple):
     vectors: Host  # (states, modes); the first is constant
 
 
+def zero_modes(masses: Host, components: Host) -> Host:
+    """Return orthonormal rows that span the symmetric form's modes of rate 0, the constant one first."""
+    shares = masses / masses.sum()
+    volumes = np.bincount(components, shares)
+    known = (components == np.arange(len(volumes))[:, None]) * np.sqrt(shares) / np.sqrt(volumes)[:, None]
+    # Rotate the components' indicators so that the first of them is the constant vector.
+    rotation = np.linalg.qr(np.column_stack([np.sqrt(volumes), np.eye(len(volumes))[:, 1:]]))[0]
+    return (rotation * np.sign(rotation[0, 0])).T @ known
+
+
 def slow_modes(
     backend: Backend, chain: Chain, components: Host, count: int, tolerance: float = 1e-8
 ) -> Modes:
     """Find `count` modes. Those that are constant on the numbered `components` are known, at rate 0."""
-    shares = chain.masses / chain.masses.sum()
-    roots, volumes = np.sqrt(shares), np.bincount(components, shares)
-    n_components = len(volumes)
-    known = (components == np.arange(n_components)[:, None]) * roots / np.sqrt(volumes)[:, None]
-    # Rotate the components' indicators so that the first of them is the constant vector.
-    rotation = np.linalg.qr(np.column_stack([np.sqrt(volumes), np.eye(n_components)[:, 1:]]))[0]
-    known = (rotation * np.sign(rotation[0, 0])).T @ known
+    roots, known = np.sqrt(chain.masses / chain.masses.sum()), zero_modes(chain.masses, components)
+    n_components = len(known)
     rates, vectors = np.zeros(n_components), known
     if min(count, len(chain)) > n_components:
         start = int(np.argmax(components == np.bincount(components).argmax()))

@@ -20,7 +20,11 @@ from gpucluster_backends.protocol import Backend
 
 _BALANCED = 1e-12
 _STEPS_PER_CHECK = 6
-_MOST_STEPS = 3000
+_PLAIN_STEPS = 60
+"""Each halves the error of a consensus matrix, which has no negative eigenvalue."""
+_MOST_STEPS = 360
+_MOST_GRADIENTS = 240
+_NEWTON_ACCURACY = 1e-3
 
 
 def indicator_of_runs(labelings: Host, sizes: Host | None = None) -> HostMatrix:
@@ -132,12 +136,38 @@ def separate_parts(consensus: Consensus, eigenvalues: Host) -> Host:
     return renumbered(connected_components(links, directed=False)[1][: len(consensus)])
 
 
+def _newton_step(backend: Backend, consensus: Consensus, scale: Device, sums: Device) -> Device:
+    """Solve (P + diag(sums)) step = 1 − sums by conjugate gradients, for a step in the logs of D."""
+    xp = backend.xp
+    step, left = xp.zeros(len(scale)), 1 - sums
+    direction, squared = left, left @ left
+    enough = _NEWTON_ACCURACY**2 * float(squared)
+    for turn in range(1, _MOST_GRADIENTS + 1):
+        image = scale * consensus.times(backend, scale * direction) + sums * direction
+        length = squared / (direction @ image + 1e-300)
+        step, left = step + length * direction, left - length * image
+        before, squared = squared, left @ left
+        direction = left + (squared / (before + 1e-300)) * direction
+        if turn % _STEPS_PER_CHECK == 0 and not float(squared) > enough:
+            break
+    longest = float(abs(step).max())
+    if not np.isfinite(longest):  # the system has no solution, as where S cannot be balanced at all
+        return scale
+    return scale * xp.exp(step / max(longest, 1.0))  # a long step would overshoot
+
+
 def balance(backend: Backend, consensus: Consensus) -> tuple[Host]:
-    """Find D. Unlike the alternating Sinkhorn-Knopp steps, this one stays quick when S is reducible."""
+    """Find D. Unlike the alternating Sinkhorn-Knopp steps, this one stays quick when S is reducible.
+
+    It is slow where the graph of S is nearly bipartite, so Newton's steps then help it on.
+    """
     xp = backend.xp
     scale = xp.full(len(consensus), 1.0)
     for step in range(1, _MOST_STEPS + 1):
         sums = scale * consensus.times(backend, scale)
+        if step > _PLAIN_STEPS and step % _STEPS_PER_CHECK == 1:
+            scale = _newton_step(backend, consensus, scale, sums)
+            continue
         scale = scale / xp.sqrt(sums)
         if step % _STEPS_PER_CHECK == 0:
             residual, widest = backend.to_host(
@@ -145,7 +175,7 @@ def balance(backend: Backend, consensus: Consensus) -> tuple[Host]:
             )
             if residual < _BALANCED or widest > 1e60:
                 break
-    if residual > 1e-8:
+    if not residual <= 1e-8:
         backend.findings.add_unconverged(
             f"S could not be made doubly stochastic: the residual of its row sums is {residual:.2g}. "
             "A positive diagonal cures this."

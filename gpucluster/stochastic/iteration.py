@@ -18,6 +18,8 @@ N_REPEATS = 5
 _MOST_STEPS = 1000
 _CUSTOM_STEPS = 50
 _REDRAWINGS = 4
+_MOST_DOUBT = 0.05
+_ROUNDED_RESIDUAL = 1e-6
 _AT_ONCE = 5
 """Steps between two transfers, after which the vector is rescaled."""
 
@@ -55,11 +57,11 @@ def _deviations(
         vector, length = vector / (norm + 1e-300), length * norm
 
 
-def _note_unsettled(backend: Backend, moved: int) -> None:
-    backend.findings.add_unconverged(
-        f"The power iteration did not settle in {_MOST_STEPS} steps: its residual is {moved} items that "
-        "still move."
-    )
+def _note_unsettled(backend: Backend, moved: int, doubt: float = 0.0) -> None:
+    cause = f"its residual is {moved} items that still move"
+    if doubt > _MOST_DOUBT:
+        cause = "P mixes too slowly, or has no gap after this many eigenvalues, so the clusters may be wrong"
+    backend.findings.add_unconverged(f"The power iteration did not settle in {_MOST_STEPS} steps: {cause}.")
 
 
 def follow_vector(backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int) -> Settled:
@@ -78,9 +80,23 @@ def follow_vector(backend: Backend, consensus: Consensus, start: Host, count: in
     return Settled(labels, np.array(trajectory))
 
 
+class Combinations(NamedTuple):
+    levels: Host
+    doubt: float
+    """About the sine of their angle to P's slowest eigenvectors, if that was measured; else 0."""
+
+
+def _doubt(values: Host, squared_images: Host, count: int) -> float:
+    """Set the residuals of the wanted combinations against the gap after them."""
+    residual = np.sqrt(np.maximum(squared_images - values**2, 0))[: count - 1].max(initial=0)
+    if residual < _ROUNDED_RESIDUAL or len(values) < count:
+        return 0.0
+    return float(residual / max(values[count - 2] - values[count - 1], 1e-300))
+
+
 def slowest_combinations(
-    backend: Backend, consensus: Consensus, start: Host, count: int, n_steps: int
-) -> Iterator[Host]:
+    backend: Backend, consensus: Consensus, start: Host, count: int, n_steps: int, *, measured: bool = False
+) -> Iterator[Combinations]:
     """Iterate the columns of `start`, and after every `n_steps` yield their `count` slowest combinations.
 
     The first is the constant vector.
@@ -93,17 +109,21 @@ def slowest_combinations(
             before, block = block, consensus.step(backend, block)
             block += 0.05 * before
         before, block = before - mean_down(before), block - mean_down(block)
-        gram, projected = backend.to_host(
-            backend.xp.concatenate([before.T @ before, before.T @ block])
-        ).reshape(2, start.shape[1], -1)
+        products = [before.T @ before, before.T @ block] + ([block.T @ block] if measured else [])
+        gram, projected, *squared = backend.to_host(backend.xp.concatenate(products)).reshape(
+            len(products), start.shape[1], -1
+        )
         spread, axes = np.linalg.eigh(gram)
         kept = spread > 1e-13 * spread[-1]
         whitening = axes[:, kept] / np.sqrt(spread[kept])
-        rotation = whitening @ np.linalg.eigh(whitening.T @ projected @ whitening)[1][:, ::-1]
-        block = before @ backend.to_device(np.pad(rotation, ((0, 0), (0, (~kept).sum()))))
-        yield np.column_stack(
-            [np.ones(n_items), backend.to_host(block[:, : min(count - 1, kept.sum())]) * n_items**0.5]
+        values, turn = np.linalg.eigh(whitening.T @ projected @ whitening)
+        rotation = whitening @ turn[:, ::-1]
+        doubt = (
+            _doubt(values[::-1], ((squared[0] @ rotation) * rotation).sum(axis=0), count) if measured else 0.0
         )
+        block = before @ backend.to_device(np.pad(rotation, ((0, 0), (0, (~kept).sum()))))
+        slowest = backend.to_host(block[:, : min(count - 1, kept.sum())]) * n_items**0.5
+        yield Combinations(np.column_stack([np.ones(n_items), slowest]), doubt)
 
 
 def draw_start(seed: int, shape: int | tuple[int, int]) -> Host:
@@ -113,22 +133,24 @@ def draw_start(seed: int, shape: int | tuple[int, int]) -> Host:
 
 
 def settle_block(
-    backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int
+    backend: Backend, consensus: Consensus, start: Host, count: int, n_repeats: int, checked: bool = False
 ) -> tuple[Host, Host]:
     """Iterate the columns of `start` together, and split the items by the levels of all of them.
 
     One vector can put two clusters at one level. The block's `count` − 1 slowest combinations
     cannot, and the iteration ends when `n_repeats` steps leave their partition as it was. Return the
     labels, and those combinations after the constant vector.
+
+    A partition may also stand still because P mixes slowly. If `checked`, the combinations must converge too.
     """
     labels, n_items, moved = np.full(len(start), -1), len(start), 0
-    rounds = slowest_combinations(backend, consensus, start.copy(), count, n_repeats)
-    for levels in islice(rounds, max(2, _MOST_STEPS // n_repeats)):
+    rounds = slowest_combinations(backend, consensus, start.copy(), count, n_repeats, measured=checked)
+    for levels, doubt in islice(rounds, max(2, _MOST_STEPS // n_repeats)):
         previous, labels = labels, renumbered(mode_partition(levels, np.ones(n_items)))
-        if (moved := int((previous != labels).sum())) <= n_items // 10_000:
+        if (moved := int((previous != labels).sum())) <= n_items // 10_000 and doubt <= _MOST_DOUBT:
             break
     else:
-        _note_unsettled(backend, moved)
+        _note_unsettled(backend, moved, doubt)
     return labels, levels
 
 

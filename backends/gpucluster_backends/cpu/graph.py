@@ -33,7 +33,7 @@ def select_from_tile(
 ) -> None:
     """Offer each pair of a tile to the lists of both its items; on the diagonal, the upper half only.
 
-    A side is (squared norms, lists), and `corner` the tile's first items.
+    A side is (squared norms, lists), and `corner` the tile's first items. Ties go to the smaller index.
     """
     row_norms, row_lists = row_side
     column_norms, column_lists = column_side
@@ -52,7 +52,7 @@ def select_from_tile(
         # Few pairs pass, so flag them in a vectorised pass and then visit eight flags at a time.
         for j in range(n_columns):
             distance = norm + column_norms[j] - two * line[j]
-            flags[j] = (distance < bound) | (distance < bounds[j])
+            flags[j] = (distance <= bound) | (distance <= bounds[j])
         n_hits = np.uint64(0)
         for word in range(len(words)):
             hits[n_hits] = word
@@ -67,9 +67,9 @@ def select_from_tile(
                 if diagonal and at <= np.uint64(i):
                     continue
                 distance = norm + column_norms[at] - two * line[at]
-                if distance < bound:
+                if distance <= bound:
                     bound = _insert(row_lists, i, distance, corner[1] + np.int64(at))
-                if distance < bounds[at]:
+                if distance <= bounds[at]:
                     bounds[at] = _insert(column_lists, at, distance, corner[0] + i)
 
 

@@ -161,13 +161,13 @@ class CudaBackend(Backend):
         return self.to_device(Selection(matrix, wanted) if len(wanted) else matrix[wanted])
 
     def adopt(self, array: Anywhere) -> Device:
-        array = as_cupy(array)
+        array = as_cupy(array.tocsr() if hasattr(array, "tocsr") else array)
         dense = hasattr(array, "__cuda_array_interface__")
         if (array if dense else array.indices).device.id != self._number:
             return super().adopt(array)
         if dense or isinstance(array, DeviceCsr):
-            return array.astype(np.float64) if dense and array.dtype == bool and array.ndim == 2 else array
-        given = array.tocsr()  # one of cupyx's matrices
+            return array
+        given = array  # one of cupyx's matrices
         indices, indptr = given.indices.astype(np.int32), given.indptr.astype(np.int64)
         matrix = DeviceCsr(self._kernels, given.data, indices, indptr, given.shape)
         if given.has_canonical_format:

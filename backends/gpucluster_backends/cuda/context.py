@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gpucluster_backends.arrays import as_cupy
+from gpucluster_backends.arrays import as_cupy, is_on_device
 from gpucluster_backends.shared_setting import SharedSetting
 
 _NO_MEMORY = re.compile(r"ALLOC_FAILED|OUT_OF_MEMORY|cudaErrorMemoryAllocation|bad_alloc")
@@ -56,12 +56,16 @@ def beside(array: Any) -> Iterator[Any]:
 
 
 def readable(array: Any) -> Any:
-    """Return a user's CUDA array as the kernels read it: CuPy's, and not in half precision.
+    """Return a user's CUDA array or matrix as the kernels read it: CuPy's, in full floats, and dense or CSR.
 
-    Anything else stays as it is.
+    Whole numbers would overflow in a difference. Anything else stays as it is.
     """
     array = as_cupy(array)
-    if hasattr(array, "__cuda_array_interface__") and array.dtype == "float16":
-        with beside(array):
-            return array.astype("float32")
+    if hasattr(array, "__cuda_array_interface__"):
+        if array.dtype == "float16" or array.dtype.kind in "biu":
+            with beside(array):
+                return array.astype("float32" if array.dtype == "float16" else "float64")
+    elif is_on_device(array) and getattr(array, "format", "csr") != "csr":
+        with beside(array.data):
+            return array.tocsr()
     return array
