@@ -1,19 +1,19 @@
 """Clusters from elsewhere: give them a tree, p-values, memberships and stability."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from gpucluster.analysis.methods import wants_stability
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import stability_of
-from gpucluster.job.annotations import class_names
+from gpucluster.io.annotations import class_names
 from gpucluster.job.items import PreparedItems
 from gpucluster.job.job import Job
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.stochastic.resampling import Resampling, cluster_resamples
-from gpucluster.structure.embedding import drop_noise_directions, find_distinct_items
+from gpucluster.structure.embedding import drop_noise_directions, embed_beside_graph, find_distinct_items
 from gpucluster.structure.levels import every_merge
 from gpucluster.structure.look import link
 from gpucluster.structure.significance import splits_of
@@ -45,10 +45,12 @@ def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
 def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> ClusterTree:
     labels, names = numbered_clusters(column.iloc[items.rows])
     weights = (labels >= 0).astype(float)
-    embedding = drop_noise_directions(
-        run, run.stage("items", find_distinct_items, items.values, weights, job.metric, None)
-    )
-    embedding, own = replace(embedding, own_graph=items.graph), labels[embedding.rows]
+    if items.graph is None:
+        distinct = run.stage("items", find_distinct_items, items.values, weights, job.metric, None)
+        embedding = drop_noise_directions(run, distinct)
+    else:
+        embedding = embed_beside_graph(run, items.values, weights, items.graph, job.metric, None)
+    own = labels[embedding.rows]
     if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
         raise InputError(
             f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."
@@ -66,7 +68,7 @@ def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) ->
     with run.on_host("significance"):
         splits = splits_of(run, placed, levels, labels)
     resamples = np.empty((0, len(own)), int)
-    if job.stability is not False:
+    if wants_stability(job, len(labels)):
         resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
     stability = stability_of(labels, embedding.spread(resamples.T).T)
     reason = f"{len(names)} cluster(s), as given in {column.name!r}."

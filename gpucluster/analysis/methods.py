@@ -115,8 +115,8 @@ def _seed_of(run: Run, model: Clusterer) -> int:
     return int(seed)
 
 
-def _wants_stability(job: Job, found: Look) -> bool:
-    return len(found.labels) <= _RESAMPLED_UP_TO if job.stability is None else job.stability
+def wants_stability(job: Job, n_items: int) -> bool:
+    return n_items <= _RESAMPLED_UP_TO if job.stability is None else job.stability
 
 
 def _resample(run: Run, model: Clusterer, found: Look) -> Host:
@@ -146,7 +146,7 @@ def _first_looks(run: Run, job: Job, items: PreparedItems, models: Models) -> di
     shared = max((found.resamples for found in looks.values()), key=len)
     for method, found in looks.items():
         resamples = shared
-        if not len(shared) and _wants_stability(job, found):
+        if not len(shared) and wants_stability(job, len(found.labels)):
             resamples = _resample(run, models[method], found)
         looks[method] = found._replace(embedding=found.embedding.without_input(), resamples=resamples)
     return looks

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ from gpucluster.io.results.exports import Exports
 from gpucluster.io.results.folder import whole_folder
 from gpucluster.io.results.h5ad import annotate
 from gpucluster.io.results.ownership import is_unchanged, is_unverifiable
-from gpucluster.io.results.tables import Clusters
+from gpucluster.io.results.tables import DAMAGE, Clusters
 from gpucluster.job.job import Job, files_read
 from gpucluster.job.job_file import can_be_repeated, read_job, write_job
 from gpucluster.job.options import bytes_in
@@ -346,7 +345,7 @@ def _saved_job(folder: Path) -> Job | None:
 def _saved_assigner(path: Path, content: bytes) -> Assigner:
     try:
         return Assigner.load(io.BytesIO(content))
-    except (BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+    except DAMAGE as error:
         raise InputError(f"{path} is damaged ({error}), so this result cannot predict.") from error
 
 

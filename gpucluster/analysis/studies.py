@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.execution.run import Run
+from gpucluster.interpretation.follow_up import follow_up_times, survival_hint
 from gpucluster.interpretation.markers import symbols_of
 from gpucluster.interpretation.samples import between_samples, mixtures
-from gpucluster.interpretation.survival import follow_up_times, survival_record
+from gpucluster.interpretation.survival import survival_record
 from gpucluster.interpretation.traits import hub_table, trait_table, unit_rows
 from gpucluster.io.results.tables import Clusters, ResamplesByK
 from gpucluster.io.table import Table
@@ -64,7 +65,7 @@ def describe_modules(run: Run, found: Clusters, table: Table, items: PreparedIte
         profiles=pd.DataFrame(profiles, columns=items.features).rename_axis("cluster"),
         hubs=hub_table(next(names), next(names), labels, correlations),
         traits=trait_table(profiles, about),
-    )
+    ).with_names_in_tables()
 
 
 def add_consensus(
@@ -96,8 +97,11 @@ def study_record(
     samples = None if known.samples is None else known.samples.iloc[rows].reset_index(drop=True)
     record: dict[str, Any] = {"survival": None, "mixtures": None, "hints": []}
     if known.survival is not None:
-        own = known.survival._replace(times=known.survival.times[rows], events=known.survival.events[rows])
-        record["survival"] = survival_record(own, labels)
+        record["survival"] = survival_record(known.survival.of_items(rows), labels, are_cells=are_cells)
+        if are_cells and known.survival.patients is None:
+            record["hints"].append(
+                "Survival was not compared, since cells are no patients. Give --sample with their donors."
+            )
     if samples is not None:
         counts = mixtures(samples, labels)
         record["mixtures"] = {
@@ -115,8 +119,5 @@ def study_record(
             for row in associated
         ]
         if known.survival is None:
-            record["hints"].append(
-                f"{times[0]!r} looks like a time of follow-up. "
-                "To compare survival, give --survival with it and its event."
-            )
+            record["hints"].append(survival_hint(times))
     return record | {"annotations": associated}

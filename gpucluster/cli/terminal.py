@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from gpucluster.interpretation.survival import who_was_counted
 from gpucluster.sentences import listing
 
 _MOST_SHOWN = 30
@@ -45,10 +46,7 @@ def _details(found: dict[str, Any]) -> list[str]:
         ]
         lines += [f"Variation that the clusters explain: {listing(shares, 6)}"] * bool(shares)
     if (survival := found["survival"]) and survival["p_value"] is not None:
-        lines.append(
-            f"Survival: log-rank p = {survival['p_value']:.2g} "
-            f"(n = {survival['n']:,}, {survival['n_events']:,} events)"
-        )
+        lines.append(f"Survival: log-rank p = {survival['p_value']:.2g}; {who_was_counted(survival)}")
     lines += found["hints"]
     return lines + (_against_known(found["known"]) if found["known"] else [])
 

@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 from gpucluster.io.annotations import (
     NUMBERS_TO_A_WORD,
     cleaned,
+    without_unknown,
 )
 from gpucluster.io.text import cells
 from gpucluster_backends.arrays import Host
@@ -37,7 +38,7 @@ def typed(column: pd.Series) -> pd.Series | None:
     if column.dtype.kind in "fiu":
         numbers = column.astype(float)
     else:
-        text = cleaned(column).map(str, na_action="ignore")
+        text = without_unknown(cleaned(column).map(str, na_action="ignore"))
         numbers = as_numbers(text)
         n_odd = text.count() - numbers.count()
         are_codes = numbers.nunique() <= _FEW_NUMBERS and not (numbers.dropna() % 1).any()

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.interpretation.markers import adjusted
+from gpucluster.interpretation.markers import adjusted, several_symbols
 from gpucluster.sentences import listing
 from gpucluster.structure.significance import SIGNIFICANT
-from gpucluster_backends.arrays import Csr, Host
+from gpucluster_backends.arrays import Csr, Host, entry_rows
 from gpucluster_backends.errors import InputError
 
 COLUMNS = {
@@ -30,38 +30,36 @@ class GeneSets(NamedTuple):
     """(sets, genes)"""
     symbols: list[str]
     """Of the genes."""
-    genes: Host
-    """The gene of each measured row or column, which several probes may share; −1 for a probe without one."""
+    genes: Csr
+    """(measured rows or columns, genes). Probes may share a gene, and one may have several or none."""
     sentence: str
     of_items: bool = False
     """Whether the genes are the items, and not the features."""
 
     def listed(self) -> Host:
         """Number the measured rows or columns whose genes are in any set."""
-        return np.flatnonzero(np.isin(self.genes, self.members.indices))
+        return np.unique(entry_rows(self.genes)[np.isin(self.genes.indices, self.members.indices)])
 
 
-def _genes_of_probes(ids: list[str], symbols: list[str], in_a_set: set[int]) -> tuple[Host, list[str]]:
-    """Number the genes by their symbols, and list those.
-
-    A probe that has no symbol could be in no set of symbols, so it is no gene unless the sets name ids too.
-    """
-    is_unnamed = np.array([name == symbol for name, symbol in zip(ids, symbols, strict=True)])
-    keys = pd.Series(symbols, dtype=object)
-    if not is_unnamed[list(in_a_set)].any():
-        keys = keys.mask(is_unnamed)
-    genes, names = pd.factorize(keys)
-    return genes, list(names)
+def _marked(rows: list[list[int]], width: int) -> Csr:
+    starts = np.cumsum([0, *map(len, rows)])
+    columns = np.array([column for row in rows for column in row], int)
+    return sparse.csr_array((np.ones(len(columns)), columns, starts), (len(rows), width))
 
 
 def matched_sets(sets: dict[str, list[str]], ids: list[str], symbols: list[str]) -> GeneSets:
     """Match by id or symbol in any letter case, and by an Ensembl id without its version."""
-    places: dict[str, set[int]] = {}
-    for at, (name, symbol) in enumerate(zip(ids, symbols, strict=True)):
+    numbers: dict[str, int] = {}  # of the genes, by their symbols
+    of_probes, places = [], dict[str, set[int]]()
+    for name, symbol in zip(ids, symbols, strict=True):
+        own = {each: numbers.setdefault(each, len(numbers)) for each in several_symbols(symbol)}
+        of_probes.append(list(own.values()))
         for spelling in (name, symbol, name.partition(".")[0] if name.startswith("ENS") else name):
-            places.setdefault(spelling.strip().casefold(), set()).add(at)
+            places.setdefault(spelling.strip().casefold(), set()).update(own.values())
+        for each, number in own.items():
+            places.setdefault(each.casefold(), set()).add(number)
     members = {
-        name: sorted({at for gene in genes for at in places.get(gene.casefold(), ())})
+        name: sorted({number for gene in genes for number in places.get(gene.casefold(), ())})
         for name, genes in sets.items()
     }
     # The first cell is a description, unless it names a gene.
@@ -76,17 +74,18 @@ def matched_sets(sets: dict[str, list[str]], ids: list[str], symbols: list[str])
             f"None of the genes in --gene-sets ({listing(sorted(listed))}) is among the measured ones "
             f"({listing(symbols)}). Give sets with the same kind of ids, for the same organism."
         )
-    genes, names = _genes_of_probes(ids, symbols, {at for own in members.values() for at in own})
-    columns = [np.unique(genes[own]) for own in members.values()]
-    starts = np.cumsum([0, *map(len, columns)])
-    matrix = sparse.csr_array(
-        (np.ones(starts[-1]), np.concatenate(columns), starts), (len(members), len(names))
-    )
+    # A probe that has no symbol could be in no set of symbols, so it is no gene unless the sets name ids too.
+    unnamed = [at for at, (name, symbol) in enumerate(zip(ids, symbols, strict=True)) if name == symbol]
+    in_a_set = {number for own in members.values() for number in own}
+    if all(in_a_set.isdisjoint(of_probes[at]) for at in unnamed):
+        for at in unnamed:
+            of_probes[at] = []
+    matrix, genes = (_marked(rows, len(numbers)) for rows in (list(members.values()), of_probes))
     sentence = (
         f"Matched {len(listed & places.keys()):,} of the {len(listed):,} genes of the gene sets, "
         f"in {len(members):,} of the {len(sets):,} sets."
     )
-    return GeneSets(list(members), matrix, names, genes, sentence)
+    return GeneSets(list(members), matrix, list(numbers), genes, sentence)
 
 
 def enrichment(sets: GeneSets, lists: dict[int, Host], detected: Host) -> pd.DataFrame:
@@ -96,10 +95,10 @@ def enrichment(sets: GeneSets, lists: dict[int, Host], detected: Host) -> pd.Dat
     """
     from scipy.stats import hypergeom  # slow to load
 
-    universe, rows = np.setdiff1d(sets.genes[detected], -1), []
+    universe, rows = np.unique(sets.genes[detected].indices), []
     sizes = np.diff(sets.members[:, universe].indptr)
     for cluster, probes in lists.items():
-        genes = pd.unique(sets.genes[probes])  # in the markers' order
+        genes = pd.unique(sets.genes[probes].indices)  # in the markers' order
         genes = genes[np.isin(genes, universe)]
         shared = sets.members[:, genes]
         own = np.flatnonzero(overlaps := np.diff(shared.indptr))

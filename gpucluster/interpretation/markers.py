@@ -1,5 +1,6 @@
 """The features that best set a cluster apart from the other items, or from one other cluster."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ _SYMBOL_COLUMNS = (
         "hgnc_symbol",
         "mgi_symbol",
         "pr_gene_symbol",
+        "gene_assignment",
     ),
     *("gene_name", "gene_names", "gene names", "genename", "feature_name", "identifier", "genes", "pg.genes"),
     *("gene", "name", "description", "feature_annotations"),
@@ -47,16 +49,30 @@ class Features(NamedTuple):
     unit: Unit
 
 
+def several_symbols(cell: str) -> list[str]:
+    """Split the cell of a probe that measures several genes, as 'A /// B' or 'A;B'."""
+    symbols = (symbol.strip() for symbol in re.split(r"///|;|,\s|(?<=\w),(?=[^\W\d])|\|(?=\D)", cell))
+    return list(dict.fromkeys(symbol for symbol in symbols if symbol not in ("", "---"))) or [cell]
+
+
+def _assigned_symbols(cell: str) -> str:
+    """Affymetrix's gene_assignment lists transcripts as 'accession // symbol // title // ...'."""
+    transcripts = [transcript.split("//") for transcript in cell.split("///")]
+    symbols = [fields[1].strip() for fields in transcripts if len(fields) > 1]
+    return " /// ".join(dict.fromkeys(symbol for symbol in symbols if symbol != "---"))
+
+
 def symbols_of(ids: list[str], about: pd.DataFrame | None) -> list[str]:
     """Take the best-named column whose entries are mostly short words."""
     columns = {} if about is None else {str(name).strip().lower(): column for name, column in about.items()}
     for name in _SYMBOL_COLUMNS:
         if name in columns and columns[name].dtype.kind not in "biuf":
             words = columns[name].astype(object).fillna("").map(str).str.strip()
+            words = words.map(_assigned_symbols) if name == "gene_assignment" else words
             known = ~words.str.lower().isin(("", "na", "nan", "---"))
             if (
                 known.any()
-                and words[known].str.len().median() <= _LONGEST_SYMBOL
+                and words[known].str.split("///|;").str[0].str.strip().str.len().median() <= _LONGEST_SYMBOL
                 and words.nunique() > known.sum() / 10
             ):
                 return words.where(known, np.array(ids, object)).tolist()

@@ -1,90 +1,30 @@
 """Survival by cluster: Kaplan-Meier curves and the log-rank test."""
 
-import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from gpucluster.interpretation.associations import as_numbers
-from gpucluster.io.annotations import cleaned
-from gpucluster.io.text.cells import is_missing
-from gpucluster.io.text.columns import spelled_as_words
-from gpucluster.sentences import listing
+from gpucluster.interpretation.follow_up import Survival
 from gpucluster_backends.arrays import Host
-from gpucluster_backends.errors import InputError
 
-_EVENT = re.compile(
-    r"(?i)1(?:\.0*)?(?::.*)?|true|yes|y|dead|died|death|deceased|event|relapsed?|recurred|progress(?:ed|ion)"
-)
-_CENSORED = re.compile(r"(?i)0(?:\.0*)?(?::.*)?|false|no|n|alive|living|censored|disease.?free")
-_FOLLOW_UP = re.compile(
-    r".*(?:surviv|follow ?up|futime|\b(?:days|months|years|time) to\b"
-    r"|\b(?:os|dfs|pfs|rfs|dss|dmfs|efs|pfi|dfi)\b).*"
-)
-_STATUS = re.compile(r".*\b(?:event|status|dead|death|died|censored|vital)\b.*")
+_ROUNDING = float(np.finfo(float).eps) ** 0.5
+"""Times this close are tied, as in R's survival package: a share of the mean time, if that is over 1."""
 
 
-class Survival(NamedTuple):
-    names: tuple[str, str]
-    times: Host
-    """For each item; NaN where it or the event is unknown."""
-    events: Host
+def _tied(times: Host) -> Host:
+    """Give times that differ only by rounding the least of them."""
+    distinct, places = np.unique(times, return_inverse=True)
+    is_new = np.append(True, np.diff(distinct) > _ROUNDING * max(1.0, distinct.mean()))
+    return distinct[is_new][np.cumsum(is_new) - 1][places]
 
 
-def _numbers(column: pd.Series) -> pd.Series:
-    return as_numbers(cleaned(column).map(str, na_action="ignore"))
-
-
-def _events(column: pd.Series, notes: list[str]) -> Host:
-    """Return 1 for an event, 0 for an item that was censored, and NaN for an unknown one."""
-    if set((numbers := _numbers(column)).dropna()) == {1, 2}:
-        notes.append(f"In {column.name!r}, took 2 for the event and 1 for censored, as R does.")
-        return numbers.to_numpy() - 1
-    words = cleaned(column).map(str, na_action="ignore")
-    meanings = {
-        word: 1.0 if _EVENT.fullmatch(word) else 0.0 if _CENSORED.fullmatch(word) else np.nan
-        for word in words.dropna().unique()
-    }
-    odd = [word for word, meaning in meanings.items() if np.isnan(meaning) and not is_missing(word)]
-    if odd:
-        raise InputError(
-            f"--survival takes the time first and then the event, "
-            f"but {column.name!r} holds {listing(odd, 5)}. "
-            "Write an event as 1 and a censored item as 0."
-        )
-    return words.map(meanings).to_numpy(float)
-
-
-def survival_of(time: pd.Series, event: pd.Series, notes: list[str]) -> Survival:
-    """Read two annotations, or say what is wrong with them."""
-    times, events = _numbers(time).to_numpy(float), _events(event, notes)
-    is_known = np.isfinite(times) & np.isfinite(events)
-    if not is_known.any():
-        raise InputError(
-            f"--survival: no item has both a number in {time.name!r} and an entry in {event.name!r}."
-        )
-    if (times[is_known] < 0).any():
-        raise InputError(
-            f"--survival: {time.name!r} holds negative times. Correct them, or leave them empty."
-        )
-    return Survival((str(time.name), str(event.name)), np.where(is_known, times, np.nan), events == 1)
-
-
-def follow_up_times(annotations: dict[str, pd.Series]) -> list[str]:
-    """Name the numeric annotations that look like times of follow-up."""
-    words = {name: spelled_as_words(name) for name in annotations}
-    has_status = any(
-        _STATUS.fullmatch(words[name]) and own.nunique() == 2 for name, own in annotations.items()
-    )
-    return [
-        name
-        for name, own in annotations.items()
-        if own.dtype.kind == "f"
-        and own.min() >= 0
-        and (_FOLLOW_UP.fullmatch(words[name]) or (has_status and words[name] == "time"))
-    ]
+def _one_item_each(patients: Host, labels: Host, items: Host) -> Host:
+    """Choose for each patient an item of the cluster that holds most of theirs, at a tie the first such."""
+    own = pd.DataFrame({"patient": patients[items], "cluster": labels[items]}, items)
+    votes = own.groupby(["patient", "cluster"])["patient"].transform("size")
+    return np.sort(votes.groupby(own["patient"]).idxmax().to_numpy(int))
 
 
 def _tables(times: Host, events: Host, groups: Host) -> tuple[Host, Host, Host]:
@@ -118,19 +58,27 @@ def _curve(times: Host, at_risk: Host, deaths: Host) -> dict[str, Any]:
     }
 
 
-def survival_record(survival: Survival, labels: Host) -> dict[str, Any]:
-    """Compare the clusters. The p-value is None if there is nothing to compare."""
-    known = np.isfinite(survival.times) & (labels >= 0)
+def survival_record(survival: Survival, labels: Host, *, are_cells: bool = False) -> dict[str, Any]:
+    """Compare the clusters, with each patient once.
+
+    The p-value is None if there is nothing to compare, or if the items are cells of unknown patients.
+    """
+    known, n_all = np.flatnonzero(np.isfinite(survival.times) & (labels >= 0)), len(labels)
+    if survival.patients is not None:
+        known, n_all = _one_item_each(survival.patients, labels, known), len(np.unique(survival.patients))
     clusters, groups = np.unique(labels[known], return_inverse=True)
     record = {
         "time": survival.names[0],
         "event": survival.names[1],
-        "n": int(known.sum()),
+        "event_values": list(survival.event_values),
+        "unit": "items" if survival.patients is None else "patients",
+        "n": len(known),
         "n_events": int(survival.events[known].sum()),
+        "n_left_out": n_all - len(known),
     }
-    if not known.any():
+    if not len(known) or (are_cells and survival.patients is None):
         return record | {"chi_square": 0.0, "degrees": 0, "p_value": None, "curves": []}
-    times, at_risk, deaths = _tables(survival.times[known], survival.events[known], groups)
+    times, at_risk, deaths = _tables(_tied(survival.times[known]), survival.events[known], groups)
     statistic, degrees = log_rank(at_risk, deaths)
     return record | {
         "chi_square": statistic,
@@ -141,3 +89,13 @@ def survival_record(survival: Survival, labels: Host) -> dict[str, Any]:
             for at, cluster in enumerate(clusters.tolist())
         ],
     }
+
+
+def who_was_counted(record: dict[str, Any]) -> str:
+    """Say of a `survival_record` who is in the curves, what their event is, and how many are not."""
+    event = " or ".join(record["event_values"]) or "none"
+    left_out = record["n_left_out"]
+    return (
+        f"n = {record['n']:,} {record['unit']}, {record['n_events']:,} events ({record['event']} = {event})"
+        + (f"; {left_out:,} more lack a time, an event or a cluster" if left_out else "")
+    )

@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from gpucluster.io.identifiers import reductions
 from gpucluster.io.table import common_start, numbered
+from gpucluster.io.text.cells import is_placeholder
 from gpucluster.io.text.encodings import Guess, ReadError
 from gpucluster.io.text.layout import is_id_name
 from gpucluster.sentences import listing
@@ -48,11 +51,26 @@ def shortenings(ids: list[str]) -> list[list[str]]:
 
 def names_any(cells: list[str], ids: list[str]) -> bool:
     """Tell whether any of some cells is an id, in any spelling."""
+    respellings = [*_RESPELLINGS.values(), *reductions(ids, cells).values()]
     return any(
         not set(map(respell, cells)).isdisjoint(map(respell, names))
-        for respell in _RESPELLINGS.values()
+        for respell in respellings
         for names in shortenings(ids)
     )
+
+
+class Disagreement(str):
+    """The cell of an id whose rows differ. Its text lists them, as a platform's table lists symbols."""
+
+    key: str
+
+    def __new__(cls, key: str, cells: list[Any]) -> "Disagreement":
+        made = super().__new__(cls, " /// ".join(map(str, cells)))
+        made.key = key
+        return made
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Disagreement, (self.key, [str.__str__(self)])
 
 
 class _Column(NamedTuple):
@@ -126,6 +144,10 @@ def _matches(columns: list[_Column], ids: list[str]) -> Iterator[list[_Match]]:
                         said = how if own is ids else f"{how}, less what all the ids share"
                         found.append(_Match(int(names.isin(keys).sum()), at, keys, names, said))
             yield found
+    for at, column in enumerate(columns):  # here several items may share a row, as a patient's samples do
+        for how, cut in reductions(ids, column.keys.tolist()).items():
+            names, keys = pd.Index([cut(name.strip()) for name in ids]), column.keys.map(cut)
+            yield [_Match(int(names.isin(keys).sum()), at, keys, names, how)]
 
 
 def _best_match(columns: list[_Column], ids: list[str], notes: list[str]) -> _Match | None:
@@ -157,6 +179,37 @@ def _unmatched(columns: list[_Column], ids: list[str]) -> ReadError:
     )
 
 
+def _agreed(key: str, cells: list[Any]) -> Any:
+    """Return what all the rows that know a value say."""
+    known = [cell for cell in cells if not (pd.isna(cell) or cell == "" or is_placeholder(str(cell).strip()))]
+    distinct = list(dict.fromkeys(known))
+    if len(distinct) > 1:
+        return Disagreement(key, distinct)
+    return distinct[0] if distinct else None
+
+
+def _one_row_each(keyed: pd.DataFrame, notes: list[str], source: str) -> pd.DataFrame:
+    """Merge the rows of each repeated id, as of a patient with a row for each treatment."""
+    is_repeated = keyed.index.duplicated(keep=False)
+    places = pd.Series(np.flatnonzero(is_repeated)).groupby(keyed.index[is_repeated], sort=False).agg(list)
+    merged, differing = keyed[~keyed.index.duplicated()].copy(), []
+    rows = merged.index.get_indexer(places.index)
+    for at, name in enumerate(keyed.columns):
+        cells, column = keyed.iloc[:, at].to_numpy(object), merged.iloc[:, at].to_numpy(object, copy=True)
+        column[rows] = [_agreed(key, list(cells[own])) for key, own in places.items()]
+        has_conflicts = any(isinstance(cell, Disagreement) for cell in column[rows])
+        differing += [str(name)] * has_conflicts
+        merged.isetitem(
+            at, pd.Series(column, merged.index, object if has_conflicts else keyed.dtypes.iloc[at])
+        )
+    if differing:
+        notes.append(
+            f"In {source}, {len(places):,} id(s) have several rows, which differ in {listing(differing, 6)}. "
+            "There they have no class or number, and a probe has each of its symbols."
+        )
+    return merged
+
+
 def by_id(frame: pd.DataFrame, ids: list[str], notes: list[str], source: str) -> pd.DataFrame:
     """Return the other columns in the items' order, having found the column that holds most of their ids."""
     columns = _columns(frame)
@@ -181,12 +234,8 @@ def by_id(frame: pd.DataFrame, ids: list[str], notes: list[str], source: str) ->
     if match.keys.tolist() == match.names.tolist():  # in the table's own order, duplicate ids included
         return rest.reset_index(drop=True)
     keyed = rest.set_axis(match.keys)[match.keys.isin(match.names).to_numpy()]
-    keyed = keyed[~keyed.reset_index(names="\0").duplicated().to_numpy()]
     if keyed.index.has_duplicates:
-        raise ReadError(
-            f"It gives different labels to the same id: "
-            f"{listing(list(keyed.index[keyed.index.duplicated()]))}."
-        )
+        keyed = _one_row_each(keyed, notes, source)
     return keyed.reindex(match.names).reset_index(drop=True)
 
 

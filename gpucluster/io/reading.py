@@ -83,7 +83,7 @@ def _text(path: Path, options: ReadOptions) -> Table | pd.DataFrame:
     if ".cls" in path.suffixes or is_cls(text):
         return parse_cls(text)
     if geo.is_soft(text):
-        return with_wanted_columns(geo.read_soft(text, notes), options)
+        return with_wanted_columns(geo.read_soft(text, options, notes), options)
     if not options.columns and (layout := samples.is_one_sample(text, head_lines(text, 20))):
         return samples.read_samples(path.parent, {path: layout}, options)
     table = read_delimited(text, options, notes)

@@ -46,8 +46,12 @@ class ReadOptions(NamedTuple):
     keeps_all_columns: bool = False
     """Whether to ignore the choice of columns, where a format needs none to be read."""
     obsp: str | None = None
+    subset: str | None = None
+    """A job's choice of items. Only a SOFT family heeds it, to read one of its platforms."""
 
 
+LONGEST_UNSTORED = 5_000_000
+"""Rows that a file may claim without storing anything for each. More are a sign of damage."""
 TEXT_FLAGS = ("delimiter", "decimal", "header", "ids", "skip_rows")
 
 

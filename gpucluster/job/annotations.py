@@ -8,12 +8,21 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.interpretation.associations import typed
-from gpucluster.interpretation.survival import Survival, survival_of
-from gpucluster.io.annotations import chosen_labels, cleaned, column_named, note_lookalikes, read_annotations
+from gpucluster.interpretation.follow_up import Survival, survival_of, with_patients
+from gpucluster.io.annotations import (
+    chosen_labels,
+    class_names,
+    cleaned,
+    column_named,
+    note_lookalikes,
+    read_annotations,
+)
 from gpucluster.io.joins import joined_frame
 from gpucluster.io.paths import paths_in
 from gpucluster.io.reading import naming
+from gpucluster.io.results.h5ad import our_columns
 from gpucluster.io.table import Table, distinct_names
+from gpucluster.io.text.encodings import Guess
 from gpucluster.job.items import PreparedItems
 from gpucluster.job.job import Job, names_in
 from gpucluster.preparation.batches import batch_codes
@@ -94,15 +103,6 @@ def _annotations_of(job: Job, table: Table) -> tuple[pd.DataFrame, pd.DataFrame 
     return frame.loc[:, ~frame.columns.duplicated(keep="last")], labelled
 
 
-def class_names(column: pd.Series) -> pd.Series:
-    """Spell an annotation as text. A whole number reads the same however it is stored."""
-
-    def spelt(cell: Any) -> str:
-        return f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell)
-
-    return cleaned(column).map(spelt, na_action="ignore")
-
-
 def _listed_classes(text: str, classes: set[str], column: str) -> list[str]:
     """Split a list at its commas. A class may hold commas itself, as the subcluster 3,0 does."""
     words, found = text.split(","), []
@@ -127,7 +127,7 @@ def _subset_rows(subset: str, frame: pd.DataFrame) -> Host:
 def collect_annotations(job: Job, table: Table) -> tuple[Table, ItemAnnotations]:
     """Return the table's rows that the job is about, and what is known of them."""
     frame, labelled = _annotations_of(job, table)
-    rows = None
+    whole, rows = frame, None
     if job.subset:
         rows = _subset_rows(job.subset, frame)
         note = f"Kept the {len(rows):,} of {len(table.rows):,} items that have {job.subset}."
@@ -141,16 +141,26 @@ def collect_annotations(job: Job, table: Table) -> tuple[Table, ItemAnnotations]
     protected, given, samples = (
         next(iter(_columns(job, name, frame, table.notes)), None) for name in ("protect", "given", "sample")
     )
+    if samples is not None:
+        samples = class_names(samples)
+        # Of a cohort's patients, only a few may have two arrays.
+        if not 1 < samples.nunique() <= len(samples) / (1 if job.survival else 2):
+            raise InputError(
+                f"--sample needs the donor or specimen of each cell, but {samples.name!r} "
+                f"has {samples.nunique():,} different values for {len(samples):,} items."
+            )
     survival = None
     if job.survival:
-        time, event = (column_named(frame, name, "--survival") for name in job.survival)
-        survival = survival_of(time, event, table.notes)
-    if samples is not None and not 1 < (samples := class_names(samples)).nunique() <= len(samples) / 2:
-        raise InputError(
-            f"--sample needs the donor or specimen of each cell, but {samples.name!r} "
-            f"has {samples.nunique():,} different values for {len(samples):,} items."
+        # A subset may hold only one of the event's codes, which would hide what they mean.
+        survival = survival_of(
+            whole, *job.survival, np.arange(len(whole)) if rows is None else rows, table.notes
         )
+        survival = with_patients(survival, table.rows, frame, samples, table.notes)
     _check_batches(batches, protected)
+    if batches and job.obsp:
+        note = f"Corrected for no batch, since the clusters come from the graph obsp[{job.obsp!r}] as it is."
+        table.notes.append(Guess(f"{note} Build the graph from corrected data, or leave out --obsp."))
+        batches = []
     return table, ItemAnnotations(frame, classes, batches, protected, given, rows, samples, survival)
 
 
@@ -174,7 +184,8 @@ def typed_annotations(known: ItemAnnotations, items: PreparedItems) -> dict[str,
     columns = pd.concat([known.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1)
     others = [
         None if known.given is None else known.given.name,
-        *(known.survival.names if known.survival else ()),
+        *(known.survival.columns if known.survival else ()),
+        *our_columns(list(columns)),
     ]
     return {
         str(name): own

@@ -5,6 +5,7 @@ The bytes for each item and feature are measured: benchmarks/memory.py sets the 
 
 from typing import NamedTuple
 
+from gpucluster.interpretation.markers import MOST_MARKERS
 from gpucluster.interpretation.ranks import n_ranked_rows
 from gpucluster.io.inputs import is_streamed, matrix_bytes
 from gpucluster.io.paths import paths_in
@@ -20,6 +21,7 @@ from gpucluster_backends.protocol import Backend
 _USUAL_FEATURES = 2000
 _USUAL_CLUSTERS = 20
 """Until their number is known."""
+_MARKER_ROW = 900
 _REFERENCES = 128e6
 """The most that the items which `predict` compares with can take."""
 
@@ -60,8 +62,8 @@ def _lasting_bytes(job: Job, shape: Shape, width: int, n_clusters: int) -> float
     )
 
 
-def _passing_bytes(job: Job, shape: Shape, width: int, n_clusters: int) -> dict[str, float]:
-    """What each step holds beside that, by what it grows with."""
+def _passing_bytes(job: Job, shape: Shape, width: int, n_clusters: int, n_described: int) -> dict[str, float]:
+    """What each step holds beside that, by what it grows with. `n_described` clusters get `n_markers`."""
     n_items, n_features, n_values = shape[:3]
     side, tables = min(n_items, width, GRAM_SIDE), n_clusters * n_features
     ranked = n_ranked_rows(n_items, n_values)
@@ -74,6 +76,8 @@ def _passing_bytes(job: Job, shape: Shape, width: int, n_clusters: int) -> dict[
         + (20 if ranked == n_items else 10) * ranked * n_values // n_items,
         "the items that predict compares with": 64 * tables + min(_REFERENCES, 8 * n_items * width),
     }
+    n_markers = min(n_features, MOST_MARKERS if job.n_markers is None else job.n_markers or n_features)
+    needs["the rows of markers that n_markers asks for"] = _MARKER_ROW * n_markers * n_described
     if job.second_look and job.given is None and n_features > MOST_COMPONENTS:
         needs["the second look"] = 60 * tables + min(2400 * n_items, 12 * n_values, 240e6)
     return needs
@@ -90,7 +94,8 @@ def estimate(
     keeps_all = job.n_features == 0 or job.preset in ("genes", "cytometry", "scaled", "none")
     width = shape.n_features if keeps_all else min(shape.n_features, job.n_features or _USUAL_FEATURES)
     tiles = min(2 * backend.tile_bytes * backend.side_by_side, 64 * shape.n_values) * (backend.name == "cpu")
-    needs = _passing_bytes(job, shape, width, n_finest or n_clusters)
+    n_methods = 3 if job.method == "all" else 1
+    needs = _passing_bytes(job, shape, width, n_finest or n_clusters, n_clusters * n_methods)
     largest = max(needs, key=needs.__getitem__)
     return _lasting_bytes(job, shape, width, n_clusters) + tiles + needs[largest], largest
 

@@ -18,7 +18,9 @@ class _Pair(click.ParamType):
         self._kind, self._example = kind, example
 
     def convert(self, value: Any, param: Any, ctx: Any) -> tuple[Any, ...]:
-        parts = value if isinstance(value, list | tuple) else str(value).split(",")
+        parts = (
+            value if isinstance(value, list | tuple) else str(value).split(",", 1)
+        )  # a name may hold commas
         if len(parts) != 2:
             self.fail(f"give two values, such as {self._example}, and not {value!r}.", param, ctx)
         return tuple(self._kind.convert(str(part).strip(), param, ctx) for part in parts)
@@ -112,7 +114,8 @@ SETTINGS = [
     _flag("--given", "Test and describe the clusters in this annotation, and find none.", metavar="COLUMN"),
     _flag(
         "--survival",
-        "Two annotations: the time of follow-up, and whether it ended in the event.",
+        "Two annotations: the time of follow-up, and whether it ended in the event. "
+        "TIME may be A+B, and EVENT may be NAME=VALUE.",
         type=_Pair(click.STRING, "time,event"),
         metavar="TIME,EVENT",
     ),

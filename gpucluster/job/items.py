@@ -252,6 +252,8 @@ def prepare_items(
     def choose_rows(summary: MatrixSummary, sentences: list[str]) -> Host:
         if only_learn is not None:
             return only_learn
+        if table.graph is not None:  # it places every item, whatever the matrix holds for that
+            return np.arange(len(table.rows))
         rows = _usable_rows(run, summary, table.rows, job.max_missing, sentences, correlating=correlating)
         scale = kind.clues.kind
         if kind.preset == "expression" and scale.counts and scale.whole and scale.many_zeros:

@@ -100,6 +100,8 @@ def annotations_named(job: Job) -> list[str]:
     """List the annotations that a job refers to. A column of such a name is no measurement."""
     options = (job.batch, job.protect, job.given, job.label_column, job.sample, job.survival)
     names = [name for own in options for name in names_in(own)]
+    if job.survival:
+        names += [part.strip() for part in (*job.survival[0].split("+"), job.survival[1].rsplit("=", 1)[0])]
     return [*names, job.subset.partition("=")[0].strip()] if job.subset else names
 
 

@@ -34,13 +34,15 @@ def draw_survival(survival: dict[str, Any], names: list[str], numbers: Host, ax:
         place: dict[str, Any] = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
         ax.annotate(text, (x, 0), (style.pop("shift", 0), -42 - 12 * row), fontsize=8, **place, **style)
 
+    legend = {}
     write("Number at risk", 0, 0, weight="bold", shift=-8)
     for row, curve in enumerate(curves, 1):
         times, at_risk, events, shares = (
             np.array(curve[name]) for name in ("times", "at_risk", "events", "survival")
         )
         color, name = tuple(colors(numbers[curve["cluster"]])), plain_text(names[curve["cluster"]])
-        ax.step(np.append(0, times), np.append(1, shares), where="post", color=color, label=name)
+        (line,) = ax.step(np.append(0, times), np.append(1, shares), where="post", color=color)
+        legend[line] = name
         is_censored = at_risk - events > np.append(at_risk[1:], 0)
         ax.plot(times[is_censored], shares[is_censored], "|", color=color, markersize=5)
         write(name[:8].rstrip("\\"), 0, row, color=color, ha="right", shift=-16, weight="bold")
@@ -57,6 +59,8 @@ def draw_survival(survival: dict[str, Any], names: list[str], numbers: Host, ax:
     )
     if curves:
         ax.legend(
+            list(legend),
+            list(legend.values()),  # given outright, since Matplotlib hides a label that starts with _
             title="Cluster",
             fontsize=8,
             title_fontsize=8,

@@ -33,6 +33,7 @@ from gpucluster_backends.arrays import (
     fetch,
     is_on_device,
     is_sparse,
+    places_among,
     take_rows,
 )
 from gpucluster_backends.errors import InputError
@@ -208,6 +209,33 @@ def find_distinct_items(
     else:
         space = metric.embed(own if len(rows) == len(copies) else take_rows(own, rows))
     return Embedding(values, prints, rows, places, totals[rows], space, metric)
+
+
+def _every_item(
+    backend: Backend, values: Anywhere, weights: Host | None, name: str, parameters: Any
+) -> Embedding:
+    own = backend.adopt(values) if is_on_device(values) else backend.to_device(values)
+    prints, metric = fingerprints(own), fit_metric(own, name, parameters)
+    if not metric.usable(own).all():
+        metric = fit_metric(own, "euclidean", None)
+    if 2 * len(np.unique(prints)) < len(prints):
+        backend.findings.add(
+            "Most items have equal rows in the matrix. The clusters come from the graph, but their "
+            "separations, p-values and markers come from the matrix, and so say little."
+        )
+    counted = np.ones(len(prints)) if weights is None else weights
+    rows = np.flatnonzero(counted > 0)
+    places = places_among(rows, len(prints)).astype(int)
+    space = metric.embed(own if len(rows) == len(prints) else take_rows(own, rows))
+    return Embedding(values, prints, rows, places, counted[rows], space, metric)
+
+
+def embed_beside_graph(
+    run: Run, values: Anywhere, weights: Host | None, graph: Csr, metric: str, parameters: Any
+) -> Embedding:
+    """Embed the items of the user's graph. None is left out or taken for a copy, whatever its values."""
+    items = run.stage("items", _every_item, values, weights, metric, parameters)
+    return replace(drop_noise_directions(run, items), own_graph=graph)
 
 
 def drop_outliers(run: Run, embedding: Embedding) -> Embedding:

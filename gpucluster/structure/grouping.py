@@ -86,7 +86,7 @@ class ItemGraph:
 
 def _find_small_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     space = graph.items.space
-    if graph.states.rounds or space is None or len(states) < 4:
+    if graph.states.rounds or space is None or graph.items.graph is not None or len(states) < 4:
         return None
     if len(states) > constants.FEW_ITEMS:
         if graph.items.features is not None or not isinstance(space, DenseSpace):

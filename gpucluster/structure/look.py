@@ -4,7 +4,6 @@ The estimators and `cluster` both come here. Resamples and subclusters repeat it
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,13 @@ from gpucluster.graph.partitions import renumbered, size_order, smallest_part
 from gpucluster.preparation.pca import Projection
 from gpucluster.structure.decision import CountSettings, Decision, decide
 from gpucluster.structure.division import Proposer
-from gpucluster.structure.embedding import Embedding, EmbeddingRules, embed, is_heaps_of_copies
+from gpucluster.structure.embedding import (
+    Embedding,
+    EmbeddingRules,
+    embed,
+    embed_beside_graph,
+    is_heaps_of_copies,
+)
 from gpucluster.structure.global_spectrum import walk_on_similarities
 from gpucluster.structure.graphs import build_graphs, graph_as_given
 from gpucluster.structure.grouping import GraphSummary, ItemGraph, split_at_bottlenecks
@@ -106,8 +111,11 @@ def look(run: Run, rows: Rows, method: Method | NamedRule, rules: Rules) -> Look
 
 def _embed_once(run: Run, rows: Rows, rules: EmbeddingRules) -> Embedding:
     if (key := digest(rules)) not in rows.embeddings:
-        embedding = embed(run, rows.values, rows.weights, rules, rows.origin)
-        rows.embeddings[key] = replace(embedding, own_graph=rows.graph)
+        if rows.graph is None:
+            rows.embeddings[key] = embed(run, rows.values, rows.weights, rules, rows.origin)
+        else:
+            given = (rows.values, rows.weights, rows.graph, rules.metric, rules.metric_params)
+            rows.embeddings[key] = embed_beside_graph(run, *given)
     return rows.embeddings[key]
 
 

@@ -12,7 +12,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import gpucluster
-from gpucluster.interpretation.survival import Survival, survival_of, survival_record
+from gpucluster.interpretation.follow_up import Survival, survival_of
+from gpucluster.interpretation.survival import survival_record
 from gpucluster.report import plots
 from gpucluster.stochastic.k_range import consensus_matrix, mean_silhouette
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -83,7 +84,8 @@ def test_log_rank_of_three_groups_against_r():
     "words", [(1, 0), (True, False), ("Dead", "alive"), ("1:DECEASED", "0:LIVING"), (2, 1), ("1.0", "0.0")]
 )
 def test_events_however_they_are_written(words):
-    found = survival_of(pd.Series(["3,5", "2,0", "1,5"]), pd.Series([*words, None]), [])
+    frame = pd.DataFrame({"time": ["3,5", "2,0", "1,5"], "status": [*words, None]})
+    found = survival_of(frame, "time", "status", np.arange(3), [])
     assert found.events[:2].tolist() == [True, False] and found.times[0] == 3.5 and np.isnan(found.times[2])
 
 

@@ -284,7 +284,7 @@ def test_formats_on_hdf5(tmp_path, kind):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(ValueError, match="truncated or damaged"):
         read(path)
-    with pytest.raises(ValueError, match="not AnnData, 10x, loom or gctx"):
+    with pytest.raises(ValueError, match="not AnnData, 10x, loom, gctx or ARCHS4"):
         read(write_hdf5(path, {"other": [1]}))
 
 

@@ -21,6 +21,11 @@ from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Anywhere
 
 
+def _refuse_surplus(n_bytes: int) -> None:
+    if n_bytes > 0:
+        raise ValueError(f"it holds {n_bytes:,} bytes more than the one array that its header promises")
+
+
 def _stored_npy(path: Path, held_up_to: float) -> Anywhere:
     """Return a source if the matrix is better left on disk, and else the matrix. None for an odd file."""
     try:
@@ -29,6 +34,7 @@ def _stored_npy(path: Path, held_up_to: float) -> Anywhere:
         return None
     if stored.ndim != 2 or not stored.size:
         return None
+    _refuse_surplus(path.stat().st_size - stored.offset - stored.nbytes)
     by_rows = stored.flags.c_contiguous
     shape = stored.shape if by_rows else stored.shape[::-1]
     dataset = Plain(path, shape, stored.dtype, np.zeros(1, int), np.array([stored.offset]), Stamp.of(path))
@@ -45,6 +51,7 @@ def read_npy(source: Path | io.BytesIO, held_up_to: float) -> Table:
         if values is None:  # reading it plainly says what is wrong with it, if anything
             require_room(source.stat().st_size if isinstance(source, Path) else 0)
             values = floats(np.load(source, allow_pickle=False))
+            _refuse_surplus(0 if isinstance(source, Path) else len(source.read()))
     except (ValueError, EOFError, MemoryError) as error:
         raise ReadError(f"The npy file cannot be used: {error}") from error
     return Table(values, numbered(values.shape[0]), numbered(values.shape[1]))

@@ -28,7 +28,12 @@ class DataSet(NamedTuple):
 
     @property
     def channels(self) -> range:
-        return range(1, int(self.keywords["$PAR"]) + 1)
+        count = int(self.keywords["$PAR"])
+        if not 0 < count <= len(self.keywords) or self.of_channel(count + 1, "B"):
+            raise ValueError(
+                f"its keywords describe more or fewer than the {count:,} channels that it promises"
+            )
+        return range(1, count + 1)
 
 
 def _decoded(text: bytes) -> str:
@@ -92,7 +97,7 @@ def _event_bytes(stored: DataSet, width: int) -> Host:
     keywords, (first, last) = stored.keywords, _header_offsets(stored.content)[2:]
     spans = [(int(keywords.get("$BEGINDATA", 0)), int(keywords.get("$ENDDATA", 0))), (first, last)]
     n_events = int(keywords.get("$TOT", (last + 1 - first) // width))
-    if not n_events:
+    if not n_events and max(stop - start for start, stop in spans) < width:
         return np.empty((0, width), np.uint8)
     n_bytes = n_events * width
     whole = [
@@ -100,9 +105,12 @@ def _event_bytes(stored: DataSet, width: int) -> Host:
         for start, stop in spans
         if start >= _HEADER and stop + 2 - start >= n_bytes and start + n_bytes <= len(stored.content)
     ]
-    if not whole:
+    if not whole or n_events < 0:
         raise ValueError(f"it has no room for the {n_events:,} events that it promises")
-    start = min(whole, key=lambda span: abs(span[0] - n_bytes))[1]
+    length, start = min(whole, key=lambda span: abs(span[0] - n_bytes))
+    # Instruments miscount the end by a byte, or pad it with blanks.
+    if len(bytes(stored.content[start + n_bytes : start + length]).rstrip(b"\0 ")) > 1:
+        raise ValueError(f"it holds more than the {n_events:,} events of {width} bytes that it promises")
     return np.frombuffer(stored.content, np.uint8, n_bytes, start).reshape(n_events, width)
 
 

@@ -18,12 +18,19 @@ from gpucluster.io.memory import MUDATA, annotated_table, chosen_matrix
 from gpucluster.io.sources.datasets import read_whole
 from gpucluster.io.sources.stored import streamed_matrix
 from gpucluster.io.table import ReadOptions, Table, floats, numbered, refuse_flags
+from gpucluster.io.text.columns import matching
 from gpucluster.io.text.encodings import ReadError, optional, require_room
 from gpucluster.sentences import listing
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 _BLOCK_ENTRIES = 1 << 24
+_ARCHS4_SAMPLES = ("samples/geo_accession", "Sample_geo_accession")
+_ARCHS4_GENES = (
+    *("genes/symbol", "genes/gene_symbol", "genes/genes", "genes"),
+    *("transcripts/ensembl_id", "transcripts/transcripts", "transcripts"),
+)
+"""Its releases differ in these names."""
 _LOOM_IDS = (
     ("Accession", "Gene", "var_names", "gene_names", "GeneName"),
     ("CellID", "obs_names", "cell_names", "CellName"),
@@ -215,6 +222,29 @@ def _gctx(file: Any) -> Table:
     )
 
 
+def _archs4(file: Any, options: ReadOptions, path: Path | None) -> Table:
+    """Read ARCHS4's genes × samples. A whole one fits no memory, so --columns chooses before the reading."""
+    stored, meta = file["data/expression"], file["meta"]
+    samples_key = next((key for key in _ARCHS4_SAMPLES if key in meta), None)
+    genes_key = next((key for key in _ARCHS4_GENES if hasattr(meta.get(key), "dtype")), None)
+    if samples_key is None or genes_key is None:
+        raise ReadError("This file is laid out as ARCHS4's, but its meta group names no genes or no samples.")
+    samples, genes = _texts(meta[samples_key]), _texts(meta[genes_key])
+    about = [
+        _attributes(meta[key].parent, len(names), key.rpartition("/")[2])
+        for key, names in ((genes_key, genes), (samples_key, samples))
+    ]
+    is_turned = "/" not in samples_key  # the early releases have samples as rows
+    if not options.columns or options.keeps_all_columns:
+        values = _dense(stored, path)
+    else:
+        chosen = np.flatnonzero(matching(samples, options.columns))
+        require_room(len(chosen) * len(genes) * max(4, stored.dtype.itemsize))
+        values = stored[chosen] if is_turned else stored[:, chosen]
+        samples, about[1] = [samples[at] for at in chosen], about[1].iloc[chosen].reset_index(drop=True)
+    return Table(floats(values.T if is_turned else values), genes, samples, [], "columns", None, *about)
+
+
 def _by_layout(file: Any, options: ReadOptions, path: Path | None) -> Table:
     _refuse_mudata(file)
     if {"obs", "var"} <= set(file):
@@ -225,6 +255,9 @@ def _by_layout(file: Any, options: ReadOptions, path: Path | None) -> Table:
     if "0/DATA/0/matrix" in file:
         refuse_flags(options, "a gctx file")
         return _gctx(file)
+    if "data/expression" in file and "meta" in file:
+        refuse_flags(options, "an ARCHS4 file")
+        return _archs4(file, options, path)
     if groups := [
         group for group in file.values() if hasattr(group, "keys") and {"barcodes", "indptr"} <= set(group)
     ]:
@@ -235,7 +268,9 @@ def _by_layout(file: Any, options: ReadOptions, path: Path | None) -> Table:
             "This is kallisto's output for one sample. "
             "Give the folder that holds every sample's abundance.tsv."
         )
-    raise ReadError(f"This HDF5 file is not AnnData, 10x, loom or gctx. It holds: {listing(list(file), 6)}.")
+    raise ReadError(
+        f"This HDF5 file is not AnnData, 10x, loom, gctx or ARCHS4. It holds: {listing(list(file), 6)}."
+    )
 
 
 def read_hdf5(source: Any, options: ReadOptions) -> Table:

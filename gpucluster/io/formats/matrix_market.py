@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import io as scipy_io
 from scipy import sparse
 
-from gpucluster.io.table import Table, floats, numbered
+from gpucluster.io.table import LONGEST_UNSTORED, Table, floats, numbered
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, require_size, unpacked
 from gpucluster.io.text.layout import split
 from gpucluster.sentences import listing
@@ -109,6 +109,10 @@ def read_matrix_market(path: Path, encoding: str | None) -> Table:
     try:
         content = _checked(as_utf8(unpacked(matrix), None, notes))
         n_rows, n_columns, n_entries = scipy_io.mminfo(io.BytesIO(content))[:3]
+        if n_entries > 2 * len(content) or (
+            not lists and max(n_rows, n_columns) > LONGEST_UNSTORED + n_entries
+        ):
+            raise ValueError(f"its header promises {n_entries:,} entries in {n_rows:,} × {n_columns:,}")
         require_size(16 * max(n_rows, n_columns, n_entries), "The matrix")
         values = scipy_io.mmread(io.BytesIO(content))
     except ReadError:

@@ -2,14 +2,25 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
+import pandas as pd
 from scipy import sparse
 
 from gpucluster.io.formats.r_frames import data_frame, is_frame, row_names, table_of_r_frame
 from gpucluster.io.formats.r_objects import RObject
 from gpucluster.io.memory import with_wanted_columns
-from gpucluster.io.table import ReadOptions, Table, distinct_names, floats, numbered, refuse_flags
+from gpucluster.io.table import (
+    LONGEST_UNSTORED,
+    ReadOptions,
+    Table,
+    distinct_names,
+    floats,
+    numbered,
+    refuse_flags,
+)
 from gpucluster.io.text.encodings import Guess, ReadError, optional
 from gpucluster.sentences import listing
 
@@ -42,6 +53,10 @@ def _matrix(value: RObject) -> Table:
         values, sides = value.numbers().reshape(value.shape, order="F"), value.attribute("dimnames")
     else:
         entries, rows, shape = (value.attribute(slot).numbers() for slot in ("x", "i", "Dim"))
+        if len(shape) != 2 or max(shape) > LONGEST_UNSTORED + len(entries) + len(
+            value.attribute("p").numbers()
+        ):
+            raise ValueError(f"a sparse matrix of {len(entries)} entries has the shape {shape}")
         if _class_of(value) == "dgCMatrix":
             values = sparse.csc_array((entries, rows, value.attribute("p").numbers()), tuple(shape))
             values.check_format()
@@ -49,7 +64,14 @@ def _matrix(value: RObject) -> Table:
             values = sparse.csc_array((entries, (rows, value.attribute("j").numbers())), tuple(shape))
         sides = value.attribute("Dimnames")
     names = [own.names() for _, own in sides.items()] or [[], []]
+    if any(own and len(own) != length for own, length in zip(names, values.shape, strict=True)):
+        raise ValueError(f"a matrix of {values.shape} has {len(names[0])} and {len(names[1])} names")
     return Table(floats(values), names[0] or numbered(values.shape[0]), names[1] or numbered(values.shape[1]))
+
+
+def _matrix_of_frame(frame: RObject) -> Table:
+    columns = data_frame(frame)
+    return Table(floats(columns.to_numpy(float)), row_names(frame) or numbered(len(columns)), list(columns))
 
 
 def _assay(assays: RObject, layer: str | None) -> Table:
@@ -61,11 +83,11 @@ def _assay(assays: RObject, layer: str | None) -> Table:
         )
     name = layer or next((name for name in _PREFERRED_ASSAYS if name in names), names[0])
     assay = entries[names.index(name)][1]
-    if not _is_matrix(assay):
+    if not _is_matrix(assay) and not is_frame(assay):
         raise ReadError(
             f"The assay {name!r} is a {_class_of(assay)}. Save as.matrix(assay(x)) from R instead."
         )
-    table = _matrix(assay)
+    table = _matrix_of_frame(assay) if is_frame(assay) else _matrix(assay)
     if len(names) > 1 and not layer:
         table.notes.append(Guess(f"Took the assay {name!r}. --layer chooses among: {listing(names, 10)}."))
     return replace(table, samples="columns", other_layers=tuple(own for own in names if own != name))
@@ -156,25 +178,49 @@ def _workspace_table(workspace: RObject, options: ReadOptions) -> Table:
     return table
 
 
-def read_r_data(content: bytes, options: ReadOptions) -> Table:
-    parser, is_workspace = optional("rdata.parser"), content.startswith(b"RD")
-    if options.sheet and not is_workspace and "sheet" not in options.inherited:
-        raise ReadError("--sheet does not apply to an rds file, which holds one object. Leave it out.")
+@contextmanager
+def _opened(content: bytes, encoding: str | None) -> Iterator[RObject]:
+    """Yield a file's object. Whatever a damaged one raises, then or within the block, becomes a ReadError."""
+    optional("rdata")
+    from gpucluster.io.formats.r_parser import parse
+
     cure = 'In R, save its matrix alone: saveRDS(as.matrix(VALUES), "values.rds")'
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the file's ending
-            parsed = parser.parse_data(content, extension=".rda" if is_workspace else ".rds")
+        with warnings.catch_warnings(action="ignore"):  # about tags that it passes over
+            parsed = parse(content)
     except Exception as error:  # the parser has no error class of its own
         raise ReadError(
             f"The R file is damaged, or holds something that cannot be read here ({error!r}). {cure}"
         ) from error
-    stored = RObject(parsed.object, options.encoding or "utf-8")
     try:
-        return _workspace_table(stored, options) if is_workspace else _table(_unwrapped(stored), options)
+        yield RObject(parsed, encoding or "utf-8")
     except ReadError:
         raise
-    except (KeyError, ValueError) as error:
+    except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         raise ReadError(
             f"The R object is not laid out as its class usually is ({error!r}). {cure}"
         ) from error
+
+
+def read_r_data(content: bytes, options: ReadOptions) -> Table:
+    is_workspace = content.startswith(b"RD")
+    if options.sheet and not is_workspace and "sheet" not in options.inherited:
+        raise ReadError("--sheet does not apply to an rds file, which holds one object. Leave it out.")
+    with _opened(content, options.encoding) as stored:
+        return _workspace_table(stored, options) if is_workspace else _table(_unwrapped(stored), options)
+
+
+def read_r_annotations(content: bytes, encoding: str | None) -> pd.DataFrame:
+    """Return a file's one data frame, indexed by its row names if it has any."""
+    with _opened(content, encoding) as stored:
+        objects = stored.items() if content.startswith(b"RD") else [("", stored)]
+        frames = [(name, own) for name, own in objects if is_frame(own) or own.attribute("listData")]
+        if len(frames) != 1:
+            held = f"several ({listing([name for name, _ in frames])})" if frames else "none"
+            raise ReadError(
+                f"Annotations from R must be one data frame, and this file holds {held}. In R: "
+                'saveRDS(as.data.frame(FRAME), "about.rds")'
+            )
+        columns, ids = data_frame(frames[0][1]), row_names(frames[0][1])
+        is_numbered = frames[0][1].attribute("row.names").is_numeric
+        return columns if ids is None else columns.set_axis(list(map(int, ids)) if is_numbered else ids)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpucluster.io.table import LONGEST_UNSTORED
 from gpucluster_backends.arrays import Host
 
 _LATIN_1, _UTF_8 = 1 << 2, 1 << 3
@@ -98,16 +99,19 @@ class RObject:
         """Return a plain vector, a factor or dates as pandas holds them; None for anything else."""
         classes = self.classes
         if "Rle" in classes:
-            return (
-                pd.Series(self.attribute("values").column()).repeat(self.attribute("lengths").numbers()).array
-            )
+            if (lengths := self.attribute("lengths").numbers()).sum(dtype=float) > LONGEST_UNSTORED:
+                return None
+            return pd.Series(self.attribute("values").column()).repeat(lengths).array
         if self.type == "STR":
             return np.array(list(map(self._text, self._parsed.value)), object)
         if not self.is_numeric:
             return None
         if "factor" in classes:
             levels = np.array([None, *self.attribute("levels").names()], object)
-            return pd.Categorical(levels[np.nan_to_num(self.numbers()).astype(int)], pd.unique(levels[1:]))
+            codes = np.nan_to_num(self.numbers()).astype(int)
+            if ((codes < 0) | (codes >= len(levels))).any():
+                raise ValueError("a factor has a code beyond its levels")
+            return pd.Categorical(levels[codes], pd.unique(levels[1:]))
         if "Date" in classes or "POSIXct" in classes:
             seconds = self.numbers() * (86400.0 if "Date" in classes else 1.0)
             return pd.to_datetime(seconds, unit="s", errors="coerce")

@@ -26,11 +26,23 @@ def _rows_of(names: pd.Index, ids: pd.Index, *, partial: bool) -> Host:
     raise InputError("The AnnData object's obs_names are not all among this result's ids, or those repeat.")
 
 
-def _forget(adata: Any, key: str) -> None:
-    """Remove what an earlier call wrote under `key`, and scanpy's colours for it."""
-    ours = re.compile(
+def _names_under(key: str) -> re.Pattern[str]:
+    """Match what `annotate` writes under `key`. The first group is the name without its ending."""
+    return re.compile(
         rf"({re.escape(key)}(?:_(?:{_METHODS}))?)(?:_certainty|_group|_memberships|_markers|_level_\d+)?"
     )
+
+
+def our_columns(names: list[str]) -> list[str]:
+    """List the columns of obs that `annotate` has written, under its usual key or any other."""
+    certain = [name.removesuffix("_certainty") for name in names if name.endswith("_certainty")]
+    keys = ["gpucluster", *(key for key in certain if f"{key}_level_0" in names)]
+    return [name for name in names if any(_names_under(key).fullmatch(name) for key in keys)]
+
+
+def _forget(adata: Any, key: str) -> None:
+    """Remove what an earlier call wrote under `key`, and scanpy's colours for it."""
+    ours = _names_under(key)
     for part, ending in ((adata.obs, ""), (adata.obsm, ""), (adata.uns, ""), (adata.uns, "_colors")):
         for name in list(part):
             found = ours.fullmatch(str(name).removesuffix(ending))

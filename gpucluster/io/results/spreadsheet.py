@@ -50,16 +50,16 @@ def _spelt(column: pd.Series) -> list[str]:
 
 def write_tsv(table: pd.DataFrame, path: Path | TextIO, text_columns: Collection[str]) -> None:
     """Write a table without its index. pandas takes four times as long."""
-    columns = [
-        _quoted(as_text(column.tolist())) if name in text_columns else _spelt(column)
-        for name, column in table.items()
-    ]
     with (
         path.open("w", encoding="utf-8", newline="") if isinstance(path, Path) else nullcontext(path) as file
     ):
         file.write("\t".join(_quoted(map(str, table.columns))) + "\n")
         for start in range(0, len(table), _LINES):
-            rows = zip(*(column[start : start + _LINES] for column in columns), strict=True)
+            columns = [
+                _quoted(as_text(column.tolist())) if name in text_columns else _spelt(column)
+                for name, column in table.iloc[start : start + _LINES].items()
+            ]
+            rows = zip(*columns, strict=True)
             file.write("\n".join(map("\t".join, rows)) + "\n")
 
 

@@ -2,9 +2,11 @@
 
 import json
 import math
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
@@ -19,6 +21,8 @@ from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
 FORMAT_VERSION = 4
+DAMAGE = (ValueError, KeyError, TypeError, EOFError, BadZipFile, zlib.error, NotImplementedError, TokenError)
+"""What the readers of JSON, tables and npz files raise for a damaged one."""
 
 _TEXT = [
     "id",
@@ -27,6 +31,7 @@ _TEXT = [
     "gene_set",
     "genes",
     "name",
+    "sibling_name",
     "suggested_name",
     "markers",
     "trait",
@@ -92,7 +97,24 @@ class Clusters:
 
     def described(self, stability: Any, names: list[str] | None, **tables: Any) -> "Clusters":
         own = pd.Series(np.array(stability, float), self.stability.index, name="stability")
-        return replace(self, stability=own, names=names, **tables)
+        return replace(self, stability=own, names=names, **tables).with_names_in_tables()
+
+    def with_names_in_tables(self) -> "Clusters":
+        """If the clusters have names, add those as the last columns of the tables by cluster."""
+        if self.names is None:
+            return self
+        names, tables = dict(enumerate(self.names)), {}
+        for field in ("markers", "level_markers", "sibling_markers", "enrichment", "hubs", "traits"):
+            if (table := getattr(self, field)) is None:
+                continue
+            # Another level numbers its clusters otherwise.
+            clusters = (
+                table["cluster"].where(table["level"] == self.level) if "level" in table else table["cluster"]
+            )
+            tables[field] = table.assign(name=clusters.map(names).fillna("").astype(str))
+            if "sibling" in table:
+                tables[field]["sibling_name"] = table["sibling"].map(names).fillna("").astype(str)
+        return replace(self, **tables)
 
     @property
     def spelt(self) -> list[str]:
@@ -226,7 +248,7 @@ def read_folder(folder: Path) -> tuple[dict[str, Clusters], dict[str, Any]]:
             run["methods"] = _with_untested(run["methods"], math.nan)
             labels = read_tsv(folder / "labels.tsv", ["id"])
             return {method: _clusters(folder, run, labels, method) for method in run["methods"]}, run
-    except (ValueError, KeyError, TypeError, BadZipFile) as error:
+    except DAMAGE as error:
         raise InputError(f"The result in {folder} is damaged: {error!r}.") from error
     raise InputError(f"{folder} is in format {version}, from a later gpucluster. Upgrade to open it.")
 

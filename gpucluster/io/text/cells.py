@@ -13,6 +13,13 @@ _SPREADSHEET_ERRORS = ("#n/a", "#na", "#nv", "#num!", "#value!", "#div/0!", "#nu
 MISSING = frozenset({"", "-", "--", "–", "—", ".", "?", *_SPELLINGS, *_NOT_DETECTED, *_SPREADSHEET_ERRORS})
 """In lower case; any case is accepted."""
 
+_PLACEHOLDER = re.compile(
+    r"NA|na|(?i:n/a|n\.a\.|<na>|'?---?|not[ _](?:available|applicable|reported|evaluated|allowed to collect)"
+    r"|\[(?:not (?:available|applicable|reported|evaluated)|unknown|discrepancy|completed|pending)\])"
+    r"|NaN|nan|NULL"
+)
+"""The gaps of R, pandas, TCGA, GDC and cBioPortal. Na is sodium, and null a genotype."""
+
 MISSING_AS_TYPED = sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
 
 _SPACES = " \u00a0\u202f'’"
@@ -38,6 +45,11 @@ _PLAIN = {
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
+
+
+def is_placeholder(cell: str) -> bool:
+    """Tell whether an annotation's trimmed text means a gap, even among words."""
+    return _PLACEHOLDER.fullmatch(cell) is not None or cell.lower() in _SPREADSHEET_ERRORS
 
 
 def is_number(cell: str, decimals: str = ".,") -> bool:

@@ -14,7 +14,7 @@ from gpucluster_backends.arrays import Host
 
 # All patterns see a name as `spelled_as_words` spells it: in lower case, with spaces between its words.
 _NEVER = re.compile(
-    r"(?:entrez|ncbi|refseq|hgnc|taxon|tax id|unigene).*|(?:gene|transcript|probe|"
+    r"(?:entrez|ncbi|refseq|hgnc|taxon|tax id|unigene|locus ?link).*|(?:gene|transcript|probe|"
     r"array address|exon) ?(?:id|length|start|end).*|"
     r"chr|chrom|chromosome(?: name)?|seqnames?|strand|(?:chrom|chr|tx|"
     r"cds) ?(?:start|end)|(?:start|end) (?:position|pos|bp)|"
@@ -30,7 +30,8 @@ _DOUBTFUL = re.compile(
     r"var|variance|cv|min|max|range|iqr)s?(?: .*)?|"
     r".* (?:mean|average|avg|median|sum|total|sd|st ?dev|sem|length)|fc|mz|m z|"
     r"rt|retention time|mass|mw|mol weight.*|charge|"
-    r"(?:n|num|number of) .*|(?:unique )?peptides|coverage|exons?"
+    r"(?:n|num|number of) .*|(?:unique )?peptides|coverage|exons?|"
+    r"(?:.* )?ids?|(?:.* )?(?:loc|location|locus|band)"
 )
 """A sample or a feature may be called this too."""
 _TEXT = re.compile(

@@ -6,6 +6,7 @@ from gpucluster.io.table import ReadOptions
 from gpucluster.io.text.encodings import ReadError
 from gpucluster.io.text.layout import (
     Layout,
+    declared_delimiter,
     guess_decimal,
     guess_delimiter,
     plain_layout,
@@ -47,8 +48,8 @@ def recognise(text: bytes, options: ReadOptions) -> tuple[bytes, Layout]:
     first = next((at for at in range(skipped, len(lines)) if lines[at].strip(' \t,;"')), None)
     if first is None:
         raise ReadError("The file is empty.")
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[first])  # Excel's way to name the delimiter
-    delimiter = options.delimiter or (declared[1] if declared else guess_delimiter(lines[first:]))
+    declared = declared_delimiter(lines[first])
+    delimiter = options.delimiter or declared or guess_delimiter(lines[first:])
     if declared:
         first += 1
     rows = [split(line, delimiter) if at >= first else [] for at, line in enumerate(lines)]

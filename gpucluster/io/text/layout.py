@@ -14,6 +14,9 @@ from gpucluster.io.text.encodings import ReadError
 WHITESPACE = " "
 _COLUMNS_SEEN = 100
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
+_QUOTED = re.compile(r"""(?<![^\t;,| \n])"(?:[^"]++|"")*+"(?![^\t;,| \n])""")
+"""A whole cell in quotes. Any other quotation mark is text, as in 5" or a "big" one."""
+_RECORD = re.compile(rf"""((?:[^"\n]++|{_QUOTED.pattern}|")*+)(?:\n|\Z)""")
 _ID_NAME = re.compile(
     r"|.*(?:\b|_)(?:ids?|names?|symbols?|index|no|number)|id_ref|entrez.*|"
     r"(?:gene|probe|probeset|sample|patient|feature|item|row|cell|protein|peptide|transcript|metabolite|compound|"
@@ -70,10 +73,27 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[: next((at for at in range(len(cells), 0, -1) if cells[at - 1]), 0)]
 
 
+def records(text: str) -> list[str]:
+    """Split text into lines, but not at a line break within a quoted cell."""
+    return text.split("\n") if '"' not in text else [found[1] for found in _RECORD.finditer(text)]
+
+
+def declared_delimiter(line: str) -> str | None:
+    """Read Excel's way to name the delimiter, a first line such as sep=;"""
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', line)
+    return declared[1] if declared else None
+
+
+def held_delimiters(lines: list[str]) -> list[str]:
+    """List the delimiters that most lines hold outside their quoted cells, the likeliest first."""
+    bare = [_QUOTED.sub('""', line).strip(" ") for line in lines]
+    return [mark for mark in _DELIMITERS if sum(mark in line for line in bare) > len(bare) / 2]
+
+
 def guess_delimiter(lines: list[str]) -> str:
     """Take the first delimiter that most lines hold and that sets a number apart."""
     sample = [line for line in lines if line.strip() and not line.startswith(("#", "!"))][-12:]
-    held = [mark for mark in _DELIMITERS if sum(mark in line.strip(" ") for line in sample) > len(sample) / 2]
+    held = held_delimiters(sample)
     numeric = [
         mark for mark in held if any(is_number(cell) for line in sample for cell in split(line, mark)[:50])
     ]
