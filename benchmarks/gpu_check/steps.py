@@ -17,14 +17,14 @@ class Step(NamedTuple):
 
 
 STEPS = {
-    "machine": Step("machine:describe", 40),
-    "doctor": Step("proofs:run_doctor", 240),
-    "tests": Step("proofs:run_tests", 240),
-    "races": Step("races:repeat_all", 240),
-    "sanitizer": Step("races:sanitize", 240),
-    "inputs": Step("jobs:write_inputs", 240),
-    "functions": Step("functions:time_all", 150),
-    "jobs": Step("jobs:time_all", 165),
+    "machine": Step("machine:describe", 25),
+    "doctor": Step("proofs:run_doctor", 160),
+    "tests": Step("proofs:run_tests", 160),
+    "races": Step("races:repeat_all", 160),
+    "sanitizer": Step("races:sanitize", 160),
+    "inputs": Step("jobs:write_inputs", 160),
+    "functions": Step("functions:time_all", 140),
+    "jobs": Step("jobs:time_all", 270),
 }
 PHASES = (("machine",), ("doctor", "tests", "races", "sanitizer", "inputs"), ("functions",), ("jobs",))
 """The steps of a phase run side by side, so those that read a clock have a phase each."""

@@ -193,6 +193,18 @@ def test_a_lanczos_pass_over_100_000_items_has_390_blocks(rng):
     np.testing.assert_allclose(basis.get()[1], rest / np.linalg.norm(rest), atol=1e-15)
 
 
+@pytest.mark.parametrize(("n_processors", "most_blocks"), [(1, 2), (5, 6), (12, 12)])
+def test_a_larger_card_gets_larger_launches_of_the_search_of_cells(
+    rng, monkeypatch, n_processors, most_blocks
+):
+    monkeypatch.setattr("gpucluster_backends.cuda.cells._DIFFERENCES_PER_LAUNCH", 2 * 128 * 20 * 3)
+    points, bounds = rng.normal(size=(240, 3)).astype(np.float32), np.arange(0, 241, 20)
+    with emulated_cuda(n_processors=n_processors) as device:
+        backend = select_backend("cuda")
+        backend.shortlist_cells(backend.to_device(points), bounds, sparse.csr_array(np.eye(12)), 4)
+    assert device.most_blocks["search_cells"] == most_blocks
+
+
 def test_small_eigenproblems_and_tests_of_splits_go_to_the_hosts_threads(monkeypatch):
     shared, share_out = [], Workers.map
 

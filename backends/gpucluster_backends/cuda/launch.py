@@ -26,6 +26,7 @@ class Kernels:
 
     def __init__(self, cupy: Any, processors: int) -> None:
         self.cupy = cupy
+        self.processors = processors
         self._most_blocks = processors * _BLOCKS_PER_PROCESSOR
         self._functions = _LOADED.setdefault(cupy, {}).setdefault(cupy.cuda.runtime.getDevice(), {})
 
