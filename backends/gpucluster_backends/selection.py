@@ -16,7 +16,7 @@ from gpucluster_backends.protocol import Backend
 REQUIRE_GPU = "GPUCLUSTER_REQUIRE_GPU"
 
 GPU_PAYS_FROM = 3.0
-"""Estimated seconds of work on the host's threads from which `auto` takes a GPU; docs/gpu.md derives it."""
+"""Estimated seconds of work on the host's threads from which `auto` takes a GPU; see docs/gpu.md."""
 
 
 class BackendFallbackWarning(UserWarning):
