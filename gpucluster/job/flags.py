@@ -18,9 +18,8 @@ class _Pair(click.ParamType):
         self._kind, self._example = kind, example
 
     def convert(self, value: Any, param: Any, ctx: Any) -> tuple[Any, ...]:
-        parts = (
-            value if isinstance(value, list | tuple) else str(value).split(",", 1)
-        )  # a name may hold commas
+        # Only the first comma parts them, since a name may hold others.
+        parts = value if isinstance(value, list | tuple) else str(value).split(",", 1)
         if len(parts) != 2:
             self.fail(f"give two values, such as {self._example}, and not {value!r}.", param, ctx)
         return tuple(self._kind.convert(str(part).strip(), param, ctx) for part in parts)
