@@ -3,11 +3,14 @@ CUDA ?= 13
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs wheel-check image-check benchmark gpu-check
+.PHONY: demo tools test test-slow lint docs wheel-check image-check benchmark gpu-check
 
 demo: $(VENV)/.base
 	$(BIN)/python docs/demo.py demo
 	$(BIN)/gpucluster cluster demo/tumours.tsv --items columns --method all --labels demo/subtypes.tsv --out demo/result --force
+
+# One after the other, since they share an environment. After this, lint, docs and wheel-check may run at once.
+tools: $(VENV)/.lint $(VENV)/.docs
 
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadgroup
 

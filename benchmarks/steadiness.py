@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
+from sizes import IS_TINY
 from sklearn.metrics import adjusted_rand_score
 from suites import PUBLIC, means
 
@@ -22,7 +23,9 @@ def leiden(values, resolution):
     data = scanpy.AnnData(values.toarray() if sparse.issparse(values) else values)
     if data.n_vars > 50:
         data = scanpy.AnnData(scanpy.pp.pca(data.X, min(50, data.n_obs - 1)))
-    scanpy.pp.neighbors(data, min(15, data.n_obs - 1), use_rep="X", transformer="sklearn")
+    # scanpy's usual weights come from umap, which takes minutes to compile at its first import.
+    weights = "gauss" if IS_TINY else "umap"
+    scanpy.pp.neighbors(data, min(15, data.n_obs - 1), use_rep="X", method=weights, transformer="sklearn")
     scanpy.tl.leiden(data, resolution=resolution, flavor="igraph", n_iterations=2)
     return data.obs["leiden"].astype(int).to_numpy()
 
