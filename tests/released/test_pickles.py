@@ -1,4 +1,4 @@
-"""Estimators that release 3 pickled still load, predict, and finish the work that they had put off."""
+"""Estimators that a release pickled still load, predict, and finish the work that they had put off."""
 
 import gzip
 import pickle
@@ -14,8 +14,9 @@ CASES = list(cases())
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("number", range(len(CASES)))
-def test_a_pickled_estimator_gives_the_answers_of_its_release(number):
-    stored = Path(__file__).parent / "format_3" / "estimators.pickle.gz"
+@pytest.mark.parametrize("release", ["format_3", "format_4"])
+def test_a_pickled_estimator_gives_the_answers_of_its_release(release, number):
+    stored = Path(__file__).parent / release / "estimators.pickle.gz"
     content, expected = pickle.loads(gzip.decompress(stored.read_bytes()))[number]
     model, (fresh, X, new) = pickle.loads(content), CASES[number]
     for name, found in answers(model, new).items():
