@@ -16,11 +16,11 @@ import pandas as pd
 from gpucluster.execution.run import Run
 from gpucluster.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUMNS
 from gpucluster.interpretation.traits import HUB_COLUMNS, TRAIT_COLUMNS
+from gpucluster.io.ownership import is_unchanged, is_unverifiable
 from gpucluster.io.results import tables
 from gpucluster.io.results.exports import Exports
 from gpucluster.io.results.folder import whole_folder
 from gpucluster.io.results.h5ad import annotate
-from gpucluster.io.results.ownership import is_unchanged, is_unverifiable
 from gpucluster.io.results.tables import DAMAGE, Clusters
 from gpucluster.job.job import Job, files_read
 from gpucluster.job.job_file import can_be_repeated, read_job, write_job

@@ -109,7 +109,7 @@ def run(job: Path, **flags: Any) -> None:
 
 def _refuse_to_replace(out: Path, result: Path, inputs: list[str]) -> None:
     from gpucluster.io.inputs import input_files
-    from gpucluster.io.results.ownership import read_record
+    from gpucluster.io.ownership import read_record
 
     own = ["run.json", *(read_record(result / "run.json") or {}).get("files", ())]
     if any(

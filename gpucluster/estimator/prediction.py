@@ -7,10 +7,10 @@ import numpy as np
 from gpucluster.graph.metrics import Metric
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space
-from gpucluster.prediction.voting import VOTERS, normalised, vote
 from gpucluster.preparation.pca import Projection
 from gpucluster.preparation.scaling import Scaling
 from gpucluster.structure.embedding import Embedding
+from gpucluster.structure.voting import VOTERS, normalised, vote
 from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, densified, namespace, take_rows
 from gpucluster_backends.protocol import Backend
 

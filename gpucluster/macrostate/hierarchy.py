@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.macrostate.solutions import Solution
-from gpucluster.prediction.voting import normalised
+from gpucluster.structure.voting import normalised
 from gpucluster_backends.arrays import Anywhere, Host, row_sums
 from gpucluster_backends.protocol import Backend
 

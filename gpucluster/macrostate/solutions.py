@@ -9,9 +9,9 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.lumping import spread_back
 from gpucluster.macrostate.refinement import MOST_MIXED, refine
 from gpucluster.macrostate.sharpening import sharpened
-from gpucluster.prediction.voting import normalised
 from gpucluster.structure.evidence import gap_ratios, mode_partition
 from gpucluster.structure.global_spectrum import EvidenceBar, SlowSpectrum
+from gpucluster.structure.voting import normalised
 from gpucluster_backends.arrays import Host, fetch_all
 from gpucluster_backends.protocol import Backend
 

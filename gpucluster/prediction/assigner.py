@@ -16,7 +16,6 @@ from gpucluster.interpretation.ranks import FeatureSums
 from gpucluster.io.table import Table
 from gpucluster.job.items import PreparedItems
 from gpucluster.prediction.moments import ClusterMoments
-from gpucluster.prediction.voting import VOTERS
 from gpucluster.preparation.blocks import row_blocks
 from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.pca import WIDE
@@ -24,6 +23,7 @@ from gpucluster.preparation.steps import Steps
 from gpucluster.preparation.value_scale import LOGS_BELOW
 from gpucluster.structure.subclusters.placing import Subclusters
 from gpucluster.structure.tree import ClusterTree
+from gpucluster.structure.voting import VOTERS
 from gpucluster_backends.arrays import Device, Host, fetch
 from gpucluster_backends.protocol import Backend
 

@@ -18,11 +18,11 @@ from gpucluster.prediction.new_items import NewItems, in_fitted_order
 from gpucluster.prediction.platforms import Platform, learn_platform
 from gpucluster.prediction.rescaling import rescaling_for
 from gpucluster.prediction.unseen import NewKinds, are_unseen, cluster_new_items, sum_by_cluster
-from gpucluster.prediction.voting import VOTERS, vote
 from gpucluster.preparation.mutual_neighbors import offset_from
 from gpucluster.preparation.value_scale import dense_sample
 from gpucluster.sentences import listing
 from gpucluster.structure.subclusters.placing import Subclusters
+from gpucluster.structure.voting import VOTERS, vote
 from gpucluster_backends.arrays import (
     Device,
     Host,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.prediction.voting import normalised
 from gpucluster.stochastic.consensus import indicator_of_runs
+from gpucluster.structure.voting import normalised
 from gpucluster_backends.arrays import (
     Host,
     HostMatrix,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.io.formats.archives import is_clutter
-from gpucluster.io.results.ownership import read_record
+from gpucluster.io.ownership import read_record
 from gpucluster.io.table import ReadOptions, Table, common_start
 from gpucluster.io.text.cells import MISSING_AS_TYPED, is_number
 from gpucluster.io.text.encodings import Guess, ReadError, as_utf8, first_bytes, require_size, unpacked

@@ -11,8 +11,8 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from gpucluster.io.ownership import is_unchanged, is_unverifiable, read_record
 from gpucluster.io.results.lock import LOCK_NAME, is_confined, locked
-from gpucluster.io.results.ownership import is_unchanged, is_unverifiable, read_record
 from gpucluster_backends.errors import InputError
 
 _STAGE = ".gpucluster-writing-"

@@ -13,8 +13,8 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 
+from gpucluster.io.ownership import checksum
 from gpucluster.io.results.folder import recover
-from gpucluster.io.results.ownership import checksum
 from gpucluster.io.results.spreadsheet import as_text, read_numbers, read_tsv, write_shares, write_tsv
 from gpucluster.structure.claims import find_groups, level_of
 from gpucluster_backends.arrays import Host
