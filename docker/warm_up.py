@@ -3,7 +3,7 @@
 import numpy as np
 
 import gpucluster
-from gpucluster.cli.whole_job import generate_counts
+from gpucluster.app.cli.whole_job import generate_counts
 
 counts = generate_counts(14_000, 3000)
 gpucluster.cluster(counts, backend="cpu", method="all")

@@ -8,8 +8,10 @@ from gpucluster.version import __version__ as __version__
 if TYPE_CHECKING:
     from sklearn.exceptions import ConvergenceWarning
 
-    from gpucluster.analysis.pipeline import cluster
-    from gpucluster.analysis.result import Result, load
+    from gpucluster.app.analysis.pipeline import cluster
+    from gpucluster.app.analysis.result import Result, load
+    from gpucluster.app.io.reading import read
+    from gpucluster.app.io.text.encodings import ReadError
     from gpucluster.estimator.transformer import Preparation
     from gpucluster.execution.checkpoints import CheckpointError, checkpoint
     from gpucluster.functions.backends import get_backend
@@ -18,8 +20,6 @@ if TYPE_CHECKING:
     from gpucluster.functions.potts import potts_chains
     from gpucluster.functions.spectrum import eigsh
     from gpucluster.functions.stochastic import doubly_stochastic, power_iteration
-    from gpucluster.io.reading import read
-    from gpucluster.io.text.encodings import ReadError
     from gpucluster.macrostate.estimator import MacrostateClustering
     from gpucluster.potts.estimator import PottsClustering
     from gpucluster.potts.kernel_kmeans import KernelKMeans, normalized_cut
@@ -70,22 +70,22 @@ _HOMES = {
     "MacrostateClustering": "gpucluster.macrostate.estimator",
     "PottsClustering": "gpucluster.potts.estimator",
     "Preparation": "gpucluster.estimator.transformer",
-    "ReadError": "gpucluster.io.text.encodings",
-    "Result": "gpucluster.analysis.result",
+    "ReadError": "gpucluster.app.io.text.encodings",
+    "Result": "gpucluster.app.analysis.result",
     "StochasticClustering": "gpucluster.stochastic.estimator",
     "checkpoint": "gpucluster.execution.checkpoints",
-    "cluster": "gpucluster.analysis.pipeline",
+    "cluster": "gpucluster.app.analysis.pipeline",
     "doubly_stochastic": "gpucluster.functions.stochastic",
     "eigsh": "gpucluster.functions.spectrum",
     "get_backend": "gpucluster.functions.backends",
-    "load": "gpucluster.analysis.result",
+    "load": "gpucluster.app.analysis.result",
     "nearest_neighbors": "gpucluster.functions.distances",
     "normalized_cut": "gpucluster.potts.kernel_kmeans",
     "pairwise_distances": "gpucluster.functions.distances",
     "potts_chains": "gpucluster.functions.potts",
     "power_iteration": "gpucluster.functions.stochastic",
     "rate_matrix": "gpucluster.functions.macrostates",
-    "read": "gpucluster.io.reading",
+    "read": "gpucluster.app.io.reading",
     "refine_memberships": "gpucluster.functions.macrostates",
 }
 

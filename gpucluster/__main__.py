@@ -1,3 +1,3 @@
-from gpucluster.cli.main import main
+from gpucluster.app.cli.main import main
 
 main(prog_name="gpucluster")

@@ -3,7 +3,7 @@ import pytest
 from click.testing import CliRunner
 
 from gpucluster import MacrostateClustering, PottsClustering, StochasticClustering
-from gpucluster.cli.main import main
+from gpucluster.app.cli.main import main
 from gpucluster.execution.run import Run
 from gpucluster_backends.cuda.probe import GpuUnavailableError, require_device
 from gpucluster_backends.selection import select_backend
@@ -34,7 +34,7 @@ def backend(request, monkeypatch):
     monkeypatch.setenv("GPUCLUSTER_REQUIRE_GPU", "1")
     if request.param == "emulated":
         # Twelve resamples take the emulator seconds. The stochastic method's tests run them there.
-        monkeypatch.setattr("gpucluster.analysis.methods._RESAMPLED_UP_TO", 0)
+        monkeypatch.setattr("gpucluster.app.analysis.methods._RESAMPLED_UP_TO", 0)
         with emulated_cuda():
             yield "cuda"
     else:

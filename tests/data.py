@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 
-from gpucluster.io.annotations import chosen_labels, read_annotations
+from gpucluster.app.io.annotations import chosen_labels, read_annotations
 from tests.optional import anndata
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -11,7 +11,7 @@ import numpy as np
 
 import gpucluster
 from benchmarks.gpu_check.clock import warm_median
-from gpucluster.analysis.run_record import versions
+from gpucluster.app.analysis.run_record import versions
 from gpucluster_backends.cuda import probe
 from gpucluster_backends.host import thread_count
 

@@ -7,8 +7,8 @@ from importlib.util import find_spec
 from itertools import chain
 from xml.etree import ElementTree
 
-from gpucluster.cli import parity
-from gpucluster.cli.whole_job import job_checks
+from gpucluster.app.cli import parity
+from gpucluster.app.cli.whole_job import job_checks
 from gpucluster_backends.host import thread_count
 
 MOST_PROCESSES = 8

@@ -12,7 +12,7 @@ import numpy as np
 import gpucluster
 from benchmarks.gpu_check.steps import Setting, row_or_error
 from benchmarks.workloads import genes
-from gpucluster.cli.parity import parity_checks
+from gpucluster.app.cli.parity import parity_checks
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, components
 from gpucluster.graph.spaces import DenseSpace

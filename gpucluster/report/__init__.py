@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""The public home of the plots, which the application draws."""

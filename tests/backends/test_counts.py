@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 import gpucluster
 from benchmarks.workloads import cells, compendium, genes
 from gpucluster import PottsClustering, StochasticClustering
+from gpucluster.app.subclusters import splitting
 from gpucluster.graph import neighbors
 from gpucluster.preparation.blocks import rows_of
 from gpucluster.spectrum import filtering
 from gpucluster.structure import significance
-from gpucluster.structure.subclusters import splitting
 from gpucluster_backends import reductions
 from gpucluster_backends.arrays import densified, fetch
 from gpucluster_backends.cpu.threads import Workers

@@ -7,10 +7,10 @@ from scipy import sparse
 import gpucluster
 from benchmarks.workloads import cells, genes
 from gpucluster import MacrostateClustering, PottsClustering, Preparation, StochasticClustering
+from gpucluster.app.interpretation import ranks
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.interpretation import ranks
 from gpucluster.spectrum.lanczos import Operator, largest_eigenpairs
 from gpucluster.stochastic import defaults
 from gpucluster_backends.arrays import fetch, take_rows

@@ -80,7 +80,7 @@ def test_warp_operation_without_all_lanes_is_caught():
 
 SANITIZED = """
 import sys
-from gpucluster.cli.parity import parity_checks
+from gpucluster.app.cli.parity import parity_checks
 from gpucluster_backends.cuda import launch, sources
 from tests.emulator import emulated_cuda
 

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import gpucluster
-from gpucluster.interpretation import ranks
+from gpucluster.app.interpretation import ranks
 from gpucluster.preparation import scores
 from gpucluster_backends.arrays import densified, fetch, take_rows
 from gpucluster_backends.cuda import backend as cuda

@@ -119,7 +119,7 @@ def python(code, **environment):
 
 
 def test_a_fit_on_the_cpu_loads_neither_cupy_nor_matplotlib():
-    code = """import sys, gpucluster.cli.main
+    code = """import sys, gpucluster.app.cli.main
 assert "numpy" not in sys.modules
 gpucluster.MacrostateClustering().fit([[0], [1], [5]])
 print(*sys.modules)"""

@@ -117,8 +117,8 @@ def test_workers_read_their_own_blocks_and_do_the_heavy_stages(client, stored, m
     expected = gpucluster.cluster(stored[0], **options)
     sizes, read = [], RowSource.__getitem__
     monkeypatch.setattr("gpucluster.preparation.value_scale._SAMPLED", 1000)  # as with a large matrix
-    monkeypatch.setattr("gpucluster.interpretation.ranks._RANKED_EXACTLY", 0)
-    monkeypatch.setattr("gpucluster.interpretation.ranks._SAMPLED", 0)
+    monkeypatch.setattr("gpucluster.app.interpretation.ranks._RANKED_EXACTLY", 0)
+    monkeypatch.setattr("gpucluster.app.interpretation.ranks._SAMPLED", 0)
     monkeypatch.setattr("gpucluster_backends.cpu.backend.memory_limit", lambda: 1 << 26)
     monkeypatch.setattr(
         RowSource, "__getitem__", lambda *given: sizes.append(len(rows := read(*given))) or rows

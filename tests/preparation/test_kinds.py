@@ -82,7 +82,7 @@ def test_a_long_table_of_counts_leaves_out_its_zeros(tmp_path, monkeypatch):
         np.testing.assert_allclose(found, expected)
     rows[1:].rename("count").to_csv(tmp_path / "long.csv")
     assert gpucluster.read(tmp_path / "long.csv").isna().sum().sum() == 1  # this one lists its zeros
-    monkeypatch.setattr("gpucluster.io.formats.long_tables._MOST_DENSE", 0)
+    monkeypatch.setattr("gpucluster.app.io.formats.long_tables._MOST_DENSE", 0)
     rows[rows > 0].rename("count").to_csv(tmp_path / "long.csv")
     found = gpucluster.read(tmp_path / "long.csv").sparse.to_dense()
     np.testing.assert_array_equal(found, wide.loc[found.index, found.columns])

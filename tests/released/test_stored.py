@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import gpucluster
-from gpucluster.io.results.tables import FORMAT_VERSION
+from gpucluster.app.io.results.tables import FORMAT_VERSION
 from tests.optional import anndata
 
 HERE = Path(__file__).parent

@@ -1,0 +1,75 @@
+"""Clusters from elsewhere: give them a tree, p-values, memberships and stability."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from gpucluster.app.analysis.methods import wants_stability
+from gpucluster.app.io.annotations import class_names
+from gpucluster.app.job.items import PreparedItems
+from gpucluster.app.job.job import Job
+from gpucluster.app.subclusters.tree import ClusterTree
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import stability_of
+from gpucluster.potts.correlations import memberships_from_chains
+from gpucluster.stochastic.resampling import Resampling, cluster_resamples
+from gpucluster.structure.embedding import drop_noise_directions, embed_beside_graph, find_distinct_items
+from gpucluster.structure.levels import every_merge
+from gpucluster.structure.look import link
+from gpucluster.structure.significance import splits_of
+from gpucluster_backends.arrays import Host
+from gpucluster_backends.errors import InputError
+
+_MOST_LEVELS = 30
+
+
+def _in_natural_order(name: str) -> list[tuple[int, str]]:
+    return [(int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)]
+
+
+def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
+    """Number the clusters in the order of their names, so that 0, 1, 2 stay so. -1 and a blank are no
+    cluster.
+    """
+    spelt = class_names(column)
+    names = sorted(set(spelt.dropna()) - {"-1"}, key=_in_natural_order)
+    if not 1 <= len(names) <= len(column) / 2:
+        raise InputError(
+            f"--given needs a column of clusters, but {column.name!r} has {len(names):,} different values "
+            f"for {len(column):,} items."
+        )
+    return pd.Index(names, dtype=object).get_indexer(spelt), names
+
+
+def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> ClusterTree:
+    labels, names = numbered_clusters(column.iloc[items.rows])
+    weights = (labels >= 0).astype(float)
+    if items.graph is None:
+        distinct = run.stage("items", find_distinct_items, items.values, weights, job.metric, None)
+        embedding = drop_noise_directions(run, distinct)
+    else:
+        embedding = embed_beside_graph(run, items.values, weights, items.graph, job.metric, None)
+    own = labels[embedding.rows]
+    if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
+        raise InputError(
+            f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."
+        )
+    graph = link(run, embedding, job.n_neighbors, "auto")
+    connectivities = (
+        graph.connectivities.flows if graph.connectivities.overlaps is None else graph.connectivities.overlaps
+    )
+    memberships = embedding.spread(
+        run.stage("sweeps", memberships_from_chains, connectivities, own, run.seed)[0], 0
+    )
+    placed = embedding.placed().unscaled(run, items.lengths, len(items.features))
+    with run.on_host("levels"):
+        levels = every_merge(run, placed, graph.summary(), labels, _MOST_LEVELS)
+    with run.on_host("significance"):
+        splits = splits_of(run, placed, levels, labels)
+    resamples = np.empty((0, len(own)), int)
+    if wants_stability(job, len(labels)):
+        resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
+    stability = stability_of(labels, embedding.spread(resamples.T).T)
+    reason = f"{len(names)} cluster(s), as given in {column.name!r}."
+    return ClusterTree(labels, memberships, levels, splits, reason, stability, placed, names=names)

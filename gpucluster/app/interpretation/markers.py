@@ -1,0 +1,198 @@
+"""The features that best set a cluster apart from the other items, or from one other cluster."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import erfc
+
+from gpucluster.app.interpretation.ranks import FeatureSums
+from gpucluster.app.interpretation.units import Unit, log2_fold_changes
+from gpucluster_backends.arrays import Host
+
+COLUMNS = {
+    "cluster": int,
+    "rank": int,
+    "feature": str,
+    **dict.fromkeys(("effect", "mean_inside", "mean_outside"), float),
+    "symbol": str,
+    **dict.fromkeys(
+        ("log2_fold_change", "share_inside", "share_outside", "auc", "p_adjusted", "p_value", "z"), float
+    ),
+}
+MOST_MARKERS = 50
+_SYMBOL_COLUMNS = (
+    *(
+        "symbol",
+        "gene_symbol",
+        "gene_symbols",
+        "gene symbol",
+        "gene.symbol",
+        "genesymbol",
+        "external_gene_name",
+        "hgnc_symbol",
+        "mgi_symbol",
+        "pr_gene_symbol",
+        "gene_assignment",
+    ),
+    *("gene_name", "gene_names", "gene names", "genename", "feature_name", "identifier", "genes", "pg.genes"),
+    *("gene", "name", "description", "feature_annotations"),
+)
+_LONGEST_SYMBOL = 20
+
+
+class Features(NamedTuple):
+    ids: list[str]
+    symbols: list[str]
+    """The id, where the input has no symbol."""
+    unit: Unit
+
+
+def several_symbols(cell: str) -> list[str]:
+    """Split the cell of a probe that measures several genes, as 'A /// B' or 'A;B'."""
+    symbols = (symbol.strip() for symbol in re.split(r"///|;|,\s|(?<=\w),(?=[^\W\d])|\|(?=\D)", cell))
+    return list(dict.fromkeys(symbol for symbol in symbols if symbol not in ("", "---"))) or [cell]
+
+
+def _assigned_symbols(cell: str) -> str:
+    """Affymetrix's gene_assignment lists transcripts as 'accession // symbol // title // ...'."""
+    transcripts = [transcript.split("//") for transcript in cell.split("///")]
+    symbols = [fields[1].strip() for fields in transcripts if len(fields) > 1]
+    return " /// ".join(dict.fromkeys(symbol for symbol in symbols if symbol != "---"))
+
+
+def symbols_of(ids: list[str], about: pd.DataFrame | None) -> list[str]:
+    """Take the best-named column whose entries are mostly short words."""
+    columns = {} if about is None else {str(name).strip().lower(): column for name, column in about.items()}
+    for name in _SYMBOL_COLUMNS:
+        if name in columns and columns[name].dtype.kind not in "biuf":
+            words = columns[name].astype(object).fillna("").map(str).str.strip()
+            words = words.map(_assigned_symbols) if name == "gene_assignment" else words
+            known = ~words.str.lower().isin(("", "na", "nan", "---"))
+            if (
+                known.any()
+                and words[known].str.split("///|;").str[0].str.strip().str.len().median() <= _LONGEST_SYMBOL
+                and words.nunique() > known.sum() / 10
+            ):
+                return words.where(known, np.array(ids, object)).tolist()
+    return ids
+
+
+def adjusted(p_values: Host, n_tests: int) -> Host:
+    """Benjamini and Hochberg's adjustment. Tests that are not listed count as p = 1."""
+    order, result = np.argsort(p_values)[::-1], np.empty(len(p_values))
+    result[order] = np.minimum.accumulate(p_values[order] * n_tests / np.arange(len(order), 0, -1))
+    return np.minimum(result, 1)
+
+
+def cohens_d(own: tuple[Host, Host, Host], rest: tuple[Host, Host, Host]) -> Host:
+    """Compare two groups by their (sizes, sums, squares)."""
+    means = [sums / np.maximum(sizes, 1) for sizes, sums, _ in (own, rest)]
+    scatter = own[2] + rest[2] - own[1] * means[0] - rest[1] * means[1]
+    spread = np.sqrt(np.maximum(scatter, 0) / np.maximum(own[0] + rest[0] - 2, 1))
+    # A little of the typical spread is added, so that a nearly constant feature cannot lead.
+    return (means[0] - means[1]) / (spread + 0.1 * (spread[spread > 0].mean() if spread.any() else 1.0))
+
+
+def moments(group: FeatureSums) -> tuple[Host, Host, Host]:
+    return group.sizes - group.gaps, group.values, group.squares
+
+
+def rank_test(own: FeatureSums, rest: FeatureSums) -> tuple[Host, Host]:
+    """Return the AUC and the z of Wilcoxon's rank-sum test, corrected for ties, for two single groups."""
+    sizes = [group.sizes - group.gaps for group in (own, rest)]
+    is_known, (first, second) = (sizes[0] > 0) & (sizes[1] > 0), np.maximum(sizes, 1)
+    lead = np.where(is_known, own.ranks / first - rest.ranks / second, 0)
+    scatter = own.rank_squares + rest.rank_squares - (own.ranks + rest.ranks) ** 2 / (first + second)
+    variances = scatter / (first + second - 1) * (1 / first + 1 / second)
+    return np.clip(0.5 + lead, 0, 1), lead / np.sqrt(np.where(scatter > 1e-9, variances, np.inf))
+
+
+def marker_rows(
+    own: FeatureSums, rest: FeatureSums, test: tuple[Host, Host], features: Features, most: int = MOST_MARKERS
+) -> dict[str, Host]:
+    """List the features that are higher in one group, by falling AUC and then effect.
+
+    With `most` 0, list all features.
+    """
+    (auc, z), effect = test, cohens_d(moments(own), moments(rest))
+    rounded, best = auc.round(6), np.arange(len(auc))  # so that features that tie do so on every backend
+    if most:
+        rounded = np.where(z > 0, rounded, 0)
+        least = np.partition(rounded, -most)[-most] if len(auc) > most else 0
+        best = np.flatnonzero((rounded >= least) & (rounded > 0.5))
+    best = best[np.lexsort((-effect[best].astype(np.float32), -rounded[best]))[: most or None]]
+    # Only a test with a larger p-value can lower an adjusted one, and only if it is under that bound.
+    p_values = erfc(abs(z) / np.sqrt(2))
+    bound = min(1.0, len(z) * p_values[best].max(initial=0))
+    rivals = np.flatnonzero(p_values <= bound)
+    means = [group.values[best] / np.maximum(group.sizes - group.gaps[best], 1) for group in (own, rest)]
+
+    def share_of(group: FeatureSums) -> Host:
+        if not features.unit.has_shares:
+            return np.full(len(best), np.nan)
+        return group.detected[best] / max(group.sizes, 1)
+
+    return {
+        "rank": np.arange(1, len(best) + 1),
+        "feature": np.array([features.ids[at] for at in best], object),
+        "effect": effect[best],
+        "mean_inside": means[0],
+        "mean_outside": means[1],
+        "symbol": np.array([features.symbols[at] for at in best], object),
+        "log2_fold_change": log2_fold_changes(means[0], means[1], features.unit),
+        "share_inside": share_of(own),
+        "share_outside": share_of(rest),
+        "auc": auc[best],
+        "p_adjusted": adjusted(p_values[rivals], len(z))[np.searchsorted(rivals, best)],
+        "p_value": p_values[best],
+        "z": z[best],
+        "number": best,
+    }
+
+
+def significant_markers(sums: FeatureSums, labels: Host, cluster: int, level: float) -> Host:
+    """Number all features that are higher in a cluster at this false discovery rate, by falling AUC.
+
+    `labels` are those of the groups of `sums`.
+    """
+    own, rest = (sums.pooled(np.where(side, 0, -1)).of(0) for side in (labels == cluster, labels != cluster))
+    auc, z = rank_test(own, rest)
+    found = np.flatnonzero((z > 0) & (adjusted(erfc(abs(z) / np.sqrt(2)), len(z)) < level))
+    return found[np.argsort(-auc[found].round(6), kind="stable")]
+
+
+def marker_table(rows: list[dict[str, Host]], leading: dict[str, list[int]]) -> pd.DataFrame:
+    """Join `marker_rows`.
+
+    `leading` gives each one's entries in the first columns; `number` is the feature's.
+    """
+    lengths = [len(own["rank"]) for own in rows]
+    types = {name: kind for name, kind in COLUMNS.items() if name != "cluster"} | {"number": int}
+    columns = {name: np.repeat(np.array(own, int), np.array(lengths, int)) for name, own in leading.items()}
+    return pd.DataFrame(
+        columns | {name: np.concatenate([[], *(own[name] for own in rows)]) for name in types}
+    ).astype(types)
+
+
+def level_markers(sums: FeatureSums, levels: Host, features: Features, most: list[int]) -> pd.DataFrame:
+    """Set each cluster of each level against all other items.
+
+    `levels` labels the groups of `sums`, and `most` says for each how many markers to keep.
+    """
+    whole, known = (
+        sums.pooled(np.zeros(len(sums.sizes), int)).of(0),
+        dict[tuple[bytes, int], dict[str, Host]](),
+    )
+    rows, leading = [], {"level": list[int](), "cluster": list[int]()}
+    for level, labels in enumerate(levels):
+        for cluster in range(labels.max() + 1 if labels.max() > 0 else 0):
+            if (key := ((labels == cluster).tobytes(), most[level])) not in known:
+                own = sums.pooled(np.where(labels == cluster, 0, -1)).of(0)
+                rest = FeatureSums(*(total - part for total, part in zip(whole, own, strict=True)))
+                known[key] = marker_rows(own, rest, rank_test(own, rest), features, most[level])
+            rows.append(known[key])
+            leading["level"].append(level)
+            leading["cluster"].append(cluster)
+    return marker_table(rows, leading)

@@ -1,0 +1,81 @@
+"""Recognise kinds of item that the fit never saw.
+
+A new kind has no direction among the fitted components, so each of its items looks like some cluster. Taken
+together they do not: the new items are clustered, and each cluster is compared in all features with the
+fitted clusters that it votes for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpucluster.app.prediction.moments import ClusterMoments
+from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import indicator
+from gpucluster.structure.decision import Decision
+from gpucluster.structure.division import by_louvain
+from gpucluster.structure.embedding import Embedding, EmbeddingRules
+from gpucluster.structure.look import Clustering, Method, Rows, Rules, look
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, densified, squared_lengths
+from gpucluster_backends.protocol import Backend
+
+_TELLING_FEATURES = 10
+_STANDARD_ERRORS = 4
+"""Among thousands of features, a difference of this many arises by chance."""
+_UNLIKE = 1.0
+"""Standard deviations, on average over the features that differ most."""
+
+
+class NewKinds(NamedTuple):
+    """The clusters of some new items, by their centres among the prepared features."""
+
+    centres: Host
+    is_unseen: Host
+
+    def nearest(self, backend: Backend, points: Device) -> Host:
+        centres = backend.resident(self.centres)
+        return backend.to_host((squared_lengths(centres) - 2 * (points @ centres.T)).argmin(axis=1))
+
+
+def _as_decided(run: Run, embedding: Embedding, decision: Decision) -> Clustering:
+    labels = decision.labels[decision.graph.states.of_item]
+    return Clustering(labels, densified(indicator(labels)).astype(float), "")
+
+
+def cluster_new_items(run: Run, points: Anywhere) -> Host:
+    rules = Rules(EmbeddingRules("items", "euclidean", None, True, None))
+    return look(run, Rows(points, None, {}), Method(by_louvain, _as_decided), rules).labels
+
+
+def sum_by_cluster(values: HostMatrix, labels: Host, count: int) -> Host:
+    """Return (3, clusters, features): the numbers of known values, their sums, and those of their squares."""
+    members = indicator(labels, count).T.astype(float)
+    if sparse.issparse(values):
+        missing, known = values.copy(), values.astype(float)
+        missing.data, known.data = np.isnan(values.data) * 1.0, np.nan_to_num(known.data)
+    else:
+        missing, known = np.isnan(values) * 1.0, np.nan_to_num(values).astype(float)
+    gaps, sums, squares = (densified(members @ term) for term in (missing, known, known * known))
+    return np.array([members.sum(axis=1)[:, None] - gaps, sums, squares])
+
+
+def are_unseen(sums: Host, votes: Host, fitted: ClusterMoments, *, is_another_batch: bool) -> Host:
+    """Mark the new clusters that are unlike the fitted ones for which they vote.
+
+    `sums` comes from `sum_by_cluster`, and `votes` is (new clusters, fitted clusters).
+    """
+    counts = np.where(sums[0] > 1, sums[0], np.nan)
+    means = sums[1] / counts
+    expected, variances = np.stack([fitted.mixed(own) for own in votes], axis=1)
+    differences, sizes = means - expected, votes.sum(axis=1)
+    if is_another_batch:  # what all its clusters have in common is the batch's
+        differences -= np.median(differences, axis=0)
+    spreads = np.sqrt((variances + np.maximum(sums[2] / counts - means**2, 0)) / 2)
+    errors = np.sqrt(1 / counts + (votes @ (1 / fitted.sizes) / sizes)[:, None])
+    # The floor keeps out features that hardly vary, whose least difference would be many deviations.
+    effects = abs(differences) / (spreads + 0.1 * np.nanmean(spreads) + 1e-300) - _STANDARD_ERRORS * errors
+    scores = np.sort(np.nan_to_num(effects), axis=1)[:, -_TELLING_FEATURES:].mean(axis=1)
+    # A batch also changes each kind in its own way, so there a new kind must stand out from the others.
+    usual = float(np.median(np.repeat(scores, np.rint(sizes).astype(int)))) if is_another_batch else 0.0
+    return scores > _UNLIKE + 2 * max(usual, 0)
