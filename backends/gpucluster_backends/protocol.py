@@ -1,4 +1,4 @@
-"""What a backend must offer, and the records that cross its boundary."""
+"""What a backend must offer to the library, and the records that cross its boundary."""
 
 import time
 import weakref
@@ -13,7 +13,6 @@ from gpucluster_backends.arrays import (
     Device,
     Host,
     HostMatrix,
-    entry_rows,
     fetch,
     is_on_device,
     is_sparse,
@@ -38,7 +37,6 @@ DECAY_BITS = 48
 FIXED_POINT = 2.0**30
 """k-means sums coordinates in [-1, 1] as integers of this scale, so their order cannot matter."""
 
-RANK_BINS = 128
 _SMALLEST_TILE = 1 << 14
 
 
@@ -136,19 +134,6 @@ class Logs(NamedTuple):
 
     factors: Device | None  # (rows,)
     floor: float
-
-
-class RankTable(NamedTuple):
-    """Approximate ranks. A value's bin follows from t / (1 + |t|), where t is its standard score."""
-
-    centres: Device  # (features,)
-    factors: Device  # (features,): one over the spread
-    ranks: Device  # float32 (features, RANK_BINS): as shares of the items, less the rank of 0
-
-
-def rank_bins(values: Device, centres: Device, factors: Device) -> Device:
-    scores = (values - centres) * factors
-    return ((scores / (1 + abs(scores)) + 1) * (RANK_BINS / 2 - 1e-3)).astype("int64")
 
 
 class Backend(ABC):
@@ -297,10 +282,6 @@ class Backend(ABC):
             following -= step.earlier
         return following
 
-    def group_products(self, rows: Device, groups: Device, vectors: Device) -> Device:
-        """Multiply each dense or CSR row by the float64 `vectors[group]`."""
-        return self.product(rows, self.xp.ascontiguousarray(vectors.T))[self.xp.arange(len(groups)), groups]
-
     def row_totals(self, rows: Device) -> Device:
         """Sum each dense or CSR row in float64."""
         return row_sums(rows)
@@ -340,46 +321,6 @@ class Backend(ABC):
         rows -= weights @ curves
         rows *= gains
         return standardize_rows(rows)
-
-    def add_moments(self, rows: Device, groups: Device, factors: Device, sums: Device) -> None:
-        """Add to the (groups, columns, 2) `sums` each row's entries, and their squares times its factor."""
-        n_groups, width, _ = sums.shape
-        if is_sparse(rows):
-            owners, entries = entry_rows(rows), rows.data.astype("float64")
-            cells = groups[owners].astype("int64") * width + rows.indices
-            terms = (entries, entries * entries * factors[owners])
-            found = [self.totals(cells, term, n_groups * width).reshape(n_groups, width) for term in terms]
-        else:
-            members, entries = (
-                (self.xp.arange(n_groups)[:, None] == groups).astype("float64"),
-                rows.astype("float64"),
-            )
-            found = [members @ entries, (members * factors) @ (entries * entries)]
-        sums[:, :, 0] += found[0]
-        sums[:, :, 1] += found[1]
-
-    def add_ranked(self, rows: Device, ranks: Device, groups: Device, sums: Device) -> None:
-        """Add to the (groups, columns, 5) `sums`: entries and `ranks`, each with its squares, and
-        entries not 0.
-        """
-        ones, entries = self.xp.full(len(groups), 1.0), rows.data if is_sparse(rows) else rows
-        for at, term in ((0, entries), (2, ranks), (4, (abs(entries) > 0).astype("float32"))):
-            pair = self.xp.zeros((*sums.shape[:2], 2))
-            self.add_moments(with_entries(rows, term) if is_sparse(rows) else term, groups, ones, pair)
-            sums[:, :, at : at + 2] += pair[:, :, : 5 - at]
-
-    @abstractmethod
-    def add_binned(
-        self, rows: Device, factors: Device | None, table: RankTable, groups: Device, sums: Device
-    ) -> None:
-        """The same with ranks from a table, for the `logged_entries` if there are `factors`.
-
-        Gaps add nothing.
-        """
-
-    @abstractmethod
-    def own_columns(self, matrix: Device, groups: Device, places: Device, width: int) -> Device:
-        """Move the entries of each CSR row to the columns `places[group]`, or drop them at −1."""
 
     @abstractmethod
     def stacked(self, blocks: list[Device]) -> Device:

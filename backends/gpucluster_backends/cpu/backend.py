@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from gpucluster_backends.application import ApplicationBackend, RankTable
 from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries, places_among
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
@@ -18,14 +19,12 @@ from gpucluster_backends.host import memory_limit
 from gpucluster_backends.matrices import RowSource, stacked_rows
 from gpucluster_backends.protocol import (
     N_LARGEST,
-    Backend,
     Chains,
     Clusterings,
     LanczosStep,
     Logs,
     Moves,
     R,
-    RankTable,
     SpinGraph,
     Sweeps,
     T,
@@ -56,7 +55,7 @@ def _rounds(rows: list[slice], columns: list[slice]) -> Iterator[list[tuple[slic
         yield [(rows[i], columns[j]) for i, j in pairs if j < len(columns) and (rows != columns or i <= j)]
 
 
-class CpuBackend(Backend):
+class CpuBackend(ApplicationBackend):
     """NumPy arrays, SciPy sparse matrices, and Numba kernels on a pool of threads."""
 
     name = "cpu"

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from gpucluster_backends.application import RANK_BINS
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel
 from gpucluster_backends.cpu.counts import TABULATED, longest_row, take_logs
-from gpucluster_backends.protocol import RANK_BINS
 
 _STRIP = 256
 """Columns whose ranks stay in cache."""

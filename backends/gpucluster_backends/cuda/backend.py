@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
+from gpucluster_backends.application import ApplicationBackend, RankTable
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,
@@ -45,7 +46,6 @@ from gpucluster_backends.protocol import (
     Moves,
     Points,
     R,
-    RankTable,
     Recurrence,
     Sampler,
     SpinGraph,
@@ -76,7 +76,7 @@ def direct_search_seconds(n_items: int, n_features: int) -> float:
     return n_items**2 * (3 * n_features + 1) / _FLOAT64_RATE
 
 
-class CudaBackend(Backend):
+class CudaBackend(ApplicationBackend):
     """CuPy arrays, our own CSR matrices, and the kernels in kernels/."""
 
     name = "cuda"

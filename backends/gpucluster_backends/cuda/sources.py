@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from gpucluster_backends import protocol
+from gpucluster_backends import application, protocol
 
 OPTIONS = ("--std=c++17", "--fmad=false")
 """Without fused multiply-add the kernels round as the CPU's do."""
@@ -30,7 +30,7 @@ def kernel_source(name: str) -> str:
         "DIRECT_FEATURES": DIRECT_FEATURES,
         "PROBED_FEATURES": PROBED_FEATURES,
         "DISTANCES_AT_ONCE": DISTANCES_AT_ONCE,
-        "RANK_BINS": protocol.RANK_BINS,
+        "RANK_BINS": application.RANK_BINS,
         "FIXED_POINT": f"{protocol.FIXED_POINT}f",
         **{sampler.name: sampler.value for sampler in protocol.Sampler},
     }

@@ -19,11 +19,11 @@ from gpucluster.app.job.items import PreparedItems
 from gpucluster.execution.run import Run
 from gpucluster.stochastic.k_range import consensus_by_k
 from gpucluster.structure.levels import PlacedItems
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Host, squared_lengths
-from gpucluster_backends.protocol import Backend
 
 
-def _mean_profiles(backend: Backend, items: PreparedItems, labels: Host) -> Host:
+def _mean_profiles(backend: ApplicationBackend, items: PreparedItems, labels: Host) -> Host:
     """Average the prepared rows, in standard deviations of each item."""
     count, width = int(labels.max()) + 1, len(items.features)
     sums, inside = backend.xp.zeros((count, width, 2)), np.flatnonzero(labels >= 0)
@@ -34,7 +34,7 @@ def _mean_profiles(backend: Backend, items: PreparedItems, labels: Host) -> Host
     return backend.to_host(sums)[..., 0] * scale / np.bincount(labels[inside])[:, None]
 
 
-def _correlations(backend: Backend, items: PreparedItems, labels: Host, profiles: Host) -> Host:
+def _correlations(backend: ApplicationBackend, items: PreparedItems, labels: Host, profiles: Host) -> Host:
     """Return each gene's correlation with the profile of its own cluster."""
     found, inside = np.full(len(labels), np.nan), np.flatnonzero(labels >= 0)
     directions = backend.to_device(unit_rows(profiles))

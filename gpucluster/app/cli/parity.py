@@ -25,8 +25,9 @@ from gpucluster.stochastic.estimator import StochasticClustering
 from gpucluster.stochastic.kmeans import Lloyd, kmeans_labelings
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster.structure.microstates import microstates
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Host, HostMatrix, densified, fetch
-from gpucluster_backends.protocol import Backend, Sampler
+from gpucluster_backends.protocol import Sampler
 from gpucluster_backends.selection import select_backend
 
 N_ITEMS = 20_000
@@ -80,19 +81,19 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
     def listed(space: DenseSpace, search: str, backend: str) -> Host:
         return fetch(nearest_neighbors(run(backend), space, 6, search).indices)
 
-    def lumps(backend: Backend) -> Host:
+    def lumps(backend: ApplicationBackend) -> Host:
         return microstates(backend, overlaps, None, n_items // 10).of_item
 
-    def moves(backend: Backend) -> Host:
+    def moves(backend: ApplicationBackend) -> Host:
         magnet = PenalizedGraph(overlaps, overlaps.sum(axis=1), 1 / overlaps.sum())
         start = backend.xp.arange(n_items, dtype=np.int32)
         return backend.to_host(run_louvain(backend, magnet, start, np.random.default_rng(0), (0.2, 0.1)))
 
-    def eigenvalues(backend: Backend) -> Host:
+    def eigenvalues(backend: ApplicationBackend) -> Host:
         operator = Operator(n_items, lambda vectors: backend.product(backend.resident(overlaps), vectors))
         return np.round(largest_eigenpairs(backend, operator, 3).values, 2)
 
-    def passes(backend: Backend) -> Host:
+    def passes(backend: ApplicationBackend) -> Host:
         """Use the kernels that the second look and the markers pass over the input with."""
         rows = backend.to_device(counts)[np.arange(n_items)[::-1]]
         groups = backend.to_device((np.arange(n_items) % 2).astype(np.int32))
@@ -103,7 +104,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         backend.add_moments(own, groups, backend.xp.full(n_items, 1.0), sums)
         return np.concatenate([backend.to_host(found).ravel().round(6) for found in (own, products, sums)])
 
-    def staged(work: Callable[[Backend], Host], backend: str) -> Host:
+    def staged(work: Callable[[ApplicationBackend], Host], backend: str) -> Host:
         return run(backend).stage("check", work)
 
     def rates(backend: str) -> Host:

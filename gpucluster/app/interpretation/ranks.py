@@ -10,9 +10,9 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.preparation.blocks import entries_of, item_blocks, row_blocks, rows_of, summed, within
 from gpucluster.preparation.steps import Steps, without_gaps
+from gpucluster_backends.application import RANK_BINS, ApplicationBackend, RankTable, rank_bins
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, with_entries
 from gpucluster_backends.matrices import RowSource
-from gpucluster_backends.protocol import RANK_BINS, Backend, RankTable, rank_bins
 from gpucluster_backends.reductions import any_marked
 
 _RANKED_EXACTLY = 12_000_000
@@ -52,7 +52,7 @@ class FeatureSums(NamedTuple):
         return FeatureSums(*(table[groups] for table in self))
 
 
-def _exact_ranks(backend: Backend, block: Device) -> Device:
+def _exact_ranks(backend: ApplicationBackend, block: Device) -> Device:
     """Return each stored value's mid-rank in its column; 0 for a gap. Values are compared in float32."""
     xp, (n_items, width), entries = backend.xp, block.shape, entries_of(block)
     gaps, origin = xp.isnan(entries), 0.0 if is_sparse(block) else without_gaps(backend, block[0])
@@ -76,7 +76,7 @@ def _exact_ranks(backend: Backend, block: Device) -> Device:
     return xp.where(gaps, 0.0, twice / (2.0 * xp.maximum(n_present, 1)[columns]))
 
 
-def _gap_counts(backend: Backend, block: Device, groups: Device, count: int) -> Device:
+def _gap_counts(backend: ApplicationBackend, block: Device, groups: Device, count: int) -> Device:
     marks, sums = (
         backend.xp.isnan(entries_of(block)).astype(np.float32),
         backend.xp.zeros((count, block.shape[1], 2)),
@@ -94,13 +94,13 @@ def _as_sums(groups: Host, sums: Host, gaps: Host) -> FeatureSums:
     )
 
 
-def _strip(backend: Backend, rows: Device, columns: slice) -> Device:
+def _strip(backend: ApplicationBackend, rows: Device, columns: slice) -> Device:
     if is_sparse(rows):
         return backend.sparse_columns(rows, np.arange(columns.start, columns.stop))
     return backend.xp.ascontiguousarray(rows[:, columns])
 
 
-def exact_sums(backend: Backend, rows: Device, groups: Host) -> FeatureSums:
+def exact_sums(backend: ApplicationBackend, rows: Device, groups: Host) -> FeatureSums:
     """Rank all of `rows`, some columns at a time."""
     xp, count, own = backend.xp, int(groups.max()) + 1, backend.to_device(groups.astype(np.int32))
     sums, gaps = xp.zeros((count, rows.shape[1], 5)), xp.zeros((count, rows.shape[1]))
@@ -121,7 +121,7 @@ def exact_sums(backend: Backend, rows: Device, groups: Host) -> FeatureSums:
     return _as_sums(groups, backend.to_host(sums), backend.to_host(gaps))
 
 
-def _table_of_strip(backend: Backend, strip: Device) -> RankTable:
+def _table_of_strip(backend: ApplicationBackend, strip: Device) -> RankTable:
     xp, (n_items, width), entries = backend.xp, strip.shape, entries_of(strip)
     moments = xp.zeros((1, width, 2))
     backend.add_moments(
@@ -152,7 +152,7 @@ def n_ranked_rows(n_items: int, n_values: int) -> int:
     return min(n_items, max(_FEWEST_SAMPLED, _SAMPLED * n_items // n_values))
 
 
-def _rank_table(backend: Backend, values: Anywhere, steps: Steps) -> RankTable:
+def _rank_table(backend: ApplicationBackend, values: Anywhere, steps: Steps) -> RankTable:
     """Learn the table from a sample of the rows, some columns at a time."""
     xp, (n_items, width) = backend.xp, values.shape
     seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_ranked_rows(n_items, values.size)])
@@ -172,12 +172,12 @@ def _rank_table(backend: Backend, values: Anywhere, steps: Steps) -> RankTable:
     return table
 
 
-def _all_exactly(backend: Backend, values: Anywhere, steps: Steps, groups: Host) -> FeatureSums:
+def _all_exactly(backend: ApplicationBackend, values: Anywhere, steps: Steps, groups: Host) -> FeatureSums:
     return exact_sums(backend, steps.transformed(backend, rows_of(backend, values, slice(None))), groups)
 
 
 def _binned_sums(
-    backend: Backend, values: Anywhere, steps: Steps, table: RankTable, groups: Host, span: slice
+    backend: ApplicationBackend, values: Anywhere, steps: Steps, table: RankTable, groups: Host, span: slice
 ) -> Host:
     table, own = RankTable(*map(backend.resident, table)), backend.to_device(groups.astype(np.int32))
     sums = backend.xp.zeros((int(groups.max()) + 1, values.shape[1], 5))
@@ -194,7 +194,7 @@ def _binned_sums(
     return backend.to_host(sums)
 
 
-def _gaps_by_group(backend: Backend, values: Anywhere, groups: Host, span: slice) -> Host:
+def _gaps_by_group(backend: ApplicationBackend, values: Anywhere, groups: Host, span: slice) -> Host:
     own, count = backend.to_device(groups.astype(np.int32)), int(groups.max()) + 1
 
     def of_block(rows: slice) -> Device:

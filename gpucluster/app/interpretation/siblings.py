@@ -17,8 +17,8 @@ from gpucluster.app.interpretation.ranks import FeatureSums, exact_sums
 from gpucluster.graph.partitions import commonest, sample_with_every_cluster
 from gpucluster.preparation.blocks import item_blocks, rows_of
 from gpucluster.preparation.steps import Steps
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
-from gpucluster_backends.protocol import Backend
 
 _RANKED_ITEMS = 500
 """Of each of the two clusters."""
@@ -36,7 +36,9 @@ def nearest_siblings(levels: Host, labels: Host, centres: Host) -> Host:
     )
 
 
-def feature_columns(backend: Backend, items: Host, columns: Host, values: Anywhere, steps: Steps) -> Device:
+def feature_columns(
+    backend: ApplicationBackend, items: Host, columns: Host, values: Anywhere, steps: Steps
+) -> Device:
     """Return some ascending items and features as a dense block, on the scale of the markers."""
 
     def of_block(part: slice) -> Device:
@@ -55,13 +57,13 @@ def feature_columns(backend: Backend, items: Host, columns: Host, values: Anywhe
     )
 
 
-def feature_rows(backend: Backend, items: Host, values: Anywhere, steps: Steps) -> Device:
+def feature_rows(backend: ApplicationBackend, items: Host, values: Anywhere, steps: Steps) -> Device:
     """Return all features of a few items, on the scale of the markers. Sparse rows stay so."""
     return steps.transformed(backend, rows_of(backend, values, items))
 
 
 def sibling_markers(
-    backend: Backend,
+    backend: ApplicationBackend,
     values: Anywhere,
     steps: Steps,
     labels: Host,

@@ -23,6 +23,7 @@ from gpucluster.preparation.mutual_neighbors import offset_from
 from gpucluster.preparation.value_scale import dense_sample
 from gpucluster.sentences import listing
 from gpucluster.structure.voting import VOTERS, vote
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import (
     Device,
     Host,
@@ -34,7 +35,6 @@ from gpucluster_backends.arrays import (
     take_rows,
 )
 from gpucluster_backends.errors import InputError
-from gpucluster_backends.protocol import Backend
 
 _MOST_ABSENT = 0.5
 _RESCALED_BY = 100
@@ -70,7 +70,7 @@ class _Shift(NamedTuple):
     limits: Host
 
 
-def _votes(backend: Backend, model: Assigner, points: Device, shift: _Shift) -> tuple[Host, Host]:
+def _votes(backend: ApplicationBackend, model: Assigner, points: Device, shift: _Shift) -> tuple[Host, Host]:
     """Return each item's shares of the vote, and whether it is like any cluster."""
     points, space = points - backend.resident(shift.offset), DenseSpace(model.points)
     count = int(min(VOTERS, np.bincount(model.labels).min() + 2, len(model.labels)))
@@ -85,7 +85,7 @@ def _votes(backend: Backend, model: Assigner, points: Device, shift: _Shift) -> 
     return vote(near, np.eye(len(model.centres)), model.labels), alike
 
 
-def _on_marker_scale(backend: Backend, new: NewItems, items: Host) -> HostMatrix:
+def _on_marker_scale(backend: ApplicationBackend, new: NewItems, items: Host) -> HostMatrix:
     return fetch(new.steps.transformed(backend, backend.to_device(new.block(backend, items))))
 
 
@@ -93,7 +93,7 @@ def _evenly(items: Host, most: int) -> Host:
     return items[:: -(-len(items) // most)]
 
 
-def _platform_of(backend: Backend, new: NewItems, items: Host) -> Platform | None:
+def _platform_of(backend: ApplicationBackend, new: NewItems, items: Host) -> Platform | None:
     model = new.model
     if model.moments is None or len(items) < _COHORT or is_sparse(new.values) or not model.steps.dense:
         return None
@@ -102,7 +102,9 @@ def _platform_of(backend: Backend, new: NewItems, items: Host) -> Platform | Non
     return learn_platform(given, _on_marker_scale(backend, new, items), model.moments, model.steps.features)
 
 
-def _points_and_votes(backend: Backend, new: NewItems, items: Host, shift: _Shift) -> tuple[Host, Host, Host]:
+def _points_and_votes(
+    backend: ApplicationBackend, new: NewItems, items: Host, shift: _Shift
+) -> tuple[Host, Host, Host]:
     """Return the items that can be used, their prepared features, and their votes."""
     found = []
     for part in _tiles(backend, new, items):
@@ -114,7 +116,7 @@ def _points_and_votes(backend: Backend, new: NewItems, items: Host, shift: _Shif
     return used, features, votes
 
 
-def _sum_features(backend: Backend, new: NewItems, items: Host, labels: Host) -> Host:
+def _sum_features(backend: ApplicationBackend, new: NewItems, items: Host, labels: Host) -> Host:
     sums = np.zeros((3, labels.max() + 1, len(new.places)))
     for part in _tiles(backend, new, items):
         sums += sum_by_cluster(_on_marker_scale(backend, new, items[part]), labels[part], labels.max() + 1)
@@ -137,7 +139,7 @@ def _new_kinds(run: Run, new: NewItems, items: Host, shift: _Shift | None) -> Ne
     return NewKinds(members @ points / members.sum(axis=1)[:, None], is_unseen) if is_unseen.any() else None
 
 
-def _fitted_shift(backend: Backend, model: Assigner, points: Device) -> _Shift:
+def _fitted_shift(backend: ApplicationBackend, model: Assigner, points: Device) -> _Shift:
     """Match the cohort to the fitted items where the clusters differ, then take out what is left of
     its shift.
     """
@@ -152,7 +154,7 @@ def _fitted_shift(backend: Backend, model: Assigner, points: Device) -> _Shift:
     return _Shift(offset, np.maximum(model.limits, centre_limits(squared, np.zeros(len(own), int), 0.5)))
 
 
-def _shift_of(backend: Backend, new: NewItems, items: Host, is_asked: bool) -> _Shift | None:
+def _shift_of(backend: ApplicationBackend, new: NewItems, items: Host, is_asked: bool) -> _Shift | None:
     """Find a cohort's shift. Unasked, it must explain why most items are unlike every cluster.
 
     One new kind of item could be moved onto any cluster, but several would not all fit by chance.
@@ -181,13 +183,13 @@ def _no_shift(model: Assigner) -> _Shift:
     return _Shift(np.zeros(model.centres.shape[1]), model.limits)
 
 
-def _tiles(backend: Backend, new: NewItems, items: Host) -> list[slice]:
+def _tiles(backend: ApplicationBackend, new: NewItems, items: Host) -> list[slice]:
     width = len(new.model.steps.features) if is_sparse(new.values) else len(new.places)
     return backend.tiles(len(items), 16 * width)
 
 
 def _assigned(
-    backend: Backend, new: NewItems, items: Host, shift: _Shift, kinds: NewKinds | None
+    backend: ApplicationBackend, new: NewItems, items: Host, shift: _Shift, kinds: NewKinds | None
 ) -> tuple[Host, Host]:
     """Return the votes, and for each item the number of its cause in `_CAUSES`."""
     model, steps, kept = new.model, new.steps, new.model.steps.features

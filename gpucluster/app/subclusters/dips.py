@@ -10,8 +10,8 @@ from scipy.special import bdtr
 from gpucluster.app.subclusters.components import OwnFeatures
 from gpucluster.graph.partitions import renumbered
 from gpucluster.structure.significance import SIGNIFICANT
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Device, Host
-from gpucluster_backends.protocol import Backend
 
 _FOLDS = 5
 _USUAL_ITEMS = 3.0
@@ -19,7 +19,12 @@ _USUAL_ITEMS = 3.0
 
 
 def held_out_scores(
-    backend: Backend, rows: Device, weights: Host, features: OwnFeatures, parts: Host, are_counts: bool
+    backend: ApplicationBackend,
+    rows: Device,
+    weights: Host,
+    features: OwnFeatures,
+    parts: Host,
+    are_counts: bool,
 ) -> Host:
     """Return each item's log likelihood under each part, learnt from the other folds."""
     xp, count = backend.xp, int(parts.max()) + 1

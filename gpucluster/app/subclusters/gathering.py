@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from gpucluster.app.subclusters.profiles import Measurements, Profiles
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Device, Host
-from gpucluster_backends.protocol import Backend
 
 _TELLING = 3.0
 """Standard errors by which a feature of a subcluster must differ from the rest of its cluster to count."""
@@ -29,7 +29,7 @@ class Likelihoods:
     def _summed_offsets(self) -> Host:
         return self.offsets.sum(axis=0, dtype=float)
 
-    def of(self, backend: Backend, block: Device, depths: Device) -> Device:
+    def of(self, backend: ApplicationBackend, block: Device, depths: Device) -> Device:
         scores = backend.product(block, backend.resident(self.slopes))
         return scores + depths[:, None] * backend.resident(self._summed_offsets)
 
@@ -37,7 +37,7 @@ class Likelihoods:
     def _by_cluster(self) -> Host:
         return np.ascontiguousarray(self.slopes.T)
 
-    def of_own(self, backend: Backend, block: Device, depths: Device, own: Device) -> Device:
+    def of_own(self, backend: ApplicationBackend, block: Device, depths: Device, own: Device) -> Device:
         """The same under each item's `own` cluster alone."""
         scores = backend.group_products(block, own, backend.resident(self._by_cluster))
         return scores + depths * backend.resident(self._summed_offsets)[own]
@@ -92,7 +92,7 @@ def match_strays(profiles: Profiles, parents: dict[int, int]) -> Host:
 
 
 def offer_subclusters(
-    backend: Backend,
+    backend: ApplicationBackend,
     source: Measurements,
     model: Likelihoods,
     subclusters: Host,

@@ -8,8 +8,8 @@ import numpy as np
 from gpucluster.app.subclusters.gathering import Likelihoods
 from gpucluster.preparation.blocks import entries_of
 from gpucluster.preparation.steps import Steps, row_totals, without_gaps
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Device, Host, is_sparse
-from gpucluster_backends.protocol import Backend
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Subclusters:
         """Leave the features that are marked out of the account."""
         return replace(self, model=Likelihoods(self.model.slopes, self.model.offsets * ~absent[:, None]))
 
-    def assigned(self, backend: Backend, steps: Steps, block: Device, voted: Host) -> Host:
+    def assigned(self, backend: ApplicationBackend, steps: Steps, block: Device, voted: Host) -> Host:
         """Return each new item's cluster, given the one that its neighbours voted for."""
         if self.are_counts:
             depths = row_totals(backend, block, steps.counted) / steps.total

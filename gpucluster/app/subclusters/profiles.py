@@ -8,8 +8,8 @@ import numpy as np
 from gpucluster.execution.run import Run
 from gpucluster.preparation.blocks import item_blocks, rows_of
 from gpucluster.preparation.steps import Steps, without_gaps
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Anywhere, Device, Host, fetch
-from gpucluster_backends.protocol import Backend
 
 _SHALLOW = 5.0
 """Below this mean count, sampling is the main noise, and counts are compared as they are."""
@@ -39,13 +39,13 @@ class Measurements:
         """A deeper item says more."""
         return np.ones(len(items)) if self.depths is None else self.depths[items]
 
-    def block(self, backend: Backend, items: Host) -> Device:
+    def block(self, backend: ApplicationBackend, items: Host) -> Device:
         block = rows_of(backend, self.values, items)
         if self.depths is None:
             block = self.steps.transformed(backend, block)
         return block if self.usable.all() else without_gaps(backend, block)
 
-    def blocks(self, backend: Backend, items: Host) -> list[slice]:
+    def blocks(self, backend: ApplicationBackend, items: Host) -> list[slice]:
         return item_blocks(backend, self.values, len(items), copied=self.depths is None and self.steps.log)
 
 
@@ -74,7 +74,9 @@ class Profiles(NamedTuple):
         return self.sizes @ self.variances / self.sizes.sum()
 
 
-def _sums(backend: Backend, source: Measurements, items: Host, groups: Host, span: slice) -> tuple[Device]:
+def _sums(
+    backend: ApplicationBackend, source: Measurements, items: Host, groups: Host, span: slice
+) -> tuple[Device]:
     sums = backend.xp.zeros((groups.max() + 1, len(source.usable), 2))
     items, groups = items[span], groups[span].astype(np.int32)
     for part in source.blocks(backend, items):

@@ -12,9 +12,10 @@ import numpy as np
 
 from gpucluster.app.subclusters.components import OwnFeatures
 from gpucluster.app.subclusters.profiles import Measurements
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Csr, Device, Host, HostMatrix, csr_view, fetch, is_sparse, narrowest
 from gpucluster_backends.matrices import stacked_rows
-from gpucluster_backends.protocol import Backend, R
+from gpucluster_backends.protocol import R
 
 ClusterBatch = tuple[int, ...]
 
@@ -56,7 +57,9 @@ class OwnRows:
     """The batches that are read together."""
     _held: dict[ClusterBatch, list[HostMatrix]] = field(default_factory=dict)
 
-    def _read(self, backend: Backend, clusters: ClusterBatch, use: Callable[[Host, Device], R]) -> list[R]:
+    def _read(
+        self, backend: ApplicationBackend, clusters: ClusterBatch, use: Callable[[Host, Device], R]
+    ) -> list[R]:
         """Return `use(items, rows)` for each block of some clusters' items."""
         items, numbers = (
             np.flatnonzero(np.isin(self.labels, clusters)),
@@ -76,7 +79,7 @@ class OwnRows:
 
         return backend.each(of_block, self.source.blocks(backend, items))
 
-    def of(self, backend: Backend, batch: ClusterBatch) -> Device:
+    def of(self, backend: ApplicationBackend, batch: ClusterBatch) -> Device:
         """Return the rows of a batch's items, in ascending order."""
         batches_of_clusters = next(
             batches_of_clusters for batches_of_clusters in self.passes if batch in batches_of_clusters

@@ -14,8 +14,8 @@ from gpucluster.graph.spaces import DenseSpace
 from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import Items, split_at_plain_bottlenecks
 from gpucluster.structure.valleys import Valleys
+from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Device, Host, take_rows
-from gpucluster_backends.protocol import Backend
 
 SMALLEST_SUBCLUSTER = 10
 """Among hundreds of features that were chosen for varying, fewer items stand apart by chance."""
@@ -44,7 +44,12 @@ class _Scattered(NamedTuple):
 
 
 def _scores(
-    backend: Backend, search: Search, rows: Device, items: Host, groups: Host, features: list[OwnFeatures]
+    backend: ApplicationBackend,
+    search: Search,
+    rows: Device,
+    items: Host,
+    groups: Host,
+    features: list[OwnFeatures],
 ) -> list[tuple[Device, Device] | None]:
     """Return each group's rows in its own features, and their scores; None if all is noise."""
     source = search.source
@@ -94,7 +99,7 @@ def _spans_batches(parts: Host, batches: Host) -> bool:
 
 
 def split_batch(
-    backend: Backend, search: Search, reader: OwnRows, clusters: ClusterBatch
+    backend: ApplicationBackend, search: Search, reader: OwnRows, clusters: ClusterBatch
 ) -> tuple[Host, Host]:
     """Return each item's part, largest first, for the items of some clusters, and each cluster's figures.
 
