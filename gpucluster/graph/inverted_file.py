@@ -4,15 +4,18 @@ The cells are found from coordinates on a grid so coarse that every float32 prod
 They are therefore the same on every backend, and so are the pairs of items that are compared.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.lloyd import advance_runs, start_runs
 from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster_backends.arrays import Anywhere, Csr, Device, Host, entry_rows, fetch, with_entries
-from gpucluster_backends.protocol import FIXED_POINT, Backend, Clusterings
+from gpucluster_backends.protocol import Backend, Clusterings
 
 _CELL = 400
 """Items in a cell, on average: enough for a matrix product to run at full speed."""
@@ -36,17 +39,8 @@ def _on_grid(backend: Backend, values: Device, steps: int) -> Device:
     return (xp.rint(xp.minimum(xp.maximum(values, -1.0), 1.0) * steps) / steps).astype(np.float32, copy=False)
 
 
-def _assigned(backend: Backend, points: Device, centres: Device) -> Clusterings:
-    xp = backend.xp
-    cells = Clusterings(
-        backend.to_device(np.array([0, len(centres)], np.int32)),
-        xp.full((1, len(points)), True),
-        xp.full((1, len(points)), -1, np.int32),
-        xp.zeros(centres.shape, np.int64),
-        xp.zeros(len(centres), np.int64),
-    )
-    backend.lloyd_step(points, centres, cells)
-    return cells
+def _one_run(backend: Backend, points: Device, centres: Device) -> Clusterings:
+    return start_runs(backend, centres, np.array([len(centres)]), backend.xp.full((1, len(points)), True))
 
 
 def _cells(backend: Backend, points: Device) -> tuple[Device, Host]:
@@ -59,12 +53,12 @@ def _cells(backend: Backend, points: Device) -> tuple[Device, Host]:
     scale = 2.0 ** -int(np.frexp(float(extents[len(extents) * 99 // 100]))[1])
     coarse = _on_grid(backend, points * scale, steps)
     sample = coarse[chosen]
-    centres = sample[:n_cells]
-    for _ in range(_LLOYD_STEPS):
-        found = _assigned(backend, sample, centres)
-        means = found.sums / (xp.maximum(found.counts, 1)[:, None] * FIXED_POINT)
-        centres = xp.where(found.counts[:, None] > 0, _on_grid(backend, means, steps), centres)
-    return _assigned(backend, coarse, centres).labels[0], backend.to_host(centres)
+    seeds = sample[:n_cells]
+    on_grid = partial(_on_grid, backend, steps=steps)
+    centres, _ = advance_runs(backend, sample, seeds, _one_run(backend, sample, seeds), _LLOYD_STEPS, on_grid)
+    cells = _one_run(backend, coarse, centres)
+    backend.lloyd_step(coarse, centres, cells)
+    return cells.labels[0], backend.to_host(centres)
 
 
 def _probed(backend: Backend, centres: Host, own_cells: Host, wanted_cells: Host, most: int | None) -> Csr:

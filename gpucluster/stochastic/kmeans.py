@@ -1,12 +1,13 @@
-"""Many k-means runs that advance together: one matrix product serves all their centres."""
+"""The k-means runs of an ensemble, from their seeding to their labels."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.graph.lloyd import advance_runs, offsets_of, start_runs
 from gpucluster.stochastic.members import Draws, Member
 from gpucluster_backends.arrays import Anywhere, Device, Host, squared_lengths
-from gpucluster_backends.protocol import FIXED_POINT, Backend, Clusterings
+from gpucluster_backends.protocol import Backend, Clusterings
 
 _SEEDING_ITEMS = 1024
 _STEPS_PER_CHECK = 4
@@ -65,47 +66,37 @@ def kmeans_labelings(
     backend: Backend, points: Anywhere, lloyd: Lloyd, draws: Draws, members: tuple[Member, ...]
 ) -> tuple[Host]:
     """Return (runs, items) labels for float32 `points` within [−1, 1]. Finished runs drop out."""
-    xp, (n_items, n_features) = backend.xp, points.shape
-    sizes, active = np.array([member.k for member in members]), np.arange(len(members))
+    n_items, n_features = points.shape
+    points = backend.resident(points)
+    sizes = np.array([member.k for member in members])
     seen = backend.to_device(np.repeat(draws.features(members, n_features), sizes, axis=0))
-    centres = first_centres(backend, backend.resident(points), members, draws) * seen
-    runs = Clusterings(
-        backend.to_device(_offsets(sizes)),
-        backend.to_device(draws.items(members, n_items)),
-        xp.full((len(members), n_items), -1, np.int32),
-        xp.zeros(centres.shape, np.int64),
-        xp.zeros(len(centres), np.int64),
-    )
-    labelings = np.empty((len(members), n_items), np.min_scalar_type(-sizes.max()))
-    for step in range(1, lloyd.max_iter + 1):
+
+    def constrain(means: Device) -> Device:
+        centres = means.astype(np.float32) * seen
         if lloyd.spherical:
-            centres /= xp.sqrt((centres * centres).sum(axis=1, keepdims=True)) + np.float32(1e-30)
-        moves = backend.lloyd_step(backend.resident(points), centres, runs)
-        counts = runs.counts[:, None]
-        means = (runs.sums / (xp.maximum(counts, 1) * FIXED_POINT)).astype(np.float32)
-        centres = xp.where(counts > 0, means * seen, centres)
-        if step % _STEPS_PER_CHECK and step < lloyd.max_iter:
+            centres /= backend.xp.sqrt((centres * centres).sum(axis=1, keepdims=True)) + np.float32(1e-30)
+        return centres
+
+    centres = constrain(first_centres(backend, points, members, draws))
+    runs = start_runs(backend, centres, sizes, backend.to_device(draws.items(members, n_items)))
+    labelings = np.empty((len(members), n_items), np.min_scalar_type(-sizes.max()))
+    active = np.arange(len(members))
+    for steps_left in range(lloyd.max_iter, 0, -_STEPS_PER_CHECK):
+        n_steps = min(steps_left, _STEPS_PER_CHECK)
+        centres, moves = advance_runs(backend, points, centres, runs, n_steps, constrain)
+        done = (backend.to_host(moves) <= _SETTLED * n_items) | (n_steps == steps_left)
+        if not done.any():
             continue
-        done = (backend.to_host(moves) <= _SETTLED * n_items) | (step == lloyd.max_iter)
-        if done.any():
-            labelings[active[done]] = backend.to_host(
-                runs.labels[backend.to_device(np.flatnonzero(done))].astype(labelings.dtype)
-            )
-            if done.all():
-                break
-            rows, owned = (
-                backend.to_device(np.flatnonzero(kept)) for kept in (~done, np.repeat(~done, sizes))
-            )
-            sizes, active, centres, seen = sizes[~done], active[~done], centres[owned], seen[owned]
-            runs = Clusterings(
-                backend.to_device(_offsets(sizes)),
-                runs.sampled[rows],
-                runs.labels[rows],
-                runs.sums[owned],
-                runs.counts[owned],
-            )
+        finished = runs.labels[backend.to_device(np.flatnonzero(done))]
+        labelings[active[done]] = backend.to_host(finished.astype(labelings.dtype))
+        if done.all():
+            break
+        rows = backend.to_device(np.flatnonzero(~done))
+        owned = backend.to_device(np.flatnonzero(np.repeat(~done, sizes)))
+        sizes, active = sizes[~done], active[~done]
+        centres, seen = centres[owned], seen[owned]
+        offsets = offsets_of(backend, sizes)
+        runs = Clusterings(
+            offsets, runs.sampled[rows], runs.labels[rows], runs.sums[owned], runs.counts[owned]
+        )
     return (labelings,)
-
-
-def _offsets(sizes: Host) -> Host:
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
