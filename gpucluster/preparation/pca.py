@@ -1,5 +1,6 @@
 """Principal components, and how many of them stand above noise. Sparse input stays sparse."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +77,16 @@ def components_of_gram(backend: Backend, moments: Device, origin: Device, count:
     return _projection(backend, axes, origin + offset, variances, float(gram[diagonal, diagonal].sum()))
 
 
+def components_of_rows(
+    backend: Backend, rows_at: Callable[[slice], Device], n_items: int, count: int
+) -> Projection:
+    """Find the components of dense rows that are made a block at a time, and outnumber their features."""
+    origin = rows_at(slice(0, NEAR_THE_MEAN)).mean(axis=0)
+    moments = gram_matrix(backend, rows_at, n_items, origin, slice(0, n_items))
+    moments /= n_items
+    return components_of_gram(backend, moments, origin, count)
+
+
 def principal_components(backend: Backend, space: DenseSpace | SparseSpace, count: int) -> Projection:
     """Find up to `count` leading components."""
     n_items, points = len(space), backend.resident(space.points)
@@ -83,10 +94,7 @@ def principal_components(backend: Backend, space: DenseSpace | SparseSpace, coun
     if isinstance(space, SparseSpace):
         return _of_sparse(backend, space, count)
     if space.n_features <= min(n_items, GRAM_SIDE):
-        origin = points[:NEAR_THE_MEAN].mean(axis=0)
-        moments = gram_matrix(backend, points.__getitem__, n_items, origin, slice(0, n_items))
-        moments /= n_items
-        return components_of_gram(backend, moments, origin, count)
+        return components_of_rows(backend, points.__getitem__, n_items, count)
     mean = mean_down(points)
     centred = points - mean
     total = float(squared_lengths(centred).sum()) / n_items
@@ -124,7 +132,11 @@ def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
 
 
 def principal_scores(points: Host, count: int) -> tuple[Host, Host]:
-    """Return a few centred host points on their `count` leading axes, and each axis's length."""
+    """Return a few centred host points on their `count` leading axes, and each axis's length.
+
+    The tests and valleys call this hundreds of times, and need every length exact. `principal_components`
+    leaves the components within the noise mixed.
+    """
     is_tall = len(points) >= points.shape[1]
     squares, axes = np.linalg.eigh(points.T @ points if is_tall else points @ points.T)
     lengths, axes = np.sqrt(np.maximum(squares[::-1][:count], 0)), axes[:, ::-1][:, :count]

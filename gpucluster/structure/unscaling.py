@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster.preparation.pca import Projection, count_above_noise
-from gpucluster_backends.arrays import Host
+from gpucluster.preparation.pca import components_of_rows, count_above_noise
+from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 
 
@@ -32,12 +32,12 @@ def learn_unscaling(backend: Backend, space: DenseSpace, lengths: Host, n_featur
     points, own = backend.resident(space.points), backend.to_device(lengths)
     # The items had mean 0 before they were scaled, which tells where the origin lay.
     origin = own @ points / max(float(lengths.sum()), 1e-300)
-    scatter = backend.xp.zeros((space.n_features, space.n_features))
-    for rows in backend.tiles(len(space), 16 * space.n_features):
-        restored = (points[rows] - origin) * own[rows, None]
-        scatter += restored.T @ restored
-    variances, axes = np.linalg.eigh(backend.to_host(scatter) / len(space))
+
+    def restored(rows: slice) -> Device:
+        return (points[rows] - origin) * own[rows, None]
+
     # Scaling magnified the noise of the items in the middle, so the lesser components are theirs alone.
-    whole = Projection(axes[:, ::-1], np.zeros(len(axes)), variances[::-1], float(np.square(lengths).mean()))
-    count = count_above_noise(whole, len(space), n_features) or len(axes)
+    whole = components_of_rows(backend, restored, len(space), space.n_features)
+    whole = whole._replace(total_variance=float(np.square(lengths).mean()))
+    count = count_above_noise(whole, len(space), n_features) or space.n_features
     return Unscaling(lengths, backend.to_host(origin), whole.leading(count).axes)
