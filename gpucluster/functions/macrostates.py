@@ -11,8 +11,9 @@ from gpucluster.functions.calls import call_on, in_units, placed_like, unit_of
 from gpucluster.functions.distances import space_of
 from gpucluster.graph.metrics import METRICS, ON_A_SPHERE
 from gpucluster.graph.partitions import size_order
-from gpucluster.macrostate.rates import neighbors_chain, papers_chain
+from gpucluster.macrostate.rates import papers_chain
 from gpucluster.macrostate.refinement import refine
+from gpucluster.structure.global_spectrum import neighbors_chain
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,
@@ -66,7 +67,8 @@ def rate_matrix(
     ----------
     X : (items, features), dense or sparse
     affinity : {"neighbors", "diffusion"}
-        "neighbors" links each item to its nearest, at its own scale; its mass is its degree.
+        "neighbors" is the graph of the estimators' default, which links each item to its nearest at its own
+        scale. An item's mass is its degree, and one that lies far from all others has no links.
         "diffusion" is the papers' Γ, in which every mass is 1.
     n_neighbors : int or None
         For "neighbors". None is 1.7 log₂ n, and at most 15.

@@ -10,7 +10,7 @@ from gpucluster.graph.edges import Edges
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace, Space
-from gpucluster_backends.arrays import Anywhere, Host, fetch_all, median, namespace
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch_all, median, namespace
 from gpucluster_backends.protocol import Backend
 
 _MOST_NEIGHBORS = 15
@@ -85,6 +85,15 @@ def link_neighbors(backend: Backend, neighbors: Neighbors) -> NeighborGraph:
     """Turn lists of neighbours into a graph on the backend."""
     indices, distances = map(backend.resident, neighbors)
     return _graph_of(Neighbors(indices, distances), *backend.neighbor_overlap(indices))
+
+
+def local_weights_of(neighbors: Neighbors) -> HostMatrix:
+    """Return the matrix of `local_weights` for host lists, without the cost of comparing the lists.
+
+    Each listing counts as a one-sided edge, and the two halves of a mutual one add up.
+    """
+    one_sided = np.zeros(neighbors.indices.shape, bool)
+    return _graph_of(neighbors, shared=one_sided, mutual=one_sided).local_weights().matrix()
 
 
 def _overlap(backend: Backend, indices: Anywhere) -> tuple[Host, ...]:

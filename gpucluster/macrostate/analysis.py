@@ -10,7 +10,7 @@ from gpucluster.graph.connectivities import Connectivities
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import renumbered, without_small
 from gpucluster.graph.spanning import merge_nearest
-from gpucluster.macrostate.rates import neighbors_chain, papers_chain
+from gpucluster.macrostate.rates import papers_chain
 from gpucluster.macrostate.solutions import (
     Acceptance,
     Choice,
@@ -26,6 +26,7 @@ from gpucluster.structure.evidence import most_clusters
 from gpucluster.structure.global_spectrum import (
     EvidenceBar,
     find_slow_spectrum,
+    neighbors_chain,
     walk_on_similarities,
     weigh_flows,
 )

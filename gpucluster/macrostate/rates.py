@@ -1,4 +1,4 @@
-"""Rates between items: the papers' Γ (2009: equation 10 and Appendix A), or a walk on neighbours."""
+"""Rates between items: the papers' Γ (2009: equation 10 and Appendix A)."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,11 @@ from scipy.special import wrightomega
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.distance_matrix import distance_matrix
-from gpucluster.graph.edges import NEGLIGIBLE, matrix_components, symmetric_matrix
+from gpucluster.graph.edges import matrix_components, symmetric_matrix
 from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.radius import radius_graph, share_within
-from gpucluster.graph.search import Neighbors, search_tiles
+from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import Space
-from gpucluster.graph.weights import default_neighbor_count, link_neighbors
 from gpucluster.spectrum.modes import Chain
 from gpucluster_backends.arrays import (
     Anywhere,
@@ -111,25 +110,8 @@ def _clear_between(backend: Backend, rates: Anywhere, roots: Host) -> Device:
     return own
 
 
-def _walk_on_neighbors(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Anywhere, Anywhere]:
-    xp, edges = backend.xp, link_neighbors(backend, neighbors).local_weights()
-    (n_items, first, second, flows), shares = edges, backend.to_device(weights)
-    flows = flows * shares[first] * shares[second]
-    degrees = backend.totals(first, flows, n_items) + backend.totals(second, flows, n_items)
-    floors = xp.sqrt(NEGLIGIBLE * degrees)
-    (kept,) = xp.nonzero(flows > floors[first] * floors[second])
-    return symmetric_matrix(backend, edges.weighted(flows).where(kept)), xp.maximum(degrees, 1e-300)
-
-
 def papers_chain(run: Run, space: Space) -> tuple[Chain, Host]:
     """Return the papers' diffusion where it was built, and the root of each item's component."""
     rates, threshold = diffusion_rates(run, space)
     roots = run.stage("components", matrix_components, rates, threshold)
     return Chain(run.stage("rates", _clear_between, rates, roots), np.ones(len(space))), roots
-
-
-def neighbors_chain(run: Run, space: Space, weights: Host, count: int | None, search: str) -> Chain:
-    """Return the random walk on the neighbour graph where it was built. An item's mass is its degree."""
-    neighbors = nearest_neighbors(run, space, count or default_neighbor_count(space), search)
-    flows, masses = run.stage("graph", _walk_on_neighbors, neighbors, weights)
-    return Chain(flows, masses)

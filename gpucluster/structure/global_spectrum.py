@@ -6,16 +6,19 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.connectivities import connect_items
 from gpucluster.graph.edges import NEGLIGIBLE, Edges, matrix_components, off_diagonal
 from gpucluster.graph.lumping import Lumping
+from gpucluster.graph.neighbors import nearest_neighbors
 from gpucluster.graph.partitions import smallest_part, without_small
+from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import GivenSpace, Space
-from gpucluster.graph.weights import NeighborGraph, neighbor_graph
+from gpucluster.graph.weights import NeighborGraph, default_neighbor_count, neighbor_graph
 from gpucluster.spectrum.modes import Chain, Modes, slow_modes
 from gpucluster.structure.constants import LUMP_FROM, MOST_CLUSTERS, STRUCTURELESS
 from gpucluster.structure.evidence import Candidate, candidates, most_clusters
 from gpucluster.structure.microstates import microstates
-from gpucluster_backends.arrays import Host, HostMatrix
+from gpucluster_backends.arrays import Host, HostMatrix, row_sums
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
@@ -48,6 +51,17 @@ def walk_on(weights: Edges) -> Chain:
     return Chain(
         (weights if kept.all() else weights.where(kept)).matrix(), np.maximum(weights.degrees(), 1e-300)
     )
+
+
+def _walk_on_neighbors(backend: Backend, neighbors: Neighbors, weights: Host) -> Chain:
+    flows = connect_items(backend, neighbors, weights, with_overlaps=False).flows
+    return Chain(flows, backend.xp.maximum(row_sums(flows), 1e-300))
+
+
+def neighbors_chain(run: Run, space: Space, weights: Host, count: int | None, search: str) -> Chain:
+    """Return the random walk on the default's graph where it was built. An item's mass is its degree."""
+    neighbors = nearest_neighbors(run, space, count or default_neighbor_count(space), search)
+    return run.stage("graph", _walk_on_neighbors, neighbors, weights)
 
 
 def weigh_flows(matrix: HostMatrix, weights: Host) -> HostMatrix:

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import stdtr
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.neighbors import neighbors_of_few
 from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
-from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.graph.weights import local_weights_of
 from gpucluster.preparation.pca import principal_scores
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
@@ -46,23 +45,10 @@ _LEAST_SPREAD = 0.15
 """Of the log statistic, lest three clouds that agree by chance make a small difference look large."""
 
 
-def _nearest(backend: Backend, points: Host) -> Neighbors:
+def _weights(backend: Backend, points: Host) -> Csr:
+    """Link neighbours as the clustering does."""
     count = min(_NEIGHBORS, max(2, len(points) // 3))
-    return neighbors_of_few(backend, DenseSpace(points), count)
-
-
-def _weights(neighbors: Neighbors) -> Csr:
-    """Link neighbours as the clustering does: by a Gaussian at their own scales, times the density."""
-    near, lengths = neighbors
-    n_items, count = near.shape
-    scales = np.maximum(lengths.mean(axis=1), 1e-9 * lengths.mean() + 1e-150)
-    spacing = np.exp((np.log(scales)[near].sum(axis=1) + np.log(scales)) / (count + 1)) / np.median(scales)
-    weights = np.exp(-np.minimum(2 * lengths**2 / (scales[:, None] * scales[near]), 60))
-    weights /= np.maximum(spacing[:, None], spacing[near]) ** 2
-    lists = sparse.csr_array(
-        (weights.ravel(), near.ravel(), np.arange(n_items + 1) * count), (n_items, n_items)
-    )
-    return lists + lists.T
+    return local_weights_of(neighbors_of_few(backend, DenseSpace(points), count))
 
 
 def _leak(cut: Host, mass: Host, total: float) -> Host:
@@ -106,7 +92,7 @@ def _best_cut(weights: Csr, vectors: Host, smallest: int) -> float:
 
 def _least_leak(cloud: Host, smallest: int) -> float:
     alone = CpuBackend(1)  # the clouds are shared out among the threads, and their caveats concern nobody
-    weights = _weights(_nearest(alone, cloud))
+    weights = _weights(alone, cloud)
     return _best_cut(weights, _slow_vectors(alone, weights, cloud, smallest), smallest)
 
 
@@ -136,7 +122,7 @@ class _Test:
         if not self.is_in_doubt:
             return
         points, self._spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
-        self._leak, self.smallest = _loosest_part(_weights(_nearest(CpuBackend(1), points)), split.labels)
+        self._leak, self.smallest = _loosest_part(_weights(CpuBackend(1), points), split.labels)
         self._shape = points.shape
         self._rng = np.random.default_rng(0)
         self.cloud_leaks: list[float] = []
