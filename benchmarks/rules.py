@@ -12,14 +12,13 @@ import numpy as np
 from suites import PUBLIC, agreement, means
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import smallest_part
 from gpucluster.structure import constants
 from gpucluster.structure.bottlenecks import BottleneckRules
-from gpucluster.structure.decision import CountSettings, decide
+from gpucluster.structure.decision import CountSettings, partition
 from gpucluster.structure.division import by_slow_modes
 from gpucluster.structure.embedding import EmbeddingRules, embed
 from gpucluster.structure.graphs import build_graphs
-from gpucluster.structure.grouping import ItemGraph, split_at_bottlenecks
+from gpucluster.structure.grouping import ItemGraph
 from gpucluster_backends.cpu.backend import CpuBackend
 
 SUITES = (*PUBLIC, "embeddings", "cytometry", "obvious", "noise", "thin", "overlapping")
@@ -62,18 +61,15 @@ VARIANTS = {
 
 def scores(values, truth):
     run, found = Run(CpuBackend(1)), {}
-    embedding = embed(
-        run, values.astype(np.float64), None, EmbeddingRules("items", "euclidean", None, True, None)
-    )
+    embedding = embed(run, values.astype(np.float64), None, EmbeddingRules())
     (made,) = build_graphs(run, [embedding.items])
     for name, changes in VARIANTS.items():
         with ExitStack() as patches:
             for target, value in changes.items():
                 patches.enter_context(mock.patch(f"gpucluster.structure.{target}", value))
             graph = ItemGraph(made.items, made.connectivities, made.states)
-            groups = split_at_bottlenecks(run, graph, smallest_part(len(embedding)))
-            decision = decide(run, graph, groups, by_slow_modes, CountSettings())
-        found[name] = agreement(truth, embedding.spread(decision.labels[graph.states.of_item]))
+            decision = partition(run, graph, by_slow_modes, CountSettings())
+        found[name] = agreement(truth, embedding.spread(decision.item_labels))
     return found
 
 

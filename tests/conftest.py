@@ -34,7 +34,7 @@ def backend(request, monkeypatch):
     monkeypatch.setenv("GPUCLUSTER_REQUIRE_GPU", "1")
     if request.param == "emulated":
         # Twelve resamples take the emulator seconds. The stochastic method's tests run them there.
-        monkeypatch.setattr("gpucluster.app.analysis.methods._RESAMPLED_UP_TO", 0)
+        monkeypatch.setattr("gpucluster.app.analysis.trees._RESAMPLED_UP_TO", 0)
         with emulated_cuda():
             yield "cuda"
     else:

@@ -43,6 +43,18 @@ def threads(n_jobs: Any) -> None:
         raise InputError(f"n_jobs must be a whole number other than 0, or None, not {n_jobs!r}.")
 
 
+def seed_of(random_state: Any) -> int:
+    """Draw a seed as scikit-learn would: for None from NumPy's global generator, which its users seed."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    if random_state is None or random_state is np.random:
+        return int(np.random.randint(2**31))  # noqa: NPY002
+    if not isinstance(random_state, np.random.RandomState):
+        whole("random_state", random_state, 0, 2**32 - 1, optional=True)
+        random_state = np.random.RandomState(random_state)
+    return int(random_state.randint(2**31))
+
+
 def per_item(name: str, values: Any, n_items: int) -> Any:
     """Return one non-negative number for each item, not all of them zero."""
     try:

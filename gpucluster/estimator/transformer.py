@@ -120,11 +120,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             settings.one_of(name, getattr(self, name), (None, True, False))
         if self.cofactor is not None:
             check_cofactor(self.cofactor, self._preset, self.log)
-        usual = PRESETS[self._preset].steps
-        given = {name: getattr(self, name) for name in usual if getattr(self, name) is not None}
-        if self.scale is not None:
-            given["scale"] = bool(self.scale)
-        return WantedSteps(self.max_missing, **(usual | given))
+        return PRESETS[self._preset].wanted_steps(self)
 
     def fit(self, X: Any, y: None = None, batch: Any = None) -> Self:
         """Learn the steps from `X`.

@@ -7,6 +7,7 @@ smaller tiles, moved to the CPU, saved, or sent to a worker. Its results may sta
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -37,6 +38,7 @@ class Run:
         self.backend, self.findings = backend, backend.findings
         self._setting, self._needs_gpu, self._verbose = setting, needs_gpu or gpu_required(), verbose
         self.seed = 0
+        self._n_jobs: int | None = None
         self.store: Store | None = None
         self.store_opener: Callable[[], Store] | None = None
         self._client = workers.active_client()
@@ -56,7 +58,18 @@ class Run:
     ) -> "Run":
         """Choose the backend for work that would take about `cpu_seconds` on a CPU."""
         backend = select_backend(setting, n_jobs, cpu_seconds, needs_gpu=needs_gpu, findings=findings)
-        return cls(backend, setting=setting, needs_gpu=needs_gpu, verbose=verbose)
+        run = cls(backend, setting=setting, needs_gpu=needs_gpu, verbose=verbose)
+        run._n_jobs = n_jobs
+        return run
+
+    def successor(self) -> Callable[[], "Run"]:
+        """Return what starts a run for work after this one has ended. It can be pickled."""
+        return partial(Run.after, self._setting, self.backend.name, self._n_jobs)
+
+    @classmethod
+    def after(cls, setting: str, ended_on: str, n_jobs: int | None) -> "Run":
+        """Start a run where an earlier one ended. If that fell back to the CPU, this does not warn again."""
+        return cls.start("cpu" if ended_on == "cpu" else setting.replace("auto", "cuda"), n_jobs, 0.0)
 
     @classmethod
     @contextmanager

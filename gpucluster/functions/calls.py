@@ -132,13 +132,3 @@ def similarities(run: Run, matrix: Anywhere) -> Anywhere:
         if entries.size and float(entries.min()) >= 0 and run.stage("checks", _is_symmetric, matrix):
             return matrix
     return pairwise.checked_pairwise(fetch(matrix).astype(float, copy=False), run.findings)
-
-
-def seed_of(random_state: Any) -> int:
-    """Draw a seed as the estimators do, so that the same `random_state` gives the same random numbers."""
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31))
-    if not isinstance(random_state, np.random.RandomState):
-        settings.whole("random_state", random_state, 0, 2**32 - 1, optional=True)
-        random_state = np.random.RandomState(random_state)
-    return int(random_state.randint(2**31))

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucluster.estimator import settings
 from gpucluster.execution.costs import stored_entries
-from gpucluster.functions.calls import call_on, checked_square, placed_like, seed_of, similarities
+from gpucluster.functions.calls import call_on, checked_square, placed_like, similarities
 from gpucluster.graph.edges import Edges
 from gpucluster.potts.sampling import (
     MOST_ITEMS,
@@ -98,7 +98,7 @@ def potts_chains(
     settings.whole("n_sweeps", n_sweeps, 2, 2**31 - 1)
     settings.whole("n_chains", n_chains, 1)
     settings.one_of("sampler", sampler, [kind.name.lower() for kind in Sampler])
-    heats, seed = settings.positive_numbers("temperatures", fetch(temperatures)), seed_of(random_state)
+    heats, seed = settings.positive_numbers("temperatures", fetch(temperatures))(random_state)
     matrix, n_all = checked_square(couplings, "couplings"), len(heats) * n_chains
     if matrix.shape[0] > MOST_ITEMS:
         raise InputError(f"A Potts magnet takes at most {MOST_ITEMS:,} items.")

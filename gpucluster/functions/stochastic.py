@@ -11,7 +11,6 @@ from gpucluster.functions.calls import (
     checked_square,
     in_units,
     placed_like,
-    seed_of,
     similarities,
     unit_of,
 )
@@ -105,7 +104,7 @@ def power_iteration(
     >>> power_iteration(P, 2).labels.tolist()
     [0, 0, 1, 1]
     """
-    matrix, seed = checked_square(P, "P"), seed_of(random_state)
+    matrix, seed = checked_square(P, "P")(random_state)
     n_items = matrix.shape[0]
     settings.whole("n_clusters", n_clusters, 1, n_items)
     with call_on(backend, n_jobs, P, SECONDS_PER_ENTRY * stored_entries(matrix) * n_clusters) as run:

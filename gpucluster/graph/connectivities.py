@@ -27,6 +27,11 @@ class Connectivities(NamedTuple):
     n_neighbors: int
     along_curves: bool
 
+    @property
+    def couplings(self) -> Anywhere:
+        """What holds an item in its cluster: the overlaps, where there are any."""
+        return self.flows if self.overlaps is None else self.overlaps
+
 
 def along_curves(backend: Backend, neighbors: Neighbors) -> bool:
     """In d dimensions, twice as many neighbours lie 2^(1/d) times as far."""

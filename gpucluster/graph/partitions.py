@@ -26,6 +26,15 @@ def renumbered(labels: Host, order: Host | None = None) -> Host:
     return numbers[labels]
 
 
+def spread_to_rows(per_item: Host, places: Host, fill: float = -1) -> Host:
+    """Give each input row its item's entry, or `fill` at the place −1. This may return `per_item` itself."""
+    if len(places) == len(per_item):
+        return per_item
+    spread = per_item[places]
+    spread[places < 0] = fill
+    return spread
+
+
 def without_small(labels: Host, smallest: float, weights: Host | None = None) -> Host:
     """Dissolve the clusters below a size, and renumber the rest."""
     sizes = np.bincount(labels + 1, weights)
@@ -118,13 +127,13 @@ def sample_with_every_cluster(labels: Host, size: int, each: int) -> Host:
     return np.union1d(order[:size], order[by_cluster[ranks < each]])
 
 
-def stability_of(labels: Host, resamples: Host) -> Host:
+def stability_of(labels: Host, resamples: Host | None) -> Host:
     """Return each cluster's mean best Jaccard overlap with the clusters of some resamples (Hennig 2007).
 
     `resamples` is (runs, items), with −1 for an item that a run left out.
     """
     count, overlaps = int(labels.max()) + 1, []
-    for found in resamples:
+    for found in () if resamples is None else resamples:
         seen, width = np.flatnonzero((found >= 0) & (labels >= 0)), int(found.max()) + 2
         shared = np.bincount(labels[seen] * width + found[seen], minlength=count * width).reshape(
             count, width

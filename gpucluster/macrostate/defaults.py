@@ -28,7 +28,7 @@ def fuzzy_clusters(run: Run, decision: Decision) -> tuple[Host, Anywhere, int]:
         return labels, memberships_from_votes(memberships, labels), n_programs
     of_states, n_programs = run.stage("refinement", sharpened, graph.states.chain, decision.labels)
     of_items, best = run.stage("memberships", _on_items, graph, of_states)
-    labels = redraw_borders(decision.labels[graph.states.of_item], best, decision.is_cut)
+    labels = redraw_borders(decision.item_labels, best, decision.is_cut)
     if graph.connectivities.overlaps is not None:
         labels = run.stage("settling", settle_items, graph.connectivities, labels, decision.penalty, 0)
     return labels, run.stage("memberships", _led, of_items, labels), n_programs

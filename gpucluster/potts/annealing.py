@@ -44,9 +44,10 @@ def cooled_chains(
 def relax_borders(run: Run, decision: Decision, seed: int) -> Clustering:
     """Let the borders of the lowest state's domains relax, and sample the memberships."""
     graph, connectivities = decision.graph, decision.graph.connectivities
-    labels = decision.labels[graph.states.of_item]
+    labels = decision.item_labels
     heats = _BORDER_HEATS if connectivities.overlaps is None or graph.states.rounds else ()
     labels = run.stage("annealing", settle_items, connectivities, labels, decision.penalty, seed, heats)
-    couplings = connectivities.flows if connectivities.overlaps is None else connectivities.overlaps
-    (memberships,) = run.saved_stage("sweeps", memberships_from_chains, couplings, labels, seed)
+    (memberships,) = run.saved_stage(
+        "sweeps", memberships_from_chains, connectivities.couplings, labels, seed
+    )
     return Clustering(labels, memberships, decision.explanation, graph=graph)

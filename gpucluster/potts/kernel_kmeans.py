@@ -1,6 +1,7 @@
 """The Potts model's relatives: kernel k-means, its weighted form, and the multiway normalised cut."""
 
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from gpucluster.potts.choice import spectral_labels
 from gpucluster.potts.completion import memberships_of
 from gpucluster.potts.couplings import CouplingSettings, check_couplings, given_couplings, neighbor_couplings
 from gpucluster.structure.embedding import Embedding
-from gpucluster.structure.look import Clustering, Look, NamedRule
+from gpucluster.structure.look import Clustering, NamedRule
 from gpucluster_backends.arrays import Host, HostMatrix, fetch
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import Findings
@@ -94,6 +95,7 @@ def climb(backend: Backend, kernel: HostMatrix, labels: Host, weighted: bool) ->
 
 
 @with_shared_docs
+@dataclass(kw_only=True, eq=False, repr=False)
 class KernelKMeans(Clusterer):
     """Kernel k-means over the graphs of `PottsClustering`, from a spectral start.
 
@@ -125,36 +127,13 @@ class KernelKMeans(Clusterer):
     100
     """
 
-    def __init__(
-        self,
-        *,
-        n_clusters: int = 2,
-        weighted: bool = False,
-        affinity: str = "gaussian",
-        n_neighbors: int | None = None,
-        mutual: bool = False,
-        bandwidth: str | float = "adaptive",
-        neighbor_search: str = "auto",
-        metric: str = "euclidean",
-        metric_params: dict[str, Any] | None = None,
-        backend: str = "auto",
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.weighted = weighted
-        self.affinity = affinity
-        self.n_neighbors = n_neighbors
-        self.mutual = mutual
-        self.bandwidth = bandwidth
-        self.neighbor_search = neighbor_search
-        self.metric = metric
-        self.metric_params = metric_params
-        self.backend = backend
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    n_clusters: int = 2
+    weighted: bool = False
+    affinity: str = "gaussian"
+    mutual: bool = False
+    bandwidth: str | float = "adaptive"
+
+    _usual_affinity: ClassVar[str] = "gaussian"
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Cluster the rows of `X`.
@@ -184,16 +163,17 @@ class KernelKMeans(Clusterer):
         settings.one_of("affinity", self.affinity, ("gaussian", "shared_neighbors", "precomputed"))
         check_couplings(CouplingSettings.of(self), ())
 
-    def _publish_details(self, found: Look) -> None:
-        self.objective_ = np.nan if found.details is None else found.details
+    def _details_of_heaps(self, embedding: Embedding) -> float:
+        return np.nan
 
-    def _method(self, seed: int, **given: Any) -> NamedRule:
+    def _read_details(self) -> None:
+        self.objective_ = self._tree.details
+
+    def _rule(self, seed: int, **given: Any) -> NamedRule:
         return self._cluster
 
     def _cluster(self, run: Run, embedding: Embedding) -> Clustering:
         precomputed, count, chosen = embedding.metric is None, self.n_clusters or 1, CouplingSettings.of(self)
-        if self._from_correlations:
-            chosen = chosen._replace(affinity="gaussian")
         edges = (
             given_couplings(run, embedding.values)
             if precomputed

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from gpucluster.preparation import conversions
 from gpucluster.preparation.detection import INSTRUMENTS, Clues
+from gpucluster.preparation.learning import WantedSteps
 
 _GENOME_WIDE = 5000
 """A table with more features than this is taken for expression, whatever its values look like."""
@@ -23,6 +24,13 @@ class Preset(NamedTuple):
     """Gives the reason to take data for this kind, if there is one."""
     steps: dict[str, Any]
     conversion: Callable[..., conversions.Learnt] | None = None
+
+    def wanted_steps(self, settings: Any) -> WantedSteps:
+        """Fill in the steps that a job's or a transformer's `settings` leave at None."""
+        given = {name: getattr(settings, name) for name in self.steps if getattr(settings, name) is not None}
+        if "scale" in given:
+            given["scale"] = bool(given["scale"])
+        return WantedSteps(settings.max_missing, **(self.steps | given))
 
 
 def _is_cytometry(clues: Clues) -> str | None:

@@ -6,7 +6,7 @@ from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
 from gpucluster.graph.neighbors import nearest_neighbors
-from gpucluster.graph.partitions import renumbered, smallest_part
+from gpucluster.graph.partitions import renumbered
 from gpucluster.graph.weights import neighbor_graph
 from gpucluster.stochastic import diagnostics, iteration
 from gpucluster.stochastic.consensus import (
@@ -21,11 +21,10 @@ from gpucluster.stochastic.ensembles import graph_labelings, labelings_of, withi
 from gpucluster.stochastic.perron import Count, leading_eigenvalues, perron_cluster, unless_within_parts
 from gpucluster.stochastic.records import StochasticSettings, Walk
 from gpucluster.structure.constants import MOST_CLUSTERS
-from gpucluster.structure.decision import CountSettings, decide
+from gpucluster.structure.decision import CountSettings, partition
 from gpucluster.structure.division import by_louvain
 from gpucluster.structure.embedding import Embedding, drop_noise_directions
 from gpucluster.structure.global_spectrum import EvidenceBar, best_splits
-from gpucluster.structure.grouping import split_at_bottlenecks
 from gpucluster.structure.look import Clustering, link
 from gpucluster_backends.arrays import Host, fetch_all
 
@@ -81,11 +80,10 @@ def _count(
         return unless_within_parts(perron_cluster(eigenvalues), eigenvalues, int(parts.max()) + 1), None
     signal = embedding if kind == "auto" else drop_noise_directions(run, embedding)
     graph = link(run, signal, settings.n_neighbors, settings.neighbor_search)
-    groups = split_at_bottlenecks(run, graph, smallest_part(len(signal)))
-    decision = decide(run, graph, groups, by_louvain, CountSettings(max_clusters=settings.max_clusters))
+    decision = partition(run, graph, by_louvain, CountSettings(max_clusters=settings.max_clusters))
     count = Count(min(int(decision.labels.max()) + 1, len(parts)), decision.explanation)
     is_plain = not decision.is_cut.any() and decision.labels.min() >= 0
-    return count, decision.labels[graph.states.of_item] if is_plain else None
+    return count, decision.item_labels if is_plain else None
 
 
 def _iterate(
@@ -115,7 +113,7 @@ def by_perron_cluster(
     parts = separate_parts(consensus, eigenvalues)
     (count, explanation), plain = _count(run, embedding, eigenvalues, parts, settings)
     if start is not None:
-        start = np.bincount(embedding.subset(items).places + 1, start)[1:]
+        start = np.bincount(embedding.places_among(items) + 1, start)[1:]
     if plain is not None and start is None and settings.n_vectors is None:
         # From random vectors the walk would repeat k-means' habit of halving the largest cluster.
         found = run.stage("iteration", iteration.follow_clusters, consensus, renumbered(plain[items]))
@@ -125,5 +123,7 @@ def by_perron_cluster(
     fit = run.stage("memberships", diagnostics.agreement, consensus, found)
     labels, votes = np.full(len(embedding), -1), np.zeros((len(embedding), fit.arrivals.shape[1]))
     labels[items], votes[items] = found, fit.arrivals
-    walk = Walk(consensus, items, runs, Deferred.known(eigenvalues), trajectory, fit.by_item)
+    walk = Walk(
+        consensus, embedding.places_among(items), runs, Deferred.known(eigenvalues), trajectory, fit.by_item
+    )
     return Clustering(labels, memberships_from_votes(votes, labels), explanation, walk)

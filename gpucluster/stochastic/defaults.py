@@ -50,8 +50,9 @@ def refine_by_consensus(
     run: Run, embedding: Embedding, decision: Decision, settings: StochasticSettings, resolution: float | None
 ) -> Clustering:
     """Look at resamples, and let the items follow the walk on the resamples' consensus."""
-    graph, of_item = decision.graph, decision.graph.states.of_item
-    first, groups = decision.labels[of_item], decision.groups.labels[of_item]
+    graph = decision.graph
+    first = decision.item_labels
+    groups = decision.groups.labels[graph.states.of_item]
     resamples = cluster_resamples(run, embedding, groups, settings.resampling(resolution))
     kmeans_runs = _kmeans_runs(run, embedding, settings)
     with run.on_host("ensemble"):
@@ -72,6 +73,13 @@ def refine_by_consensus(
     votes = np.zeros((len(embedding), fit.arrivals.shape[1]))
     votes[items] = fit.arrivals
     eigenvalues = Deferred(spectrum, consensus, votes.shape[1], None)
-    walk = Walk(consensus, items, labelings, eigenvalues, np.empty((0, len(items))), fit.by_item)
+    walk = Walk(
+        consensus,
+        embedding.places_among(items),
+        labelings,
+        eigenvalues,
+        np.empty((0, len(items))),
+        fit.by_item,
+    )
     explanation = f"{decision.explanation} {_said(resamples, int((labels != first).sum()))}"
     return Clustering(labels, memberships_from_votes(votes, labels), explanation, walk, graph, resamples)

@@ -5,7 +5,6 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 
 from gpucluster.execution.checkpoints import checkpoint
 from gpucluster.execution.run import Run
@@ -172,6 +171,8 @@ def _by_clusterers(run: Run, values: HostMatrix, ensemble: Ensemble, draws: Draw
 def _fit_clusterers(
     backend: Backend, values: HostMatrix, clusterers: list[Any], draws: Draws, members: tuple[Member, ...]
 ) -> tuple[Host]:
+    from sklearn.base import clone  # slow to load, and only these ensembles need it
+
     labelings = np.full((len(members), values.shape[0]), -1, np.int32)
     masks = zip(
         labelings,

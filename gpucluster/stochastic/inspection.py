@@ -9,27 +9,27 @@ from gpucluster.estimator import settings
 from gpucluster.estimator.base import Clusterer
 from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic import diagnostics, iteration, labelings
-from gpucluster.stochastic.consensus import Consensus
+from gpucluster.stochastic.records import Walk
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 
 
 class Inspection(Clusterer):
-    _consensus: Consensus
-    _places: Host
-    """For each input row, its item in the consensus, or −1."""
+    @property
+    def _walk(self) -> Walk:
+        return self._tree.details
 
-    def _in_walk(self, name: str, items: Any) -> Host:
+    def _checked_rows(self, name: str, items: Any) -> Host:
         check_is_fitted(self, "labels_")
-        numbers = np.arange(len(self._places)) if items is None else np.asarray(items)
-        if numbers.dtype == bool and numbers.shape == self._places.shape:
+        numbers = np.arange(len(self._walk.places)) if items is None else np.asarray(items)
+        if numbers.dtype == bool and numbers.shape == self._walk.places.shape:
             numbers = np.flatnonzero(numbers)
         if numbers.dtype.kind not in "iu" or (
-            numbers.size and not 0 <= numbers.min() <= numbers.max() < len(self._places)
+            numbers.size and not 0 <= numbers.min() <= numbers.max() < len(self._walk.places)
         ):
-            raise InputError(f"{name} must be row numbers from 0 to {len(self._places) - 1}.")
-        return self._places[numbers]
+            raise InputError(f"{name} must be row numbers from 0 to {len(self._walk.places) - 1}.")
+        return numbers
 
     def custom_cluster(self, item: int, min_size: int, max_size: int) -> Host:
         """Find a cluster of a chosen size around one item.
@@ -53,14 +53,19 @@ class Inspection(Clusterer):
         >>> model.custom_cluster(3, 2, 2).tolist()
         [3, 4]
         """
-        if self._in_walk("item", item) < 0:
+        row = self._checked_rows("item", item)
+        if self._walk.places[row] < 0:
             raise InputError(f"Item {item} is an outlier or unusable, so it has no cluster.")
-        settings.whole("min_size", min_size, 1, (self._places >= 0).sum())
+        settings.whole("min_size", min_size, 1, (self._walk.places >= 0).sum())
         settings.whole("max_size", max_size, min_size)
-        arguments = (self._consensus, item, max(2, self.n_clusters_), (min_size, max_size), self._places)
-        return self._later_run(len(self._places)).stage(
-            "custom cluster", iteration.custom_cluster, *arguments
+        arguments = (
+            self._walk.consensus,
+            item,
+            max(2, self.n_clusters_),
+            (min_size, max_size),
+            self._walk.places,
         )
+        return self._later_run().stage("custom cluster", iteration.custom_cluster, *arguments)
 
     def consensus_block(self, rows: Any = None, columns: Any = None, *, scaled: bool = False) -> Host:
         """Return a dense block of the consensus.
@@ -83,12 +88,12 @@ class Inspection(Clusterer):
         >>> model.consensus_block([0], [1, 2, 3]).tolist()
         [[2.0, 1.0, 0.0]]
         """
-        first = self._in_walk("rows", rows).ravel()
-        second = self._in_walk("columns", rows if columns is None else columns).ravel()
+        first = self._checked_rows("rows", rows).ravel()
+        second = self._checked_rows("columns", rows if columns is None else columns).ravel()
         require_memory(
             32 * len(first) * len(second), "This block of the consensus", "Ask for fewer rows and columns."
         )
-        return self._consensus.block(first, second, scaled=scaled) * np.outer(first >= 0, second >= 0)
+        return self._walk.block(first, second, scaled=scaled)
 
     def uncoupling(self, labels: Any = None, *, scaled: bool = False) -> float:
         """Return the share of the consensus that lies between clusters.
@@ -117,8 +122,8 @@ class Inspection(Clusterer):
             raise InputError(f"labels must have one entry for each of the {len(self.labels_)} items.")
         table = labelings.as_table(np.asarray(given)[:, None])
         codes = self._gathered(labelings.encoded(table, labelings.codebooks(table))[:, 0])
-        return self._later_run(0).stage(
-            "uncoupling", diagnostics.uncoupling, self._consensus, renumbered(codes), scaled
+        return self._later_run().stage(
+            "uncoupling", diagnostics.uncoupling, self._walk.consensus, renumbered(codes), scaled
         )
 
     def stochastic_complement(self, cluster: int) -> Host:
@@ -141,9 +146,11 @@ class Inspection(Clusterer):
         """
         check_is_fitted(self, "labels_")
         settings.whole("cluster", cluster, 0, self.n_clusters_ - 1)
-        return diagnostics.stochastic_complement(self._consensus, self._gathered(self.labels_) == cluster)
+        return diagnostics.stochastic_complement(
+            self._walk.consensus, self._gathered(self.labels_) == cluster
+        )
 
     def _gathered(self, labels: Host) -> Host:
-        gathered = np.full(len(self._consensus) + 1, -1)
-        gathered[self._places] = labels
+        gathered = np.full(len(self._walk.consensus) + 1, -1)
+        gathered[self._walk.places] = labels
         return gathered[:-1]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gpucluster.execution.deferred import Deferred
 from gpucluster.stochastic.consensus import Consensus
 from gpucluster.stochastic.ensembles import Ensemble
@@ -42,11 +44,16 @@ class Walk(NamedTuple):
     """The random walk on the consensus."""
 
     consensus: Consensus
-    items: Host
-    """The embedding's items that it visits."""
+    places: Host
+    """For each input row, its place among the items that the walk visits, or −1."""
     labelings: Host
     """(runs, embedded items)."""
     eigenvalues: Deferred[Host]
     trajectory: Host
     agreement: Host
     """For each visited item, the mean share of runs that join it to the others of its cluster."""
+
+    def block(self, rows: Host, columns: Host, *, scaled: bool = False) -> Host:
+        """Return the consensus between some input rows. That of a row which is not visited is 0."""
+        first, second = self.places[rows], self.places[columns]
+        return self.consensus.block(first, second, scaled=scaled) * np.outer(first >= 0, second >= 0)

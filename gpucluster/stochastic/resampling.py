@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import smallest_part
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import default_neighbor_count
 from gpucluster.preparation.pca import FEWEST_COMPONENTS, MOST_COMPONENTS, Projection, signal_subspace
-from gpucluster.structure.decision import CountSettings, decide
+from gpucluster.structure.decision import CountSettings, partition
 from gpucluster.structure.division import by_louvain
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.graphs import build_graphs
-from gpucluster.structure.grouping import Items, split_at_bottlenecks
+from gpucluster.structure.grouping import Items
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
@@ -81,14 +80,10 @@ def _looks(
     labelings = np.full((len(numbers), len(groups)), -1, np.int32)
     with Run.within(backend) as run:
         drawn, subsets = map(list, zip(*run.stage("principal components", side_by_side), strict=True))
-        for labels, rows, graph in zip(
-            labelings, drawn, build_graphs(run, subsets, plan.n_neighbors), strict=True
-        ):
-            split = split_at_bottlenecks(run, graph, smallest_part(len(rows)))
-            decision = decide(
-                run, graph, split, by_louvain, CountSettings(plan.resolution, n_clusters=plan.n_clusters)
-            )
-            labels[rows] = decision.labels[graph.states.of_item]
+        graphs = build_graphs(run, subsets, plan.n_neighbors)
+        counts = CountSettings(resolution=plan.resolution, n_clusters=plan.n_clusters)
+        for labels, rows, graph in zip(labelings, drawn, graphs, strict=True):
+            labels[rows] = partition(run, graph, by_louvain, counts).item_labels
     return (labelings,)
 
 

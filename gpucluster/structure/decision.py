@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import attach_strays, commonest, renumbered, without_small
+from gpucluster.graph.partitions import attach_strays, commonest, renumbered, smallest_part, without_small
 from gpucluster.structure import constants
 from gpucluster.structure.bottlenecks import Groups
 from gpucluster.structure.division import Proposer, divide_groups, partition_of
-from gpucluster.structure.grouping import ItemGraph
+from gpucluster.structure.grouping import ItemGraph, split_at_bottlenecks
 from gpucluster.structure.merging import cluster_centres, merge_order, merged
 from gpucluster.structure.valleys import BEFORE_JOINING, FEWEST_JOINED, Valleys
 from gpucluster_backends.arrays import Host, places_among
@@ -38,6 +38,10 @@ class Decision(NamedTuple):
     penalty: float
     """The penalty at which the clusters are to be settled."""
     explanation: str
+
+    @property
+    def item_labels(self) -> Host:
+        return self.labels[self.graph.states.of_item]
 
 
 def coarser(run: Run, graph: ItemGraph, labels: Host, count: int) -> Host:
@@ -140,28 +144,44 @@ def _explained(groups: Groups, n_found: int) -> str:
     return reason
 
 
-def decide(run: Run, graph: ItemGraph, groups: Groups, propose: Proposer, counts: CountSettings) -> Decision:
-    """Return the finest partition that the data supports, moved coarser or finer as the settings ask."""
+def _divided(run: Run, graph: ItemGraph, groups: Groups, propose: Proposer) -> tuple[Host, float]:
+    """Divide the groups. Also return the penalty that did it, as a multiple of the usual one."""
+    labels = divide_groups(run, graph, groups.labels, propose)
+    band = groups.refused
+    if groups.bottlenecks or not band or not band.ends_a_band or labels.max() + 1 >= band.n_parts:
+        return labels, 1.0
+    factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
+    return divide_groups(run, graph, groups.labels, propose, factor), factor
+
+
+def partition(run: Run, graph: ItemGraph, propose: Proposer, counts: CountSettings) -> Decision:
+    """Return the finest partition that the data supports, moved coarser or finer as the settings ask.
+
+    This is the one way from a graph to labels under the default rule.
+    """
+    groups = split_at_bottlenecks(
+        run, graph, counts.min_cluster_size or smallest_part(len(graph.items.weights))
+    )
     with run.on_host("division"):
-        labels, factor, band = divide_groups(run, graph, groups.labels, propose), 1.0, groups.refused
-        if not groups.bottlenecks and band and band.ends_a_band and labels.max() + 1 < band.n_parts:
-            factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
-            labels = divide_groups(run, graph, groups.labels, propose, factor)
-        parts, labels = labels, join_slices(run, graph, groups.labels, labels)
-        is_joined = labels.max() < parts.max()
-        n_found, resolution = int(labels.max()) + 1, counts.resolution or 1.0
-        if resolution > 1:
-            labels, factor = finer(run, graph, labels, propose, factor * resolution), factor * resolution
-        elif is_joined:  # the penalty would drive items out of the large clusters again
-            factor = 0.0
+        parts, factor = _divided(run, graph, groups, propose)
+        labels = join_slices(run, graph, groups.labels, parts)
+        n_found = int(labels.max()) + 1
+        if counts.resolution and counts.resolution > 1:
+            factor *= counts.resolution
+            labels = finer(run, graph, labels, propose, factor)
+        elif labels.max() < parts.max():
+            factor = 0.0  # the penalty would drive items out of the joined clusters again
         if counts.n_clusters:
             labels = at_least(run, graph, labels, propose, counts.n_clusters)
         if counts.min_cluster_size:
             labels = _without_small(graph, labels, counts.min_cluster_size)
-        if (most := _most_clusters(groups, n_found, counts)) and labels.max() + 1 > most:
-            labels, factor = coarser(run, graph, labels, most), 0.0
+        most = _most_clusters(groups, n_found, counts)
+        if most and labels.max() + 1 > most:
+            labels = coarser(run, graph, labels, most)
+            factor = 0.0
     explanation = _explained(groups, n_found)
-    if (count := int(labels.max()) + 1) != n_found:
+    count = int(labels.max()) + 1
+    if count != n_found:
         explanation = f"{count} cluster(s), as the settings ask. Left alone, the answer is: {explanation}"
     group_of = np.zeros(count, int)
     group_of[labels[labels >= 0]] = groups.labels[labels >= 0]

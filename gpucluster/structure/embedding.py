@@ -11,6 +11,7 @@ from gpucluster.graph.copies import fingerprints, first_copies
 from gpucluster.graph.edges import Edges
 from gpucluster.graph.metrics import Metric, fit_metric
 from gpucluster.graph.outliers import find_outliers
+from gpucluster.graph.partitions import spread_to_rows
 from gpucluster.graph.spaces import DenseSpace, GivenSpace, ScoreSpace, Space, SparseSpace
 from gpucluster.preparation.pca import (
     Projection,
@@ -46,11 +47,13 @@ _HEAP, _MOST_HEAPS = 5, 20
 class EmbeddingRules(NamedTuple):
     """How the rows of an input become points."""
 
-    kind: Literal["items", "similarities", "labelings"]
-    metric: str
-    metric_params: dict[str, Any] | None
-    denoise: bool
-    n_clusters: int | None
+    kind: Literal["items", "similarities", "labelings"] = "items"
+    metric: str = "euclidean"
+    metric_params: dict[str, Any] | None = None
+    denoise: bool = True
+    keeps_outliers: bool = False
+    """For clusters that are given. Only copies and noise directions are then dropped."""
+    n_clusters: int | None = None
     """The number asked for. Outliers are kept if fewer items than this would be left without them."""
 
 
@@ -95,18 +98,22 @@ class Embedding:
         graph = None if self.own_graph is None else self.own_graph[self.rows][:, self.rows]
         return Items(self.space, self.features, self.weights, self.copies, graph)
 
+    def places_among(self, items: Host) -> Host:
+        """Give each input row its place among some ascending items, or −1."""
+        numbers = np.full(len(self) + 1, -1)
+        numbers[items] = np.arange(len(items))
+        return numbers[self.places]
+
     def subset(self, items: Host) -> "Embedding":
         """Keep some items, given in ascending order."""
         if len(items) == len(self):
             return self
-        numbers = np.full(len(self) + 1, -1)
-        numbers[items] = np.arange(len(items))
         return replace(
             self,
             rows=self.rows[items],
             weights=self.weights[items],
             space=self.space.subset(items),
-            places=numbers[self.places],
+            places=self.places_among(items),
             features=None,
             graphs={},
         )
@@ -123,12 +130,7 @@ class Embedding:
         return PlacedItems(None if self.metric is None else self.space, self.rows, self.places)
 
     def spread(self, per_item: Host, fill: float = -1) -> Host:
-        """Give each input row its sample item's entry, or `fill`. The result may be `per_item` itself."""
-        if len(self.places) == len(self):
-            return per_item
-        spread = per_item[self.places]
-        spread[self.places < 0] = fill
-        return spread
+        return spread_to_rows(per_item, self.places, fill)
 
     def gathered(self, codes: Host) -> Host:
         """Give each embedding item the largest code among its copies."""
@@ -177,7 +179,7 @@ def _zero_distance_copies(matrix: HostMatrix, copies: Host) -> Host:
     return first
 
 
-def find_distinct_items(
+def _distinct_items(
     backend: Backend, values: Anywhere, weights: Host | None, name: str, parameters: Any
 ) -> Embedding:
     """Take the first copy of each item that the metric can use and that has any weight."""
@@ -231,10 +233,10 @@ def _every_item(
 
 
 def embed_beside_graph(
-    run: Run, values: Anywhere, weights: Host | None, graph: Csr, metric: str, parameters: Any
+    run: Run, values: Anywhere, weights: Host | None, graph: Csr, rules: EmbeddingRules
 ) -> Embedding:
     """Embed the items of the user's graph. None is left out or taken for a copy, whatever its values."""
-    items = run.stage("items", _every_item, values, weights, metric, parameters)
+    items = run.stage("items", _every_item, values, weights, rules.metric, rules.metric_params)
     return replace(drop_noise_directions(run, items), own_graph=graph)
 
 
@@ -301,7 +303,7 @@ def embed(
     `origin` is what made the `values`, if they are component scores that stand in for their features.
     """
     if rules.kind == "items":
-        items = run.stage("items", find_distinct_items, values, weights, rules.metric, rules.metric_params)
+        items = run.stage("items", _distinct_items, values, weights, rules.metric, rules.metric_params)
     else:
         items = _as_given(values, weights, rules.kind)
     fewest = rules.n_clusters or 1
@@ -309,6 +311,8 @@ def embed(
         raise InputError(
             f"n_clusters={fewest} is more than the {len(items)} distinct usable items. Lower it."
         )
+    if rules.keeps_outliers:
+        return drop_noise_directions(run, items)
     if rules.kind != "items" or is_heaps_of_copies(items):
         return items
     if len(near := drop_outliers(run, items)) >= max(2, fewest):

@@ -148,9 +148,7 @@ def settle_items(
 
     Outliers stay, and so do clusters smaller than a neighbourhood.
     """
-    weights = backend.resident(
-        connectivities.flows if connectivities.overlaps is None else connectivities.overlaps
-    )
+    weights = backend.resident(connectivities.couplings)
     graph = PenalizedGraph(weights, row_sums(weights), 0.0 if connectivities.overlaps is None else penalty)
     frozen = np.bincount(labels + 1) <= connectivities.n_neighbors
     frozen[0] = True

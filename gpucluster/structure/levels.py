@@ -102,13 +102,21 @@ def _merge_order(
 
 
 def levels_of(
-    run: Run, placed: PlacedItems, summary: GraphSummary | None, labels: Host, memberships: Host
+    run: Run,
+    placed: PlacedItems,
+    summary: GraphSummary | None,
+    labels: Host,
+    memberships: Host,
+    parents: Host | None = None,
 ) -> Host:
-    """Return (levels, input rows).
+    """Return (levels, input rows). If the clusters divide `parents`, the coarser levels join those.
 
     Without distances there are no finer levels, and memberships order the merges.
     """
-    own, count, finer = labels[placed.rows], int(labels.max()) + 1, list[Host]()
+    parents = labels if parents is None else parents
+    count = int(parents.max()) + 1
+    own = labels[placed.rows]
+    finer = list[Host]()
     if placed.space is None or len(own) < 4 or len(np.unique(own[own >= 0])) < max(count, 1):
         order = merge_order(memberships.T @ memberships, np.arange(count), None) if count else []
         n_groups = 1
@@ -116,11 +124,12 @@ def levels_of(
         if summary is None:
             ones = np.ones(len(own))
             summary = build_graphs(run, [Items(placed.space, None, ones, ones)])[0].summary()
-        order, n_groups = _merge_order(run, placed, summary, labels)
+        order, n_groups = _merge_order(run, placed, summary, parents)
         finer = run.host_stage("levels", _finer_levels, summary, own)
-    coarser = [
-        merged(labels, order, fewer) for fewer in _counts_below(count, MOST_LEVELS - 1 - len(finer), n_groups)
-    ]
+    counts = _counts_below(count, MOST_LEVELS - 1 - len(finer), n_groups)
+    coarser = [merged(parents, order, fewer) for fewer in counts]
+    if 1 < count < labels.max() + 1:
+        coarser.append(parents)
     return np.array([*coarser, labels, *(_on_rows(level, own, placed, labels) for level in finer)])
 
 

@@ -1,7 +1,4 @@
-"""One look at some rows: from points to a graph, to its clusters, to memberships.
-
-The estimators and `cluster` both come here. Resamples and subclusters repeat its middle steps.
-"""
+"""One look at some rows: from points to a graph, to its clusters, to their tree."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +7,10 @@ import numpy as np
 
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import renumbered, size_order, smallest_part
+from gpucluster.graph.partitions import indicator
 from gpucluster.preparation.pca import Projection
-from gpucluster.structure.decision import CountSettings, Decision, decide
-from gpucluster.structure.division import Proposer
+from gpucluster.structure.decision import CountSettings, Decision, partition
+from gpucluster.structure.division import Proposer, by_louvain
 from gpucluster.structure.embedding import (
     Embedding,
     EmbeddingRules,
@@ -23,30 +20,24 @@ from gpucluster.structure.embedding import (
 )
 from gpucluster.structure.global_spectrum import walk_on_similarities
 from gpucluster.structure.graphs import build_graphs, graph_as_given
-from gpucluster.structure.grouping import GraphSummary, ItemGraph, split_at_bottlenecks
-from gpucluster_backends.arrays import Anywhere, Csr, Host
+from gpucluster.structure.grouping import ItemGraph
+from gpucluster.structure.tree import ClusterTree
+from gpucluster_backends.arrays import Anywhere, Csr, Host, densified
 
 
 class Rows(NamedTuple):
     """The checked input."""
 
     values: Anywhere
-    weights: Host | None
     embeddings: dict[str, Embedding]
     """Those made so far. Looks that share this find the components, graph and bottlenecks only once."""
+    weights: Host | None = None
+    from_correlations: bool = False
+    """Whether the `values` are the distances 1 − R of a matrix that was given as an affinity."""
     origin: Projection | None = None
     """What made the `values`, if they are component scores that stand in for their features."""
     graph: Csr | None = None
     """The user's own, to take the place of the neighbour graph."""
-
-
-class Rules(NamedTuple):
-    """The settings of a look that are not the method's own."""
-
-    embedding: EmbeddingRules
-    n_neighbors: int | None = None
-    neighbor_search: str = "auto"
-    counts: CountSettings = CountSettings()
 
 
 class Clustering(NamedTuple):
@@ -56,7 +47,7 @@ class Clustering(NamedTuple):
     memberships: Host
     explanation: str
     details: Any = None
-    """The method's own record, from which its estimator publishes the other attributes."""
+    """The method's own record, from which come its estimator's other attributes and its plots."""
     graph: ItemGraph | None = None
     resamples: Host | None = None
     """(resamples, items) labels, with −1 for the items that a resample has not seen."""
@@ -66,57 +57,81 @@ NamedRule = Callable[[Run, Embedding], Clustering]
 """A method as its paper gives it, with a graph and a choice of its own."""
 
 
-class Method(NamedTuple):
-    """What a method adds to the default rule."""
+def _as_decided(run: Run, embedding: Embedding, decision: Decision) -> Clustering:
+    labels = decision.item_labels
+    return Clustering(labels, densified(indicator(labels)), decision.explanation, graph=decision.graph)
 
-    propose: Proposer
+
+class DefaultRule(NamedTuple):
+    """What a method adds to the default rule. By itself, that moves items greedily and refines nothing."""
+
+    propose: Proposer = by_louvain
     """Proposes partitions of a group that has no bottleneck."""
-    refine: Callable[[Run, Embedding, Decision], Clustering]
+    refine: Callable[[Run, Embedding, Decision], Clustering] = _as_decided
     """Turns the clusters of microstates into labels and memberships of items."""
-    by_own_rule: NamedRule | None = None
+    fallback: NamedRule | None = None
     """Serves a number of clusters that no division of the graph reaches."""
 
 
-class Look(NamedTuple):
-    """The clusters of all input rows, numbered by falling size."""
+class Plan(NamedTuple):
+    """What a look is to do."""
 
-    embedding: Embedding
-    labels: Host
-    memberships: Host
-    resamples: Host
-    """(resamples, rows) labels. Most methods have no resamples."""
-    reason: str
-    graph: GraphSummary | None
-    details: Any
-    order: Host
-    """For each cluster, the number that it has in `details`."""
+    rule: DefaultRule | NamedRule = DefaultRule()
+    embedding: EmbeddingRules = EmbeddingRules()
+    n_neighbors: int | None = None
+    neighbor_search: str = "auto"
+    counts: CountSettings = CountSettings()
+    is_tested: bool = True
+    details_of_heaps: Callable[[Embedding], Any] | None = None
+    """Makes the method's record where the data is a few items repeated, so that the method does not run."""
 
 
-def look(run: Run, rows: Rows, method: Method | NamedRule, rules: Rules) -> Look:
-    """Find the clusters of some rows."""
-    embedding = _embed_once(run, rows, rules.embedding)
-    if is_heaps_of_copies(embedding) and rules.embedding.n_clusters in (None, len(embedding)):
-        return _spread_to_rows(embedding, _one_cluster_each(embedding))
-    if not isinstance(method, Method):
-        return _spread_to_rows(embedding, method(run, embedding))
-    graph = link(run, embedding, rules.n_neighbors, rules.neighbor_search)
-    smallest = rules.counts.min_cluster_size or smallest_part(len(embedding))
-    groups = split_at_bottlenecks(run, graph, smallest)
-    decision = decide(run, graph, groups, method.propose, rules.counts)
-    if method.by_own_rule and decision.labels.max() + 1 < (rules.counts.n_clusters or 0):
-        return _spread_to_rows(embedding, method.by_own_rule(run, embedding))
-    clustering = method.refine(run, embedding, decision)
-    return _spread_to_rows(embedding, clustering)
+def look(run: Run, rows: Rows, plan: Plan) -> ClusterTree:
+    """Find the clusters of some rows, and return their tree."""
+    embedding = embed_once(run, rows, plan.embedding)
+    found = _cluster_items(run, embedding, plan)
+    labels = embedding.spread(found.labels)
+    memberships = embedding.spread(found.memberships, 0)
+    memberships[labels < 0] = 0
+    tree = ClusterTree(
+        labels=labels,
+        memberships=memberships,
+        reason=found.explanation,
+        placed=embedding.placed(),
+        start_run=run.successor(),
+        graph=None if found.graph is None else found.graph.summary(),
+        is_tested=plan.is_tested,
+        details=found.details,
+        resamples=None if found.resamples is None else embedding.spread(found.resamples.T).T,
+    )
+    return tree.numbered_by_size()
 
 
-def _embed_once(run: Run, rows: Rows, rules: EmbeddingRules) -> Embedding:
-    if (key := digest(rules)) not in rows.embeddings:
-        if rows.graph is None:
-            rows.embeddings[key] = embed(run, rows.values, rows.weights, rules, rows.origin)
-        else:
-            given = (rows.values, rows.weights, rows.graph, rules.metric, rules.metric_params)
-            rows.embeddings[key] = embed_beside_graph(run, *given)
-    return rows.embeddings[key]
+def _cluster_items(run: Run, embedding: Embedding, plan: Plan) -> Clustering:
+    count = len(embedding)
+    if is_heaps_of_copies(embedding) and plan.counts.n_clusters in (None, count):
+        explanation = f"The data is only {count} distinct item(s), repeated, so each is a cluster."
+        details = plan.details_of_heaps and plan.details_of_heaps(embedding)
+        return Clustering(np.arange(count), np.eye(count), explanation, details)
+    if not isinstance(plan.rule, DefaultRule):
+        return plan.rule(run, embedding)
+    graph = link(run, embedding, plan.n_neighbors, plan.neighbor_search)
+    decision = partition(run, graph, plan.rule.propose, plan.counts)
+    if plan.rule.fallback and decision.labels.max() + 1 < (plan.counts.n_clusters or 0):
+        return plan.rule.fallback(run, embedding)
+    return plan.rule.refine(run, embedding, decision)
+
+
+def embed_once(run: Run, rows: Rows, rules: EmbeddingRules) -> Embedding:
+    key = digest(rules)
+    if key in rows.embeddings:
+        return rows.embeddings[key]
+    if rows.graph is None:
+        embedding = embed(run, rows.values, rows.weights, rules, rows.origin)
+    else:
+        embedding = embed_beside_graph(run, rows.values, rows.weights, rows.graph, rules)
+    rows.embeddings[key] = embedding
+    return embedding
 
 
 def link(run: Run, embedding: Embedding, n_neighbors: int | None, search: str) -> ItemGraph:
@@ -131,37 +146,3 @@ def link(run: Run, embedding: Embedding, n_neighbors: int | None, search: str) -
         (graph,) = build_graphs(run, [embedding.items], n_neighbors, search)
     embedding.graphs[key] = graph
     return graph
-
-
-def _one_cluster_each(embedding: Embedding) -> Clustering:
-    explanation = f"The data is only {len(embedding)} distinct item(s), repeated, so each is a cluster."
-    return Clustering(np.arange(len(embedding)), np.eye(len(embedding)), explanation)
-
-
-def _spread_to_rows(embedding: Embedding, found: Clustering) -> Look:
-    """Give copies the result of their first, and the rows that were left out −1."""
-    labels, memberships = embedding.spread(found.labels), embedding.spread(found.memberships, 0)
-    memberships[labels < 0] = 0
-    resamples = np.empty((0, len(embedding)), int) if found.resamples is None else found.resamples
-    spread = Look(
-        embedding,
-        labels,
-        memberships,
-        embedding.spread(resamples.T).T,
-        found.explanation,
-        None if found.graph is None else found.graph.summary(),
-        found.details,
-        np.arange(memberships.shape[1]),
-    )
-    return number_by_size(spread)
-
-
-def number_by_size(found: Look) -> Look:
-    """Number the clusters by falling size, and drop those that are empty."""
-    order = size_order(found.labels)
-    is_in_order = np.array_equal(order, np.arange(found.memberships.shape[1]))
-    return found._replace(
-        labels=renumbered(found.labels, order),
-        memberships=found.memberships if is_in_order else np.take(found.memberships, order, axis=1),
-        order=found.order[order],
-    )

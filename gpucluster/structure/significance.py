@@ -5,6 +5,7 @@ each simulated cloud is split too, which allows for the real split having been c
 The statistic is the share of a part's neighbour weight that leaves it, so parts may have any shape.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +21,15 @@ from gpucluster.graph.weights import local_weights_of
 from gpucluster.preparation.pca import principal_scores
 from gpucluster.spectrum.modes import Chain, slow_modes
 from gpucluster.structure.levels import PlacedItems
-from gpucluster.structure.valleys import coordinates
+from gpucluster.structure.valleys import Valleys, coordinates
 from gpucluster_backends.arrays import Csr, Host, entry_rows, row_sums, with_entries
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
 SIGNIFICANT = 0.05
 COLUMNS = {"level": int, "parent": int, "n_items": int, "p_value": float, "separation": float}
+KnownSplits = dict[tuple[int, int], tuple[float, float]]
+"""The p-value and the separation of some splits, by their level and parent."""
 
 _SAMPLED = 500
 _PER_CLUSTER = 12
@@ -195,36 +198,57 @@ def _members(labels: Host) -> list[Host]:
     return np.split(np.argsort(narrow, kind="stable"), np.cumsum(np.bincount(narrow))[:-1])
 
 
-def splits_of(run: Run, placed: PlacedItems, levels: Host, labels: Host) -> pd.DataFrame:
+def _divided_clusters(above: Host, below: Host) -> dict[int, Host]:
+    """List the items of each cluster of one level that the next level divides."""
+    divided = {}
+    for parent, members in enumerate(_members(above), -1):
+        items = members[below[members] >= 0]
+        if len(items) and np.ptp(below[items]):
+            divided[parent] = items
+    return divided
+
+
+def _separation(valleys: Valleys | None, leaves: Host, is_inside: Host, parts: Host) -> float:
+    """Return the shallowest valley between `leaves` that lie in different `parts` of one cluster."""
+    if valleys is None:
+        return np.nan
+    part_of_leaf = np.full(leaves.max() + 2, -1)  # the last entry takes the rows in no leaf
+    part_of_leaf[leaves[is_inside]] = parts[is_inside]
+    return valleys.shallowest(part_of_leaf[:-1])
+
+
+def splits_of(
+    run: Run, placed: PlacedItems, levels: Host, labels: Host, known: KnownSplits | None = None
+) -> pd.DataFrame:
     """List every cluster that the next level splits; the whole data is the parent −1 of level 0.
 
     Testing stops where a level finer than `labels` cuts a continuum: its parts' splits take its p-value.
     """
-    rows, above, chosen = [], np.full(len(labels), -1), labels[placed.rows]
-    inherited, valleys = np.full(len(chosen), np.nan), placed.valleys(run, labels)
+    known = known or {}
+    clusters = labels[placed.rows]
+    inherited = np.full(len(clusters), np.nan)
+    valleys_of_clusters = cache(lambda: placed.valleys(run, labels))
+    rows = []
+    above = np.full(len(labels), -1)
     for level, below in enumerate(levels):
-        own, sizes = below[placed.rows], np.bincount(above + 1, below >= 0)
+        divided = _divided_clusters(above[placed.rows], below[placed.rows])
+        unknown = {parent: items for parent, items in divided.items() if (level, parent) not in known}
+        untested = {parent: items for parent, items in unknown.items() if np.isnan(inherited[items[0]])}
+        chances = _test_groups(run, placed, untested, below[placed.rows], clusters)
         is_finer = below.max() > labels.max()
         # The parts of a coarser level are unions of clusters, and lie as near as any two of those do.
         leaves = below if is_finer else labels
-        valleys = placed.valleys(run, below) if is_finer else valleys
-        examples = np.zeros(leaves.max() + 2, int)
-        examples[leaves] = np.arange(len(leaves))
-        parents, parts = above[examples[:-1]], below[examples[:-1]]
-        divided = {}
-        for parent, members in enumerate(_members(above[placed.rows]), -1):
-            items = members[own[members] >= 0]
-            if len(items) and np.ptp(own[items]):
-                divided[parent] = items
-        untested = {parent: items for parent, items in divided.items() if np.isnan(inherited[items[0]])}
-        chances = _test_groups(run, placed, untested, own, chosen)
+        if unknown:
+            valleys = placed.valleys(run, below) if is_finer else valleys_of_clusters()
+        sizes = np.bincount(above + 1, below >= 0)
         for parent, items in divided.items():
-            chance = chances.get(parent, inherited[items[0]])
+            if parent in unknown:
+                chance = chances.get(parent, inherited[items[0]])
+                separation = _separation(valleys, leaves, above == parent, below)
+            else:
+                chance, separation = known[level, parent]
             if chance >= SIGNIFICANT and is_finer:
                 inherited[items] = chance
-            separation = (
-                np.nan if valleys is None else valleys.shallowest(np.where(parents == parent, parts, -1))
-            )
             rows.append((level, parent, sizes[parent + 1], chance, separation))
         above = below
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)

@@ -6,10 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+from gpucluster.report import plots
 from tests.released.pickled import answers, cases
 
 CASES = list(cases())
+PLOTS = {
+    "eigenvalues_": plots.spectrum,
+    "temperatures_": plots.temperature_diagram,
+    "consensus_block": plots.consensus_heat_map,
+}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -23,4 +30,6 @@ def test_a_pickled_estimator_gives_the_answers_of_its_release(release, number):
         np.testing.assert_allclose(found, expected[name], atol=1e-6, err_msg=name)
     if hasattr(model, "labels_"):
         assert model.explanation_.endswith(model.reason)
+        for name, plot in PLOTS.items():
+            assert not hasattr(type(model), name) or plot(model, Figure().subplots()).has_data()
         np.testing.assert_array_equal(model.fit(X).labels_, fresh.fit(X).labels_)

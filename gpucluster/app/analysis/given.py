@@ -5,19 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpucluster.app.analysis.methods import wants_stability
+from gpucluster.app.analysis.trees import wants_stability
 from gpucluster.app.io.annotations import class_names
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.app.job.job import Job
-from gpucluster.app.subclusters.tree import ClusterTree
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import stability_of
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.stochastic.resampling import Resampling, cluster_resamples
-from gpucluster.structure.embedding import drop_noise_directions, embed_beside_graph, find_distinct_items
+from gpucluster.structure.embedding import EmbeddingRules
 from gpucluster.structure.levels import every_merge
-from gpucluster.structure.look import link
-from gpucluster.structure.significance import splits_of
+from gpucluster.structure.look import Rows, embed_once, link
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
@@ -42,34 +41,31 @@ def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
     return pd.Index(names, dtype=object).get_indexer(spelt), names
 
 
-def given_answer(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> ClusterTree:
+def given_tree(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> ClusterTree:
     labels, names = numbered_clusters(column.iloc[items.rows])
-    weights = (labels >= 0).astype(float)
-    if items.graph is None:
-        distinct = run.stage("items", find_distinct_items, items.values, weights, job.metric, None)
-        embedding = drop_noise_directions(run, distinct)
-    else:
-        embedding = embed_beside_graph(run, items.values, weights, items.graph, job.metric, None)
+    rules = EmbeddingRules(metric=job.metric, keeps_outliers=True)
+    rows = Rows(items.values, embeddings={}, weights=(labels >= 0).astype(float), graph=items.graph)
+    embedding = embed_once(run, rows, rules)
     own = labels[embedding.rows]
     if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
         raise InputError(
             f"The given cluster {lost[0]!r} holds nothing but copies of other clusters' items, or empty ones."
         )
     graph = link(run, embedding, job.n_neighbors, "auto")
-    connectivities = (
-        graph.connectivities.flows if graph.connectivities.overlaps is None else graph.connectivities.overlaps
+    (memberships,) = run.stage(
+        "sweeps", memberships_from_chains, graph.connectivities.couplings, own, run.seed
     )
-    memberships = embedding.spread(
-        run.stage("sweeps", memberships_from_chains, connectivities, own, run.seed)[0], 0
+    tree = ClusterTree(
+        labels=labels,
+        memberships=embedding.spread(memberships, 0),
+        reason=f"{len(names)} cluster(s), as given in {column.name!r}.",
+        placed=embedding.placed().unscaled(run, items.lengths, len(items.features)),
+        start_run=run.successor(),
+        names=names,
     )
-    placed = embedding.placed().unscaled(run, items.lengths, len(items.features))
     with run.on_host("levels"):
-        levels = every_merge(run, placed, graph.summary(), labels, _MOST_LEVELS)
-    with run.on_host("significance"):
-        splits = splits_of(run, placed, levels, labels)
-    resamples = np.empty((0, len(own)), int)
+        tree.finish(run, levels=every_merge(run, tree.placed, graph.summary(), labels, _MOST_LEVELS))
     if wants_stability(job, len(labels)):
         resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
-    stability = stability_of(labels, embedding.spread(resamples.T).T)
-    reason = f"{len(names)} cluster(s), as given in {column.name!r}."
-    return ClusterTree(labels, memberships, levels, splits, reason, stability, placed, names=names)
+        tree.stability = stability_of(labels, embedding.spread(resamples.T).T)
+    return tree

@@ -1,60 +1,45 @@
 """Gather what the report and the plots are drawn from."""
 
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from gpucluster.app.analysis.description import Description
-from gpucluster.app.interpretation.enrichment import GeneSets
-from gpucluster.app.interpretation.markers import Features, symbols_of
+from gpucluster.app.analysis.study import Study
+from gpucluster.app.analysis.trees import Trees
+from gpucluster.app.interpretation.markers import symbols_of
 from gpucluster.app.interpretation.siblings import feature_columns, feature_rows
-from gpucluster.app.io.table import Table
-from gpucluster.app.job.items import PreparedItems
+from gpucluster.app.job.data import PreparedData
 from gpucluster.app.report.data import MethodData, ReportData
-from gpucluster.app.subclusters.tree import ClusterTree
-from gpucluster.estimator.base import Clusterer
 
 
 def report_data(
-    table: Table,
-    items: PreparedItems,
-    features: Features,
-    trees: dict[str, ClusterTree],
-    models: Mapping[str, Clusterer],
-    descriptions: dict[str, Description],
-    annotations: dict[str, pd.Series],
-    sets: GeneSets | None,
-    are_cells: bool,
+    data: PreparedData, study: Study, trees: Trees, described: dict[str, Description]
 ) -> ReportData:
-    kept = range(len(features.ids)) if items.steps is None else items.steps.features
+    table, genes, sets = data.table, data.genes, study.gene_sets
     methods = {
         method: MethodData(
-            models.get(method),
-            own.marker_numbers,
-            own.sibling_numbers,
-            own.sums.values / own.sums.sizes[:, None],
-            own.sums.detected / own.sums.sizes[:, None],
+            tree=trees[method],
+            marker_numbers=own.marker_numbers,
+            means=own.sums.values / own.sums.sizes[:, None],
+            shares=own.sums.detected / own.sums.sizes[:, None],
         )
-        for method, own in descriptions.items()
+        for method, own in described.items()
     }
-    is_sparse_assay = items.kind is not None and items.kind.clues.kind.many_zeros and not items.are_genes
+    item_symbols = symbols_of(table.rows, table.about_rows if genes.are_genes else None)
     return ReportData(
-        items.rows,
-        items.profiles,
-        [features.symbols[at] for at in kept],
-        partial(feature_columns, values=items.raw, steps=items.scale),
-        methods,
-        next(iter(trees.values())).placed,
-        annotations,
-        is_sparse_assay,
-        None
-        if (symbols := symbols_of(table.rows, table.about_rows if items.are_genes else None)) is table.rows
-        else symbols,
-        features,
-        partial(feature_rows, values=items.raw, steps=items.scale),
-        np.empty(0, int) if sets is None or sets.of_items else sets.listed(),
-        None if table.map_places is None else table.map_places[items.rows],
-        are_cells,
+        rows=study.rows,
+        profiles=genes.profiles,
+        features=[study.features.symbols[at] for at in genes.scale.features],
+        measured=partial(feature_columns, values=genes.raw, steps=genes.scale),
+        methods=methods,
+        placed=next(iter(trees.values())).placed,
+        annotations=study.annotations,
+        has_many_zeros=genes.kind is not None and genes.kind.clues.kind.many_zeros and not genes.are_genes,
+        item_symbols=None if item_symbols is table.rows else item_symbols,
+        all_features=study.features,
+        measured_rows=partial(feature_rows, values=genes.raw, steps=genes.scale),
+        in_gene_sets=np.empty(0, int) if sets is None or sets.of_items else sets.listed(),
+        map_places=None if table.map_places is None else table.map_places[study.rows],
+        are_cells=study.are_cells,
     )

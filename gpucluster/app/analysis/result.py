@@ -46,12 +46,13 @@ class Sources:
     job: Job | None = None
     assigner: Assigner | Callable[[], Assigner] | None = None
     """A result that was loaded unpacks it only when it is needed."""
-    report: Callable[[], str] | None = None
+    report: bytes | None = None
+    """The page of a result that was loaded."""
     exports: Exports | None = None
     exported: tuple[Path, ...] = ()
     """The exports of a result that was loaded."""
     drawn_from: ReportData | None = None
-    """The values and models that plots need. A result that was loaded has none."""
+    """The values and trees that plots need. A result that was loaded has none."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -273,7 +274,13 @@ class Result:
 
     @cached_property
     def _report(self) -> str | None:
-        return None if self.sources.report is None else self.sources.report()
+        job, data = self.sources.job, self.sources.drawn_from
+        if job is None or data is None:
+            return None if self.sources.report is None else self.sources.report.decode()
+        from gpucluster.app.report.page import report_html  # Matplotlib takes a second to load
+
+        with limited_memory(bytes_in(job.memory_limit)):
+            return report_html(self.methods, self.run, data, job.n_jobs)
 
     def write(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the result folder, whole or not at all.
@@ -378,6 +385,6 @@ def load(folder: str | os.PathLike[str]) -> Result:
     if _MODEL in run["files"]:
         assigner = partial(_saved_assigner, model, model.read_bytes() if model.exists() else b"")
     if page.exists():
-        report = page.read_bytes().decode
+        report = page.read_bytes()
     exported = tuple(folder / name for name in run["files"] if name.startswith("clusters."))
     return Result(methods, run, Sources(_saved_job(folder), assigner, report, exported=exported))

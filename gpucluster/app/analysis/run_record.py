@@ -1,7 +1,7 @@
 """What a run found, as plain data for run.json."""
 
+import math
 import platform
-from collections.abc import Mapping
 from importlib import import_module
 from itertools import combinations
 from typing import Any
@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.app.analysis.description import Description
-from gpucluster.app.interpretation.associations import associations
+from gpucluster.app.analysis.study import Study
+from gpucluster.app.analysis.trees import HowFound, Trees
 from gpucluster.app.interpretation.enrichment import suggested_names
-from gpucluster.app.io.results.tables import FORMAT_VERSION, Clusters
-from gpucluster.app.job.input import Input
-from gpucluster.app.job.items import PreparedItems
+from gpucluster.app.interpretation.follow_up import follow_up_times, survival_hint
+from gpucluster.app.interpretation.samples import between_samples, mixtures
+from gpucluster.app.interpretation.survival import survival_record
+from gpucluster.app.io.results.tables import FORMAT_VERSION
+from gpucluster.app.job.data import PreparedData
 from gpucluster.app.job.job import Job, settings_of
-from gpucluster.app.subclusters.tree import ClusterTree
-from gpucluster.estimator.base import Clusterer
 from gpucluster.graph.partitions import adjusted_rand
+from gpucluster.structure.tree import ClusterTree
 from gpucluster.version import __version__
 from gpucluster_backends.arrays import Host
 
@@ -53,74 +55,92 @@ def _against(classes: list[str | None], labels: Host) -> dict[str, Any]:
     }
 
 
-def _method_record(
-    tree: ClusterTree,
-    model: Clusterer | None,
-    described: Description,
-    classes: list[str | None] | None,
-    annotations: dict[str, pd.Series],
-) -> dict[str, Any]:
+def _against_annotations(study: Study, associated: list[dict[str, Any]], labels: Host) -> dict[str, Any]:
+    """Return the annotations with the p-values that may be claimed, the survival and the mixtures."""
+    record: dict[str, Any] = {"survival": None, "mixtures": None, "hints": []}
+    if study.survival is not None:
+        record["survival"] = survival_record(study.survival, labels, are_cells=study.are_cells)
+        if study.are_cells and study.survival.patients is None:
+            record["hints"].append(
+                "Survival was not compared, since cells are no patients. Give --sample with their donors."
+            )
+    if study.samples is not None:
+        counts = mixtures(study.samples, labels)
+        record["mixtures"] = {
+            "annotation": study.samples.name,
+            "samples": counts.index.tolist(),
+            "counts": counts.to_numpy().tolist(),
+        }
+    if study.are_cells or study.samples is not None:
+        associated = between_samples(associated, study.annotations, study.samples, labels)
+    if times := follow_up_times(study.annotations):
+        # A time that ends alike in death and at the last visit says nothing by itself.
+        associated = sorted(associated, key=lambda row: row["annotation"] in times)
+        associated = [
+            row | {"p_value": math.nan, "kind": "follow-up"} if row["annotation"] in times else row
+            for row in associated
+        ]
+        if study.survival is None:
+            record["hints"].append(survival_hint(times))
+    return record | {"annotations": associated}
+
+
+def method_record(study: Study, tree: ClusterTree, described: Description) -> dict[str, Any]:
     found = described.clusters
-    labels, count = found.labels.to_numpy(), tree.memberships.shape[1]
+    labels = found.labels.to_numpy()
+    subclusters = tree.subdivision and tree.subdivision.subclusters
     return {
-        "n_clusters": count,
+        "n_clusters": tree.n_clusters,
         "sizes": np.bincount(labels + 1)[1:].tolist(),
         "n_unassigned": int((labels < 0).sum()),
         "names": tree.names,
-        "suggested_names": None if found.enrichment is None else suggested_names(found.enrichment, count),
-        "stability": [None if np.isnan(own) else round(own, 9) for own in tree.stability.tolist()],
+        "suggested_names": None
+        if found.enrichment is None
+        else suggested_names(found.enrichment, tree.n_clusters),
+        "stability": [None if np.isnan(own) else round(own, 9) for own in found.stability.tolist()],
         "n_groups": None if found.groups is None else int(found.groups.max()) + 1,
         "claims": tree.claims,
         "explanation": tree.explanation,
-        "second_look": [] if tree.subclusters is None else tree.subclusters.clusters.tolist(),
+        "second_look": subclusters.clusters.tolist() if subclusters else [],
         "doubts": described.doubts,
-        "level": found.level,
-        "clusters_by_level": (found.levels.max() + 1).tolist(),
-        "annotations": associations(annotations, tree.labels),
-        "known": None if classes is None else _against(classes, labels),
-        "parameters": {} if model is None else model.get_params(deep=False),
-        "backend": None if model is None else model.backend_,
-        "stages": [] if model is None else model.stages_,
-    }
+        "level": tree.level,
+        "clusters_by_level": (tree.levels.max(axis=1) + 1).tolist(),
+        "known": None if study.classes is None else _against(study.classes, labels),
+    } | _against_annotations(study, described.associations, tree.labels)
 
 
-def _agreement(methods: dict[str, Clusters], rows: Host) -> list[dict[str, Any]]:
+def agreement_of(trees: Trees) -> list[dict[str, Any]]:
     """Compare each pair of methods on the items that were clustered."""
-    labels = {method: found.labels.to_numpy()[rows] for method, found in methods.items()}
     return [
-        {"methods": [a, b], "ari": adjusted_rand(labels[a], labels[b])} for a, b in combinations(labels, 2)
+        {"methods": [first, second], "ari": adjusted_rand(trees[first].labels, trees[second].labels)}
+        for first, second in combinations(trees, 2)
     ]
 
 
 def run_record(
-    job: Job,
-    source: Input,
-    items: PreparedItems,
-    trees: dict[str, ClusterTree],
-    models: Mapping[str, Clusterer],
-    found: dict[str, Description],
-    classes: list[str | None] | None,
-    annotations: dict[str, pd.Series],
+    job: Job, data: PreparedData, study: Study, trees: Trees, described: dict[str, Description], how: HowFound
 ) -> dict[str, Any]:
-    table = source.table
+    source = data.reading.source
     return {
         "format_version": FORMAT_VERSION,
         "versions": versions(),
         "input": {
             "name": source.name,
             "sha256": None,  # filled in last, so that nothing waits for it
-            "n_items": len(table.rows),
-            "n_features": len(table.columns),
+            "n_items": len(source.table.rows),
+            "n_features": len(source.table.columns),
             "statement": source.statement,
-            "notes": list(map(str, table.notes)),
+            "notes": list(map(str, source.table.notes)),
         },
         "settings": settings_of(job),
         "seed": job.seed,
-        "preset": None if items.kind is None else items.kind.preset,
-        "preparation": items.sentences,
+        "preset": None if data.items.kind is None else data.items.kind.preset,
+        "preparation": data.items.sentences,
         "methods": {
-            method: _method_record(tree, models.get(method), found[method], classes, annotations)
+            method: method_record(study, tree, described[method]) | how[method]
             for method, tree in trees.items()
         },
-        "agreement": _agreement({method: own.clusters for method, own in found.items()}, items.rows),
+        "agreement": agreement_of(trees),
+        "marker_unit": study.features.unit.name,
+        "gene_sets": study.gene_sets and study.gene_sets.sentence,
     }

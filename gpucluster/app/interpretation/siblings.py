@@ -66,10 +66,10 @@ def sibling_markers(
     backend: ApplicationBackend,
     values: Anywhere,
     steps: Steps,
+    features: Features,
     labels: Host,
     siblings: Host,
     clusters: FeatureSums,
-    features: Features,
 ) -> pd.DataFrame:
     """Means and shares are those of all the items. The test is of the likeliest features, in a sample."""
     seen = sample_with_every_cluster(labels, 0, _RANKED_ITEMS)

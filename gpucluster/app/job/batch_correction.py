@@ -11,7 +11,7 @@ from gpucluster.app.job.annotations import ItemAnnotations
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, sample_with_every_cluster
-from gpucluster.macrostate.estimator import MacrostateClustering
+from gpucluster.macrostate.method import MacrostateMethod
 from gpucluster.preparation.batches import Design, batch_codes
 from gpucluster.preparation.pipeline import corrected
 from gpucluster.sentences import listing
@@ -27,9 +27,9 @@ def _own(column: pd.Series, items: PreparedItems) -> pd.Series:
 
 
 def _clusters_of(run: Run, values: Anywhere) -> Host:
-    model = MacrostateClustering()
-    rows, _ = model.check_input(values, run.findings)
-    return look(run, rows, *model.plan_look(run.seed)).labels
+    method = MacrostateMethod()
+    rows = method.check_rows(values, run.findings)
+    return look(run, rows, method.plan(rows, run.seed)).labels
 
 
 def correct_batches(

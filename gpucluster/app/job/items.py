@@ -9,7 +9,6 @@ import pandas as pd
 from gpucluster.app.io.table import Table
 from gpucluster.app.job.job import Job
 from gpucluster.app.subclusters.profiles import Measurements
-from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
 from gpucluster.graph.metrics import CORRELATIONS
 from gpucluster.preparation.conversions import Conversion
@@ -246,7 +245,7 @@ def prepare_items(
     `on_components` says that all methods start from components. With `only_learn`, those rows are kept, and
     the steps are learnt and not applied.
     """
-    wanted = Preparation(preset=kind.preset, **{name: getattr(job, name) for name in STEPS}).wanted_steps()
+    wanted = PRESETS[kind.preset].wanted_steps(job)
     correlating = job.metric in CORRELATIONS or wanted.standardize_items
 
     def choose_rows(summary: MatrixSummary, sentences: list[str]) -> Host:

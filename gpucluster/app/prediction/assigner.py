@@ -9,10 +9,12 @@ import pandas as pd
 
 from gpucluster.app.interpretation.ranks import FeatureSums
 from gpucluster.app.io.table import Table
+from gpucluster.app.job.data import PreparedData
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.app.prediction.moments import ClusterMoments
 from gpucluster.app.subclusters.placing import Subclusters
-from gpucluster.app.subclusters.tree import ClusterTree
+from gpucluster.estimator.method import Method
+from gpucluster.execution.run import Run
 from gpucluster.graph.metrics import Metric, fit_metric
 from gpucluster.graph.neighbors import neighbors_of_few
 from gpucluster.graph.partitions import centres_of, renumbered, sample_with_every_cluster
@@ -23,6 +25,7 @@ from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.pca import WIDE
 from gpucluster.preparation.steps import Steps
 from gpucluster.preparation.value_scale import LOGS_BELOW
+from gpucluster.structure.tree import ClusterTree
 from gpucluster.structure.voting import VOTERS
 from gpucluster_backends.arrays import Device, Host, fetch
 from gpucluster_backends.protocol import Backend
@@ -153,12 +156,22 @@ def _usual_totals(sample: Host) -> Host:
 
 
 def learn_assigner(
+    run: Run, data: PreparedData, tree: ClusterTree, sums: FeatureSums, method: Method
+) -> Assigner | None:
+    """Return None for precomputed input and labelings. `sums` are those of the tree's clusters."""
+    if data.items.steps is None:
+        return None
+    of_own_features = sums if data.genes is data.items else None
+    return run.stage("predictor", _learnt, data.items, data.table, tree, of_own_features, method)
+
+
+def _learnt(
     backend: Backend,
     items: PreparedItems,
     table: Table,
     tree: ClusterTree,
     sums: FeatureSums | None,
-    metric: tuple[str, Any],
+    method: Method,
 ) -> Assigner:
     """Keep a sample of the items as they were before batch correction, since new ones will have none."""
     assert items.steps is not None and items.kind is not None
@@ -171,7 +184,7 @@ def learn_assigner(
         rows[part] = items.profiles(backend, chosen[part])
 
     backend.each(fill, row_blocks(backend, rows))
-    name, parameters = metric
+    name, parameters = method.metric, method.metric_params
     if name == "mahalanobis" and items.prepared and items.prepared.projection is not None:
         name, parameters = "euclidean", None  # its tensor was for the components
     fitted = fit_metric(rows, name, parameters)
@@ -194,18 +207,18 @@ def learn_assigner(
     else:
         limits = np.zeros(1)
     return Assigner(
-        np.array(table.columns, str),
-        items.steps,
-        fitted,
-        axes,
-        backend.to_host(points),
-        own,
-        centres,
-        limits,
-        tree.subclusters,
-        items.conversion,
-        _usual_totals(items.kind.clues.sample),
-        items.batches is not None,
-        ClusterMoments.of(sums) if sums and axes.shape[1] and not items.are_genes else None,
-        table.log_base,
+        feature_ids=np.array(table.columns, str),
+        steps=items.steps,
+        metric=fitted,
+        axes=axes,
+        points=backend.to_host(points),
+        labels=own,
+        centres=centres,
+        limits=limits,
+        subclusters=tree.subdivision.subclusters if tree.subdivision else None,
+        conversion=items.conversion,
+        totals=_usual_totals(items.kind.clues.sample),
+        had_batches=items.batches is not None,
+        moments=ClusterMoments.of(sums) if sums and axes.shape[1] and not items.are_genes else None,
+        log_base=table.log_base,
     )

@@ -13,7 +13,7 @@ from gpucluster.app.prediction.assigner import Assigner, centre_limits
 from gpucluster.app.prediction.new_items import NewItems, in_fitted_order
 from gpucluster.app.prediction.platforms import Platform, learn_platform
 from gpucluster.app.prediction.rescaling import rescaling_for
-from gpucluster.app.prediction.unseen import NewKinds, are_unseen, cluster_new_items, sum_by_cluster
+from gpucluster.app.prediction.unseen import NewKinds, are_unseen, sum_by_cluster
 from gpucluster.app.subclusters.placing import Subclusters
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import centres_of, indicator
@@ -22,6 +22,7 @@ from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.mutual_neighbors import offset_from
 from gpucluster.preparation.value_scale import dense_sample
 from gpucluster.sentences import listing
+from gpucluster.structure.look import Plan, Rows, look
 from gpucluster.structure.voting import VOTERS, vote
 from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import (
@@ -131,7 +132,10 @@ def _new_kinds(run: Run, new: NewItems, items: Host, shift: _Shift | None) -> Ne
         return None
     given = (new, _evenly(items, _MOST_CLUSTERED), shift or _no_shift(model))
     items, points, votes = run.stage("predict", _points_and_votes, *given)
-    if len(items) < _COHORT or (labels := cluster_new_items(run, points)).max() < 0:
+    if len(items) < _COHORT:
+        return None
+    labels = look(run, Rows(points, embeddings={}), Plan()).labels
+    if labels.max() < 0:
         return None
     sums, members = run.stage("predict", _sum_features, new, items, labels), indicator(labels).T
     is_another_batch = shift is not None or new.platform is not None

@@ -11,13 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from gpucluster.app.prediction.moments import ClusterMoments
-from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import indicator
-from gpucluster.structure.decision import Decision
-from gpucluster.structure.division import by_louvain
-from gpucluster.structure.embedding import Embedding, EmbeddingRules
-from gpucluster.structure.look import Clustering, Method, Rows, Rules, look
-from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, densified, squared_lengths
+from gpucluster_backends.arrays import Device, Host, HostMatrix, densified, squared_lengths
 from gpucluster_backends.protocol import Backend
 
 _TELLING_FEATURES = 10
@@ -36,16 +31,6 @@ class NewKinds(NamedTuple):
     def nearest(self, backend: Backend, points: Device) -> Host:
         centres = backend.resident(self.centres)
         return backend.to_host((squared_lengths(centres) - 2 * (points @ centres.T)).argmin(axis=1))
-
-
-def _as_decided(run: Run, embedding: Embedding, decision: Decision) -> Clustering:
-    labels = decision.labels[decision.graph.states.of_item]
-    return Clustering(labels, densified(indicator(labels)).astype(float), "")
-
-
-def cluster_new_items(run: Run, points: Anywhere) -> Host:
-    rules = Rules(EmbeddingRules("items", "euclidean", None, True, None))
-    return look(run, Rows(points, None, {}), Method(by_louvain, _as_decided), rules).labels
 
 
 def sum_by_cluster(values: HostMatrix, labels: Host, count: int) -> Host:

@@ -6,19 +6,16 @@ from typing import NamedTuple
 import pandas as pd
 
 from gpucluster.app.interpretation.markers import Features
-from gpucluster.estimator.base import Clusterer
 from gpucluster.structure.levels import PlacedItems
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend
 
 
 class MethodData(NamedTuple):
-    model: Clusterer | None
-    """None for clusters that were given."""
+    tree: ClusterTree
     marker_numbers: Host
     """The input feature of each row of its `level_markers`."""
-    sibling_numbers: Host
-    """The same for its `sibling_markers`."""
     means: Host
     """(clusters, input features)"""
     shares: Host
@@ -26,7 +23,7 @@ class MethodData(NamedTuple):
 
 
 class ReportData(NamedTuple):
-    """The items that were clustered, and the models fitted to them."""
+    """The items that were clustered, and their trees."""
 
     rows: Host
     """Their rows in the result's tables."""

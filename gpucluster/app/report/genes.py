@@ -21,13 +21,14 @@ _VALUES_AT_ONCE = 1 << 22
 def _by_priority(methods: dict[str, Clusters], data: ReportData) -> Host:
     """Order the features that were detected: the gene sets', the markers, and then by their best cluster."""
     markers = []
+    numbers = {feature: at for at, feature in enumerate(data.all_features.ids)}
     for method, found in methods.items():
         own, siblings = data.methods[method], found.sibling_markers
         assert siblings is not None
         lateness = found.level_markers["rank"] * np.where(found.level_markers["level"] == found.level, 1, 5)
         markers += [
             pd.Series(lateness.to_numpy(), own.marker_numbers),
-            pd.Series(2 * siblings["rank"].to_numpy(), own.sibling_numbers),
+            pd.Series(2 * siblings["rank"].to_numpy(), siblings["feature"].map(numbers).to_numpy(int)),
         ]
     listed = pd.concat(markers).sort_values(kind="stable")
     first = next(iter(data.methods.values()))

@@ -5,7 +5,7 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from matplotlib import style
@@ -18,11 +18,11 @@ from gpucluster.app.report.data import MethodData, ReportData
 from gpucluster.app.report.dots import dot_plot
 from gpucluster.app.report.subjects import MOST_NAMED_CLUSTERS, Shown, best_markers, sample_items
 from gpucluster.app.report.tracks import MOST_TRACKS
-from gpucluster.estimator.base import Clusterer
+from gpucluster.execution.deferred import Deferred
 from gpucluster.execution.run import Run
-from gpucluster.macrostate.estimator import MacrostateClustering
-from gpucluster.potts.estimator import PottsClustering
-from gpucluster.stochastic.estimator import StochasticClustering
+from gpucluster.macrostate.clustering import Macrostates
+from gpucluster.stochastic.records import Walk
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Host
 
 _STYLE = {
@@ -37,17 +37,6 @@ _HALF, _MARGINS = (5.2, 3.7), (0.85, 0.55, 0.15, 0.15)
 _SPECTRUM_UP_TO = 20_000
 """Eigenvalues that the fit did not need are worth finding for a picture up to this many items."""
 _MOST_MATRICES = 20
-
-
-class _WithConsensus(NamedTuple):
-    """A sample of the items of the stochastic method."""
-
-    labels_: Host
-    memberships_: Host
-    n_clusters_: int
-    color_numbers: Host
-    cluster_names: list[str]
-    consensus_block: Callable[[Host], Host]
 
 
 def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callable[[Axes], object]) -> str:
@@ -79,16 +68,16 @@ def _dot_plot(found: Clusters, own: MethodData) -> str:
     )
 
 
-def _of_method(model: Clusterer | None, shown: Shown, items: Host, n_items: int) -> dict[str, str]:
+def _of_method(tree: ClusterTree, shown: Shown, items: Host) -> dict[str, str]:
     drawn = {}
-    if isinstance(model, StochasticClustering):
-        sample = _WithConsensus(*shown[:5], lambda rows: model.consensus_block(items[rows]))
-        drawn["Consensus"] = _picture(_HALF, (0.4, 0.4, 0.9, 0.3), partial(plots.consensus_heat_map, sample))
-    if isinstance(model, PottsClustering) and model.has_scanned:
-        diagram = partial(plots.temperature_diagram, model)
+    if isinstance(tree.details, Walk):
+        draw = partial(plots.draw_walk, tree.details, shown, items)
+        drawn["Consensus"] = _picture(_HALF, (0.4, 0.4, 0.9, 0.3), draw)
+    if isinstance(tree.details, Deferred) and tree.details.is_known:  # a Potts scan that has been run
+        diagram = partial(plots.temperature_diagram, tree)
         drawn["Temperature diagram"] = _picture((10.4, 3.4), (0.85, 0.55, 1.9, 0.15), diagram)
-    if isinstance(model, MacrostateClustering | StochasticClustering) and n_items <= _SPECTRUM_UP_TO:
-        drawn["Spectrum"] = _picture(_HALF, _MARGINS, partial(plots.spectrum, model))
+    if isinstance(tree.details, Macrostates | Walk) and len(tree.labels) <= _SPECTRUM_UP_TO:
+        drawn["Spectrum"] = _picture(_HALF, _MARGINS, partial(plots.spectrum, tree))
     return drawn
 
 
@@ -175,8 +164,4 @@ def pictures(
             drawn["Least certain items"] = _picture(
                 _HALF, (_room(shown.ids), *_MARGINS[1:]), partial(plots.least_certain, shown)
             )
-        return (
-            drawn
-            | _of_method(own.model, shown, items, len(data.rows))
-            | _of_study(found, record, numbers, data)
-        )
+        return drawn | _of_method(own.tree, shown, items) | _of_study(found, record, numbers, data)

@@ -18,11 +18,14 @@ from gpucluster.app.interpretation.markers import cohens_d
 from gpucluster.app.report import study_plots
 from gpucluster.app.report.axes import MOST_NAMES, name_ticks, new_or_given
 from gpucluster.app.report.colors import colors
-from gpucluster.app.report.subjects import as_model, estimator_of, first_of, is_result, with_values
+from gpucluster.app.report.subjects import Shown, as_model, first_of, is_result, tree_with, with_values
 from gpucluster.app.report.tracks import draw_tracks, plain_text
+from gpucluster.execution.deferred import Deferred
 from gpucluster.graph.partitions import indicator
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.macrostate.clustering import Macrostates
 from gpucluster.preparation.pca import principal_components
+from gpucluster.stochastic.records import Walk
 from gpucluster_backends.arrays import (
     Host,
     HostMatrix,
@@ -333,9 +336,15 @@ def spectrum(model: Any, ax: Axes | None = None) -> Axes:
     >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
     >>> _ = spectrum(gpucluster.cluster(iris.data), ax=ax)
     """
-    model = estimator_of(model, "eigenvalues_", "the macrostate or stochastic method")
-    ax, count = new_or_given(ax), getattr(model, "hierarchy_", [model.labels_])[0].max() + 1
-    values = model.eigenvalues_[: max(12, 2 * count + 2)]
+    tree = tree_with(model, Macrostates | Walk, "the macrostate or stochastic method")
+    if isinstance(tree.details, Macrostates):
+        values = tree.details.spectrum.get(tree.start_run).rates
+        count = tree.details.depths[0].max() + 1
+    else:
+        values = tree.details.eigenvalues.get(tree.start_run)
+        count = tree.n_clusters if tree.subdivision is None else tree.subdivision.parents.max() + 1
+    values = values[: max(12, 2 * count + 2)]
+    ax = new_or_given(ax)
     numbers = np.arange(1, len(values) + 1)
     ax.scatter(numbers, values, c=np.where(numbers <= count, "#1f77b4", "#999999"), zorder=2)
     if count < len(values):
@@ -344,7 +353,7 @@ def spectrum(model: Any, ax: Axes | None = None) -> Axes:
     ax.locator_params(axis="x", integer=True)
     ax.set(
         xlabel="Eigenvalue number",
-        ylabel="Relaxation rate" if hasattr(model, "gap_") else "Eigenvalue of the consensus",
+        ylabel="Relaxation rate" if isinstance(tree.details, Macrostates) else "Eigenvalue of the consensus",
     )
     return ax
 
@@ -368,26 +377,27 @@ def temperature_diagram(model: Any, ax: Axes | None = None) -> Axes:
     >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
     >>> _ = temperature_diagram(gpucluster.cluster(iris.data, method="potts"), ax=ax)
     """
-    model = estimator_of(model, "temperatures_", "the Potts method")
+    tree = tree_with(model, Deferred, "the Potts method")
+    magnet = tree.details.get(tree.start_run)
     ax = new_or_given(ax)
-    if len(model.temperatures_):
-        for rank, sizes in enumerate(model.cluster_sizes_.T[: max(6, model.n_clusters_)]):
+    if len(magnet.temperatures):
+        for rank, sizes in enumerate(magnet.cluster_sizes.T[: max(6, tree.n_clusters)]):
             ax.plot(
-                model.temperatures_,
+                magnet.temperatures,
                 sizes,
                 color=colormaps["viridis"](min(0.9, rank / 6)),
                 marker=".",
                 label=("Largest", "Second", "Third")[rank] if rank < 3 else None,
             )
-        height = model.cluster_sizes_.max() / max(model.susceptibility_.max(), 1e-300)
+        height = magnet.cluster_sizes.max() / max(magnet.susceptibility.max(), 1e-300)
         ax.fill_between(
-            model.temperatures_,
-            model.susceptibility_ * height,
+            magnet.temperatures,
+            magnet.susceptibility * height,
             color="#dddddd",
             zorder=0,
             label="Susceptibility (scaled)",
         )
-        ax.axvline(model.temperature_, color="#d62728", ls="--", label="Closest to the result")
+        ax.axvline(magnet.temperature, color="#d62728", ls="--", label="Closest to the result")
         ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
@@ -422,16 +432,24 @@ def consensus_heat_map(model: Any, ax: Axes | None = None, *, k: int | None = No
         if model.by_k is None or k not in model.by_k.index:
             raise InputError(f"This result has no consensus for k = {k}. Give a k_range that holds it.")
         return study_plots.draw_consensus(first_of(model)[1], k, ax)
-    model = estimator_of(model, "consensus_block", "the stochastic method or with k_range")
-    ax, items = new_or_given(ax), _in_cluster_order(model, 300)
-    block = model.consensus_block(items)
+    tree = tree_with(model, Walk, "the stochastic method or with k_range")
+    names = tree.names or list(map(str, range(tree.n_clusters)))
+    shown = Shown(tree.labels, tree.memberships, tree.n_clusters, np.arange(tree.n_clusters), names, [], {})
+    return draw_walk(tree.details, shown, np.arange(len(tree.labels)), ax)
+
+
+def draw_walk(walk: Walk, shown: Shown, rows: Host, ax: Axes | None) -> Axes:
+    """Draw the stochastic method's consensus. `rows` are those of the items that are `shown`."""
+    ax = new_or_given(ax)
+    items = _in_cluster_order(shown, 300)
+    block = walk.block(rows[items], rows[items])
     image = ax.imshow(
         block / (block.max() or 1), cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto"
     )
     ax.figure.colorbar(
         image, cax=ax.inset_axes((1.02, 0.25, 0.025, 0.5)), label="Share of runs together", ticks=[0, 0.5, 1]
     )
-    _mark_clusters(ax, model, model.labels_[items])
+    _mark_clusters(ax, shown, shown.labels_[items])
     ax.set(xticks=[], yticks=[], xlabel="Items, by cluster", ylabel="The same items")
     return ax
 

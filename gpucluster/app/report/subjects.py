@@ -1,5 +1,6 @@
 """What a plot is drawn from: a fitted estimator with its values, or a `Result`."""
 
+from types import UnionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +8,9 @@ import pandas as pd
 
 from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.report.data import MethodData, ReportData
-from gpucluster.estimator.base import Clusterer
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import sample_with_every_cluster
+from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Host, fetch
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError
@@ -113,13 +114,16 @@ def with_values(subject: Any, values: Any) -> tuple[Any, Any]:
     return shown, pd.DataFrame(shown.values, shown.ids, shown.features)
 
 
-def estimator_of(subject: Any, attribute: str, methods: str) -> Any:
-    """Return the first of a result's fitted estimators whose class has an attribute; else the subject."""
-    if not is_result(subject):
+def tree_with(subject: Any, details: type | UnionType, methods: str) -> ClusterTree:
+    """Return an estimator's tree, or the first of a result's, whose details are of some kind."""
+    if isinstance(subject, ClusterTree):
         return subject
-    data = subject.sources.drawn_from
-    models: list[Clusterer | None] = [] if data is None else [own.model for own in data.methods.values()]
-    for model in models:
-        if hasattr(type(model), attribute) and hasattr(model, "labels_"):
-            return model
+    if is_result(subject):
+        data = subject.sources.drawn_from
+        trees = [] if data is None else [own.tree for own in data.methods.values()]
+    else:
+        trees = [subject._tree]
+    for tree in trees:
+        if isinstance(tree.details, details):
+            return tree
     raise InputError(f"This plot needs a result of {methods}, straight from cluster() and not loaded.")

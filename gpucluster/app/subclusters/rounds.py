@@ -39,6 +39,8 @@ class SecondLook(NamedTuple):
     model: Likelihoods
     """Tells the subclusters from the other clusters."""
     are_counts: bool
+    stability: Host | None = None
+    """For each cluster, under resamples of the second look alone."""
 
 
 def _batch_clusters(search: Search, sizes: Host, clusters: list[int]) -> list[ClusterBatch]:

@@ -152,9 +152,9 @@ def test_options_for_columns_leave_input_on_disk(monkeypatch):
     data = counted_cells(KINDS)
     data.write_h5ad("x.h5ad")
     data.T.write_h5ad("turned.h5ad")
-    frame, seen, prepared = data.to_df(), [], pipeline._prepared
+    frame, seen, prepared = data.to_df(), [], pipeline.prepare_data
     monkeypatch.setattr(
-        pipeline, "_prepared", lambda *given: seen.append(given[2].values) or prepared(*given)
+        pipeline, "prepare_data", lambda *given: seen.append(given[2].source.table.values) or prepared(*given)
     )
     expected = gpucluster.cluster(frame.drop(columns="g1")).memberships.to_numpy()
     cases = [

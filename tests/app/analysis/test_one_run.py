@@ -1,9 +1,13 @@
 """A job is one run: its preset acts, its findings are data, and its methods share their first steps."""
 
 import inspect
+import pickle
 import re
 import shutil
+import subprocess
+import sys
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +17,8 @@ from gpucluster.app.analysis import pipeline
 from gpucluster.app.job.flags import FLAGS
 from gpucluster.execution.run import Run
 from gpucluster.structure import look
-from tests.data import blobs, expression_frame, first_record, gene_modules
+from gpucluster_backends.cpu.backend import CpuBackend
+from tests.data import blobs, expression_frame, first_record, gene_modules, same_clusters
 
 
 def test_the_preset_that_auto_names_acts_as_if_it_were_given():
@@ -86,3 +91,27 @@ def test_the_signature_lists_every_flag_with_a_type_a_meaning_and_its_true_defau
         assert re.search(rf"^{option.name} : .+\n    \S", gpucluster.cluster.__doc__, re.MULTILINE)
     spelt_out = gpucluster.cluster(blobs()[0], **{option.name: option.default for option in options})
     assert spelt_out.run["settings"] == gpucluster.cluster(blobs()[0]).run["settings"]
+
+
+def test_a_job_makes_no_estimator_and_so_loads_no_scikit_learn(tmp_path):
+    np.save(tmp_path / "x.npy", blobs(n_features=20)[0])
+    code = "import gpucluster, sys; gpucluster.cluster('x.npy', method='all', out='r'); print(*sys.modules)"
+    ended = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert "sklearn" not in ended.stdout.split() and (tmp_path / "r" / "report.html").exists()
+
+
+def test_levels_and_tests_wait_until_they_are_asked_for_and_follow_new_labels():
+    values, truth = blobs()
+    tree = look.look(Run(CpuBackend(1)), look.Rows(values, embeddings={}), look.Plan())
+    assert same_clusters(tree.labels, truth) and not {"levels", "splits"} & set(vars(tree))
+    assert len(tree.splits) and tree.levels[tree.level].tolist() == tree.labels.tolist()
+    joined = replace(tree, labels=np.minimum(tree.labels, 1))
+    assert joined.levels[0].tolist() == joined.labels.tolist() and joined.claims.startswith("2 clusters")
+
+
+def test_a_result_can_be_pickled():
+    result = gpucluster.cluster(blobs()[0], method="all")
+    copy = pickle.loads(pickle.dumps(result))
+    assert copy.labels.equals(result.labels) and copy._repr_html_() == result._repr_html_()
