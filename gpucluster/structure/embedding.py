@@ -124,7 +124,9 @@ class Embedding:
 
     def fetched(self) -> "Embedding":
         features = None if self.features is None else self.features.fetched()
-        return replace(self, values=fetch(self.values), space=self.space.fetched(), features=features)
+        return replace(
+            self, values=fetch(self.values), space=self.space.fetched(), features=features, graphs={}
+        )
 
     def placed(self) -> PlacedItems:
         return PlacedItems(None if self.metric is None else self.space, self.rows, self.places)

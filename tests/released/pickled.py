@@ -39,7 +39,7 @@ def cases():
 def answers(model, new):
     if hasattr(model, "transform"):
         return {"transform": model.transform(new)}
-    lazy = {name: getattr(model, name) for name in LAZY if hasattr(model, name)}
+    lazy = {name: getattr(model, name) for name in LAZY if hasattr(type(model), name)}
     return {"predict": model.predict_proba(new), "n_solutions": len(getattr(model, "solutions_", ())), **lazy}
 
 
