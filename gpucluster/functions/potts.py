@@ -98,7 +98,8 @@ def potts_chains(
     settings.whole("n_sweeps", n_sweeps, 2, 2**31 - 1)
     settings.whole("n_chains", n_chains, 1)
     settings.one_of("sampler", sampler, [kind.name.lower() for kind in Sampler])
-    heats, seed = settings.positive_numbers("temperatures", fetch(temperatures))(random_state)
+    heats = settings.positive_numbers("temperatures", fetch(temperatures))
+    seed = settings.seed_of(random_state)
     matrix, n_all = checked_square(couplings, "couplings"), len(heats) * n_chains
     if matrix.shape[0] > MOST_ITEMS:
         raise InputError(f"A Potts magnet takes at most {MOST_ITEMS:,} items.")

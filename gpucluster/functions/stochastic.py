@@ -104,7 +104,8 @@ def power_iteration(
     >>> power_iteration(P, 2).labels.tolist()
     [0, 0, 1, 1]
     """
-    matrix, seed = checked_square(P, "P")(random_state)
+    matrix = checked_square(P, "P")
+    seed = settings.seed_of(random_state)
     n_items = matrix.shape[0]
     settings.whole("n_clusters", n_clusters, 1, n_items)
     with call_on(backend, n_jobs, P, SECONDS_PER_ENTRY * stored_entries(matrix) * n_clusters) as run:
