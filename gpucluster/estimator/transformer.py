@@ -1,6 +1,6 @@
 """Prepare measurements for clustering: missing values, log, variable features, scaling, components."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,6 @@ from gpucluster.execution.costs import stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.preparation.batches import Design, batch_codes
 from gpucluster.preparation.blocks import row_major
-from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.cytometry import Cofactor, check_cofactor, clues_of_channels, marker_channels
 from gpucluster.preparation.detection import Clues
 from gpucluster.preparation.learning import WantedSteps
@@ -27,6 +26,7 @@ from gpucluster_backends.selection import parse_backend
 register_former_names()
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class Preparation(TransformerMixin, BaseEstimator):
     """Prepare items × features for clustering. The steps run in the order of the parameters.
 
@@ -74,35 +74,19 @@ class Preparation(TransformerMixin, BaseEstimator):
     [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
     """
 
-    # Defaults for what a pickle of an earlier release lacks.
+    preset: str | None = None
+    max_missing: float = 0.5
+    log: bool | str | None = None
+    n_features: int | None = None
+    center: bool | None = None
+    scale: bool | None = None
+    standardize_items: bool | None = None
+    n_components: int | None = None
     cofactor: Cofactor | None = None
-    _measures: Host | None = None
-    _conversion: Conversion | None = None
+    backend: str = "auto"
 
-    def __init__(
-        self,
-        *,
-        preset: str | None = None,
-        max_missing: float = 0.5,
-        log: bool | str | None = None,
-        n_features: int | None = None,
-        center: bool | None = None,
-        scale: bool | None = None,
-        standardize_items: bool | None = None,
-        n_components: int | None = None,
-        cofactor: Cofactor | None = None,
-        backend: str = "auto",
-    ) -> None:
-        self.preset = preset
-        self.max_missing = max_missing
-        self.log = log
-        self.n_features = n_features
-        self.center = center
-        self.scale = scale
-        self.standardize_items = standardize_items
-        self.n_components = n_components
-        self.cofactor = cofactor
-        self.backend = backend
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_measures": None, "_conversion": None} | state)  # release 0.3 had neither
 
     @property
     def _preset(self) -> str:
@@ -213,7 +197,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             if preset.conversion:
                 names = getattr(self, "feature_names_in_", [f"x{at}" for at in range(values.shape[1])])
                 clues = replace(Clues.of(values), features=list(names))
-            self._measures = None
+            self._measures: Host | None = None
             if clues and self._preset == "cytometry":
                 used, said = marker_channels(clues)
                 self._measures = used if said else None

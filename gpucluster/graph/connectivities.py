@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.graph.edges import NEGLIGIBLE, Edges
+from gpucluster.graph.edges import NEGLIGIBLE, Edges, symmetric_matrix
 from gpucluster.graph.outliers import far_from_neighbors
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.weights import link_neighbors
@@ -58,26 +58,18 @@ def _weighed(backend: Backend, neighbors: Neighbors, weights: Host) -> tuple[Edg
     return Edges(n_items, first, second, flows).where(kept), xp.maximum(xp.rint(overlaps[kept]), 1.0)
 
 
-def _pattern(backend: Backend, edges: Edges) -> Device:
-    """Return the symmetric CSR matrix whose entries are the numbers of their edges."""
-    xp, (n_items, first, second, _) = backend.xp, edges
-    rows, columns = xp.concatenate([first, second]), xp.concatenate([second, first])
-    numbers = xp.concatenate([xp.arange(len(first), dtype=np.float64)] * 2)
-    pattern = backend.assemble(rows, columns, numbers, (n_items, n_items))
-    del rows, columns, numbers
-    return with_entries(pattern, pattern.data.astype(np.int64))
-
-
 def connect_items(
     backend: Backend, neighbors: Neighbors, weights: Host, with_overlaps: bool
 ) -> Connectivities:
     """Weigh the neighbour graph. An item of weight w stands for w copies; outliers get no edges."""
     neighbors = Neighbors(*map(backend.resident, neighbors))
     edges, overlaps = _weighed(backend, neighbors, weights)
-    pattern = _pattern(backend, edges)
+    # One matrix is assembled, of the edges' numbers. Both weights take its pattern.
+    pattern = symmetric_matrix(backend, edges.weighted(backend.xp.arange(len(overlaps), dtype=np.float64)))
+    pattern = with_entries(pattern, pattern.data.astype(np.int64))
     return Connectivities(
-        with_entries(pattern, edges.values[pattern.data]),
-        with_entries(pattern, overlaps[pattern.data]) if with_overlaps else None,
-        neighbors.indices.shape[1],
-        along_curves(backend, neighbors),
+        flows=with_entries(pattern, edges.values[pattern.data]),
+        overlaps=with_entries(pattern, overlaps[pattern.data]) if with_overlaps else None,
+        n_neighbors=neighbors.indices.shape[1],
+        along_curves=along_curves(backend, neighbors),
     )

@@ -118,13 +118,18 @@ def attach_strays(weights: Csr, labels: Host) -> Host:
     return labels
 
 
+def ranks_within(labels: Host) -> Host:
+    """Count for each item the earlier ones with the same label."""
+    order = np.argsort(labels, kind="stable")
+    ranks = np.empty(len(labels), int)
+    ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return ranks
+
+
 def sample_with_every_cluster(labels: Host, size: int, each: int) -> Host:
     """Choose `size` items at random, and more until every cluster has `each` of its items among them."""
     order = np.random.default_rng(0).permutation(len(labels))
-    by_cluster = np.argsort(labels[order], kind="stable")
-    sorted_labels = labels[order][by_cluster]
-    ranks = np.arange(len(labels)) - np.searchsorted(sorted_labels, sorted_labels)
-    return np.union1d(order[:size], order[by_cluster[ranks < each]])
+    return np.union1d(order[:size], order[ranks_within(labels[order]) < each])
 
 
 def stability_of(labels: Host, resamples: Host | None) -> Host:

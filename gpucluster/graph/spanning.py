@@ -8,7 +8,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.distance_matrix import distance_matrix
 from gpucluster.graph.edges import Edges, components
 from gpucluster.graph.neighbors import nearest_neighbors
-from gpucluster.graph.partitions import renumbered
+from gpucluster.graph.partitions import ranks_within, renumbered
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import Space
 from gpucluster_backends.arrays import Host, fetch, fetch_all
@@ -34,10 +34,8 @@ def bridges(run: Run, space: Space, edges: Edges, groups: Host) -> Edges:
     """Return the edges that connect the numbered components of `edges`; the shortest, up to 600 items."""
     found = edges.where(slice(0))
     while groups.max() > 0:
-        order = np.argsort(groups, kind="stable")
-        ranks = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
         quota = len(groups) if len(groups) <= _DELEGATES else max(1, _DELEGATES // (groups.max() + 1))
-        delegates = np.sort(order[ranks < quota]).astype(np.int32)
+        delegates = np.flatnonzero(ranks_within(groups) < quota).astype(np.int32)
         offered = _between(run, space.subset(delegates))
         offered = Edges(len(groups), delegates[offered.first], delegates[offered.second], offered.values)
         chosen = offered.where(spanning_choice(groups, offered))

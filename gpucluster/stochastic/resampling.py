@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import ranks_within
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import default_neighbor_count
 from gpucluster.preparation.pca import FEWEST_COMPONENTS, MOST_COMPONENTS, Projection, signal_subspace
@@ -38,9 +39,7 @@ class Resampling(NamedTuple):
 
 def _drawn_items(groups: Host, share: float, rng: np.random.Generator) -> Host:
     order = rng.permutation(len(groups))[: max(2, round(share * len(groups)))]
-    by_group = np.argsort(groups[order], kind="stable")
-    ranks = np.arange(len(order)) - np.searchsorted(groups[order][by_group], groups[order][by_group])
-    return np.union1d(order[:MOST_ITEMS], order[by_group[ranks < _OF_EACH_GROUP]])
+    return np.union1d(order[:MOST_ITEMS], order[ranks_within(groups[order]) < _OF_EACH_GROUP])
 
 
 def _own_space(backend: Backend, whole: Items, rows: Host, columns: Host | None) -> Items:

@@ -22,10 +22,8 @@ from gpucluster.preparation.pca import (
 )
 from gpucluster.preparation.scaling import Scaling, learn_scaling
 from gpucluster.preparation.scores import MOST_LEARNT_FROM
-from gpucluster.structure.covariance import features_covary
-from gpucluster.structure.grouping import ItemGraph, Items
+from gpucluster.structure.grouping import ItemGraph, Items, are_more_than_a_cloud
 from gpucluster.structure.levels import PlacedItems
-from gpucluster.structure.skewness import is_skewed
 from gpucluster_backends.arrays import (
     Anywhere,
     Csr,
@@ -150,11 +148,7 @@ class Embedding:
         return Edges(n_rows, rows[edges.first], rows[edges.second], edges.values).joined(links).matrix()
 
     def covaries(self, run: Run) -> bool:
-        """Tell whether the items are more than one cloud, as `ItemGraph.is_more_than_a_cloud` does."""
-        if self.features is None:
-            return False
-        given = (self.features, np.arange(len(self)))
-        return run.stage("covariance", features_covary, *given) or run.stage("skewness", is_skewed, *given)
+        return are_more_than_a_cloud(run, self.features, np.arange(len(self)))
 
 
 def _as_given(values: HostMatrix, weights: Host | None, kind: str) -> Embedding:

@@ -73,15 +73,17 @@ class ItemGraph:
         return GraphSummary(self.penalized, self.states.of_item)
 
     def is_more_than_a_cloud(self, run: Run, states: Host) -> bool:
-        """Many features show groups by varying together. An embedding's do not, but its items are skewed."""
-        features = self.items.features
-        if features is None:
-            return False
         if (key := states.tobytes()) not in self._judged:
-            given = (features, self.states.items_in(states))
-            covary = run.stage("covariance", features_covary, *given)
-            self._judged[key] = covary or run.stage("skewness", is_skewed, *given)
+            self._judged[key] = are_more_than_a_cloud(run, self.items.features, self.states.items_in(states))
         return self._judged[key]
+
+
+def are_more_than_a_cloud(run: Run, features: DenseSpace | SparseSpace | None, items: Host) -> bool:
+    """Many features show groups by varying together. An embedding's do not, but its items are skewed."""
+    if features is None:
+        return False
+    covary = run.stage("covariance", features_covary, features, items)
+    return covary or run.stage("skewness", is_skewed, features, items)
 
 
 def _find_small_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:

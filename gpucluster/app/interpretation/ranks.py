@@ -76,7 +76,7 @@ def _exact_ranks(backend: ApplicationBackend, block: Device) -> Device:
     return xp.where(gaps, 0.0, twice / (2.0 * xp.maximum(n_present, 1)[columns]))
 
 
-def _gap_counts(backend: ApplicationBackend, block: Device, groups: Device, count: int) -> Device:
+def gap_counts(backend: ApplicationBackend, block: Device, groups: Device, count: int) -> Device:
     marks, sums = (
         backend.xp.isnan(entries_of(block)).astype(np.float32),
         backend.xp.zeros((count, block.shape[1], 2)),
@@ -109,7 +109,7 @@ def exact_sums(backend: ApplicationBackend, rows: Device, groups: Host) -> Featu
     def of_strip(part: slice) -> None:
         strip = _strip(backend, rows, part)
         if has_gaps:
-            gaps[:, part] = _gap_counts(backend, strip, own, count)
+            gaps[:, part] = gap_counts(backend, strip, own, count)
         if strip.size:
             filled = without_gaps(backend, strip) if has_gaps else strip
             backend.add_ranked(filled, _exact_ranks(backend, strip), own, sums[:, part])
@@ -198,7 +198,7 @@ def _gaps_by_group(backend: ApplicationBackend, values: Anywhere, groups: Host, 
     own, count = backend.to_device(groups.astype(np.int32)), int(groups.max()) + 1
 
     def of_block(rows: slice) -> Device:
-        return _gap_counts(backend, rows_of(backend, values, rows), own[rows], count)
+        return gap_counts(backend, rows_of(backend, values, rows), own[rows], count)
 
     return backend.to_host(summed(backend, of_block, row_blocks(backend, values, span=span)))
 

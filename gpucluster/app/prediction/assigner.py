@@ -72,19 +72,7 @@ class Assigner:
 
     def save(self, path: Path) -> None:
         own = {
-            name: getattr(self, name)
-            for name in (
-                "feature_ids",
-                "axes",
-                "points",
-                "labels",
-                "centres",
-                "limits",
-                "totals",
-                "had_batches",
-                "log_base",
-            )
-            if getattr(self, name) is not None
+            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray | int | float)
         }
         metric: dict[str, Any] = {"metric": self.metric.name, "origin": self.metric.origin}
         if self.metric.factor is not None:

@@ -7,19 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gpucluster.app.interpretation.ranks import gap_counts
 from gpucluster.app.io.sources.several import keyed
 from gpucluster.app.io.table import Table, numbered
 from gpucluster.app.prediction.assigner import Assigner, centre_limits
 from gpucluster.app.prediction.new_items import NewItems, in_fitted_order
 from gpucluster.app.prediction.platforms import Platform, learn_platform
 from gpucluster.app.prediction.rescaling import rescaling_for
-from gpucluster.app.prediction.unseen import NewKinds, are_unseen, sum_by_cluster
+from gpucluster.app.prediction.unseen import NewKinds, are_unseen
 from gpucluster.app.subclusters.placing import Subclusters
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import centres_of, indicator
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.mutual_neighbors import offset_from
+from gpucluster.preparation.steps import without_gaps
 from gpucluster.preparation.value_scale import dense_sample
 from gpucluster.sentences import listing
 from gpucluster.structure.look import Plan, Rows, look
@@ -118,11 +120,16 @@ def _points_and_votes(
 
 
 def _sum_features(backend: ApplicationBackend, new: NewItems, items: Host, labels: Host) -> Host:
-    sums = np.zeros((3, labels.max() + 1, len(new.places)))
+    xp, count = backend.xp, int(labels.max()) + 1
+    sums = xp.zeros((count, len(new.places), 2))
+    gaps = xp.zeros((count, len(new.places)))
     for part in _tiles(backend, new, items):
-        sums += sum_by_cluster(_on_marker_scale(backend, new, items[part]), labels[part], labels.max() + 1)
-    sums[0][:, new.places < 0] = 0
-    return sums
+        block = new.steps.transformed(backend, backend.to_device(new.block(backend, items[part])))
+        own = backend.to_device(labels[part].astype(np.int32))
+        backend.add_moments(without_gaps(backend, block), own, xp.full(len(own), 1.0), sums)
+        gaps += gap_counts(backend, block, own, count)
+    n_known = (np.bincount(labels)[:, None] - backend.to_host(gaps)) * (new.places >= 0)
+    return np.array([n_known, *np.moveaxis(backend.to_host(sums), 2, 0)])
 
 
 def _new_kinds(run: Run, new: NewItems, items: Host, shift: _Shift | None) -> NewKinds | None:
@@ -137,7 +144,8 @@ def _new_kinds(run: Run, new: NewItems, items: Host, shift: _Shift | None) -> Ne
     labels = look(run, Rows(points, embeddings={}), Plan()).labels
     if labels.max() < 0:
         return None
-    sums, members = run.stage("predict", _sum_features, new, items, labels), indicator(labels).T
+    sums = run.stage("predict", _sum_features, new, items[labels >= 0], labels[labels >= 0])
+    members = indicator(labels).T
     is_another_batch = shift is not None or new.platform is not None
     is_unseen = are_unseen(sums, members @ votes, model.moments, is_another_batch=is_another_batch)
     return NewKinds(members @ points / members.sum(axis=1)[:, None], is_unseen) if is_unseen.any() else None

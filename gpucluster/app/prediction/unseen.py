@@ -8,11 +8,9 @@ fitted clusters that it votes for.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gpucluster.app.prediction.moments import ClusterMoments
-from gpucluster.graph.partitions import indicator
-from gpucluster_backends.arrays import Device, Host, HostMatrix, densified, squared_lengths
+from gpucluster_backends.arrays import Device, Host, squared_lengths
 from gpucluster_backends.protocol import Backend
 
 _TELLING_FEATURES = 10
@@ -33,22 +31,11 @@ class NewKinds(NamedTuple):
         return backend.to_host((squared_lengths(centres) - 2 * (points @ centres.T)).argmin(axis=1))
 
 
-def sum_by_cluster(values: HostMatrix, labels: Host, count: int) -> Host:
-    """Return (3, clusters, features): the numbers of known values, their sums, and those of their squares."""
-    members = indicator(labels, count).T.astype(float)
-    if sparse.issparse(values):
-        missing, known = values.copy(), values.astype(float)
-        missing.data, known.data = np.isnan(values.data) * 1.0, np.nan_to_num(known.data)
-    else:
-        missing, known = np.isnan(values) * 1.0, np.nan_to_num(values).astype(float)
-    gaps, sums, squares = (densified(members @ term) for term in (missing, known, known * known))
-    return np.array([members.sum(axis=1)[:, None] - gaps, sums, squares])
-
-
 def are_unseen(sums: Host, votes: Host, fitted: ClusterMoments, *, is_another_batch: bool) -> Host:
     """Mark the new clusters that are unlike the fitted ones for which they vote.
 
-    `sums` comes from `sum_by_cluster`, and `votes` is (new clusters, fitted clusters).
+    `sums` is (3, new clusters, features): the numbers of known values, their sums, and those of their squares.
+    `votes` is (new clusters, fitted clusters).
     """
     counts = np.where(sums[0] > 1, sums[0], np.nan)
     means = sums[1] / counts

@@ -1,6 +1,7 @@
 """What all plots do with their axes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
@@ -30,3 +31,10 @@ def name_ticks(axis: Axis, names: Sequence[object], rotation: int = 0, most: int
     axis.set_label_coords(
         *(0.5, -0.02) if isinstance(axis, XAxis) else (-0.02, 0.5)
     )  # spares measuring the names
+
+
+def legend_beside(
+    ax: Axes, *entries: Any, title: str | None = None, fontsize: int = 8, ncols: int = 1
+) -> None:
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    ax.legend(*entries, title=title, fontsize=fontsize, title_fontsize=8, ncols=ncols, **place)

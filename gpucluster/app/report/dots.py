@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpucluster.app.report.axes import name_ticks
+from gpucluster.app.report.axes import legend_beside, name_ticks
 from gpucluster_backends.arrays import Host
 
 _LARGEST = 95
@@ -33,11 +33,4 @@ def dot_plot(means: Host, shares: Host, clusters: list[str], genes: list[str], a
     ax.figure.colorbar(dots, cax=ax.inset_axes((1.025, 0.02, 0.015, 0.4)), label="Mean, scaled", ticks=[0, 1])
     for share in (0.2, 0.6, 1.0):
         ax.scatter([], [], _LARGEST * share, "#888888", label=f"{share:.0%}")
-    ax.legend(
-        title="Items with it",
-        fontsize=8,
-        title_fontsize=8,
-        frameon=False,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-    )
+    legend_beside(ax, title="Items with it")

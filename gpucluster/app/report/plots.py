@@ -16,7 +16,7 @@ from scipy import sparse
 from gpucluster.app.interpretation.associations import typed
 from gpucluster.app.interpretation.markers import cohens_d
 from gpucluster.app.report import study_plots
-from gpucluster.app.report.axes import MOST_NAMES, name_ticks, new_or_given
+from gpucluster.app.report.axes import MOST_NAMES, legend_beside, name_ticks, new_or_given
 from gpucluster.app.report.colors import colors
 from gpucluster.app.report.subjects import Shown, as_model, first_of, is_result, tree_with, with_values
 from gpucluster.app.report.tracks import draw_tracks, plain_text
@@ -311,9 +311,7 @@ def profiles(
             )
     name_ticks(ax.xaxis, [features[at] for at in shown], 90)
     ax.set_ylabel("Mean value")
-    ax.legend(
-        title="Cluster", fontsize=8, title_fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-    )
+    legend_beside(ax, title="Cluster")
     return ax
 
 
@@ -398,7 +396,7 @@ def temperature_diagram(model: Any, ax: Axes | None = None) -> Axes:
             label="Susceptibility (scaled)",
         )
         ax.axvline(magnet.temperature, color="#d62728", ls="--", label="Closest to the result")
-        ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+        legend_beside(ax)
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("")

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from gpucluster.app.io.results.tables import Clusters
-from gpucluster.app.report.axes import name_ticks, new_or_given
+from gpucluster.app.report.axes import legend_beside, name_ticks, new_or_given
 from gpucluster.app.report.colors import colors
 from gpucluster.app.report.tracks import plain_text
 from gpucluster.app.report.tree import spelled
@@ -58,16 +58,8 @@ def draw_survival(survival: dict[str, Any], names: list[str], numbers: Host, ax:
         ylabel="Share without the event",
     )
     if curves:
-        ax.legend(
-            list(legend),
-            list(legend.values()),  # given outright, since Matplotlib hides a label that starts with _
-            title="Cluster",
-            fontsize=8,
-            title_fontsize=8,
-            frameon=False,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-        )
+        # The labels are given outright, since Matplotlib hides one that starts with _.
+        legend_beside(ax, list(legend), list(legend.values()), title="Cluster")
     return ax
 
 
@@ -168,13 +160,5 @@ def draw_mixtures(
     ax.vlines(edges, 0, 1, "white", linewidth=min(3, 60 / len(shares)))
     name_ticks(ax.xaxis, counts.index.tolist(), 90, 80)
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1), ylabel="Share of the sample's cells")
-    ax.legend(
-        title="Cluster",
-        fontsize=7,
-        title_fontsize=8,
-        frameon=False,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        ncols=1 + (len(names) > 16),
-    )
+    legend_beside(ax, title="Cluster", fontsize=7, ncols=1 + (len(names) > 16))
     return ax
