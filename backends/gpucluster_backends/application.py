@@ -38,10 +38,8 @@ class ApplicationBackend(Backend):
             terms = (entries, entries * entries * factors[owners])
             found = [self.totals(cells, term, n_groups * width).reshape(n_groups, width) for term in terms]
         else:
-            members, entries = (
-                (self.xp.arange(n_groups)[:, None] == groups).astype("float64"),
-                rows.astype("float64"),
-            )
+            members = (self.xp.arange(n_groups)[:, None] == groups).astype("float64")
+            entries = rows.astype("float64")
             found = [members @ entries, (members * factors) @ (entries * entries)]
         sums[:, :, 0] += found[0]
         sums[:, :, 1] += found[1]

@@ -15,8 +15,8 @@ from gpucluster.execution.costs import stored_entries
 from gpucluster.execution.run import Run
 from gpucluster.preparation.batches import Design, batch_codes
 from gpucluster.preparation.blocks import row_major
-from gpucluster.preparation.cytometry import Cofactor, check_cofactor, clues_of_channels, marker_channels
-from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.cytometry import Cofactor, check_cofactor, marker_channels, overview_of_channels
+from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.learning import WantedSteps
 from gpucluster.preparation.pipeline import Prepared, apply_steps, corrected, prepare
 from gpucluster.preparation.presets import PRESETS
@@ -193,25 +193,23 @@ class Preparation(TransformerMixin, BaseEstimator):
         batches = None if batch is None else batch_codes(fetch(batch), values.shape[0])
         run = self._run(values)
         with run.backend.active():
-            preset, clues, said = PRESETS[self._preset], None, list[str]()
+            preset, overview, said = PRESETS[self._preset], None, list[str]()
             if preset.conversion:
                 names = getattr(self, "feature_names_in_", [f"x{at}" for at in range(values.shape[1])])
-                clues = replace(Clues.of(values), features=list(names))
+                overview = replace(Overview.of(values), features=list(names))
             self._measures: Host | None = None
-            if clues and self._preset == "cytometry":
-                used, said = marker_channels(clues)
+            if overview and self._preset == "cytometry":
+                used, said = marker_channels(overview)
                 self._measures = used if said else None
             own = _own(run, values, self._measures)
-            if clues and self._preset == "cytometry":
-                clues = clues_of_channels(clues, used, own, self.cofactor)
-            prepared = prepare(run, own, preset, wanted, clues, self.n_components)
+            if overview and self._preset == "cytometry":
+                overview = overview_of_channels(overview, used, own, self.cofactor)
+            prepared = prepare(run, own, preset, wanted, overview, self.n_components)
             if batches is not None:
                 prepared = corrected(run, prepared, Design([batches]))
-        self._steps, self._projection, self._sparse = (
-            prepared.steps,
-            prepared.projection,
-            hasattr(values, "tocsr"),
-        )
+        self._steps = prepared.steps
+        self._projection = prepared.projection
+        self._sparse = hasattr(values, "tocsr")
         self._conversion, kept = prepared.conversion, prepared.steps.features
         self.steps_ = said + prepared.sentences
         self.features_ = kept if self._measures is None else self._measures[kept]
@@ -264,8 +262,6 @@ def _as_given(prepared: Anywhere, given: Anywhere, *, keep_sparse: bool) -> Any:
         return prepared
     n_items, n_features = prepared.shape
     index = np.int32 if prepared.size < 2**31 else np.int64
-    columns, starts = (
-        np.tile(np.arange(n_features, dtype=index), n_items),
-        np.arange(n_items + 1, dtype=index) * n_features,
-    )
+    columns = np.tile(np.arange(n_features, dtype=index), n_items)
+    starts = np.arange(n_items + 1, dtype=index) * n_features
     return sparse.csr_array((prepared.ravel(), columns, starts), prepared.shape)

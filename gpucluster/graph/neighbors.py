@@ -89,10 +89,8 @@ def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbo
 
 def neighbors_within(backend: Backend, space: DenseSpace, bounds: Host, count: int) -> Neighbors:
     """Search several sets of items at once, each by itself. Set a runs from `bounds[a]`."""
-    points, alone = (
-        backend.resident(space.points).astype(np.float32),
-        sparse.eye_array(len(bounds) - 1, dtype=bool, format="csr"),
-    )
+    points = backend.resident(space.points).astype(np.float32)
+    alone = sparse.eye_array(len(bounds) - 1, dtype=bool, format="csr")
     return _rank(
         backend, space, backend.shortlist_cells(points, bounds, alone, _list_width(space, count))[1], count
     )

@@ -191,9 +191,9 @@ def by_scanning(run: Run, embedding: Embedding, settings: PottsSettings, known: 
         labels = cores if settings.finds_modules else completion.of(cores)
     graph = None
     if settings.finds_modules:  # the levels follow the modules' own graph
-        ties = modules.connect_modules(completion.weights, couplings.leanings, labels)
+        weights = modules.connect_modules(completion.weights, couplings.leanings, labels)
         space = None if embedding.metric is None else embedding.space
-        graph = graph_as_given(run, Items(space, None, embedding.weights, embedding.copies), ties)
+        graph = graph_as_given(run, Items(space, None, embedding.weights, embedding.copies), weights)
         if settings.resolution not in (None, 1) and labels.max() >= 0:
             labels = modules.at_resolution(run, graph, labels, settings.resolution or 1)
             explanation = f"{labels.max() + 1} module(s), as the resolution asks. Left alone: {explanation}"

@@ -34,6 +34,6 @@ def obeying(cores: Host, known: Host) -> Host:
     return renumbered(np.where(known >= 0, n_cores + known, targets[cores]))
 
 
-def memberships_of(ties: Csr, labels: Host) -> Host:
-    """Share each item among the clusters by its `ties` to their items; its own always leads."""
-    return memberships_from_votes((ties @ indicator(labels)).toarray(), labels)
+def memberships_of(weights: Csr, labels: Host) -> Host:
+    """Share each item among the clusters by its edges' `weights` to their items; its own always leads."""
+    return memberships_from_votes((weights @ indicator(labels)).toarray(), labels)

@@ -14,14 +14,14 @@ _TEMPERATURES = (0.05, 0.07, 0.09, 0.11)
 _BURN_IN, _SWEEPS = 2, 14
 
 
-def memberships_from_chains(backend: Backend, ties: Anywhere, labels: Host, seed: int) -> tuple[Host]:
+def memberships_from_chains(backend: Backend, weights: Anywhere, labels: Host, seed: int) -> tuple[Host]:
     """Share each item among the clusters by its couplings to their items, times P(same spin)."""
-    xp, ties, count = backend.xp, backend.resident(ties), int(labels.max()) + 1
+    xp, weights, count = backend.xp, backend.resident(weights), int(labels.max()) + 1
     require_memory(24 * len(labels) * count, "The table of memberships", "Raise min_cluster_size.")
-    spins, rows, roots = backend.to_device(labels), entry_rows(ties), xp.sqrt(row_sums(ties))
-    (once,) = xp.nonzero((rows < ties.indices) & (spins[rows] >= 0) & (spins[ties.indices] >= 0))
-    first, second = rows[once], ties.indices[once].astype(np.int32)
-    couplings = ties.data[once] / (roots[first] * roots[second])
+    spins, rows, roots = backend.to_device(labels), entry_rows(weights), xp.sqrt(row_sums(weights))
+    (once,) = xp.nonzero((rows < weights.indices) & (spins[rows] >= 0) & (spins[weights.indices] >= 0))
+    first, second = rows[once], weights.indices[once].astype(np.int32)
+    couplings = weights.data[once] / (roots[first] * roots[second])
     chains = Chains(
         backend.to_device(np.random.SeedSequence(seed).generate_state(len(_TEMPERATURES), np.uint64)),
         xp.concatenate([bond_thresholds(couplings, temperature)[None] for temperature in _TEMPERATURES]),

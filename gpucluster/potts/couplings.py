@@ -124,5 +124,5 @@ def with_known_labels(couplings: Couplings, known: Host) -> Couplings:
     items = np.flatnonzero(known >= 0).astype(np.int32)
     items = items[np.argsort(known[items], kind="stable")]
     same = known[items[1:]] == known[items[:-1]]
-    ties = Edges(edges.n_items, items[:-1][same], items[1:][same], np.full(same.sum(), np.inf))
-    return Couplings(edges.where(kept).joined(ties), couplings.parts, None, couplings.bandwidths)
+    within_classes = Edges(edges.n_items, items[:-1][same], items[1:][same], np.full(same.sum(), np.inf))
+    return Couplings(edges.where(kept).joined(within_classes), couplings.parts, None, couplings.bandwidths)

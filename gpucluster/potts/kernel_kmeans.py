@@ -179,10 +179,11 @@ class KernelKMeans(Clusterer):
             if precomputed
             else neighbor_couplings(run, embedding.space, chosen)
         ).edges
-        ties = edges.matrix()
+        weights = edges.matrix()
         kernel = sparse.csr_array(
-            ties + sparse.diags_array(embedding.values.diagonal() if precomputed else np.ones(len(embedding)))
+            weights
+            + sparse.diags_array(embedding.values.diagonal() if precomputed else np.ones(len(embedding)))
         )
         start = spectral_labels(run, edges, None if precomputed else embedding, count)
         labels, objective = run.stage("kernel k-means", climb, kernel, start, bool(self.weighted))
-        return Clustering(labels, memberships_of(ties, labels), f"{count} clusters, as asked.", objective)
+        return Clustering(labels, memberships_of(weights, labels), f"{count} clusters, as asked.", objective)

@@ -87,10 +87,8 @@ def bond_thresholds(couplings: Anywhere, temperature: float) -> Anywhere:
 def start_chains(backend: Backend, system: SpinSystem, model: Model, chains: tuple[ChainKey, ...]) -> Chains:
     """Key each chain by the seed, its temperature and its replicate, whatever batch it is in."""
     xp, couplings, keys = backend.xp, backend.resident(system.couplings), np.empty(len(chains), np.uint64)
-    states, thresholds = (
-        xp.zeros((len(chains), len(system.items)), np.uint32),
-        xp.empty((len(chains), len(couplings)), np.uint32),
-    )
+    states = xp.zeros((len(chains), len(system.items)), np.uint32)
+    thresholds = xp.empty((len(chains), len(couplings)), np.uint32)
 
     def start(row: int) -> None:
         temperature, replicate = chains[row]

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
 from gpucluster.preparation.cytometry import usual_cofactor
-from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.steps import without_gaps
 from gpucluster.preparation.value_scale import LOGS_BELOW
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified
@@ -80,31 +80,33 @@ def _medians(backend: Backend, rows: Device) -> Device:
     return xp.where(counts > 0, (lower + upper) / 2, 0.0)
 
 
-def for_cytometry(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
-    kind, (usual, instrument) = clues.kind, usual_cofactor(clues)
-    if clues.cofactors is not None:
-        cofactors = np.nan_to_num(clues.cofactors, nan=usual)
+def for_cytometry(backend: Backend, values: Anywhere, overview: Overview, log: bool | str) -> Learnt:
+    kind, (usual, instrument) = overview.kind, usual_cofactor(overview)
+    if overview.cofactors is not None:
+        cofactors = np.nan_to_num(overview.cofactors, nan=usual)
         if not np.ptp(cofactors):
             return Conversion(float(cofactors[0])), [f"Took arcsinh(value / {cofactors[0]:g}), as given."]
-        listed = ", ".join(f"{own:g} for {name}" for name, own in zip(clues.features, cofactors, strict=True))
+        listed = ", ".join(
+            f"{own:g} for {name}" for name, own in zip(overview.features, cofactors, strict=True)
+        )
         return Conversion(cofactors), [f"Took arcsinh(value / cofactor), with {listed}."]
-    if log is True or kind.high < ARCSINH_BELOW or (not kind.skewed and clues.instrument is None):
+    if log is True or kind.high < ARCSINH_BELOW or (not kind.skewed and overview.instrument is None):
         return Conversion(), ["Took no arcsinh: the values are on such a scale already, or are to be logged."]
     return Conversion(usual), [
         f"Took arcsinh(value / {usual:g}), as for {instrument}; --cofactor sets another."
     ]
 
 
-def _is_raw(clues: Clues, log: bool | str) -> bool:
+def _is_raw(overview: Overview, log: bool | str) -> bool:
     return (
-        clues.kind.needs_log or (clues.kind.high > LOGS_BELOW and clues.kind.skewed)
+        overview.kind.needs_log or (overview.kind.high > LOGS_BELOW and overview.kind.skewed)
         if log == "auto"
         else bool(log)
     )
 
 
-def for_proteomics(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
-    first = Conversion(zeros_missing=True, log=_is_raw(clues, log))
+def for_proteomics(backend: Backend, values: Anywhere, overview: Overview, log: bool | str) -> Learnt:
+    first = Conversion(zeros_missing=True, log=_is_raw(overview, log))
     logs = first.applied(backend, values)
     present = backend.to_host(sum_down(~backend.xp.isnan(logs)))
     # Only the proteins that most samples have: a weak one is seen just where it happens to be high.
@@ -118,12 +120,12 @@ def for_proteomics(backend: Backend, values: Anywhere, clues: Clues, log: bool |
     return Conversion(zeros_missing=True, log=first.log, reference=reference), said
 
 
-def for_genes(backend: Backend, values: Anywhere, clues: Clues, log: bool | str) -> Learnt:
+def for_genes(backend: Backend, values: Anywhere, overview: Overview, log: bool | str) -> Learnt:
     """The features are the samples, so it is they that have a sequencing depth."""
-    is_raw, factors, said = _is_raw(clues, log), None, []
-    if clues.zeros_are_undetected:
+    is_raw, factors, said = _is_raw(overview, log), None, []
+    if overview.zeros_are_undetected:
         said.append("Took 0 as not detected.")
-    elif is_raw and clues.kind.counts:
+    elif is_raw and overview.kind.counts:
 
         def of_block(rows: slice) -> Device:
             block = without_gaps(backend, rows_of(backend, values, rows))
@@ -133,4 +135,4 @@ def for_genes(backend: Backend, values: Anywhere, clues: Clues, log: bool | str)
         factors = np.median(totals[totals > 0]) / np.where(totals > 0, totals, np.inf)
         said.append("Scaled the samples to equal totals.")
     said += ["Took log2(1 + value)."] * is_raw
-    return Conversion(0.0, clues.zeros_are_undetected, factors, is_raw, clues.kind.noise_floor), said
+    return Conversion(0.0, overview.zeros_are_undetected, factors, is_raw, overview.kind.noise_floor), said

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.detection import Overview
 from gpucluster_backends.arrays import Anywhere, Host
 from gpucluster_backends.errors import InputError
 
@@ -86,23 +86,25 @@ def channel_kinds(names: Sequence[str], detectors: Sequence[str] = ()) -> list[s
     return kinds
 
 
-def _detectors_range(clues: Clues) -> float | None:
+def _detectors_range(overview: Overview) -> float | None:
     """Return the range that most channels declare, unless the values show it to mean nothing."""
-    if not clues.ranges:
+    if not overview.ranges:
         return None
-    top, n_channels = Counter(clues.ranges).most_common(1)[0]
-    fits = top / _UNUSED_RANGE < clues.kind.high < 2 * top
-    return top if fits and 2 * n_channels > len(clues.ranges) else None
+    top, n_channels = Counter(overview.ranges).most_common(1)[0]
+    fits = top / _UNUSED_RANGE < overview.kind.high < 2 * top
+    return top if fits and 2 * n_channels > len(overview.ranges) else None
 
 
-def usual_cofactor(clues: Clues) -> tuple[float, str]:
+def usual_cofactor(overview: Overview) -> tuple[float, str]:
     """Return the cofactor for the instrument, and the reason for it."""
-    kind = clues.kind
-    if clues.instrument == "mass" or (clues.instrument is None and kind.high < 1e4 and kind.noise_floor < 10):
+    kind = overview.kind
+    if overview.instrument == "mass" or (
+        overview.instrument is None and kind.high < 1e4 and kind.noise_floor < 10
+    ):
         return _MASS, "mass cytometry"
-    if clues.instrument == "spectral":
+    if overview.instrument == "spectral":
         return _SPECTRAL, "spectral flow cytometry"
-    if (top := _detectors_range(clues)) is None:
+    if (top := _detectors_range(overview)) is None:
         return (
             (_SPECTRAL, "spectral flow cytometry") if kind.high > _FLOW_RANGE else (_FLOW, "flow cytometry")
         )
@@ -149,25 +151,29 @@ def cofactors_by_name(cofactor: Cofactor, names: Sequence[str], detectors: Seque
     return given if len(given) == len(used) else given[used]
 
 
-def marker_channels(clues: Clues) -> tuple[Host, list[str]]:
+def marker_channels(overview: Overview) -> tuple[Host, list[str]]:
     """Return the channels to cluster on, and a sentence on the others if there are any."""
-    names = [stain or name for stain, name in zip_longest(clues.stains, clues.features)]
-    kinds = channel_kinds(names, clues.detectors)
+    names = [stain or name for stain, name in zip_longest(overview.stains, overview.features)]
+    kinds = channel_kinds(names, overview.detectors)
     if all(kinds) or not any(kinds):
         return np.arange(len(kinds)), []
-    listed = ", ".join(name for name, kind in zip(clues.features, kinds, strict=True) if kind)
+    listed = ", ".join(name for name, kind in zip(overview.features, kinds, strict=True) if kind)
     reasons = ", ".join(dict.fromkeys(filter(None, kinds)))
     sentence = f"Set aside the channels that are no markers ({reasons}): {listed}. --columns chooses others."
     return np.flatnonzero([kind is None for kind in kinds]), [sentence]
 
 
-def clues_of_channels(clues: Clues, used: Host, values: Anywhere, cofactor: Cofactor | None) -> Clues:
-    """Return the clues of the channels that are `used`, which have these `values`."""
-    given = None if cofactor is None else cofactors_by_name(cofactor, clues.features, clues.detectors, used)
+def overview_of_channels(
+    overview: Overview, used: Host, values: Anywhere, cofactor: Cofactor | None
+) -> Overview:
+    """Return the overview of the channels that are `used`, which have these `values`."""
+    given = (
+        None if cofactor is None else cofactors_by_name(cofactor, overview.features, overview.detectors, used)
+    )
     return replace(
-        clues if len(used) == len(clues.features) else Clues.of(values),
-        features=[clues.features[at] for at in used],
-        format_says=clues.instrument or "",
-        ranges=[clues.ranges[at] for at in used] if clues.ranges else (),
+        overview if len(used) == len(overview.features) else Overview.of(values),
+        features=[overview.features[at] for at in used],
+        format_says=overview.instrument or "",
+        ranges=[overview.ranges[at] for at in used] if overview.ranges else (),
         cofactors=given,
     )

@@ -54,7 +54,9 @@ def _mostly(pattern: re.Pattern[str], names: Sequence[str]) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Clues:
+class Overview:
+    """What the kind of data is recognised from."""
+
     kind: ValueScale
     sample: Host
     """Some dense rows."""
@@ -76,7 +78,7 @@ class Clues:
     """The user's, for each channel; NaN where none was given."""
 
     @classmethod
-    def of(cls, values: Anywhere) -> "Clues":
+    def of(cls, values: Anywhere) -> "Overview":
         return cls(detect_value_scale(values), dense_sample(values), values.shape[0], is_sparse(values))
 
     @property

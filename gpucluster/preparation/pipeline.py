@@ -10,7 +10,7 @@ from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
 from gpucluster.preparation import scores
 from gpucluster.preparation.batches import Design, has_effect, without_batches
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.learning import WantedSteps, learn_steps
 from gpucluster.preparation.matrix_summary import MatrixSummary, summarize_matrix
 from gpucluster.preparation.pca import MOST_COMPONENTS, Projection
@@ -45,12 +45,12 @@ class Prepared(NamedTuple):
 
 
 def _convert(
-    run: Run, values: Anywhere, preset: Preset, wanted: WantedSteps, clues: Clues | None
+    run: Run, values: Anywhere, preset: Preset, wanted: WantedSteps, overview: Overview | None
 ) -> tuple[Anywhere, WantedSteps, Conversion | None, list[str]]:
     """Apply a preset's own conversion, if it has one. That takes the logarithm, so the steps do not."""
-    if preset.conversion is None or clues is None:
+    if preset.conversion is None or overview is None:
         return values, wanted, None, []
-    conversion, sentences = run.stage("preparation", preset.conversion, values, clues, wanted.log)
+    conversion, sentences = run.stage("preparation", preset.conversion, values, overview, wanted.log)
     left = wanted._replace(log=wanted.log is True and not conversion.log)
     return run.stage("preparation", conversion.applied, values), left, conversion, sentences
 
@@ -115,14 +115,14 @@ def prepare(
     values: Anywhere,
     preset: Preset,
     wanted: WantedSteps,
-    clues: Clues | None,
+    overview: Overview | None,
     n_components: int | Literal["auto"] | None,
     choose_rows: ChooseRows | None = None,
     *,
     apply: bool = True,
 ) -> Prepared:
     """Learn the preparation and apply it. With "auto", only a large and wide matrix becomes components."""
-    values, wanted, conversion, sentences = _convert(run, values, preset, wanted, clues)
+    values, wanted, conversion, sentences = _convert(run, values, preset, wanted, overview)
     values, summary = summarize_matrix(run, values, wanted.max_missing, sentences)
     rows = np.arange(values.shape[0]) if choose_rows is None else choose_rows(summary, sentences)
     if len(rows) < values.shape[0]:

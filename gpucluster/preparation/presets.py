@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gpucluster.preparation import conversions
-from gpucluster.preparation.detection import INSTRUMENTS, Clues
+from gpucluster.preparation.detection import INSTRUMENTS, Overview
 from gpucluster.preparation.learning import WantedSteps
 
 _GENOME_WIDE = 5000
@@ -20,7 +20,7 @@ _MIXED_UNITS = 20.0
 
 class Preset(NamedTuple):
     means: str
-    recognised: Callable[[Clues], str | None]
+    recognised: Callable[[Overview], str | None]
     """Gives the reason to take data for this kind, if there is one."""
     steps: dict[str, Any]
     conversion: Callable[..., conversions.Learnt] | None = None
@@ -33,54 +33,64 @@ class Preset(NamedTuple):
         return WantedSteps(settings.max_missing, **(self.steps | given))
 
 
-def _is_cytometry(clues: Clues) -> str | None:
-    if clues.format_says in INSTRUMENTS:
+def _is_cytometry(overview: Overview) -> str | None:
+    if overview.format_says in INSTRUMENTS:
         return "this is an FCS file"
-    if clues.n_features < _FEW_FEATURES and clues.instrument:
+    if overview.n_features < _FEW_FEATURES and overview.instrument:
         return "the features are named as a cytometer's channels"
-    is_raw = clues.kind.looks_raw or (clues.kind.skewed and clues.kind.high > conversions.ARCSINH_BELOW)
-    is_panel = clues.has_marker_names and is_raw and clues.n_items > 10 * clues.n_features
+    is_raw = overview.kind.looks_raw or (
+        overview.kind.skewed and overview.kind.high > conversions.ARCSINH_BELOW
+    )
+    is_panel = overview.has_marker_names and is_raw and overview.n_items > 10 * overview.n_features
     return "the features are named as surface markers, and the values look raw" if is_panel else None
 
 
-def _are_genes(clues: Clues) -> str | None:
-    if clues.n_features < 3 or clues.is_sparse:  # standardising would fill in the zeros
+def _are_genes(overview: Overview) -> str | None:
+    if overview.n_features < 3 or overview.is_sparse:  # standardising would fill in the zeros
         return None
-    if clues.format_says == "genes":
+    if overview.format_says == "genes":
         return "the features are the samples in this format"
-    if clues.items_are_named_as_genes:
+    if overview.items_are_named_as_genes:
         return "the items are named as genes or proteins"
-    is_raw = clues.kind.looks_raw and clues.items_differ_by_level
+    is_raw = overview.kind.looks_raw and overview.items_differ_by_level
     return "the values look raw, and the items differ mostly by their level" if is_raw else None
 
 
-def _is_proteomics(clues: Clues) -> str | None:
-    if clues.n_features < _PANEL:
+def _is_proteomics(overview: Overview) -> str | None:
+    if overview.n_features < _PANEL:
         return None
-    if clues.has_protein_names and (clues.kind.long_tail or clues.kind.has_zeros) and clues.kind.faintest > 5:
+    if (
+        overview.has_protein_names
+        and (overview.kind.long_tail or overview.kind.has_zeros)
+        and overview.kind.faintest > 5
+    ):
         return "the names are those of proteins and their intensities"
-    is_wide = clues.n_features >= _FEW_FEATURES
-    return "the values are either 0 or in the thousands" if is_wide and clues.zeros_are_undetected else None
+    is_wide = overview.n_features >= _FEW_FEATURES
+    return (
+        "the values are either 0 or in the thousands" if is_wide and overview.zeros_are_undetected else None
+    )
 
 
-def _has_mixed_units(clues: Clues) -> str | None:
-    if clues.n_features > _GENOME_WIDE or (clues.kind.counts and clues.n_features >= _PANEL):
+def _has_mixed_units(overview: Overview) -> str | None:
+    if overview.n_features > _GENOME_WIDE or (overview.kind.counts and overview.n_features >= _PANEL):
         return None
-    if clues.n_features < _FEW_FEATURES:
-        is_mixed = clues.range_of_scales > _MIXED_UNITS
+    if overview.n_features < _FEW_FEATURES:
+        is_mixed = overview.range_of_scales > _MIXED_UNITS
     else:
-        is_mixed = clues.has_signed_features and clues.range_of_scales > _MIXED_UNITS**2
-    return f"one feature varies {clues.range_of_scales:,.0f} times as widely as others" if is_mixed else None
+        is_mixed = overview.has_signed_features and overview.range_of_scales > _MIXED_UNITS**2
+    return (
+        f"one feature varies {overview.range_of_scales:,.0f} times as widely as others" if is_mixed else None
+    )
 
 
-def _is_expression(clues: Clues) -> str | None:
-    if clues.n_features >= _PANEL and clues.kind.looks_raw:
+def _is_expression(overview: Overview) -> str | None:
+    if overview.n_features >= _PANEL and overview.kind.looks_raw:
         return "the values look like raw intensities or counts"
-    if clues.n_features >= _PANEL and clues.features_are_named_as_genes:
+    if overview.n_features >= _PANEL and overview.features_are_named_as_genes:
         return "the features are named as genes"
-    if clues.n_features >= _SIGNATURE and clues.looks_logged:
+    if overview.n_features >= _SIGNATURE and overview.looks_logged:
         return "the values look like logs of abundances or of their ratios"
-    return f"there are over {_GENOME_WIDE:,} features" if clues.n_features > _GENOME_WIDE else None
+    return f"there are over {_GENOME_WIDE:,} features" if overview.n_features > _GENOME_WIDE else None
 
 
 _PLAIN = {"log": False, "n_features": 0, "center": False, "scale": False, "standardize_items": False}
@@ -105,7 +115,7 @@ PRESETS = {
         "measurements in mixed units", _has_mixed_units, _PLAIN | {"center": True, "scale": True}
     ),
     "expression": Preset("expression in samples or cells", _is_expression, _PROFILES),
-    "none": Preset("coordinates that need no preparation", lambda clues: "no other kind fits", _PLAIN),
+    "none": Preset("coordinates that need no preparation", lambda overview: "no other kind fits", _PLAIN),
 }
 """In the order in which they are tried."""
 
@@ -116,37 +126,37 @@ class Recognition(NamedTuple):
     doubt: str | None
 
 
-def _rival(name: str, clues: Clues) -> str | None:
+def _rival(name: str, overview: Overview) -> str | None:
     """Name the preset that the data may well need instead."""
-    if name in ("none", "expression") and clues.items_differ_by_level:
+    if name in ("none", "expression") and overview.items_differ_by_level:
         return "genes"
-    if name == "scaled" and _is_expression(clues):
+    if name == "scaled" and _is_expression(overview):
         return "expression"
     if (
         name == "expression"
-        and clues.n_features < _FEW_FEATURES
-        and not clues.features_are_named_as_genes
-        and not (clues.kind.counts and clues.kind.whole)
+        and overview.n_features < _FEW_FEATURES
+        and not overview.features_are_named_as_genes
+        and not (overview.kind.counts and overview.kind.whole)
     ):
         return "scaled"
     if (
         name == "none"
-        and clues.kind.looks_raw
-        and clues.n_features > 3
-        and clues.n_items > 100 * clues.n_features
+        and overview.kind.looks_raw
+        and overview.n_features > 3
+        and overview.n_items > 100 * overview.n_features
     ):
         return "cytometry"
-    if name == "proteomics" and not clues.has_protein_names:
+    if name == "proteomics" and not overview.has_protein_names:
         return "expression"
     return None
 
 
-def recognise(clues: Clues) -> Recognition:
+def recognise(overview: Overview) -> Recognition:
     """Name the first kind that fits. `doubt` is a warning, if another may well be right."""
-    name, reason = next((name, why) for name, preset in PRESETS.items() if (why := preset.recognised(clues)))
-    sentence, rival = (
-        f"Took the data for {PRESETS[name].means} (--preset {name}), because {reason}.",
-        _rival(name, clues),
+    name, reason = next(
+        (name, why) for name, preset in PRESETS.items() if (why := preset.recognised(overview))
     )
+    sentence = f"Took the data for {PRESETS[name].means} (--preset {name}), because {reason}."
+    rival = _rival(name, overview)
     doubt = rival and f"{sentence} If it holds {PRESETS[rival].means}, give --preset {rival}."
     return Recognition(name, sentence, doubt)

@@ -21,6 +21,8 @@ _BLOCKS_FROM = 1000
 """States from which a dense matrix no longer stays in cache."""
 _SPARSE_OPERATION = 10
 """How many dense operations of a factorisation cost as much as one of a Lanczos step."""
+_SOLVE_OPERATIONS = 40
+"""The same operations that shift-and-invert spends for each mode on each entry of the factor."""
 
 
 class Chain(NamedTuple):
@@ -50,28 +52,30 @@ def zero_modes(masses: Host, components: Host) -> Host:
     """Return orthonormal rows that span the symmetric form's modes of rate 0, the constant one first."""
     shares = masses / masses.sum()
     volumes = np.bincount(components, shares)
-    known = (components == np.arange(len(volumes))[:, None]) * np.sqrt(shares) / np.sqrt(volumes)[:, None]
+    null_vectors = (
+        (components == np.arange(len(volumes))[:, None]) * np.sqrt(shares) / np.sqrt(volumes)[:, None]
+    )
     # Rotate the components' indicators so that the first of them is the constant vector.
     rotation = np.linalg.qr(np.column_stack([np.sqrt(volumes), np.eye(len(volumes))[:, 1:]]))[0]
-    return (rotation * np.sign(rotation[0, 0])).T @ known
+    return (rotation * np.sign(rotation[0, 0])).T @ null_vectors
 
 
 def slow_modes(
     backend: Backend, chain: Chain, components: Host, count: int, tolerance: float = 1e-8
 ) -> Modes:
     """Find `count` modes. Those that are constant on the numbered `components` are known, at rate 0."""
-    roots, known = np.sqrt(chain.masses / chain.masses.sum()), zero_modes(chain.masses, components)
-    n_components = len(known)
-    rates, vectors = np.zeros(n_components), known
+    roots, null_vectors = np.sqrt(chain.masses / chain.masses.sum()), zero_modes(chain.masses, components)
+    n_components = len(null_vectors)
+    rates, vectors = np.zeros(n_components), null_vectors
     if min(count, len(chain)) > n_components:
         start = int(np.argmax(components == np.bincount(components).argmax()))
         with backend.on_host("set-up"):
             small = len(chain) <= DENSE_STATES
             laplacian = _laplacian(Chain(densified(chain.flows), chain.masses) if small else chain)
-        pairs = _lowest(backend, laplacian, known, start, count - n_components, tolerance)
+        pairs = _lowest(backend, laplacian, null_vectors, start, count - n_components, tolerance)
         note_unconverged(backend, pairs)
         rates = np.concatenate([rates, np.maximum(pairs.values, 0)])
-        vectors = np.vstack([known, pairs.vectors])
+        vectors = np.vstack([null_vectors, pairs.vectors])
     return Modes(rates, np.ascontiguousarray((vectors / roots).T))
 
 
@@ -96,23 +100,23 @@ def _laplacian(chain: Chain) -> HostMatrix:
     return matrix
 
 
-def _diagonalised(laplacian: HostMatrix, known: Host, count: int) -> Eigenpairs:
+def _diagonalised(laplacian: HostMatrix, null_vectors: Host, count: int) -> Eigenpairs:
     require_memory(32 * laplacian.shape[0] ** 2, f"Finding {count} eigenvectors", "Ask for fewer clusters.")
     # The known null vectors are lifted above the whole spectrum, where they cannot mix with slow modes.
-    matrix = densified(laplacian) + 3 * laplacian.diagonal().max() * (known.T @ known)
+    matrix = densified(laplacian) + 3 * laplacian.diagonal().max() * (null_vectors.T @ null_vectors)
     values, vectors = np.linalg.eigh(matrix)
-    count = min(count, len(matrix) - len(known))
+    count = min(count, len(matrix) - len(null_vectors))
     return Eigenpairs(values[:count], vectors[:, :count].T, 0.0)
 
 
 def _lowest(
-    backend: Backend, laplacian: HostMatrix, known: Host, start: int, count: int, tolerance: float
+    backend: Backend, laplacian: HostMatrix, null_vectors: Host, start: int, count: int, tolerance: float
 ) -> Eigenpairs:
     """Return ascending eigenpairs on the host, from the solver that should need fewer operations."""
     n_items, diagonal = laplacian.shape[0], laplacian.diagonal()
     if n_items <= max(DENSE_STATES, 8 * count):
         with backend.on_host("dense solver"):
-            return _diagonalised(laplacian, known, count)
+            return _diagonalised(laplacian, null_vectors, count)
     with backend.on_host("set-up"):
         depth, width = graph_extent(laplacian, start)
     # Lanczos takes steps in proportion to the square root of the spectrum's range, which grows
@@ -121,31 +125,26 @@ def _lowest(
     steps = 8 * max(0, depth * stiffness - 12)
     fill = min(n_items**2, 8 * width**2 + 2 * laplacian.size)
     factor_fits = fits_in_memory(2 * 24 * fill)
-    stiff = (
-        factor_fits
-        and steps * (laplacian.size + 4 * count * n_items) * _SPARSE_OPERATION
-        > width**3 + 400 * count * fill / 10
-    )
+    lanczos_cost = steps * (laplacian.size + 4 * count * n_items) * _SPARSE_OPERATION
+    inverse_cost = width**3 + _SOLVE_OPERATIONS * count * fill  # the factorisation, and then the solves
+    stiff = factor_fits and lanczos_cost > inverse_cost
     is_dense = not sparse.issparse(laplacian)
-    if (
-        is_dense
-        and not stiff
-        and n_items > _BLOCKS_FROM
-        and (pairs := lowest_of_dense(backend, laplacian, known, count, tolerance))
-    ):
-        return pairs
+    if is_dense and not stiff and n_items > _BLOCKS_FROM:
+        pairs = lowest_of_dense(backend, laplacian, null_vectors, count, tolerance)
+        if pairs:
+            return pairs
     if not stiff:
         matrix = backend.to_device(-laplacian)
         restarts = _PLAIN_RESTARTS * (1 if factor_fits else 20)
         if is_dense:
-            operator = Operator(n_items, lambda vectors: backend.product(matrix, vectors), known)
+            operator = Operator(n_items, lambda vectors: backend.product(matrix, vectors), null_vectors)
             pairs = largest_eigenpairs(backend, operator, count, tolerance, restarts)
         else:
-            pairs = largest_of_sparse(backend, matrix, count, tolerance, restarts, known)
+            pairs = largest_of_sparse(backend, matrix, count, tolerance, restarts, null_vectors)
         if not (pairs.residual and factor_fits):
             return Eigenpairs(-pairs.values, backend.to_host(pairs.vectors), pairs.residual)
     # Each step solves on the host, so the basis stays there too.
-    operator, shift = inverse_operator(backend, laplacian, known)
+    operator, shift = inverse_operator(backend, laplacian, null_vectors)
     with backend.on_host("shift-and-invert"):
         pairs = largest_eigenpairs(CpuBackend(1), operator, count, tolerance)
     return pairs._replace(values=1 / pairs.values - shift)

@@ -76,7 +76,7 @@ def _ranked(run: Run, chain: Chain, n_items: int, most: int) -> list[Candidate]:
 
 
 def _lumped(run: Run, chain: Chain) -> Microstates:
-    return run.host_stage("gaps", microstates, graph_of(chain), None, constants.COARSE_STATES)
+    return run.host_stage("bottlenecks", microstates, graph_of(chain), None, constants.COARSE_STATES)
 
 
 def _beyond_the_modes(run: Run, chain: Chain, n_items: int) -> Candidate | None:
@@ -140,7 +140,7 @@ def _split(
     inner, n_items = _within(chain, states), int(rules.sizes[states].sum())
     if rules.screen and _is_plainly_whole(inner, n_items, min(bar, rules.wide_bar)):
         return np.zeros(len(states), int), None, False
-    parts = renumbered(run.host_stage("gaps", matrix_components, inner.flows, 0.0))
+    parts = renumbered(run.host_stage("bottlenecks", matrix_components, inner.flows, 0.0))
     if parts.any():
         return parts, Bottleneck(int(parts.max()) + 1, np.inf), True
     if (labels := find_small_groups(states)) is not None:
@@ -152,7 +152,7 @@ def _split(
         inner, _, of_state, _ = _lumped(run, inner)
     best, stands = _best_split(run, inner, n_items, bar, rules)
     if stands and best.n_clusters > 2 and best.evidence < constants.DECISIVE and rules.in_few_dimensions:
-        labels = run.host_stage("gaps", joined_without_bottleneck, inner.flows, best.labels)
+        labels = run.host_stage("bottlenecks", joined_without_bottleneck, inner.flows, best.labels)
         stands, best = bool(labels.any()), best._replace(labels=labels)
 
     return best.labels[of_state], Bottleneck(best.n_clusters, best.evidence, best.ends_a_band), stands

@@ -69,10 +69,8 @@ def _block_covaries(backend: Backend, space: DenseSpace | SparseSpace, block: De
     stretch = _stretch_of_one_cloud(n_features)
     if isinstance(space, ScoreSpace):
         # Components never vary together. But those of noise are nearly round, since all lie at its edge.
-        variances[:], stretch = (
-            variances.mean(),
-            constants.LEADING_NOISE * _stretch_of_one_cloud(space.n_original),
-        )
+        variances[:] = variances.mean()
+        stretch = constants.LEADING_NOISE * _stretch_of_one_cloud(space.n_original)
     margin = chance_margin(degrees, n_features) * stretch
     return _exceeds(backend, block, degrees * margin * independent_edge(variances, degrees))
 

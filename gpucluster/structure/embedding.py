@@ -238,7 +238,7 @@ def embed_beside_graph(
 
 def drop_outliers(run: Run, embedding: Embedding) -> Embedding:
     for _ in range(3):  # one very far item can hide a nearer one
-        is_outlier = run.stage("lone items", find_outliers, embedding.space)
+        is_outlier = run.stage("outliers", find_outliers, embedding.space)
         if not is_outlier.any():
             break
         embedding = embedding.subset(np.flatnonzero(~is_outlier))

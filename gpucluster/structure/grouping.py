@@ -94,7 +94,7 @@ def _find_small_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
         if graph.items.features is not None or not isinstance(space, DenseSpace):
             return None
         count = min(graph.connectivities.n_neighbors, len(states) - 1)
-        return run.host_stage("gaps", find_filaments, space.subset(states).fetched(), count)
+        return run.host_stage("bottlenecks", find_filaments, space.subset(states).fetched(), count)
     needed, part = constants.COINCIDENCES, space.subset(states).fetched()
     if isinstance(part, GivenSpace):
         return (
@@ -124,7 +124,7 @@ def split_at_bottlenecks(run: Run, graph: ItemGraph, smallest: int) -> Groups:
         screen=bool(graph.states.rounds) and graph.items.features is not None,
         in_few_dimensions=graph.items.features is None,
     )
-    with run.on_host("gaps"):
+    with run.on_host("bottlenecks"):
         groups = split_chain(run, graph.states.chain, rules, partial(_find_small_groups, run, graph))
     graph.groups[smallest] = groups
     return groups
@@ -134,7 +134,7 @@ def split_at_plain_bottlenecks(run: Run, graph: ItemGraph, smallest: int, most: 
     """Return each item's group under one strict rule, which suits a search through many graphs."""
     bar = constants.RIVAL * constants.STRUCTURELESS  # the most that a cloud's pieces reach
     rules = BottleneckRules(graph.sizes, smallest, bar, bar, bar, lump=True, most=most)
-    with run.on_host("gaps"):
+    with run.on_host("bottlenecks"):
         return split_chain(run, graph.states.chain, rules, lambda states: None).labels[graph.states.of_item]
 
 

@@ -55,10 +55,8 @@ def _fold_moments(points: Host) -> tuple[Host, Host]:
     """Return the mean and the covariance of the points without each fold in turn."""
     folds = [points[fold::_FOLDS] for fold in range(_FOLDS)]
     sizes = len(points) - np.array([len(fold) for fold in folds])
-    sums, squares = (
-        np.array([fold.sum(axis=0) for fold in folds]),
-        np.array([fold.T @ fold for fold in folds]),
-    )
+    sums = np.array([fold.sum(axis=0) for fold in folds])
+    squares = np.array([fold.T @ fold for fold in folds])
     means = (sums.sum(axis=0) - sums) / sizes[:, None]
     return means, (squares.sum(axis=0) - squares) / sizes[:, None, None] - means[:, :, None] * means[:, None]
 
@@ -71,10 +69,8 @@ def _project_held_out(first: Host, second: Host) -> tuple[Host, Host]:
     origin, width = first.mean(axis=0), first.shape[1]
     first, second = first - origin, second - origin
     (starts, first_scatter), (ends, second_scatter) = _fold_moments(first), _fold_moments(second)
-    scatter, shrinkage = (
-        (first_scatter + second_scatter) / 2,
-        width / (width + 2 * min(len(first), len(second))),
-    )
+    scatter = (first_scatter + second_scatter) / 2
+    shrinkage = width / (width + 2 * min(len(first), len(second)))
     spheres = (
         shrinkage * np.trace(scatter, axis1=1, axis2=2) / width + 1e-12 * np.square(second).mean() + 1e-300
     )

@@ -143,7 +143,7 @@ def test_host_work_is_not_called_cuda():
     with emulated_cuda():
         stages = MacrostateClustering(backend="cuda").fit(blobs(n_features=40, apart=5)[0]).stages_
     places = {stage["stage"]: stage["backend"] for stage in stages}
-    assert [places[name] for name in ("gaps", "refinement", "bookkeeping")] == ["cpu"] * 3
+    assert [places[name] for name in ("bottlenecks", "refinement", "bookkeeping")] == ["cpu"] * 3
     assert [places[name] for name in ("principal components", "graph", "memberships")] == ["cuda"] * 3
 
 

@@ -144,12 +144,10 @@ def sparse_block_product(starts: Host, columns: Host, values: Any, vectors: Host
         for column in range(width):
             sums[column] = 0.0
         for entry in range(begin, end - 3, 4):
-            a, b, c, d = (
-                np.uint32(columns[entry]),
-                np.uint32(columns[entry + 1]),
-                np.uint32(columns[entry + 2]),
-                np.uint32(columns[entry + 3]),
-            )
+            a = np.uint32(columns[entry])
+            b = np.uint32(columns[entry + 1])
+            c = np.uint32(columns[entry + 2])
+            d = np.uint32(columns[entry + 3])
             p = q = r = s = 1.0
             if values is not None:
                 p, q, r, s = values[entry], values[entry + 1], values[entry + 2], values[entry + 3]

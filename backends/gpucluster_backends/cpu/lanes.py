@@ -87,10 +87,8 @@ class _Pass:
         """Return `table[indices[at : at + width]]`."""
         builder, words = self._builder, ir.Constant(self.words, None)
         if self._avx512:
-            base, every = (
-                builder.bitcast(table, cgutils.voidptr_t),
-                ir.VectorType(ir.IntType(1), LANES)([1] * LANES),
-            )
+            base = builder.bitcast(table, cgutils.voidptr_t)
+            every = ir.VectorType(ir.IntType(1), LANES)([1] * LANES)
             return self._call(
                 "llvm.x86.avx512.mask.gather.dpi.512", words, base, self.load(indices, at), every, _WORD(4)
             )

@@ -344,10 +344,8 @@ class CudaBackend(ApplicationBackend):
         xp, cells = self.xp, [slice(*ends) for ends in pairwise(bounds.tolist())]
         if probed.nnz == len(cells) == probed.diagonal().sum():
             return self._select(points, [(cell, [cell]) for cell in cells], width)
-        distances, indices = (
-            xp.full((len(points), width), np.inf, np.float32),
-            xp.zeros((len(points), width), np.int32),
-        )
+        distances = xp.full((len(points), width), np.inf, np.float32)
+        indices = xp.zeros((len(points), width), np.int32)
         for at, cell in enumerate(cells):
             met, size = probed.indices[probed.indptr[at] : probed.indptr[at + 1]], cell.stop - cell.start
             if not size or not len(met):
@@ -355,10 +353,8 @@ class CudaBackend(ApplicationBackend):
             # The cell and those that it meets are gathered, so that one product serves them all.
             others = np.append(at, met[met != at])
             ends = np.cumsum(bounds[others + 1] - bounds[others])
-            runs, places = (
-                self.to_device(np.array([ends, bounds[others + 1] - ends])),
-                xp.arange(int(ends[-1])),
-            )
+            runs = self.to_device(np.array([ends, bounds[others + 1] - ends]))
+            places = xp.arange(int(ends[-1]))
             items = places + runs[1][xp.searchsorted(runs[0], places + 1)]
             columns = slice(0 if at in met else size, len(items))
             distances[cell], found = self._select(

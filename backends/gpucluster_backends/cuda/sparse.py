@@ -178,10 +178,8 @@ class DeviceCsr(SparseOnDevice):
         rows = fetch(rows)
         begins, new_starts = starts[:-1][rows], np.cumsum(np.append(0, np.diff(starts)[rows]))
         places = self.kernels.upload(np.concatenate([begins, new_starts]))
-        stored, indices = (
-            xp.empty(int(new_starts[-1]), self.stored.dtype),
-            xp.empty(int(new_starts[-1]), np.int32),
-        )
+        stored = xp.empty(int(new_starts[-1]), self.stored.dtype)
+        indices = xp.empty(int(new_starts[-1]), np.int32)
         given = (
             *as_bytes(self.stored),
             self.indices,

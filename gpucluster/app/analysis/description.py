@@ -136,7 +136,7 @@ def warn_if_technical(run: Run, study: Study, described: Description) -> None:
 
 def warn_if_few_dominate(run: Run, study: Study, genes: PreparedItems, sums: FeatureSums) -> None:
     steps = genes.steps
-    if steps is None or (genes.kind and genes.kind.clues.is_embedding):
+    if steps is None or (genes.kind and genes.kind.overview.is_embedding):
         return
     n_known = sums.sizes[:, None] - sums.gaps[:, steps.features]
     means = np.where(n_known > 0, sums.values[:, steps.features] / np.maximum(n_known, 1), steps.means)

@@ -54,7 +54,7 @@ def _cluster_items(run: Run, job: Job, data: PreparedData, methods: Methods) -> 
     check_room = partial(_check_room, run, job, data.reading)
     resources.use_callers_checkpoint(job, data.items.values, run)
     run.open_store()
-    if (given := data.reading.known.given) is None:
+    if (given := data.reading.metadata.given) is None:
         trees, how = find_trees(run, job, data.items, methods, check_room)
     else:
         trees = {"given": given_tree(run, job, data.items, given)}
@@ -88,8 +88,8 @@ def _analyse(run: Run, job: Job, reading: Reading, say: Say) -> Result:
     preset = job.preset if kind is None else kind.preset  # the one that auto names acts as if given
     methods = methods_of(job, preset)
     sets = gene_sets_of(job, reading.measured or reading.source.table, preset, say)
-    if reading.known.given is not None:
-        _check_room(run, job, reading, reading.known.given.nunique())
+    if reading.metadata.given is not None:
+        _check_room(run, job, reading, reading.metadata.given.nunique())
     data = prepare_data(run, job, reading, kind, methods)
     for sentence in data.items.sentences:
         say(sentence)
@@ -101,7 +101,7 @@ def _analyse(run: Run, job: Job, reading: Reading, say: Say) -> Result:
     first = next(iter(trees))
     warn_if_few_dominate(run, study, data.genes, described[first].sums)
     assigner = learn_assigner(run, data, trees[first], described[first].sums, next(iter(methods.values())))
-    mixing = measure_mixing(run, data.uncorrected, data.items, reading.known, trees[first].labels)
+    mixing = measure_mixing(run, data.uncorrected, data.items, reading.metadata, trees[first].labels)
     warn_if_technical(run, study, described[first])
     with run.on_host("annotations"):
         record = run_record(job, data, study, trees, described, how) | {"mixing": mixing}
@@ -133,7 +133,7 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
         run.reconsider_backend(cpu_seconds_to_cluster(source.table.values))
         if run.backend.passed_over:
             say(run.backend.passed_over)
-        with resources.saving(job, source, reading.known, run), run.backend.active():
+        with resources.saving(job, source, reading.metadata, run), run.backend.active():
             result = _analyse(run, job, reading, say)
             with run.on_host("digest"):
                 result.run["input"]["sha256"] = source.sha256.result()

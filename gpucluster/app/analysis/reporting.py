@@ -35,7 +35,7 @@ def report_data(
         methods=methods,
         placed=next(iter(trees.values())).placed,
         annotations=study.annotations,
-        has_many_zeros=genes.kind is not None and genes.kind.clues.kind.many_zeros and not genes.are_genes,
+        has_many_zeros=genes.kind is not None and genes.kind.overview.kind.many_zeros and not genes.are_genes,
         item_symbols=None if item_symbols is table.rows else item_symbols,
         all_features=study.features,
         measured_rows=partial(feature_rows, values=genes.raw, steps=genes.scale),

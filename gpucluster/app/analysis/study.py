@@ -86,7 +86,7 @@ def gene_sets_of(job: Job, table: Table, preset: str, say: Say) -> GeneSets | No
 def _features_of(table: Table, items: PreparedItems) -> Features:
     unit = UNKNOWN
     if items.steps and items.kind:
-        unit = unit_of(items.steps, items.conversion, items.kind.clues, table.log_base)
+        unit = unit_of(items.steps, items.conversion, items.kind.overview, table.log_base)
     return Features(table.columns, symbols_of(table.columns, table.about_columns), unit)
 
 
@@ -117,7 +117,7 @@ def sum_parts(run: Run, genes: PreparedItems, features: Features, partitions: li
 
 def gather_study(run: Run, job: Job, data: PreparedData, sets: GeneSets | None, finest: list[Host]) -> Study:
     """`finest` holds each tree's finest level."""
-    genes, known, rows = data.genes, data.reading.known, data.items.rows
+    genes, metadata, rows = data.genes, data.reading.metadata, data.items.rows
     features = _features_of(data.gene_table, genes)
     depths = None if genes.are_genes else genes.technical.get("sequencing depth")
     return Study(
@@ -128,10 +128,10 @@ def gather_study(run: Run, job: Job, data: PreparedData, sets: GeneSets | None, 
         gene_sets=sets,
         annotations=data.annotations,
         depths=None if depths is None else depths.to_numpy(),
-        classes=known.classes,
-        samples=None if known.samples is None else known.samples.iloc[rows].reset_index(drop=True),
-        survival=None if known.survival is None else known.survival.of_items(rows),
+        classes=metadata.classes,
+        samples=None if metadata.samples is None else metadata.samples.iloc[rows].reset_index(drop=True),
+        survival=None if metadata.survival is None else metadata.survival.of_items(rows),
         technical=list(data.items.technical),
-        had_batches=bool(known.batches),
+        had_batches=bool(metadata.batches),
         are_cells=genes.are_cells or bool(job.obsm or job.obsp),
     )

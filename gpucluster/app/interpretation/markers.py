@@ -181,10 +181,8 @@ def level_markers(sums: FeatureSums, levels: Host, features: Features, most: lis
 
     `levels` labels the groups of `sums`, and `most` says for each how many markers to keep.
     """
-    whole, known = (
-        sums.pooled(np.zeros(len(sums.sizes), int)).of(0),
-        dict[tuple[bytes, int], dict[str, Host]](),
-    )
+    whole = sums.pooled(np.zeros(len(sums.sizes), int)).of(0)
+    known = dict[tuple[bytes, int], dict[str, Host]]()
     rows, leading = [], {"level": list[int](), "cluster": list[int]()}
     for level, labels in enumerate(levels):
         for cluster in range(labels.max() + 1 if labels.max() > 0 else 0):

@@ -77,10 +77,8 @@ def _exact_ranks(backend: ApplicationBackend, block: Device) -> Device:
 
 
 def gap_counts(backend: ApplicationBackend, block: Device, groups: Device, count: int) -> Device:
-    marks, sums = (
-        backend.xp.isnan(entries_of(block)).astype(np.float32),
-        backend.xp.zeros((count, block.shape[1], 2)),
-    )
+    marks = backend.xp.isnan(entries_of(block)).astype(np.float32)
+    sums = backend.xp.zeros((count, block.shape[1], 2))
     backend.add_moments(
         with_entries(block, marks) if is_sparse(block) else marks, groups, backend.xp.zeros(len(groups)), sums
     )

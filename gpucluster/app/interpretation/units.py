@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.pca import WIDE
 from gpucluster.preparation.steps import Steps
 from gpucluster.preparation.value_scale import LOGS_BELOW
@@ -62,29 +62,31 @@ def _evident_base(sample: Host) -> float | None:
     return None
 
 
-def _unit_as_given(clues: Clues, recorded_base: float | None) -> Unit:
-    kind = clues.kind
+def _unit_as_given(overview: Overview, recorded_base: float | None) -> Unit:
+    kind = overview.kind
     if kind.signed:
         return CENTRED
     if kind.counts or kind.high > LOGS_BELOW:
         return LINEAR
-    if not kind.noise_floor and (base := _evident_base(clues.sample) or recorded_base):
+    if not kind.noise_floor and (base := _evident_base(overview.sample) or recorded_base):
         return log1p_unit(base)
-    if kind.high > _BASE_2_FROM and clues.n_features >= _MANY_FEATURES:
+    if kind.high > _BASE_2_FROM and overview.n_features >= _MANY_FEATURES:
         return log1p_unit(2.0) if kind.many_zeros else LOG2
     if kind.noise_floor:
         return CENTRED
     are_shares = kind.high <= 1
-    return LINEAR if are_shares or kind.whole or clues.n_features < WIDE else UNKNOWN
+    return LINEAR if are_shares or kind.whole or overview.n_features < WIDE else UNKNOWN
 
 
-def unit_of(steps: Steps, conversion: Conversion | None, clues: Clues, recorded_base: float | None) -> Unit:
+def unit_of(
+    steps: Steps, conversion: Conversion | None, overview: Overview, recorded_base: float | None
+) -> Unit:
     """`recorded_base` is what the input says of its own logarithm."""
     if conversion is not None and conversion.takes_arcsinh:
         return ARCSINH
     if conversion is not None and conversion.log:
         return LOG2 if conversion.zeros_missing else log1p_unit(2.0)
-    return log1p_unit(2.0) if steps.log else _unit_as_given(clues, recorded_base)
+    return log1p_unit(2.0) if steps.log else _unit_as_given(overview, recorded_base)
 
 
 def log2_fold_changes(inside: Host, outside: Host, unit: Unit) -> Host:

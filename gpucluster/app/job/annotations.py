@@ -179,12 +179,14 @@ def with_feature_annotations(job: Job, table: Table) -> Table:
     return replace(table, about_columns=about, notes=[*table.notes, *notes])
 
 
-def typed_annotations(known: ItemAnnotations, items: PreparedItems) -> dict[str, pd.Series]:
+def typed_annotations(metadata: ItemAnnotations, items: PreparedItems) -> dict[str, pd.Series]:
     """Return, for the prepared items, the annotations that clusters can be set against."""
-    columns = pd.concat([known.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1)
+    columns = pd.concat(
+        [metadata.annotations.iloc[items.rows].reset_index(drop=True), items.technical], axis=1
+    )
     others = [
-        None if known.given is None else known.given.name,
-        *(known.survival.columns if known.survival else ()),
+        None if metadata.given is None else metadata.given.name,
+        *(metadata.survival.columns if metadata.survival else ()),
         *our_columns(list(columns)),
     ]
     return {

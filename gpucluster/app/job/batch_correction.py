@@ -33,16 +33,16 @@ def _clusters_of(run: Run, values: Anywhere) -> Host:
 
 
 def correct_batches(
-    run: Run, items: PreparedItems, known: ItemAnnotations, annotations: dict[str, pd.Series]
+    run: Run, items: PreparedItems, metadata: ItemAnnotations, annotations: dict[str, pd.Series]
 ) -> PreparedItems:
     """Return the items without their batches' differences, having warned of what else that removes."""
-    if not known.batches or items.prepared is None:
+    if not metadata.batches or items.prepared is None:
         return items
-    columns = [_own(column, items) for column in known.batches]
+    columns = [_own(column, items) for column in metadata.batches]
     sampled = np.sort(np.random.default_rng(0).permutation(len(items.rows))[:_SAMPLED])
     with run.on_host("uncorrected clusters"):
         before = _clusters_of(run, take_rows(items.values, sampled))
-    handled = {column.name for column in (*known.batches, known.protected) if column is not None}
+    handled = {column.name for column in (*metadata.batches, metadata.protected) if column is not None}
     others = {name: column for name, column in annotations.items() if name not in handled}
     for column in columns:
         for warning in batch_warnings(column, before, sampled, others):
@@ -50,8 +50,8 @@ def correct_batches(
     codes = [batch_codes(column, len(column)) for column in columns]
     classes = (
         None
-        if known.protected is None
-        else pd.factorize(_own(known.protected, items), use_na_sentinel=False)[0]
+        if metadata.protected is None
+        else pd.factorize(_own(metadata.protected, items), use_na_sentinel=False)[0]
     )
     prepared, combined = corrected(run, items.prepared, Design(codes, classes)), codes[0]
     for own in codes[1:]:
@@ -62,14 +62,14 @@ def correct_batches(
 
 
 def measure_mixing(
-    run: Run, before: PreparedItems, after: PreparedItems, known: ItemAnnotations, labels: Host
+    run: Run, before: PreparedItems, after: PreparedItems, metadata: ItemAnnotations, labels: Host
 ) -> dict[str, list[dict[str, Any]]]:
     """Measure the mixing for each annotation that was corrected for, and warn of unrelated batches."""
-    if not known.batches:
+    if not metadata.batches:
         return {}
     seen, found = sample_with_every_cluster(labels, _SAMPLED, _OF_EACH_CLUSTER), {}
     points = [densified(fetch(take_rows(items.values, seen))).astype(float) for items in (before, after)]
-    for column in known.batches:
+    for column in metadata.batches:
         codes, names = pd.factorize(_own(column, after))
         given = (points[0], points[1], codes[seen], labels[seen])
         found[str(column.name)] = run.host_stage("mixing", mixing_by_cluster, *given)

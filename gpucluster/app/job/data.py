@@ -41,7 +41,7 @@ class Reading(NamedTuple):
     """All that a job has read."""
 
     source: Input
-    known: ItemAnnotations
+    metadata: ItemAnnotations
     exports: Exports | None
     measured: Table | None
     """The genes, if the source is an embedding of them."""
@@ -66,8 +66,8 @@ def read_data(run: Run, job: Job, digest: Digest | None, say: Say) -> Reading:
         source = read_input(run, job, digest)
         other_side = "columns" if job.items == "rows" else "rows"
         say(f"{source.statement} To cluster the {other_side} instead, change --items.")
-        table, known = collect_annotations(job, source.table)
-        measured = read_measured(job, known.rows)
+        table, metadata = collect_annotations(job, source.table)
+        measured = read_measured(job, metadata.rows)
         notes = []
         if measured is None:
             table = with_feature_annotations(job, table)
@@ -78,9 +78,9 @@ def read_data(run: Run, job: Job, digest: Digest | None, say: Say) -> Reading:
         if job.obsp:
             notes.append(f"The clusters come from the graph obsp[{job.obsp!r}].")
         table = replace(table, notes=[*table.notes, *notes])
-    h5ad = H5adExport(job.input, read_options(job), job.items, source.table.rows, known.rows)
+    h5ad = H5adExport(job.input, read_options(job), job.items, source.table.rows, metadata.rows)
     exports = Exports(job.export, table, h5ad, source.stamps) if job.export else None
-    return Reading(source._replace(table=table), known, exports, measured)
+    return Reading(source._replace(table=table), metadata, exports, measured)
 
 
 def check_reading(job: Job, reading: Reading, methods: Methods) -> None:
@@ -133,8 +133,8 @@ def prepare_data(run: Run, job: Job, reading: Reading, kind: Kind | None, method
     else:
         table, kind = with_markers_only(run, job, table, kind)
         uncorrected = prepare_items(run, job, table, kind, on_components=_start_from_components(methods))
-    annotations = typed_annotations(reading.known, uncorrected)
-    items = correct_batches(run, uncorrected, reading.known, annotations)
+    annotations = typed_annotations(reading.metadata, uncorrected)
+    items = correct_batches(run, uncorrected, reading.metadata, annotations)
     genes = items if reading.measured is None else measured_items(run, job, reading.measured, items.rows)
     reading.source.check_unchanged()
     return PreparedData(reading, table, items, uncorrected, annotations, reading.measured or table, genes)

@@ -12,8 +12,8 @@ from gpucluster.app.subclusters.profiles import Measurements
 from gpucluster.execution.run import Run
 from gpucluster.graph.metrics import CORRELATIONS
 from gpucluster.preparation.conversions import Conversion
-from gpucluster.preparation.cytometry import clues_of_channels, marker_channels
-from gpucluster.preparation.detection import Clues
+from gpucluster.preparation.cytometry import marker_channels, overview_of_channels
+from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.matrix_summary import (
     MatrixSummary,
 )
@@ -50,7 +50,7 @@ class Kind(NamedTuple):
     """What the data was taken for."""
 
     preset: str
-    clues: Clues
+    overview: Overview
     sentences: list[str]
 
 
@@ -105,15 +105,17 @@ class PreparedItems(NamedTuple):
         """Whether the items are cells, which are no replicates of the condition of their donor."""
         if self.kind is None or self.are_genes:
             return False
-        clues, is_shallow = (
-            self.kind.clues,
-            self.measurements is not None and self.measurements.depths is not None,
-        )
+        overview = self.kind.overview
+        is_shallow = self.measurements is not None and self.measurements.depths is not None
         is_mostly_zero = (
-            clues.kind.many_zeros and np.mean(clues.sample == 0) > _ZEROS_OF_CELLS and not clues.kind.bounded
+            overview.kind.many_zeros
+            and np.mean(overview.sample == 0) > _ZEROS_OF_CELLS
+            and not overview.kind.bounded
         )
         return (
-            self.kind.preset == "cytometry" or (is_shallow and clues.kind.many_zeros) or bool(is_mostly_zero)
+            self.kind.preset == "cytometry"
+            or (is_shallow and overview.kind.many_zeros)
+            or bool(is_mostly_zero)
         )
 
     def profiles(self, backend: Backend, items: Host) -> Device:
@@ -149,8 +151,8 @@ def detect_kind(run: Run, job: Job, table: Table, *, signed: bool, warn: bool = 
     features_are_samples = table.samples not in (None, job.items)
     channels = table.about_columns if table.instrument and job.items == "rows" else None
     with run.on_host("kind of values"):
-        clues = replace(
-            Clues.of(table.values),
+        overview = replace(
+            Overview.of(table.values),
             items=table.rows,
             features=table.columns,
             heading=table.corner or "",
@@ -160,28 +162,28 @@ def detect_kind(run: Run, job: Job, table: Table, *, signed: bool, warn: bool = 
             ranges=() if channels is None else channels["range"].tolist(),
         )
     if job.preset != "auto":
-        return Kind(job.preset, clues, [])
+        return Kind(job.preset, overview, [])
     if job.cofactor is not None:
-        return Kind("cytometry", clues, [])
+        return Kind("cytometry", overview, [])
     if not signed or job.log is False or job.obsm or job.metric == "mahalanobis":
-        return Kind("none", clues, [])
+        return Kind("none", overview, [])
     with run.on_host("preset"):
-        preset, sentence, doubt = recognise(clues)
+        preset, sentence, doubt = recognise(overview)
     if doubt and warn:
         run.findings.add(doubt)
-    return Kind(preset, clues, [sentence])
+    return Kind(preset, overview, [sentence])
 
 
 def with_markers_only(run: Run, job: Job, table: Table, kind: Kind) -> tuple[Table, Kind]:
     """Set aside a cytometer's channels that are no markers, unless the user has chosen the columns."""
     if kind.preset != "cytometry":
         return table, kind
-    used, said = (np.arange(len(table.columns)), []) if job.columns else marker_channels(kind.clues)
+    used, said = (np.arange(len(table.columns)), []) if job.columns else marker_channels(kind.overview)
     if said:
         table = table.with_columns(used)
     with run.on_host("kind of values"):
-        clues = clues_of_channels(kind.clues, used, table.values, job.cofactor)
-    return table, Kind(kind.preset, clues, [*kind.sentences, *said])
+        overview = overview_of_channels(kind.overview, used, table.values, job.cofactor)
+    return table, Kind(kind.preset, overview, [*kind.sentences, *said])
 
 
 def _usable_rows(
@@ -254,7 +256,7 @@ def prepare_items(
         if table.graph is not None:  # it places every item, whatever the matrix holds for that
             return np.arange(len(table.rows))
         rows = _usable_rows(run, summary, table.rows, job.max_missing, sentences, correlating=correlating)
-        scale = kind.clues.kind
+        scale = kind.overview.kind
         if kind.preset == "expression" and scale.counts and scale.whole and scale.many_zeros:
             return _without_empty_droplets(run, rows, summary.totals, sentences)
         return rows
@@ -265,7 +267,7 @@ def prepare_items(
         table.values,
         PRESETS[kind.preset],
         wanted,
-        kind.clues,
+        kind.overview,
         n_components,
         choose_rows,
         apply=only_learn is None,

@@ -99,7 +99,7 @@ def _decisive_settings(job: Job) -> dict[str, Any]:
 
 
 @contextmanager
-def saving(job: Job, source: Input, known: ItemAnnotations, run: Run) -> Iterator[None]:
+def saving(job: Job, source: Input, metadata: ItemAnnotations, run: Run) -> Iterator[None]:
     """Keep a checkpoint until a job with an `out` has ended well."""
     if not job.out:
         yield
@@ -115,7 +115,7 @@ def saving(job: Job, source: Input, known: ItemAnnotations, run: Run) -> Iterato
         renamed = None if source.stamp is None else {"input": source.stamp}
         store = Store(folder, "job", parts, job.seed, renamed)
         # The settings only name the annotations, whose contents may have been edited since.
-        store.depend_on((known.rows, known.batches, known.protected, known.given))
+        store.depend_on((metadata.rows, metadata.batches, metadata.protected, metadata.given))
         return store
 
     try:

@@ -71,21 +71,18 @@ class Assigner:
     """Of the fitted values, if they were logs and their file recorded it."""
 
     def save(self, path: Path) -> None:
-        own = {
-            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray | int | float)
+        records = {
+            "steps": self.steps,
+            "pieces": self.subclusters,
+            "conversion": self.conversion,
+            "moments": self.moments,
         }
-        metric: dict[str, Any] = {"metric": self.metric.name, "origin": self.metric.origin}
-        if self.metric.factor is not None:
-            metric["factor"] = self.metric.factor
-        for part, record in (
-            ("steps", self.steps),
-            ("pieces", self.subclusters),
-            ("conversion", self.conversion),
-            ("moments", self.moments),
-        ):
+        arrays = {name: value for name, value in vars(self).items() if name not in (*records, "subclusters")}
+        arrays |= {"metric": self.metric.name, "origin": self.metric.origin, "factor": self.metric.factor}
+        for part, record in records.items():
             if record is not None:
-                own |= {f"{part}_{name}": value for name, value in record.as_arrays().items()}
-        np.savez(path, **own, **metric)
+                arrays |= {f"{part}_{name}": value for name, value in record.as_arrays().items()}
+        np.savez(path, **{name: value for name, value in arrays.items() if value is not None})
 
     @classmethod
     def load(cls, stored: IO[bytes]) -> "Assigner":
@@ -205,7 +202,7 @@ def _learnt(
         limits=limits,
         subclusters=tree.subdivision.subclusters if tree.subdivision else None,
         conversion=items.conversion,
-        totals=_usual_totals(items.kind.clues.sample),
+        totals=_usual_totals(items.kind.overview.sample),
         had_batches=items.batches is not None,
         moments=ClusterMoments.of(sums) if sums and axes.shape[1] and not items.are_genes else None,
         log_base=table.log_base,

@@ -283,11 +283,9 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
     rescaling, mismatch = run.host_stage("predict", rescaling_for, model, sample, table.log_base)
     if rescaling is not None:
         notes.append(rescaling.sentence)
-    new, votes, causes = (
-        NewItems(model, values, places, rescaling),
-        np.zeros((n_items, len(model.centres))),
-        np.zeros(n_items, int),
-    )
+    new = NewItems(model, values, places, rescaling)
+    votes = np.zeros((n_items, len(model.centres)))
+    causes = np.zeros(n_items, int)
     is_asked = batches is not None or model.had_batches
     for items in (
         [np.arange(n_items)]

@@ -51,6 +51,6 @@ def new_cohort(job: Job, given: Collection[str], features: list[str]) -> tuple[T
     for at, table in enumerate(tables):
         if (job.items if "items" in given else _side_of_items(table, job.items, features)) == "columns":
             tables[at] = table.transposed()
-    table, known = collect_annotations(job, one_table(job.input, tables))
+    table, metadata = collect_annotations(job, one_table(job.input, tables))
     warn_of_guesses(table.notes)
-    return table, pd.MultiIndex.from_arrays(known.batches).factorize()[0] if known.batches else None
+    return table, pd.MultiIndex.from_arrays(metadata.batches).factorize()[0] if metadata.batches else None

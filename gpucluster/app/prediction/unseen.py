@@ -34,7 +34,7 @@ class NewKinds(NamedTuple):
 def are_unseen(sums: Host, votes: Host, fitted: ClusterMoments, *, is_another_batch: bool) -> Host:
     """Mark the new clusters that are unlike the fitted ones for which they vote.
 
-    `sums` is (3, new clusters, features): the numbers of known values, their sums, and those of their squares.
+    `sums` is (3, new clusters, features): how many values are known, their sum, and their squares'.
     `votes` is (new clusters, fitted clusters).
     """
     counts = np.where(sums[0] > 1, sums[0], np.nan)

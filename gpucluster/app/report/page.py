@@ -44,10 +44,8 @@ def _profile_line(profile: Host) -> str:
 
 def _clusters(found: Clusters, level: Level, record: dict[str, Any]) -> list[dict[str, Any]]:
     labels, certainty, rows = found.labels.to_numpy(), found.certainty.to_numpy(), []
-    markers, colors = (
-        found.best_markers(8).groupby("cluster")["symbol"].agg(list),
-        level.colors,
-    )
+    markers = found.best_markers(8).groupby("cluster")["symbol"].agg(list)
+    colors = level.colors
     hubs = {} if found.hubs is None else dict(iter(found.hubs.groupby("cluster")))
     for cluster in range(min(len(colors), _MOST_CLUSTERS)):
         members = np.flatnonzero(labels == cluster)

@@ -32,10 +32,8 @@ def _colors(column: pd.Series, track: int) -> tuple[Host, dict[str, Host]]:
         }
         return np.where(column.isna().to_numpy()[:, None], _UNKNOWN, shades), key
     classes = column.astype(object).value_counts().index[:_MOST_CLASSES]
-    codes, palette = (
-        classes.get_indexer(column.astype(object)),
-        colors(np.arange(len(classes)) + 18 - 5 * track),
-    )
+    codes = classes.get_indexer(column.astype(object))
+    palette = colors(np.arange(len(classes)) + 18 - 5 * track)
     key = dict(zip(map(plain_text, classes), palette, strict=True))
     if ((codes < 0) & column.notna()).any():
         key["others"] = colors(-1)

@@ -56,11 +56,9 @@ def dip_p_value(lower: Host, upper: Host) -> float:
     def counted(left: Host | float, width: float) -> Host:
         return np.searchsorted(values, left + width) - np.searchsorted(values, left)
 
-    peak, room, best = (
-        min(counted(at - reach, 2 * reach) for at in (start, stop)),
-        stop - start - 2 * reach,
-        1.0,
-    )
+    peak = min(counted(at - reach, 2 * reach) for at in (start, stop))
+    room = stop - start - 2 * reach
+    best = 1.0
     for share in (1, 2, 4, 8):  # each is one of that many places where a dip might have been
         width = room / share
         fewest = counted(np.linspace(start + reach, stop - reach - width, 4 * share - 3), width).min()

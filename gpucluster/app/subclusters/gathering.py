@@ -54,10 +54,8 @@ def likelihoods(profiles: Profiles, parents: dict[int, int], *, are_counts: bool
     the overall mean, which keeps every rate positive.
     """
     overall = profiles.sums.sum(axis=0) / profiles.weights.sum()
-    means, variances = (
-        (profiles.sums + overall) / (profiles.weights + 1)[:, None],
-        profiles.pooled_variances(),
-    )
+    means = (profiles.sums + overall) / (profiles.weights + 1)[:, None]
+    variances = profiles.pooled_variances()
     for subcluster, parent in parents.items():
         own = (profiles.sums[subcluster] + means[parent]) / (profiles.weights[subcluster] + 1)
         spread = (own + means[parent]) / 2 if are_counts else variances

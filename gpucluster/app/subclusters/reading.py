@@ -42,10 +42,10 @@ def _unpacked(blocks: list[_Packed], width: int) -> Csr:
     return csr_view(entries, columns, starts, (len(starts) - 1, width))
 
 
-def in_few_passes(batches_of_clusters: list[ClusterBatch], *, are_counts: bool) -> list[list[ClusterBatch]]:
+def in_few_passes(batches: list[ClusterBatch], *, are_counts: bool) -> list[list[ClusterBatch]]:
     """Counts are held in three bytes each. Of other values, one pass would hold more than the first look."""
-    step = -(-len(batches_of_clusters) // (1 if are_counts else 2))
-    return [batches_of_clusters[at : at + step] for at in range(0, len(batches_of_clusters), step)]
+    step = -(-len(batches) // (1 if are_counts else 2))
+    return [batches[at : at + step] for at in range(0, len(batches), step)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +61,8 @@ class OwnRows:
         self, backend: ApplicationBackend, clusters: ClusterBatch, use: Callable[[Host, Device], R]
     ) -> list[R]:
         """Return `use(items, rows)` for each block of some clusters' items."""
-        items, numbers = (
-            np.flatnonzero(np.isin(self.labels, clusters)),
-            np.array([self.features[cluster].numbers for cluster in clusters]),
-        )
+        items = np.flatnonzero(np.isin(self.labels, clusters))
+        numbers = np.array([self.features[cluster].numbers for cluster in clusters])
         places = np.full((len(numbers), len(self.source.usable)), -1, np.int32)
         np.put_along_axis(places, numbers, np.arange(numbers.shape[1], dtype=np.int32), axis=1)
 
@@ -81,21 +79,19 @@ class OwnRows:
 
     def of(self, backend: ApplicationBackend, batch: ClusterBatch) -> Device:
         """Return the rows of a batch's items, in ascending order."""
-        batches_of_clusters = next(
-            batches_of_clusters for batches_of_clusters in self.passes if batch in batches_of_clusters
-        )
-        if len(batches_of_clusters) == 1 or backend.keeps(self.source.values):
+        in_this_pass = next(batches for batches in self.passes if batch in batches)
+        if len(in_this_pass) == 1 or backend.keeps(self.source.values):
             return backend.stacked(self._read(backend, batch, lambda items, rows: rows))
 
         def by_batch(items: Host, rows: Device) -> list[HostMatrix]:
             fetched = fetch(rows)
-            parts = [fetched[np.flatnonzero(np.isin(self.labels[items], own))] for own in batches_of_clusters]
+            parts = [fetched[np.flatnonzero(np.isin(self.labels[items], own))] for own in in_this_pass]
             return list(map(_Packed.of, parts)) if is_sparse(rows) else parts
 
         if batch not in self._held:
             self._held.clear()
-            blocks = self._read(backend, sum(batches_of_clusters, ()), by_batch)
-            self._held.update(zip(batches_of_clusters, map(list, zip(*blocks, strict=True)), strict=True))
+            blocks = self._read(backend, sum(in_this_pass, ()), by_batch)
+            self._held.update(zip(in_this_pass, map(list, zip(*blocks, strict=True)), strict=True))
         held, width = self._held[batch], len(self.features[batch[0]].numbers)
         return backend.to_device(
             _unpacked(held, width) if isinstance(held[0], _Packed) else stacked_rows(held)

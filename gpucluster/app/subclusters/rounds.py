@@ -18,6 +18,7 @@ from gpucluster.app.subclusters.profiles import Profiles, after_moves, profiles_
 from gpucluster.app.subclusters.reading import ClusterBatch, OwnRows, in_few_passes
 from gpucluster.app.subclusters.splitting import Search, split_batch
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import renumbered
 from gpucluster_backends.arrays import Host, is_sparse
 
 _MOST_ROUNDS = 6
@@ -57,23 +58,18 @@ def _split(
     """Return labels with new numbers for the subclusters, each one's parent, and the parents' figures."""
     tables = own_features(profiles.of(clusters), are_counts=search.source.depths is not None)
     features = {cluster: OwnFeatures(*(table[at] for table in tables)) for at, cluster in enumerate(clusters)}
-    batches_of_clusters, divided = _batch_clusters(search, profiles.sizes, clusters), labels.copy()
+    batches = _batch_clusters(search, profiles.sizes, clusters)
+    if run.has_workers:  # a worker may get any batch, so it reads each by itself
+        passes = [[batch] for batch in batches]
+    else:
+        are_counts = is_sparse(search.source.values) and search.source.depths is not None
+        passes = in_few_passes(batches, are_counts=are_counts)
+    reader = OwnRows(search.source, labels, features, passes)
+    found = dict(run.batches("second look", split_batch, (search, reader), [(batch,) for batch in batches]))
+    divided = labels.copy()
     parents: dict[int, int] = {}
     figures: dict[int, Host] = {}
-    # A worker may get any batch, so it reads each by itself.
-    passes = (
-        [[batch] for batch in batches_of_clusters]
-        if run.has_workers
-        else in_few_passes(
-            batches_of_clusters,
-            are_counts=is_sparse(search.source.values) and search.source.depths is not None,
-        )
-    )
-    reader = OwnRows(search.source, labels, features, passes)
-    found = dict(
-        run.batches("second look", split_batch, (search, reader), [(batch,) for batch in batches_of_clusters])
-    )
-    for at, batch in enumerate(batches_of_clusters):
+    for at, batch in enumerate(batches):
         items, (parts, measured) = np.flatnonzero(np.isin(labels, batch)), found[at]
         for cluster, part in np.unique(np.column_stack([labels[items], parts])[parts > 0], axis=0).tolist():
             subcluster = len(profiles.sizes) + len(parents)
@@ -121,26 +117,18 @@ def look_again(run: Run, search: Search, first: Host) -> SecondLook | None:
         targets = match_strays(profiles, parents)
         labels = np.append(targets, -1)[divided]
         profiles = after_moves(run, source, profiles, divided, labels)
-        if subclusters := {
-            subcluster: parent for subcluster, parent in parents.items() if targets[subcluster] == subcluster
-        }:
+        subclusters = {own: parent for own, parent in parents.items() if targets[own] == own}
+        if subclusters:
             joined, labels = labels, _gathered(run, search, labels, profiles, subclusters)
             profiles = after_moves(run, source, profiles, joined, labels)
         all_parents |= subclusters
         changed = {*parents.values(), *targets[list(parents)].tolist()}
-        if not (
-            clusters := sorted(
-                cluster for cluster in changed if profiles.sizes[cluster] >= 2 * search.smallest
-            )
-        ):
+        clusters = sorted(cluster for cluster in changed if profiles.sizes[cluster] >= 2 * search.smallest)
+        if not clusters:
             break
     if np.array_equal(labels, first):
         return None
-    model, kept = (
-        likelihoods(profiles, all_parents, are_counts=source.depths is not None),
-        np.unique(labels[labels >= 0]),
-    )
-    labels = np.where(labels >= 0, np.searchsorted(kept, labels), -1)
-    return SecondLook(
-        labels, np.array(origins)[kept], figures, model.of_clusters(kept), source.depths is not None
-    )
+    are_counts = source.depths is not None
+    kept = np.unique(labels[labels >= 0])
+    model = likelihoods(profiles, all_parents, are_counts=are_counts).of_clusters(kept)
+    return SecondLook(renumbered(labels, kept), np.array(origins)[kept], figures, model, are_counts)

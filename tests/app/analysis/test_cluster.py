@@ -62,7 +62,7 @@ def test_a_notebook_shows_the_report():
 
 def test_all_methods_share_components_neighbours_and_gaps():
     methods = gpucluster.cluster(FRAME, method="all").run["methods"]
-    shared = {"principal components", "neighbours", "graph", "gaps", "spectrum"}
+    shared = {"principal components", "neighbours", "graph", "bottlenecks", "spectrum"}
     found = [shared & {stage["stage"] for stage in record["stages"]} for record in methods.values()]
     assert found == [shared, set(), set()]
 

@@ -148,10 +148,8 @@ def _filled(places: _Places, values: Host, keys: str, absent: float) -> HostMatr
     is_first = np.append(True, np.diff(places.cells[order]) > 0)
     firsts, listed = order[is_first], values[order]
     if len(clashes := order[(listed != values[firsts][np.cumsum(is_first) - 1]) & ~np.isnan(listed)]):
-        sample, feature = (
-            places.sample_ids[places.samples[clashes[0]]],
-            places.feature_ids[places.features[clashes[0]]],
-        )
+        sample = places.sample_ids[places.samples[clashes[0]]]
+        feature = places.feature_ids[places.features[clashes[0]]]
         raise ReadError(
             f"This long table has several values for one {keys}, as for {sample!r} and {feature!r}. Sum or "
             "average them first. To take every row for an item instead, give --no-ids."

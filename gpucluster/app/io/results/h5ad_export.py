@@ -211,10 +211,8 @@ class H5adExport:
             if len(names) == len(self.ids)
             else keyed(names).get_indexer(keyed(self.ids))
         )
-        places, items = (
-            places if self.clustered is None else places[self.clustered],
-            np.full(len(names) + 1, -1),
-        )
+        places = places if self.clustered is None else places[self.clustered]
+        items = np.full(len(names) + 1, -1)
         items[places] = np.arange(len(places))
         return items[:-1]
 

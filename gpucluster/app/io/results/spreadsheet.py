@@ -72,12 +72,10 @@ def _share_lines(shares: Host) -> list[bytes]:
         whole, digit = np.divmod(whole, np.uint32(10))
         needed |= digit > 0
         characters[..., place], kept[..., place] = digit + ord("0"), needed
-    characters[..., 0], characters[..., 1], characters[..., 2], kept[..., 2] = (
-        ord("\t"),
-        whole + ord("0"),
-        ord("."),
-        needed,
-    )
+    characters[..., 0] = ord("\t")
+    characters[..., 1] = whole + ord("0")
+    characters[..., 2] = ord(".")
+    kept[..., 2] = needed
     characters[:, 0, 0] = ord("\n")
     return characters[kept].tobytes().split(b"\n")[1:]
 

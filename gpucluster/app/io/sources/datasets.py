@@ -46,10 +46,8 @@ class Plain:
 
     def _in_file(self, starts: Host, stops: Host) -> tuple[Host, Host]:
         """Turn runs of the array's bytes into places and lengths in the file."""
-        first, last = (
-            np.searchsorted(self.starts, starts, "right") - 1,
-            np.searchsorted(self.starts, stops) - 1,
-        )
+        first = np.searchsorted(self.starts, starts, "right") - 1
+        last = np.searchsorted(self.starts, stops) - 1
         counts = last - first + 1
         own = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         lows = np.maximum(np.repeat(starts, counts), self.starts[own])

@@ -21,10 +21,8 @@ class EndToEnd(RowSource):
     def __init__(self, parts: list[Anywhere]) -> None:
         self._parts, self._starts = parts, np.cumsum([0, *(part.shape[0] for part in parts)])
         self.shape, self.size = (int(self._starts[-1]), parts[0].shape[1]), sum(part.size for part in parts)
-        self.dtype, self.is_sparse = (
-            np.result_type(*(part.dtype for part in parts)),
-            any(map(is_sparse, parts)),
-        )
+        self.dtype = np.result_type(*(part.dtype for part in parts))
+        self.is_sparse = any(map(is_sparse, parts))
 
     def read(self, rows: Host) -> HostMatrix:
         owners = np.searchsorted(self._starts, rows, "right") - 1

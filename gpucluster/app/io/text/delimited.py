@@ -278,10 +278,8 @@ def read_delimited(text: bytes, options: ReadOptions, notes: list[str]) -> Table
         and options.ids is None
         and (other := _better_ids(frame, names, found.columns, layout.id_column))
     ):
-        layout, ids = (
-            layout._replace(id_column=other),
-            frame[other].fillna("").astype(str).str.strip().to_numpy(object),
-        )
+        layout = layout._replace(id_column=other)
+        ids = frame[other].fillna("").astype(str).str.strip().to_numpy(object)
         notes.append(
             Guess(f"Took the ids from column {other + 1} ({names[other]}); --ids takes them from the first.")
         )

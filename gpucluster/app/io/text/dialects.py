@@ -87,10 +87,8 @@ def _res(rows: list[list[str]], delimiter: str, options: ReadOptions) -> Layout 
     if counted is None:
         return None
     names, body = trimmed(rows[filled[0]]), rows[counted + 1 :]
-    width, decimal = (
-        max(map(len, [names, *body])),
-        options.decimal or guess_decimal([row[1:] for row in body], delimiter),
-    )
+    width = max(map(len, [names, *body]))
+    decimal = options.decimal or guess_decimal([row[1:] for row in body], delimiter)
     annotations, expected = frozenset({0, *range(3, width, 2)}), (int(rows[counted][0]), len(names[2::2]))
     return Layout(delimiter, decimal, counted + 1, width, names, 1, annotations, "columns", expected)
 

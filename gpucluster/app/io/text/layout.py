@@ -269,10 +269,8 @@ def plain_layout(rows: list[list[str]], start: int, delimiter: str, options: Rea
     header = options.header
     if header is None:
         header = short or _is_header(first, body)
-    filled, n_subheaders = (
-        [at for at in range(start + 1, len(rows)) if any(rows[at])],
-        _subheaders(body) if header else 0,
-    )
+    filled = [at for at in range(start + 1, len(rows)) if any(rows[at])]
+    n_subheaders = _subheaders(body) if header else 0
     subheaders, body = body[:n_subheaders], body[n_subheaders:] if header else [first, *body]
     if not body:
         raise ReadError("The file has a header but no rows of measurements.")
