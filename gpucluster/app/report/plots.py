@@ -5,7 +5,7 @@ Names are drawn as typed, never as mathematics.
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,25 +51,12 @@ _MOST_MARKERS = 30
 _MOST_PROFILES = 12
 
 
-class Fitted(Protocol):
-    """What every plot asks of a model."""
-
-    @property
-    def labels_(self) -> Host: ...
-    @property
-    def memberships_(self) -> Host: ...
-    @property
-    def n_clusters_(self) -> int: ...
+def _colors(model: Shown, labels: Host | int) -> Host:
+    return colors(np.append(model.color_numbers, -1)[labels])
 
 
-def _colors(model: Fitted, labels: Host | int) -> Host:
-    """A model may bring `color_numbers`, so that its clusters take the colours of another's."""
-    return colors(np.append(getattr(model, "color_numbers", np.arange(model.n_clusters_)), -1)[labels])
-
-
-def _name(model: Fitted, cluster: int) -> str:
-    """A model may bring `cluster_names`."""
-    return plain_text(model.cluster_names[cluster] if hasattr(model, "cluster_names") else cluster)
+def _name(model: Shown, cluster: int) -> str:
+    return plain_text(model.cluster_names[cluster])
 
 
 def _variances(values: HostMatrix) -> Host:
@@ -89,12 +76,12 @@ def _thinned(items: Host, most: int) -> Host:
     return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
 
 
-def _in_cluster_order(model: Fitted, most: int) -> Host:
+def _in_cluster_order(model: Shown, most: int) -> Host:
     order = np.lexsort((-model.memberships_.max(axis=1), model.labels_))
     return _thinned(order[model.labels_[order] >= 0], most)
 
 
-def _mark_clusters(ax: Axes, model: Fitted, labels: Host) -> None:
+def _mark_clusters(ax: Axes, model: Shown, labels: Host) -> None:
     """Draw a strip of the clusters' colours and numbers above an image."""
     clusters, starts, sizes = np.unique(labels, return_index=True, return_counts=True)
     ax.broken_barh(
@@ -170,7 +157,7 @@ def heat_map(
     if annotations is not None and values is None and is_result(model):
         raise InputError("With annotations, give the values too. Or give the annotations to cluster().")
     model, values = with_values(model, values)
-    tracks = getattr(model, "annotations", {})
+    tracks = model.annotations
     if annotations is not None:
         tracks = {
             name: own
@@ -431,8 +418,7 @@ def consensus_heat_map(model: Any, ax: Axes | None = None, *, k: int | None = No
             raise InputError(f"This result has no consensus for k = {k}. Give a k_range that holds it.")
         return study_plots.draw_consensus(first_of(model)[1], k, ax)
     tree = tree_with(model, Walk, "the stochastic method or with k_range")
-    names = tree.names or list(map(str, range(tree.n_clusters)))
-    shown = Shown(tree.labels, tree.memberships, tree.n_clusters, np.arange(tree.n_clusters), names, [], {})
+    shown = Shown.of_arrays(tree.labels, tree.memberships, tree.names)
     return draw_walk(tree.details, shown, np.arange(len(tree.labels)), ax)
 
 
@@ -478,7 +464,7 @@ def least_certain(
     >>> _ = least_certain(gpucluster.cluster(iris.data), ax=ax)
     """
     model = as_model(model)
-    ids = getattr(model, "ids", None) if ids is None else ids
+    ids = model.ids if ids is None else ids
     ax, inside = new_or_given(ax), np.flatnonzero(model.labels_ >= 0)
     items = inside[np.argsort(model.memberships_[inside].max(axis=1), kind="stable")[:count]]
     for row, shares in enumerate(model.memberships_[items]):
@@ -497,7 +483,7 @@ def least_certain(
                     va="center",
                     fontsize=8,
                 )
-    name_ticks(ax.yaxis, [item if ids is None else ids[item] for item in items])
+    name_ticks(ax.yaxis, [ids[item] if len(ids) else item for item in items])
     ax.set(xlim=(0, 1), ylim=(len(items) - 0.5, -0.5), xlabel="Membership of each cluster")
     return ax
 

@@ -21,7 +21,7 @@ _MOST_FEATURES = 90
 
 
 class Shown(NamedTuple):
-    """Some items of a result, in the form in which the plots take a fitted model."""
+    """Some items of a result or of a fitted estimator, as the plots take them."""
 
     labels_: Host
     memberships_: Host
@@ -35,12 +35,14 @@ class Shown(NamedTuple):
     features: list[str] | None = None
 
     @classmethod
+    def of_arrays(cls, labels: Host, memberships: Host, names: list[str] | None = None) -> "Shown":
+        numbers = np.arange(memberships.shape[1])
+        return cls(labels, memberships, len(numbers), numbers, names or list(map(str, numbers)), [], {})
+
+    @classmethod
     def of(cls, found: Clusters, rows: Host) -> "Shown":
-        count = len(found.stability)
-        labels, memberships = found.labels.to_numpy()[rows], found.memberships.to_numpy()[rows]
-        return cls(
-            labels, memberships, count, np.arange(count), found.spelt, found.labels.index[rows].tolist(), {}
-        )
+        shown = cls.of_arrays(found.labels.to_numpy()[rows], found.memberships.to_numpy()[rows], found.names)
+        return shown._replace(ids=found.labels.index[rows].tolist())
 
 
 def best_markers(found: Clusters, own: MethodData, room: int) -> tuple[Host, list[str]]:
@@ -91,12 +93,13 @@ def first_of(result: Any) -> tuple[str, Clusters, dict[str, Any]]:
     return method, found, result.run["methods"][method]
 
 
-def as_model(subject: Any) -> Any:
-    """Return a result in the form of a model, and anything else as it is."""
-    return Shown.of(first_of(subject)[1], np.arange(len(subject.labels))) if is_result(subject) else subject
+def as_model(subject: Any) -> Shown:
+    if is_result(subject):
+        return Shown.of(first_of(subject)[1], np.arange(len(subject.labels)))
+    return subject if isinstance(subject, Shown) else Shown.of_arrays(subject.labels_, subject.memberships_)
 
 
-def with_values(subject: Any, values: Any) -> tuple[Any, Any]:
+def with_values(subject: Any, values: Any) -> tuple[Shown, Any]:
     """Return a model and its items × features. A result that has not been loaded brings its own."""
     if values is not None:
         model = as_model(subject)
