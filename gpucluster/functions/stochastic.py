@@ -6,14 +6,7 @@ import numpy as np
 
 from gpucluster.estimator import settings
 from gpucluster.execution.costs import SECONDS_PER_ENTRY, stored_entries
-from gpucluster.functions.calls import (
-    call_on,
-    checked_square,
-    in_units,
-    placed_like,
-    similarities,
-    unit_of,
-)
+from gpucluster.functions.calls import call_on, checked_square, in_units, placed_like, similarities, unit_of
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.partitions import renumbered
 from gpucluster.stochastic.consensus import Consensus, balance, row_sums_of

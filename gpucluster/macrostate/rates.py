@@ -13,14 +13,7 @@ from gpucluster.graph.radius import radius_graph, share_within
 from gpucluster.graph.search import search_tiles
 from gpucluster.graph.spaces import Space
 from gpucluster.spectrum.modes import Chain
-from gpucluster_backends.arrays import (
-    Anywhere,
-    Device,
-    Host,
-    entry_rows,
-    fetch,
-    is_sparse,
-)
+from gpucluster_backends.arrays import Anywhere, Device, Host, entry_rows, fetch, is_sparse
 from gpucluster_backends.formulas import diffusion_rate
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend

@@ -9,15 +9,7 @@ from scipy import sparse
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, nearby_order
 from gpucluster_backends.arrays import Anywhere, Host, fetch, namespace
-from gpucluster_backends.protocol import (
-    DECAY_BITS,
-    SPIN_BITS,
-    Backend,
-    Chains,
-    Sampler,
-    SpinGraph,
-    Sweeps,
-)
+from gpucluster_backends.protocol import DECAY_BITS, SPIN_BITS, Backend, Chains, Sampler, SpinGraph, Sweeps
 
 MOST_ITEMS = 1 << (32 - SPIN_BITS)
 MOST_STATES = 1 << SPIN_BITS

@@ -17,13 +17,7 @@ from gpucluster.stochastic.members import Draws, Member
 from gpucluster.stochastic.nmf import FactorisedMatrix, Updates, nmf_labelings
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.evidence import Candidate
-from gpucluster_backends.arrays import (
-    Anywhere,
-    Host,
-    HostMatrix,
-    fetch,
-    is_sparse,
-)
+from gpucluster_backends.arrays import Anywhere, Host, HostMatrix, fetch, is_sparse
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend

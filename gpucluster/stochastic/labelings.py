@@ -8,11 +8,7 @@ from scipy import sparse
 
 from gpucluster.stochastic.consensus import indicator_of_runs
 from gpucluster.structure.voting import normalised
-from gpucluster_backends.arrays import (
-    Host,
-    HostMatrix,
-    fetch,
-)
+from gpucluster_backends.arrays import Host, HostMatrix, fetch
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend
 

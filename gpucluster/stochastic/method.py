@@ -79,12 +79,7 @@ class StochasticMethod(Method):
         for k in [None] if k_values == [] else k_values or ():
             settings.whole("Each of k_values", k, 1)
         return Ensemble(
-            kind,
-            k_values,
-            self.n_runs,
-            self.max_run_steps,
-            self.nmf_loss,
-            self.metric in ON_A_SPHERE,
+            kind, k_values, self.n_runs, self.max_run_steps, self.nmf_loss, self.metric in ON_A_SPHERE
         )
 
     @property

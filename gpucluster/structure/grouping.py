@@ -17,10 +17,7 @@ from gpucluster.structure.bottlenecks import BottleneckRules, Groups, split_chai
 from gpucluster.structure.covariance import features_covary
 from gpucluster.structure.filaments import find_filaments
 from gpucluster.structure.microstates import Microstates, graph_of
-from gpucluster.structure.replicates import (
-    find_replicates,
-    find_replicates_in_components,
-)
+from gpucluster.structure.replicates import find_replicates, find_replicates_in_components
 from gpucluster.structure.skewness import is_skewed
 from gpucluster_backends.arrays import Csr, Device, Host, densified, row_sums
 from gpucluster_backends.protocol import Backend

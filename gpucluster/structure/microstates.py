@@ -8,15 +8,7 @@ from scipy import sparse
 from gpucluster.graph.lumping import Lumping, lumped, state_of_items
 from gpucluster.spectrum.modes import Chain
 from gpucluster.structure import constants
-from gpucluster_backends.arrays import (
-    Anywhere,
-    Csr,
-    Host,
-    entry_rows,
-    fetch,
-    is_on_device,
-    with_entries,
-)
+from gpucluster_backends.arrays import Anywhere, Csr, Host, entry_rows, fetch, is_on_device, with_entries
 from gpucluster_backends.protocol import Backend
 
 

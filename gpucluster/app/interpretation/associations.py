@@ -6,11 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from gpucluster.app.io.annotations import (
-    NUMBERS_TO_A_WORD,
-    cleaned,
-    without_unknown,
-)
+from gpucluster.app.io.annotations import NUMBERS_TO_A_WORD, cleaned, without_unknown
 from gpucluster.app.io.text import cells
 from gpucluster_backends.arrays import Host
 

@@ -9,15 +9,7 @@ from scipy import sparse
 
 from gpucluster.app.io.sources.stored import Turned
 from gpucluster.app.io.text.encodings import ReadError
-from gpucluster_backends.arrays import (
-    Anywhere,
-    Csr,
-    Host,
-    fetch,
-    is_on_device,
-    kept_rows,
-    transposed,
-)
+from gpucluster_backends.arrays import Anywhere, Csr, Host, fetch, is_on_device, kept_rows, transposed
 from gpucluster_backends.matrices import RowSource, Selection
 
 

@@ -23,11 +23,7 @@ from gpucluster.execution.run import Run
 from gpucluster.execution.workers import active_client
 from gpucluster.preparation.blocks import row_major
 from gpucluster.sentences import listing
-from gpucluster_backends.arrays import (
-    Anywhere,
-    Device,
-    is_on_device,
-)
+from gpucluster_backends.arrays import Anywhere, Device, is_on_device
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import memory_limit
 from gpucluster_backends.matrices import RowSource, Selection

@@ -17,13 +17,7 @@ from gpucluster.app.job.annotations import ItemAnnotations
 from gpucluster.app.job.input import Input
 from gpucluster.app.job.job import Job, files_read, settings_of
 from gpucluster.app.job.options import bytes_in
-from gpucluster.execution.checkpoints import (
-    Store,
-    discard,
-    enclosing_folder,
-    own_files,
-    saved_version,
-)
+from gpucluster.execution.checkpoints import Store, discard, enclosing_folder, own_files, saved_version
 from gpucluster.execution.costs import SECONDS_PER_ENTRY
 from gpucluster.execution.run import Run
 from gpucluster_backends.arrays import Anywhere, is_on_device

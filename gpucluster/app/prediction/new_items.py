@@ -9,13 +9,7 @@ from gpucluster.app.prediction.assigner import Assigner
 from gpucluster.app.prediction.platforms import Platform
 from gpucluster.app.prediction.rescaling import Rescaling
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import (
-    Anywhere,
-    Device,
-    Host,
-    HostMatrix,
-    take_rows,
-)
+from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, take_rows
 from gpucluster_backends.protocol import Backend
 
 

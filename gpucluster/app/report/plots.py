@@ -26,11 +26,7 @@ from gpucluster.graph.spaces import DenseSpace
 from gpucluster.macrostate.clustering import Macrostates
 from gpucluster.preparation.pca import principal_components
 from gpucluster.stochastic.records import Walk
-from gpucluster_backends.arrays import (
-    Host,
-    HostMatrix,
-    densified,
-)
+from gpucluster_backends.arrays import Host, HostMatrix, densified
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError
 

@@ -8,12 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.app.subclusters.components import N_FEATURES, OwnFeatures, own_features
-from gpucluster.app.subclusters.gathering import (
-    Likelihoods,
-    likelihoods,
-    match_strays,
-    offer_subclusters,
-)
+from gpucluster.app.subclusters.gathering import Likelihoods, likelihoods, match_strays, offer_subclusters
 from gpucluster.app.subclusters.profiles import Profiles, after_moves, profiles_of
 from gpucluster.app.subclusters.reading import ClusterBatch, OwnRows, in_few_passes
 from gpucluster.app.subclusters.splitting import Search, split_batch

@@ -13,12 +13,7 @@ from gpucluster.app.io.results.spreadsheet import as_text
 from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.io.sources.stamps import Stamp
 from gpucluster.app.io.table import Table
-from gpucluster_backends.arrays import (
-    Host,
-    densified,
-    fetch,
-    take_rows,
-)
+from gpucluster_backends.arrays import Host, densified, fetch, take_rows
 
 _BLOCK = 1 << 20
 """Values."""
