@@ -6,57 +6,34 @@ from typing import TYPE_CHECKING, Any
 from gpucluster.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.exceptions import ConvergenceWarning as ConvergenceWarning
 
-    from gpucluster.app.analysis.pipeline import cluster
-    from gpucluster.app.analysis.result import Result, load
-    from gpucluster.app.io.reading import read
-    from gpucluster.app.io.text.encodings import ReadError
-    from gpucluster.estimator.transformer import Preparation
-    from gpucluster.execution.checkpoints import CheckpointError, checkpoint
-    from gpucluster.functions.backends import get_backend
-    from gpucluster.functions.distances import nearest_neighbors, pairwise_distances
-    from gpucluster.functions.macrostates import rate_matrix, refine_memberships
-    from gpucluster.functions.potts import potts_chains
-    from gpucluster.functions.spectrum import eigsh
-    from gpucluster.functions.stochastic import doubly_stochastic, power_iteration
-    from gpucluster.macrostate.estimator import MacrostateClustering
-    from gpucluster.potts.estimator import PottsClustering
-    from gpucluster.potts.kernel_kmeans import KernelKMeans, normalized_cut
-    from gpucluster.stochastic.estimator import StochasticClustering
-    from gpucluster_backends.cuda.probe import GpuUnavailableError
-    from gpucluster_backends.errors import InputError, JobTooLargeError
-    from gpucluster_backends.selection import BackendFallbackWarning
-
-__all__ = [
-    "BackendFallbackWarning",
-    "CheckpointError",
-    "ConvergenceWarning",
-    "GpuUnavailableError",
-    "InputError",
-    "JobTooLargeError",
-    "KernelKMeans",
-    "MacrostateClustering",
-    "PottsClustering",
-    "Preparation",
-    "ReadError",
-    "Result",
-    "StochasticClustering",
-    "checkpoint",
-    "cluster",
-    "doubly_stochastic",
-    "eigsh",
-    "get_backend",
-    "load",
-    "nearest_neighbors",
-    "normalized_cut",
-    "pairwise_distances",
-    "potts_chains",
-    "power_iteration",
-    "rate_matrix",
-    "read",
-    "refine_memberships",
-]
+    from gpucluster.app.analysis.pipeline import cluster as cluster
+    from gpucluster.app.analysis.result import Result as Result
+    from gpucluster.app.analysis.result import load as load
+    from gpucluster.app.io.reading import read as read
+    from gpucluster.app.io.text.encodings import ReadError as ReadError
+    from gpucluster.estimator.transformer import Preparation as Preparation
+    from gpucluster.execution.checkpoints import CheckpointError as CheckpointError
+    from gpucluster.execution.checkpoints import checkpoint as checkpoint
+    from gpucluster.functions.backends import get_backend as get_backend
+    from gpucluster.functions.distances import nearest_neighbors as nearest_neighbors
+    from gpucluster.functions.distances import pairwise_distances as pairwise_distances
+    from gpucluster.functions.macrostates import rate_matrix as rate_matrix
+    from gpucluster.functions.macrostates import refine_memberships as refine_memberships
+    from gpucluster.functions.potts import potts_chains as potts_chains
+    from gpucluster.functions.spectrum import eigsh as eigsh
+    from gpucluster.functions.stochastic import doubly_stochastic as doubly_stochastic
+    from gpucluster.functions.stochastic import power_iteration as power_iteration
+    from gpucluster.macrostate.estimator import MacrostateClustering as MacrostateClustering
+    from gpucluster.potts.estimator import PottsClustering as PottsClustering
+    from gpucluster.potts.kernel_kmeans import KernelKMeans as KernelKMeans
+    from gpucluster.potts.kernel_kmeans import normalized_cut as normalized_cut
+    from gpucluster.stochastic.estimator import StochasticClustering as StochasticClustering
+    from gpucluster_backends.cuda.probe import GpuUnavailableError as GpuUnavailableError
+    from gpucluster_backends.errors import InputError as InputError
+    from gpucluster_backends.errors import JobTooLargeError as JobTooLargeError
+    from gpucluster_backends.selection import BackendFallbackWarning as BackendFallbackWarning
 
 # Names load on first use, so that the command's help and the functions do not wait for scikit-learn.
 _HOMES = {
@@ -88,6 +65,7 @@ _HOMES = {
     "read": "gpucluster.app.io.reading",
     "refine_memberships": "gpucluster.functions.macrostates",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -223,6 +223,11 @@ def row_sums(matrix: Anywhere) -> Anywhere:
     return matrix.sum(axis=1, dtype=np.float64)
 
 
+def directions_of(rows: Anywhere) -> Anywhere:
+    """Scale dense rows to length 1. A row of zeros stays."""
+    return rows / namespace(rows).sqrt(squared_lengths(rows) + 1e-300)[:, None]
+
+
 def squared_lengths(rows: Anywhere) -> Anywhere:
     if is_sparse(rows):
         return row_sums(with_entries(rows, rows.data * rows.data))

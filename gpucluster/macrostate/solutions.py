@@ -7,12 +7,13 @@ import numpy as np
 from gpucluster.estimator.prediction import memberships_from_votes
 from gpucluster.execution.run import Run
 from gpucluster.graph.lumping import spread_back
+from gpucluster.graph.partitions import spread_to_rows
 from gpucluster.macrostate.refinement import MOST_MIXED, refine
 from gpucluster.macrostate.sharpening import sharpened
 from gpucluster.structure.evidence import gap_ratios, mode_partition
 from gpucluster.structure.global_spectrum import EvidenceBar, SlowSpectrum
 from gpucluster.structure.voting import normalised
-from gpucluster_backends.arrays import Host, fetch_all
+from gpucluster_backends.arrays import Host, fetch_all, places_among
 from gpucluster_backends.protocol import Backend
 
 PAPERS_GAP = 3.0
@@ -67,11 +68,9 @@ class Choice(NamedTuple):
 
 def widened(solution: Solution, items: Host, n_items: int) -> Solution:
     """Put the pruned items back, as outliers."""
-    if len(items) == n_items:
-        return solution
-    labels, memberships = np.full(n_items, -1), np.zeros((n_items, solution.memberships.shape[1]))
-    labels[items], memberships[items] = solution.labels, solution.memberships
-    return solution._replace(labels=labels, memberships=memberships)
+    places = places_among(items, n_items)
+    memberships = spread_to_rows(solution.memberships, places, 0)
+    return solution._replace(labels=spread_to_rows(solution.labels, places), memberships=memberships)
 
 
 def hard_solution(labels: Host, gap: float = np.inf) -> Solution:

@@ -10,7 +10,7 @@ from scipy.spatial.distance import squareform
 
 from gpucluster.graph.partitions import indicator, renumbered
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster_backends.arrays import Anywhere, Device, Host, namespace, squared_lengths
+from gpucluster_backends.arrays import Device, Host, directions_of
 from gpucluster_backends.protocol import Backend
 from gpucluster_backends.reductions import mean_down
 
@@ -21,13 +21,9 @@ _FOLLOWS = 0.5
 _BEYOND_CHANCE = 1.25
 
 
-def _directions(rows: Anywhere) -> Anywhere:
-    return rows / (namespace(rows).sqrt(squared_lengths(rows)) + 1e-300)[:, None]
-
-
 def _unit_genes(backend: Backend, space: DenseSpace) -> Device:
     points = backend.resident(space.points)
-    return _directions(points - mean_down(points))
+    return directions_of(points - mean_down(points))
 
 
 def _sums(backend: Backend, genes: Device, labels: Host) -> Host:
@@ -60,7 +56,7 @@ def _is_chance(total: Host, size: int, n_genes: int) -> bool:
 def _is_splinter(backend: Backend, genes: Device, members: Host, profile: Host) -> bool:
     """Tell whether some genes have only chance in common beside a profile."""
     own, direction = genes[backend.to_device(members)], backend.to_device(profile)
-    residuals = _directions(own - (own @ direction)[:, None] * direction)
+    residuals = directions_of(own - (own @ direction)[:, None] * direction)
     return _is_chance(backend.to_host(residuals.sum(axis=0)), len(members), len(genes))
 
 
@@ -71,7 +67,7 @@ def mend_modules(backend: Backend, labels: Host, space: DenseSpace) -> Host:
     genes = _unit_genes(backend, space)
     labels = _join_alike(labels, _sums(backend, genes, labels))
     sums, targets = _sums(backend, genes, labels), np.append(np.arange(labels.max() + 1), -1)
-    profiles = _directions(sums)
+    profiles = directions_of(sums)
     for module in range(len(profiles)):
         members, is_kept = np.flatnonzero(labels == module), targets[: module + 1] == np.arange(module + 1)
         is_kept[module] = False
@@ -93,7 +89,7 @@ def without_chance_fringes(backend: Backend, labels: Host, cores: Host, space: D
     if labels.max() < 1:
         return labels
     genes, fringes = _unit_genes(backend, space), np.flatnonzero((cores < 0) & (labels >= 0))
-    profiles = backend.to_device(_directions(_sums(backend, genes, labels)))
+    profiles = backend.to_device(directions_of(_sums(backend, genes, labels)))
     own = genes[backend.to_device(fringes)] * profiles[backend.to_device(labels[fringes])]
     correlations = backend.to_host(own.sum(axis=1))
     kept = labels.copy()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.graph.partitions import sample_with_every_cluster
-from gpucluster_backends.arrays import Device, Host, squared_lengths
+from gpucluster_backends.arrays import Device, Host, directions_of, squared_lengths
 from gpucluster_backends.protocol import Backend
 from gpucluster_backends.reductions import mean_down
 
@@ -30,10 +30,6 @@ class _Round(NamedTuple):
     shifts: Device  # (batches, clusters, features)
 
 
-def _directions(backend: Backend, points: Device) -> Device:
-    return points / backend.xp.sqrt(squared_lengths(points) + 1e-300)[:, None]
-
-
 def _closeness(backend: Backend, directions: Device, centres: Device) -> Device:
     closeness = backend.product(directions, centres * (2 / _SOFTNESS))
     return backend.xp.exp(closeness, out=closeness)
@@ -53,7 +49,7 @@ def _learnt(backend: Backend, points: Device, batches: Host) -> list[_Round]:
     seeds = np.random.default_rng(0).permutation(len(batches))[
         : min(_MOST_CLUSTERS, len(batches) // _PER_CLUSTER)
     ]
-    directions = _directions(backend, points)
+    directions = directions_of(points)
     centres, corrected = directions[backend.to_device(seeds)].T, xp.empty(points.shape, np.float64)
     favours, rounds = xp.full((len(sizes), len(seeds)), 1.0), list[_Round]()
     for turn in range(_ROUNDS):
@@ -66,7 +62,7 @@ def _learnt(backend: Backend, points: Device, batches: Host) -> list[_Round]:
             favours = favours ** (2 / 3) * ((2 * expected + 1) / (observed + expected + 1)) ** (
                 _DIVERSITY / 3
             )
-            centres = _directions(backend, shares.T @ directions).T
+            centres = directions_of(shares.T @ directions).T
         sums = xp.concatenate([(shares[span].T @ points[span])[None] for span in spans])
         trust = 1 / (observed + _RIDGE * expected + 1e-9)
         # The ridge regression on the batches, with a free intercept, in closed form.
@@ -82,7 +78,7 @@ def _learnt(backend: Backend, points: Device, batches: Host) -> list[_Round]:
         rounds.append(_Round(*learnt, residuals * trust[:, :, None]))
         for batch, span in enumerate(spans):
             corrected[span] = points[span] - shares[span] @ rounds[-1].shifts[batch]
-        directions = _directions(backend, corrected)
+        directions = directions_of(corrected)
     return rounds
 
 
@@ -101,7 +97,7 @@ def harmonised(backend: Backend, points: Device, batches: Host) -> Device:
         batch, rows = int(batches[items[0]]), backend.to_device(items)
         corrected = given = points[rows] - mean
         for centres, favours, shifts in rounds:
-            closeness = _closeness(backend, _directions(backend, corrected), centres)
+            closeness = _closeness(backend, directions_of(corrected), centres)
             weighted = closeness @ (favours[batch][:, None] * shifts[batch])
             corrected = given - weighted / (closeness @ favours[batch])[:, None]
         result[rows] = corrected + mean

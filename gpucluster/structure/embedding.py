@@ -98,9 +98,7 @@ class Embedding:
 
     def places_among(self, items: Host) -> Host:
         """Give each input row its place among some ascending items, or −1."""
-        numbers = np.full(len(self) + 1, -1)
-        numbers[items] = np.arange(len(items))
-        return numbers[self.places]
+        return np.where(self.places < 0, -1, places_among(items, len(self))[self.places]).astype(int)
 
     def subset(self, items: Host) -> "Embedding":
         """Keep some items, given in ascending order."""

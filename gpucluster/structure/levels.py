@@ -108,10 +108,12 @@ def levels_of(
     labels: Host,
     memberships: Host,
     parents: Host | None = None,
+    most_merges: int = 0,
 ) -> Host:
     """Return (levels, input rows). If the clusters divide `parents`, the coarser levels join those.
 
-    Without distances there are no finer levels, and memberships order the merges.
+    Without distances there are no finer levels, and memberships order the merges. There are none either
+    with `most_merges`, which allows that many coarser levels.
     """
     parents = labels if parents is None else parents
     count = int(parents.max()) + 1
@@ -125,20 +127,12 @@ def levels_of(
             ones = np.ones(len(own))
             summary = build_graphs(run, [Items(placed.space, None, ones, ones)])[0].summary()
         order, n_groups = _merge_order(run, placed, summary, parents)
-        finer = run.host_stage("levels", _finer_levels, summary, own)
-    counts = _counts_below(count, MOST_LEVELS - 1 - len(finer), n_groups)
+        finer = [] if most_merges else run.host_stage("levels", _finer_levels, summary, own)
+    counts = _counts_below(count, most_merges or MOST_LEVELS - 1 - len(finer), n_groups)
     coarser = [merged(parents, order, fewer) for fewer in counts]
     if 1 < count < labels.max() + 1:
         coarser.append(parents)
     return np.array([*coarser, labels, *(_on_rows(level, own, placed, labels) for level in finer)])
-
-
-def every_merge(run: Run, placed: PlacedItems, summary: GraphSummary, labels: Host, most: int) -> Host:
-    """Return up to `most` levels that end in `labels`, each with one merge undone if there is room."""
-    (order, n_groups), count = _merge_order(run, placed, summary, labels), int(labels.max()) + 1
-    return np.array(
-        [*(merged(labels, order, fewer) for fewer in _counts_below(count, most - 1, n_groups)), labels]
-    )
 
 
 def _on_rows(level: Host, own: Host, placed: PlacedItems, labels: Host) -> Host:

@@ -21,10 +21,11 @@ from gpucluster.app.interpretation.siblings import nearest_siblings
 from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.execution.run import Run
+from gpucluster.graph.partitions import spread_to_rows
 from gpucluster.structure.merging import cluster_centres
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster.structure.tree import ClusterTree
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Host, places_among
 
 _CLEAR_MARKER = 0.75
 """An AUC."""
@@ -75,14 +76,6 @@ def _centres(run: Run, tree: ClusterTree, sums: FeatureSums) -> Host:
     return centres
 
 
-def _on_all_rows(study: Study, per_item: Host, fill: int) -> Host:
-    if len(study.rows) == len(study.ids):
-        return per_item
-    whole = np.full((len(study.ids), *per_item.shape[1:]), fill, per_item.dtype)
-    whole[study.rows] = per_item
-    return whole
-
-
 def describe_clusters(
     run: Run, study: Study, tree: ClusterTree, n_markers: int | None, compare_siblings: CompareSiblings
 ) -> Description:
@@ -99,11 +92,12 @@ def describe_clusters(
     if 1 < tree.n_clusters <= _MOST_SIBLINGS:
         nearest = nearest_siblings(levels_of_parts[: tree.level + 1], labels_of_parts, centres)
         siblings = compare_siblings(tree.labels, nearest, sums)
+    places = places_among(study.rows, len(study.ids))
     clusters = Clusters.of(
         study.ids,
-        labels=_on_all_rows(study, tree.labels, -1).astype(int),
-        memberships=_on_all_rows(study, tree.memberships, 0),
-        levels=_on_all_rows(study, tree.levels.T, -1).T.astype(int, copy=False),
+        labels=spread_to_rows(tree.labels, places, -1).astype(int),
+        memberships=spread_to_rows(tree.memberships, places, 0),
+        levels=spread_to_rows(tree.levels.T, places, -1).T.astype(int, copy=False),
         level_markers=markers.drop(columns="number"),
         splits=tree.splits,
     )

@@ -14,13 +14,13 @@ from gpucluster.graph.partitions import stability_of
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.stochastic.resampling import Resampling, cluster_resamples
 from gpucluster.structure.embedding import EmbeddingRules
-from gpucluster.structure.levels import every_merge
+from gpucluster.structure.levels import levels_of
 from gpucluster.structure.look import Rows, embed_once, link
 from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
-_MOST_LEVELS = 30
+_MERGES = 29
 
 
 def _in_natural_order(name: str) -> list[tuple[int, str]]:
@@ -64,7 +64,8 @@ def given_tree(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> C
         names=names,
     )
     with run.on_host("levels"):
-        tree.finish(run, levels=every_merge(run, tree.placed, graph.summary(), labels, _MOST_LEVELS))
+        levels = levels_of(run, tree.placed, graph.summary(), labels, tree.memberships, most_merges=_MERGES)
+    tree.finish(run, levels)
     if wants_stability(job, len(labels)):
         resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))
         tree.stability = stability_of(labels, embedding.spread(resamples.T).T)

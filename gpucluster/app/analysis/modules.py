@@ -12,7 +12,7 @@ from gpucluster.app.io.table import Table
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.execution.run import Run
 from gpucluster_backends.application import ApplicationBackend
-from gpucluster_backends.arrays import Host, squared_lengths
+from gpucluster_backends.arrays import Host
 
 
 def _mean_profiles(backend: ApplicationBackend, items: PreparedItems, labels: Host) -> Host:
@@ -32,9 +32,8 @@ def _correlations(backend: ApplicationBackend, items: PreparedItems, labels: Hos
     directions = backend.to_device(unit_rows(profiles))
     for part in backend.tiles(len(inside), 32 * len(items.features)):
         rows = items.profiles(backend, inside[part])
-        rows = rows - rows.mean(axis=1, keepdims=True)
-        products = (rows * directions[backend.to_device(labels[inside[part]])]).sum(axis=1)
-        found[inside[part]] = backend.to_host(products / backend.xp.sqrt(squared_lengths(rows) + 1e-300))
+        products = unit_rows(rows) * directions[backend.to_device(labels[inside[part]])]
+        found[inside[part]] = backend.to_host(products.sum(axis=1))
     return found
 
 

@@ -23,19 +23,8 @@ COLUMNS = {
 }
 MOST_MARKERS = 50
 _SYMBOL_COLUMNS = (
-    *(
-        "symbol",
-        "gene_symbol",
-        "gene_symbols",
-        "gene symbol",
-        "gene.symbol",
-        "genesymbol",
-        "external_gene_name",
-        "hgnc_symbol",
-        "mgi_symbol",
-        "pr_gene_symbol",
-        "gene_assignment",
-    ),
+    *("symbol", "gene_symbol", "gene_symbols", "gene symbol", "gene.symbol", "genesymbol"),
+    *("external_gene_name", "hgnc_symbol", "mgi_symbol", "pr_gene_symbol", "gene_assignment"),
     *("gene_name", "gene_names", "gene names", "genename", "feature_name", "identifier", "genes", "pg.genes"),
     *("gene", "name", "description", "feature_annotations"),
 )

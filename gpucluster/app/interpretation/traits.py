@@ -6,7 +6,7 @@ from scipy.special import stdtr
 
 from gpucluster.app.interpretation.associations import as_numbers, typed
 from gpucluster.app.interpretation.markers import adjusted
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Anywhere, Host, directions_of
 
 TRAIT_COLUMNS = {
     "cluster": int,
@@ -21,10 +21,9 @@ HUB_COLUMNS = ("cluster", "rank", "id", "symbol", "correlation")
 _MOST_CLASSES = 30
 
 
-def unit_rows(rows: Host) -> Host:
+def unit_rows(rows: Anywhere) -> Anywhere:
     """Centre the rows and give them length 1, so that their products are correlations."""
-    rows = rows - rows.mean(axis=1, keepdims=True)
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    return directions_of(rows - rows.mean(axis=1, keepdims=True))
 
 
 def _contrasts(column: pd.Series) -> dict[str, Host]:

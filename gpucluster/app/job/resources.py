@@ -29,16 +29,8 @@ from gpucluster_backends.selection import (
 
 _CONNECT_SECONDS = 4
 _NO_EFFECT_ON_CLUSTERS = (
-    "labels",
-    "label_column",
-    "gene_sets",
-    "export",
-    "report",
-    "k_range",
-    "survival",
-    "sample",
-    "feature_annotations",
-    "n_markers",
+    *("labels", "label_column", "survival", "sample", "feature_annotations", "gene_sets"),
+    *("k_range", "n_markers", "export", "report"),
 )
 _SINCE_RELEASE_3 = ("cofactor", "stability", "obsp")
 """Settings that count only if they are given, so that an earlier checkpoint is still the same job's."""

@@ -25,17 +25,8 @@ DAMAGE = (ValueError, KeyError, TypeError, EOFError, BadZipFile, zlib.error, Not
 """What the readers of JSON, tables and npz files raise for a damaged one."""
 
 _TEXT = [
-    "id",
-    "feature",
-    "symbol",
-    "gene_set",
-    "genes",
-    "name",
-    "sibling_name",
-    "suggested_name",
-    "markers",
-    "trait",
-    "class",
+    *("id", "feature", "symbol", "gene_set", "genes", "markers", "trait", "class"),
+    *("name", "sibling_name", "suggested_name"),
 ]
 _RESAMPLES = "resamples-by-k.npz"
 _SPLIT_COLUMNS = ["level", "parent", "n_items", "p_value"]
