@@ -8,11 +8,11 @@ from gpucluster.version import __version__ as __version__
 if TYPE_CHECKING:
     from sklearn.exceptions import ConvergenceWarning as ConvergenceWarning
 
-    from gpucluster.app.analysis.pipeline import cluster as cluster
-    from gpucluster.app.analysis.result import Result as Result
-    from gpucluster.app.analysis.result import load as load
     from gpucluster.app.io.reading import read as read
     from gpucluster.app.io.text.encodings import ReadError as ReadError
+    from gpucluster.app.pipeline import cluster as cluster
+    from gpucluster.app.result import Result as Result
+    from gpucluster.app.result import load as load
     from gpucluster.estimator.transformer import Preparation as Preparation
     from gpucluster.execution.checkpoints import CheckpointError as CheckpointError
     from gpucluster.execution.checkpoints import checkpoint as checkpoint
@@ -48,14 +48,14 @@ _HOMES = {
     "PottsClustering": "gpucluster.potts.estimator",
     "Preparation": "gpucluster.estimator.transformer",
     "ReadError": "gpucluster.app.io.text.encodings",
-    "Result": "gpucluster.app.analysis.result",
+    "Result": "gpucluster.app.result",
     "StochasticClustering": "gpucluster.stochastic.estimator",
     "checkpoint": "gpucluster.execution.checkpoints",
-    "cluster": "gpucluster.app.analysis.pipeline",
+    "cluster": "gpucluster.app.pipeline",
     "doubly_stochastic": "gpucluster.functions.stochastic",
     "eigsh": "gpucluster.functions.spectrum",
     "get_backend": "gpucluster.functions.backends",
-    "load": "gpucluster.app.analysis.result",
+    "load": "gpucluster.app.result",
     "nearest_neighbors": "gpucluster.functions.distances",
     "normalized_cut": "gpucluster.potts.kernel_kmeans",
     "pairwise_distances": "gpucluster.functions.distances",

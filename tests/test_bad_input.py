@@ -195,7 +195,7 @@ def test_numpys_remarks_on_rs_missing_value_stay_inside(backend, rng, n_jobs):
 
 def test_a_librarys_error_is_not_blamed_on_the_user(command, monkeypatch):
     np.save("x.npy", np.eye(9))
-    monkeypatch.setattr("gpucluster.app.analysis.pipeline.run_record", lambda *_: np.ones(2) + np.ones(3))
+    monkeypatch.setattr("gpucluster.app.pipeline.run_record", lambda *_: np.ones(2) + np.ones(3))
     with pytest.raises(ValueError, match="broadcast") as caught:
         command("cluster", "x.npy")
     assert "fault in gpucluster" in caught.value.__notes__[0]

@@ -21,6 +21,7 @@ SCRIPTS = {
     "inputs": ("{out}/cells-900.h5ad {out}/modules-900.npy {out}/events-900.npy {out}/pbmc3k.h5ad", ""),
     "memory": ("narrow", "narrow: done"),
     "papers": ("{data} --suite expression", "stochastic"),
+    "revising": ("{data}/arrays.npy", "The command"),
     "rules": ("{data} --suite cells", "evidence 100"),
     "second_look": ("{data}", "ARI, two"),
     "speed": ("nmf --repeats 1 --folder {out}", "scikit-learn"),

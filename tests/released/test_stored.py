@@ -91,3 +91,19 @@ def test_what_a_release_stored_opens_whole(command, version):
     assert "other settings" in command(*flags, "--seed", 1, code=1).stderr
     command(*flags)
     assert gpucluster.load("interrupted").labels.tolist() == TRUTH
+
+
+@pytest.mark.filterwarnings("ignore:.* items get -1", "ignore:The new values look like")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_what_a_release_stored_can_be_revised(command, version):
+    shutil.copytree(HERE / f"format_{version}", ".", dirs_exist_ok=True)
+    Path("names.tsv").write_text("0\ta\n1\tb\n2\tb\n")
+    command("revise", "result", "--names", "names.tsv", "--report", "--out", "joined")
+    names = ["a"] * 10 + ["b"] * 14
+    assert pd.read_csv("joined/labels.tsv", sep="\t")["name"].tolist() == names
+    assert "This result was revised" in Path("joined/report.html").read_text()
+    assert gpucluster.load("joined").predict("samples.tsv")["name"].tolist() == names
+    Path("samples.tsv").unlink()
+    assert gpucluster.load("joined").choose(level=1).labels.tolist() == TRUTH
+    ended = command("revise", "result", "--names", "names.tsv", code=int(version < 5))
+    assert version >= 5 or "samples.tsv has gone" in ended.stderr

@@ -59,14 +59,15 @@ def _enrichment(study: Study, sets: GeneSets, tree: ClusterTree) -> pd.DataFrame
     return enrichment(sets, lists, sums.varying())
 
 
-def _doubts(study: Study, labels: Host, centres: Host, is_marked: Host) -> list[dict[str, Any]]:
+def _doubts(study: Study, tree: ClusterTree, centres: Host, is_marked: Host) -> list[dict[str, Any]]:
     if study.depths is None:
         return []
-    found = doubts(labels, centres, study.depths, is_marked)
+    labels, names = tree.labels, tree.names or range(tree.n_clusters)
+    found = doubts(labels, centres, study.depths, is_marked, names)
     if study.parts.mitochondrial is None:
         return found
     shares = pd.Series(study.parts.mitochondrial[study.parts.of_item]).groupby(labels).median()
-    return damaged_clusters(labels, shares.drop(-1, errors="ignore").to_numpy()) + found
+    return damaged_clusters(labels, shares.drop(-1, errors="ignore").to_numpy(), names) + found
 
 
 def _centres(run: Run, tree: ClusterTree, sums: FeatureSums) -> Host:
@@ -111,7 +112,7 @@ def describe_clusters(
     is_marked = np.isin(np.arange(tree.n_clusters), clear["cluster"])
     return Description(
         clusters=clusters,
-        doubts=_doubts(study, tree.labels, centres, is_marked),
+        doubts=_doubts(study, tree, centres, is_marked),
         associations=associations(study.annotations, tree.labels),
         marked_share=float(is_marked.mean()) if tree.n_clusters else 0.0,
         sums=sums,

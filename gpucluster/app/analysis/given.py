@@ -13,7 +13,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import stability_of
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.stochastic.resampling import Resampling, cluster_resamples
-from gpucluster.structure.embedding import EmbeddingRules
+from gpucluster.structure.embedding import Embedding, EmbeddingRules
 from gpucluster.structure.levels import levels_of
 from gpucluster.structure.look import Rows, embed_once, link
 from gpucluster.structure.tree import ClusterTree
@@ -41,11 +41,14 @@ def numbered_clusters(column: pd.Series) -> tuple[Host, list[str]]:
     return pd.Index(names, dtype=object).get_indexer(spelt), names
 
 
+def embed_given(run: Run, job: Job, items: PreparedItems, labels: Host) -> Embedding:
+    rows = Rows(items.values, embeddings={}, weights=(labels >= 0).astype(float), graph=items.graph)
+    return embed_once(run, rows, EmbeddingRules(metric=job.metric, keeps_outliers=True))
+
+
 def given_tree(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> ClusterTree:
     labels, names = numbered_clusters(column.iloc[items.rows])
-    rules = EmbeddingRules(metric=job.metric, keeps_outliers=True)
-    rows = Rows(items.values, embeddings={}, weights=(labels >= 0).astype(float), graph=items.graph)
-    embedding = embed_once(run, rows, rules)
+    embedding = embed_given(run, job, items, labels)
     own = labels[embedding.rows]
     if lost := [names[cluster] for cluster in np.setdiff1d(labels, [-1, *np.unique(own)])]:
         raise InputError(

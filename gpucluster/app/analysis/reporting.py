@@ -9,14 +9,21 @@ from gpucluster.app.analysis.study import Study
 from gpucluster.app.analysis.trees import Trees
 from gpucluster.app.interpretation.markers import symbols_of
 from gpucluster.app.interpretation.siblings import feature_columns, feature_rows
-from gpucluster.app.job.data import PreparedData
+from gpucluster.app.io.table import Table
+from gpucluster.app.job.items import PreparedItems
 from gpucluster.app.report.data import MethodData, ReportData
+from gpucluster.structure.levels import PlacedItems
 
 
 def report_data(
-    data: PreparedData, study: Study, trees: Trees, described: dict[str, Description]
+    table: Table,
+    genes: PreparedItems,
+    placed: PlacedItems,
+    study: Study,
+    trees: Trees,
+    described: dict[str, Description],
 ) -> ReportData:
-    table, genes, sets = data.table, data.genes, study.gene_sets
+    sets = study.gene_sets
     methods = {
         method: MethodData(
             tree=trees[method],
@@ -33,7 +40,7 @@ def report_data(
         features=[study.features.symbols[at] for at in genes.scale.features],
         measured=partial(feature_columns, values=genes.raw, steps=genes.scale),
         methods=methods,
-        placed=next(iter(trees.values())).placed,
+        placed=placed,
         annotations=study.annotations,
         has_many_zeros=genes.kind is not None and genes.kind.overview.kind.many_zeros and not genes.are_genes,
         item_symbols=None if item_symbols is table.rows else item_symbols,

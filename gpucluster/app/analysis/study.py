@@ -21,6 +21,7 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import intersection, sample_with_every_cluster
 from gpucluster.preparation.blocks import item_blocks, rows_of
 from gpucluster.preparation.steps import row_totals
+from gpucluster.structure.levels import PlacedItems
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
@@ -62,6 +63,8 @@ class Study(NamedTuple):
     """The annotations that were measured from the matrix."""
     had_batches: bool
     are_cells: bool
+    sample: PlacedItems | None = None
+    """Enough of the first tree's points to test the splits that a revision makes."""
 
 
 def gene_sets_of(job: Job, table: Table, preset: str, say: Say) -> GeneSets | None:

@@ -45,8 +45,8 @@ def _execute(job: Job) -> None:
     if job.memory_limit is None:
         keep_freed_memory()
     with quick_imports():
-        from gpucluster.app.analysis.pipeline import execute
         from gpucluster.app.cli.terminal import as_text
+        from gpucluster.app.pipeline import execute
 
     def say(note: str) -> None:
         if not job.quiet:
@@ -146,8 +146,8 @@ def predict(
 
     def work() -> None:
         with quick_imports():
-            from gpucluster.app.analysis.result import load
             from gpucluster.app.io.results.spreadsheet import write_tsv
+            from gpucluster.app.result import load
 
         if out is not None and out.exists():
             _refuse_to_replace(out, Path(result), [*file, *filter(None, [reading["annotations"]])])
@@ -164,6 +164,34 @@ def predict(
             f"{(found['cluster'] < 0).sum():,} of {len(found):,} items are unlike every cluster.", err=True
         )
         write_tsv(found.reset_index(), out or sys.stdout, ["id", "name"])
+
+    supervised(work)
+
+
+@main.command()
+@click.argument("result", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("--level", type=int, help="Make this level the answer: 0 is the coarsest.")
+@click.option("--k", type=int, help="Make the consensus for this number of clusters the answer.")
+@click.option(
+    "--names",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A table of cluster and name. Clusters that get one name become one.",
+)
+@click.option("--out", type=click.Path(path_type=Path), help="The new folder.  [default: RESULT-revised]")
+@click.option("--force", is_flag=True, help="Replace an earlier result in --out.")
+@click.option("--report/--no-report", default=None, help="It needs the input.  [default: as in RESULT]")
+def revise(result: Path, **flags: Any) -> None:
+    """Write a new result folder from RESULT, with other clusters or names. Nothing is searched for again.
+
+    With --level or --k, the names are for the clusters that are chosen.
+    """
+
+    def work() -> None:
+        with quick_imports():
+            from gpucluster.app.cli.revising import revise_folder
+
+        with _plain_warnings():
+            revise_folder(result, **flags)
 
     supervised(work)
 

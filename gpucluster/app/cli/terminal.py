@@ -15,8 +15,9 @@ def _stability(found: dict[str, Any]) -> str | None:
     return listing(figures, _MOST_SHOWN) if set(figures) - {"-"} else None
 
 
-def _against_known(known: dict[str, Any]) -> list[str]:
+def _against_known(known: dict[str, Any], names: list[str] | None) -> list[str]:
     table = pd.DataFrame(known["counts"], known["classes"], pd.Index(known["clusters"], name="cluster"))
+    table = table.rename(columns=dict(enumerate(names or ())))
     rows = table.to_string(max_rows=_MOST_SHOWN, max_cols=_MOST_SHOWN).splitlines()
     return [f"Against the known classes: ARI {known['ari']:.3f}", *(f"  {row}" for row in rows)]
 
@@ -24,9 +25,8 @@ def _against_known(known: dict[str, Any]) -> list[str]:
 def _details(found: dict[str, Any]) -> list[str]:
     lines, names = [found["claims"]], found["names"] or range(found["n_clusters"])
     if found["second_look"]:
-        lines.append(
-            f"Found by a second look inside another: {listing(list(map(str, found['second_look'])), 12)}"
-        )
+        starred = [str(names[cluster]) for cluster in found["second_look"]]
+        lines.append(f"Found by a second look inside another: {listing(starred, 12)}")
     if found["names"]:
         lines.append(f"Their names: {listing(found['names'], _MOST_SHOWN)}")
     if figures := _stability(found):
@@ -48,11 +48,11 @@ def _details(found: dict[str, Any]) -> list[str]:
     if (survival := found["survival"]) and survival["p_value"] is not None:
         lines.append(f"Survival: log-rank p = {survival['p_value']:.2g}; {who_was_counted(survival)}")
     lines += found["hints"]
-    return lines + (_against_known(found["known"]) if found["known"] else [])
+    return lines + (_against_known(found["known"], found["names"]) if found["known"] else [])
 
 
 def as_text(run: dict[str, Any]) -> str:
-    lines = []
+    lines = [f"Revised: {revision['sentence']}" for revision in run.get("revisions", ())]
     for method, found in run["methods"].items():
         count, sizes = found["n_clusters"], listing(list(map(str, found["sizes"])), _MOST_SHOWN)
         rest = f"; {found['n_unassigned']} in none" if found["n_unassigned"] else ""

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpucluster.app.analysis.pipeline import cluster
-from gpucluster.app.analysis.result import Result
 from gpucluster.app.cli.parity import Check
+from gpucluster.app.pipeline import cluster
+from gpucluster.app.result import Result
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster_backends.arrays import Csr, Host
 from gpucluster_backends.matrices import RowSource

@@ -12,6 +12,8 @@ from gpucluster_backends.arrays import Host
 
 STRONG = 0.5
 """The share of an annotation's variation from which the clusters are said to follow it."""
+FOLLOWING = "The clusters follow"
+"""How the warnings begin that hold only for the clusters at hand."""
 _COINCIDING = 0.15
 _SIGNIFICANT = 0.01
 _BEYOND_DOUBT = 1e-10
@@ -108,11 +110,9 @@ def technical_warnings(found: list[dict[str, Any]], technical: list[str], *, cor
         if row["strength"] < STRONG or row["p_value"] >= _SIGNIFICANT:
             continue
         if name in technical:
-            said.append(f"The clusters follow {name} ({share}). They may be technical: check their markers.")
+            said.append(f"{FOLLOWING} {name} ({share}). They may be technical: check their markers.")
         elif "batch" in name.lower() and not corrected:
-            said.append(
-                f"The clusters follow {name!r} ({share}). If that is technical, --batch corrects for it."
-            )
+            said.append(f"{FOLLOWING} {name!r} ({share}). If that is technical, --batch corrects for it.")
     return said
 
 

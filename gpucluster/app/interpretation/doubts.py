@@ -1,5 +1,6 @@
 """Clusters that may be artefacts: doublets, damaged cells, and those that a few features decide."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,9 @@ def _between(distances: Host, cluster: int, large: Host) -> tuple[int, int] | No
     return (int(large[first]), int(large[second])) if across.min() < _OFF_THE_LINE else None
 
 
-def doubts(labels: Host, centres: Host, depths: Host | None, is_marked: Host) -> list[dict[str, Any]]:
+def doubts(
+    labels: Host, centres: Host, depths: Host | None, is_marked: Host, names: Sequence[object]
+) -> list[dict[str, Any]]:
     """List the doubtful clusters, with a sentence for each. `is_marked` says which have a clear marker."""
     sizes, distances, found = np.bincount(labels + 1)[1:], cdist(centres, centres), []
     for cluster, size in enumerate(sizes):
@@ -37,8 +40,8 @@ def doubts(labels: Host, centres: Host, depths: Host | None, is_marked: Host) ->
             continue
         if pair := _between(distances, cluster, large):
             note = (
-                f"Cluster {cluster} is small and lies between clusters {pair[0]} and {pair[1]}. "
-                "It may be doublets or mixed samples of the two."
+                f"Cluster {names[cluster]} is small and lies between clusters {names[pair[0]]} and "
+                f"{names[pair[1]]}. It may be doublets or mixed samples of the two."
             )
             found.append({"cluster": cluster, "kind": "mixture", "note": note})
         elif depths is not None and not is_marked[cluster]:
@@ -46,8 +49,8 @@ def doubts(labels: Host, centres: Host, depths: Host | None, is_marked: Host) ->
             ratio = np.median(depths[labels == cluster]) / max(np.median(depths[labels == nearest]), 1e-100)
             if not 1 / _DEPTH_RATIO < ratio < _DEPTH_RATIO:
                 note = (
-                    f"Cluster {cluster} has no clear marker, and stands out by depth alone: {ratio:.2g} "
-                    f"times that of cluster {nearest}. It may be "
+                    f"Cluster {names[cluster]} has no clear marker, and stands out by depth alone: "
+                    f"{ratio:.2g} times that of cluster {names[nearest]}. It may be "
                     f"{'doublets' if ratio > 1 else 'damaged cells'}."
                 )
                 found.append({"cluster": cluster, "kind": "depth", "note": note})
@@ -58,7 +61,7 @@ def are_mitochondrial(symbols: list[str]) -> Host:
     return np.array([symbol[:3].upper() in ("MT-", "MT:") for symbol in symbols])
 
 
-def damaged_clusters(labels: Host, shares: Host) -> list[dict[str, Any]]:
+def damaged_clusters(labels: Host, shares: Host, names: Sequence[object]) -> list[dict[str, Any]]:
     """List the clusters that stand out by the mitochondrial share of their counts.
 
     A cell with a broken membrane loses its other RNA first.
@@ -68,10 +71,10 @@ def damaged_clusters(labels: Host, shares: Host) -> list[dict[str, Any]]:
         {
             "cluster": int(cluster),
             "kind": "mitochondrial",
-            "note": f"Cluster {cluster} has {shares[cluster]:.0%} of its counts in mitochondrial genes, "
-            f"where {usual:.0%} is usual here. It may be damaged cells.",
+            "note": f"Cluster {names[cluster]} has {shares[cluster]:.0%} of its counts in mitochondrial "
+            f"genes, where {usual:.0%} is usual here. It may be damaged cells.",
         }
-        for cluster in np.flatnonzero(shares >= max(_DAMAGED_SHARE, _DAMAGED_RATIO * usual))
+        for cluster in np.flatnonzero(shares >= max(_DAMAGED_SHARE, _DAMAGED_RATIO * usual)).tolist()
     ]
 
 

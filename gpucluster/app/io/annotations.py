@@ -219,3 +219,12 @@ def chosen_labels(frame: pd.DataFrame, name: str | None, notes: list[str]) -> li
             )
     note_lookalikes(column := cleaned(column_named(frame, name, "--label-column")), notes)
     return [None if label is None else str(label) for label in column]
+
+
+def read_table(path: Path, ids: list[str]) -> pd.DataFrame:
+    """Return a small table as text, with all its rows. `ids` only help to find its delimiter and header."""
+    stored = _stored_frame(unpacked(path), None, [])
+    if isinstance(stored, pd.DataFrame):
+        return stored.apply(class_names).fillna("")
+    rows = _rows(stored.decode(), ids)
+    return _with_header(rows, ids)

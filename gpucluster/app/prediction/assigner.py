@@ -69,6 +69,10 @@ class Assigner:
     """None for few features, and before format 4."""
     log_base: float | None = None
     """Of the fitted values, if they were logs and their file recorded it."""
+    items: Host | None = None
+    """The item that each point is. None before format 5."""
+    revised: Host | None = None
+    """Each point's cluster in a revised result. The other fields keep to the fitted clusters."""
 
     def save(self, path: Path) -> None:
         records = {
@@ -206,4 +210,5 @@ def _learnt(
         had_batches=items.batches is not None,
         moments=ClusterMoments.of(sums) if sums and axes.shape[1] and not items.are_genes else None,
         log_base=table.log_base,
+        items=chosen,
     )

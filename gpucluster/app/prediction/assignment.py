@@ -14,6 +14,7 @@ from gpucluster.app.prediction.assigner import Assigner, centre_limits
 from gpucluster.app.prediction.new_items import NewItems, in_fitted_order
 from gpucluster.app.prediction.platforms import Platform, learn_platform
 from gpucluster.app.prediction.rescaling import rescaling_for
+from gpucluster.app.prediction.revised import revised_votes
 from gpucluster.app.prediction.unseen import NewKinds, are_unseen
 from gpucluster.app.subclusters.placing import Subclusters
 from gpucluster.execution.run import Run
@@ -85,7 +86,7 @@ def _votes(backend: ApplicationBackend, model: Assigner, points: Device, shift: 
     else:
         near = nearest_items(backend, space, DenseSpace(points), count)
         alike = near.distances[:, 0] <= shift.limits[near.indices[:, 0]]
-    return vote(near, np.eye(len(model.centres)), model.labels), alike
+    return vote(near, np.eye(model.labels.max() + 1), model.labels), alike
 
 
 def _on_marker_scale(backend: ApplicationBackend, new: NewItems, items: Host) -> HostMatrix:
@@ -226,6 +227,11 @@ def _assigned(
                 subclusters.assigned(backend, steps, backend.to_device(block), voted),
                 subclusters,
             )
+        if model.revised is not None:
+            of_neighbors = np.zeros((len(votes), model.revised.max() + 1))
+            if len(usable):
+                of_neighbors[usable], _ = _votes(backend, replace(model, labels=model.revised), points, shift)
+            votes = revised_votes(model, votes, of_neighbors)
         if sparse.issparse(block):
             causes[(abs(take_rows(new.values, items[part])).sum(axis=1) == 0) & steps.standardize] = 2
         else:
@@ -284,7 +290,7 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
     if rescaling is not None:
         notes.append(rescaling.sentence)
     new = NewItems(model, values, places, rescaling)
-    votes = np.zeros((n_items, len(model.centres)))
+    votes = np.zeros((n_items, (model.labels if model.revised is None else model.revised).max() + 1))
     causes = np.zeros(n_items, int)
     is_asked = batches is not None or model.had_batches
     for items in (

@@ -18,8 +18,6 @@ from gpucluster.app.report.tree import spelled, tree_rows
 from gpucluster.execution.run import Run
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Host, fetch_all
-from gpucluster_backends.cpu.backend import CpuBackend
-from gpucluster_backends.host import thread_count
 
 _MOST_CLUSTERS = 2000
 _MOST_MEMBERS, _MOST_GENES = 40, 300
@@ -121,10 +119,10 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
     count = (
         f"{len(sizes)} clusters of {min(sizes):,} to {max(sizes):,} items" if len(sizes) > 1 else "1 cluster"
     )
-    sentences = [
-        f"Among the {n_items:,} items, {'you gave' if method == 'given' else f'the {method} method finds'} "
-        f"{count}{f', with {rest:,} in none' if rest else ''}.",
-    ]
+    who = "you gave" if method == "given" else f"the {method} method finds"
+    if run.get("revisions"):
+        who = "this revised result has"
+    sentences = [f"Among the {n_items:,} items, {who} {count}{f', with {rest:,} in none' if rest else ''}."]
     if found.profiles is None or found.groups is not None:  # modules make no claim to be separate
         sentences.insert(0, record["claims"])
     if len(sizes) > 1 and (known := [own for own in record["stability"] if own is not None]):
@@ -164,16 +162,8 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
     return sentences
 
 
-def report_html(
-    methods: dict[str, Clusters], record: dict[str, Any], data: ReportData, n_jobs: int | None
-) -> str:
+def report_html(run: Run, methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
     """Return the page. All of the user's text goes through the template's escaping."""
-    run = Run(CpuBackend(thread_count(n_jobs)))
-    with run.backend.active():
-        return _page(run, methods, record, data)
-
-
-def _page(run: Run, methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
     first_method, first = next(iter(methods.items()))
     named = {name: named_levels(found, first.labels.to_numpy()) for name, found in methods.items()}
     tables = {

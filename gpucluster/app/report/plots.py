@@ -239,7 +239,7 @@ def certainty_map(model: Any, values: Any = None, ax: Axes | None = None) -> Axe
         ax.text(
             x,
             y,
-            str(cluster),
+            _name(model, cluster),
             ha="center",
             va="center",
             weight="bold",

@@ -121,12 +121,9 @@ def tree_with(subject: Any, details: type | UnionType, methods: str) -> ClusterT
     """Return an estimator's tree, or the first of a result's, whose details are of some kind."""
     if isinstance(subject, ClusterTree):
         return subject
-    if is_result(subject):
-        data = subject.sources.drawn_from
-        trees = [] if data is None else [own.tree for own in data.methods.values()]
-    else:
-        trees = [subject._tree]
-    for tree in trees:
+    for tree in subject.sources.trees.values() if is_result(subject) else [subject._tree]:
         if isinstance(tree.details, details):
             return tree
-    raise InputError(f"This plot needs a result of {methods}, straight from cluster() and not loaded.")
+    raise InputError(
+        f"This plot needs a result of {methods}, straight from cluster() and not loaded or revised."
+    )

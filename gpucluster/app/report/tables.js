@@ -44,7 +44,7 @@ function markerTable(method, level, isOnMap, showOnMap) {
     const row = document.createElement("tr");
     const sibling = byId("against").value === "sibling" ? ` against ${level().names[method().siblings[cluster]]}` : "";
     const percent = (share) => (share === null ? "" : `${Math.round(100 * share)}%`);
-    const cells = [level().names[cluster] + sibling, symbol, id === symbol ? "" : id, change?.toFixed(2) ?? "", percent(inside), percent(outside), auc.toFixed(2), p ? p.toExponential(0) : "0"];
+    const cells = [level().names[cluster] + sibling, symbol, id === symbol ? "" : id, change?.toFixed(2) ?? "", percent(inside), percent(outside), auc?.toFixed(2) ?? "", p ? p.toExponential(0) : "0"];
     cells.forEach((textContent, at) => Object.assign(row.insertCell(), { textContent, className: at > 2 ? "number" : "" }));
     if (isOnMap(id)) {
       const button = Object.assign(document.createElement("button"), { type: "button", textContent: symbol });

@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 import gpucluster
-from gpucluster.app.analysis import pipeline
+from gpucluster.app import pipeline
 from gpucluster.app.io.sources.chunked import DaskRows
 from gpucluster.preparation import scores
 from gpucluster_backends import host

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import gpucluster
-from gpucluster.app.analysis import pipeline
+from gpucluster.app import pipeline
 from gpucluster.app.job.flags import FLAGS
 from gpucluster.execution.run import Run
 from gpucluster.structure import look

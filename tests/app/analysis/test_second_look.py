@@ -6,7 +6,7 @@ import pytest
 
 import gpucluster
 from benchmarks.workloads import cells
-from gpucluster.app.analysis import pipeline
+from gpucluster.app import pipeline
 from gpucluster.app.interpretation.doubts import doubts
 from gpucluster.app.subclusters.dips import dip_p_value
 from tests.data import first_record, public_matrix, same_clusters, with_a_hidden_kind
@@ -80,7 +80,7 @@ def test_doublets_and_shallow_cells_are_doubted():
     labels = np.repeat(range(5), [500, 400, 20, 20, 20])
     centres = np.array([[0, 0, 0], [10, 0, 0], [5, 0.3, 0], [0, 9, 0], [0, 0, 9.0]])
     depths = np.array([1000, 1000, 2000, 150, 1000.0])[labels]
-    found = doubts(labels, centres, depths, np.array([True, True, False, False, True]))
+    found = doubts(labels, centres, depths, np.array([True, True, False, False, True]), range(5))
     assert [doubt["cluster"] for doubt in found] == [2, 3]
     assert "doublets" in found[0]["note"]
     assert "depth" in found[1]["note"]

@@ -12,7 +12,7 @@ import pytest
 from scipy import sparse
 
 import gpucluster
-from gpucluster.app.analysis import pipeline
+from gpucluster.app import pipeline
 from gpucluster_backends.arrays import densified
 from tests.data import counted_cells
 from tests.optional import anndata, h5py

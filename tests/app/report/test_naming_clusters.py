@@ -120,3 +120,16 @@ def test_modules_are_searched_by_gene_and_sorted_by_size(page, tmp_path):
     assert column(page, "clusters-potts", 2) == list(map(str, sorted(sizes)))
     page.fill("[data-filters=clusters-potts]", "GENE35")
     assert column(page, "clusters-potts", 1) == [str(result.labels["gene35"])]
+
+
+def test_a_revised_report_shows_its_names_and_siblings_without_an_auc(page, result, tmp_path):
+    folder, source = result[1].parent, result[0].sources.input
+    loaded = gpucluster.load(folder)
+    revised = loaded.rename({0: "T", 1: "T", 2: "B"})
+    revised.sources.input.opened = source.opened  # as if the input had been a file
+    revised.write(tmp_path / "r")
+    assert "0 + 1 as T, 2 as B" in opened(page, tmp_path / "r" / "report.html").text_content("#revisions")
+    assert column(page, "clusters-macrostate", 1) == ["T", "B", "3"]
+    page.select_option("#marked", index=1)
+    page.select_option("#against", "sibling")
+    assert set(column(page, "markers", 7)) == {""} and column(page, "markers", 1)[0].startswith("T")

@@ -20,7 +20,7 @@ from gpucluster.structure.claims import find_groups, level_of
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 DAMAGE = (ValueError, KeyError, TypeError, EOFError, BadZipFile, zlib.error, NotImplementedError, TokenError)
 """What the readers of JSON, tables and npz files raise for a damaged one."""
 
@@ -55,7 +55,7 @@ class Clusters:
     stability: pd.Series
     """For each cluster; NaN where no resamples were run."""
     names: list[str] | None = None
-    """What the user calls clusters that were given."""
+    """What the user calls the clusters."""
     sibling_markers: pd.DataFrame | None = None
     enrichment: pd.DataFrame | None = None
     profiles: pd.DataFrame | None = None

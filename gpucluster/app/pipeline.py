@@ -14,8 +14,6 @@ from gpucluster.app.analysis.description import (
 )
 from gpucluster.app.analysis.given import given_tree
 from gpucluster.app.analysis.modules import describe_modules
-from gpucluster.app.analysis.reporting import report_data
-from gpucluster.app.analysis.result import Result, Sources
 from gpucluster.app.analysis.run_record import run_record
 from gpucluster.app.analysis.study import Study, gather_study, gene_sets_of
 from gpucluster.app.analysis.trees import HowFound, Trees, find_trees
@@ -40,6 +38,9 @@ from gpucluster.app.job.methods import Methods, methods_of
 from gpucluster.app.job.options import job_of_options
 from gpucluster.app.job.signature import PYTHON_DEFAULTS, with_options
 from gpucluster.app.prediction.assigner import learn_assigner
+from gpucluster.app.result import Result
+from gpucluster.app.revision.reopening import OpenInput, ResultInput
+from gpucluster.app.revision.sources import Sources
 from gpucluster.execution.costs import cpu_seconds_to_cluster
 from gpucluster.execution.run import Run
 from gpucluster.preparation.cytometry import check_cofactor
@@ -106,9 +107,8 @@ def _analyse(run: Run, job: Job, reading: Reading, say: Say) -> Result:
     with run.on_host("annotations"):
         record = run_record(job, data, study, trees, described, how) | {"mixing": mixing}
     reading.source.check_unchanged()
-    sources = Sources(
-        job, assigner, exports=reading.exports, drawn_from=report_data(data, study, trees, described)
-    )
+    held = ResultInput(job, record, study.ids, OpenInput.of(data, trees[first].placed))
+    sources = Sources(input=held, model=assigner, stored_study=study, trees=trees, described=described)
     return Result({method: own.clusters for method, own in described.items()}, record, sources)
 
 

@@ -1,12 +1,10 @@
 """What an analysis found, in memory or from a result folder."""
 
 import html
-import io
 import os
 import shutil
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +15,20 @@ from gpucluster.app.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUM
 from gpucluster.app.interpretation.traits import HUB_COLUMNS, TRAIT_COLUMNS
 from gpucluster.app.io.ownership import is_unchanged, is_unverifiable
 from gpucluster.app.io.results import tables
-from gpucluster.app.io.results.exports import Exports
 from gpucluster.app.io.results.folder import whole_folder
 from gpucluster.app.io.results.h5ad import annotate
-from gpucluster.app.io.results.tables import DAMAGE, Clusters
+from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.job.job import Job, files_read
 from gpucluster.app.job.job_file import can_be_repeated, read_job, write_job
 from gpucluster.app.job.options import bytes_in
 from gpucluster.app.prediction.assigner import Assigner
 from gpucluster.app.prediction.assignment import assign
 from gpucluster.app.prediction.cohorts import new_cohort, prediction_job
-from gpucluster.app.report.data import ReportData
+from gpucluster.app.revision.reopening import MissingInputError, ResultInput
+from gpucluster.app.revision.requests import checked_k, checked_level, checked_names
+from gpucluster.app.revision.revising import Change, Contents, revise
+from gpucluster.app.revision.sources import Sources, StoredFile
+from gpucluster.app.revision.stored_study import save_study
 from gpucluster.execution.run import Run
 from gpucluster.preparation.matrix_summary import without_infinity
 from gpucluster.stochastic.k_range import consensus_matrix
@@ -37,22 +38,7 @@ from gpucluster_backends.findings import warn_caller
 from gpucluster_backends.host import limited_memory
 
 _MODEL = "model.npz"
-
-
-@dataclass(frozen=True, eq=False)
-class Sources:
-    """What a result can be written and used from, beside its tables."""
-
-    job: Job | None = None
-    assigner: Assigner | Callable[[], Assigner] | None = None
-    """A result that was loaded unpacks it only when it is needed."""
-    report: bytes | None = None
-    """The page of a result that was loaded."""
-    exports: Exports | None = None
-    exported: tuple[Path, ...] = ()
-    """The exports of a result that was loaded."""
-    drawn_from: ReportData | None = None
-    """The values and trees that plots need. A result that was loaded has none."""
+_STUDY = "study.npz"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +54,8 @@ class Result:
         For each method's name: its `labels`, `memberships`, `markers` and the other tables, with `splits`
         (each split's separation and p-value), `level_markers`, and for genes `profiles`.
     run : dict
-        The content of run.json: the settings, warnings, timings, and each method's findings.
+        The content of run.json: the settings, warnings, timings, each method's findings, and any
+        `revisions`.
 
     Examples
     --------
@@ -83,7 +70,7 @@ class Result:
 
     methods: dict[str, Clusters]
     run: dict[str, Any]
-    sources: Sources = field(default_factory=Sources)
+    sources: Sources
 
     @property
     def _first(self) -> Clusters:
@@ -214,10 +201,69 @@ class Result:
         """
         annotate(adata, self.methods, self.run, key, parent)
 
-    @cached_property
+    def choose(self, level: int | str | None = None, k: int | None = None) -> "Result":
+        """Return a result whose answer is another level, or the consensus for one k.
+
+        Nothing is searched for again, and this result stays as it is. The markers, gene sets, groups, tests,
+        survival, `predict`, `annotate` and the report of the new one follow its clusters.
+
+        Parameters
+        ----------
+        level : int, str or None
+            A column of `levels`, by its number or its name.
+        k : int or None
+            One of `k_range`. Its markers need the input, which a loaded result reads again.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> import gpucluster, sklearn.datasets
+        >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+        >>> result = gpucluster.cluster(X, k_range=(2, 4))
+        >>> result.choose(level=0).labels.nunique(), result.choose(k=4).labels.nunique()
+        (2, 4)
+        """
+        if (level is None) == (k is None):
+            raise InputError("Give either a level or a k.")
+        if k is None:
+            return self._revised(Change(level=checked_level(self._first, level)))
+        return self._revised(Change(k=checked_k(self._first, k)))
+
+    def rename(self, names: Any) -> "Result":
+        """Return a result with these names for its clusters. Those that get one name become one.
+
+        The new result is whole, as that of `choose` is. After a merger the clusters are numbered anew.
+
+        Parameters
+        ----------
+        names : dict, Series or list
+            From a cluster, by its number or its present name, to its new name. A cluster that is left out
+            keeps its name, which at first is its number. A list names all the clusters in order.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> import gpucluster, sklearn.datasets
+        >>> X, _ = sklearn.datasets.make_blobs(90, centers=[(0, 0), (20, 0), (0, 20)], random_state=0)
+        >>> named = gpucluster.cluster(X).rename({0: "T cells", 1: "T cells", 2: "B cells"})
+        >>> named.predict(X)["name"].value_counts().to_dict()
+        {'T cells': 60, 'B cells': 30}
+        """
+        return self._revised(Change(names=checked_names(self._first, names)))
+
+    def _revised(self, change: Change) -> "Result":
+        return Result(*revise(Contents(self.methods, self.run, self.sources), change))
+
+    @property
     def _assigner(self) -> Assigner:
         if self.sources.assigner is not None:
-            return self.sources.assigner() if callable(self.sources.assigner) else self.sources.assigner
+            return self.sources.assigner
         if self.run["versions"]["gpucluster"].startswith("0.1."):
             raise InputError(
                 "This result is in format 1, which does not hold what is needed to predict. "
@@ -247,8 +293,8 @@ class Result:
         Returns
         -------
         DataFrame with a row for each new item
-            `cluster` and `certainty`; after `given`, also `name`. An item unlike every cluster gets −1, and
-            a warning gives the cause.
+            `cluster` and `certainty`; with named clusters, also `name`. An item unlike every cluster gets
+            −1, and a warning gives the cause.
 
         Examples
         --------
@@ -274,13 +320,18 @@ class Result:
 
     @cached_property
     def _report(self) -> str | None:
-        job, data = self.sources.job, self.sources.drawn_from
-        if job is None or data is None:
+        if not self.sources.trees:
             return None if self.sources.report is None else self.sources.report.decode()
         from gpucluster.app.report.page import report_html  # Matplotlib takes a second to load
 
-        with limited_memory(bytes_in(job.memory_limit)):
-            return report_html(self.methods, self.run, data, job.n_jobs)
+        try:
+            data = self.sources.drawn_from
+        except MissingInputError as error:
+            warn_caller(f"There is no report. {error}")
+            return None
+        assert data is not None
+        with self.sources.later_run() as run:
+            return report_html(run, self.methods, self.run, data)
 
     def write(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write the result folder, whole or not at all.
@@ -310,10 +361,9 @@ class Result:
                     self._assigner.save(unfinished / _MODEL)
                 if job is not None and can_be_repeated(job):
                     write_job(job, self.run["input"]["sha256"], folder, unfinished)
-                if job is not None and self.sources.exports is not None:
-                    with limited_memory(bytes_in(job.memory_limit)):
-                        self.sources.exports.write(self.methods, self.run, unfinished)
-                self._copy_exports(unfinished)
+                if self.sources.study is not None:
+                    save_study(self.sources.study, unfinished / _STUDY)
+                self._write_exports(unfinished)
             if self.run["settings"]["report"]:
                 with clock.on_host("report"):
                     if self._report is not None:
@@ -321,7 +371,18 @@ class Result:
             earlier = [stage for stage in self.run["stages"] if stage["stage"] not in ("writing", "report")]
             tables.write_run(self.run | {"stages": earlier + clock.stages}, unfinished)
 
-    def _copy_exports(self, folder: Path) -> None:
+    def _write_exports(self, folder: Path) -> None:
+        """Those of a loaded result are copied."""
+        if self.sources.trees and self.run["settings"]["export"]:
+            try:
+                with self.sources.later_run() as run:
+                    exports = self.sources.input.get(run, "for the exports").exports
+                    assert exports is not None
+                    exports.write(self.methods, self.run, folder)
+            except MissingInputError as error:
+                if "revisions" not in self.run:
+                    raise
+                warn_caller(f"Nothing is exported. {error}")
         for path in self.sources.exported:
             if is_unchanged(path, self.run) or is_unverifiable(path, self.run):
                 shutil.copyfile(path, folder / path.name)
@@ -349,13 +410,6 @@ def _saved_job(folder: Path) -> Job | None:
         return None
 
 
-def _saved_assigner(path: Path, content: bytes) -> Assigner:
-    try:
-        return Assigner.load(io.BytesIO(content))
-    except DAMAGE as error:
-        raise InputError(f"{path} is damaged ({error}), so this result cannot predict.") from error
-
-
 def load(folder: str | os.PathLike[str]) -> Result:
     """Open a result folder that the command or `Result.write` wrote, in this release or an earlier one.
 
@@ -380,11 +434,17 @@ def load(folder: str | os.PathLike[str]) -> Result:
     """
     folder = Path(folder).expanduser().resolve()
     methods, run = tables.read_folder(folder)
-    # Read now: by the time that they are needed, another run may have replaced the folder.
-    model, page, assigner, report = folder / _MODEL, folder / "report.html", None, None
-    if _MODEL in run["files"]:
-        assigner = partial(_saved_assigner, model, model.read_bytes() if model.exists() else b"")
-    if page.exists():
-        report = page.read_bytes()
-    exported = tuple(folder / name for name in run["files"] if name.startswith("clusters."))
-    return Result(methods, run, Sources(_saved_job(folder), assigner, report, exported=exported))
+
+    def stored(name: str) -> StoredFile | None:
+        path = folder / name
+        return StoredFile(path, path.read_bytes() if path.exists() else b"") if name in run["files"] else None
+
+    page = folder / "report.html"
+    sources = Sources(
+        input=ResultInput(_saved_job(folder), run, next(iter(methods.values())).labels.index),
+        model=stored(_MODEL),
+        stored_study=stored(_STUDY),
+        report=page.read_bytes() if page.exists() else None,
+        exported=tuple(folder / name for name in run["files"] if name.startswith("clusters.")),
+    )
+    return Result(methods, run, sources)

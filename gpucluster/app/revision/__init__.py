@@ -1,0 +1,1 @@
+"""Give a finished result other clusters or names, without a new search."""
