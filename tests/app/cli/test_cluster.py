@@ -66,7 +66,7 @@ def test_the_result_folder(command, backend):
     assert sorted(os.listdir()) == ["known.csv", "x-clusters", "x.csv.gz", "x.tsv"]
     assert Path("x-clusters/labels.tsv").read_text().startswith("id\tcluster\t")
     result = gpucluster.load("x-clusters")
-    assert result.run["format_version"] == 4
+    assert result.run["format_version"] == 5
     assert [pair["ari"] for pair in result.run["agreement"]] == [1, 1, 1]
     assert result.run["input"]["sha256"] == hashlib.sha256(Path("x.csv.gz").read_bytes()).hexdigest()
     assert result.run["methods"]["potts"]["parameters"]["n_sweeps"] == 40
@@ -238,7 +238,7 @@ def test_annotate_matches_by_id(command):
 @pytest.mark.parametrize(
     ("file", "change", "message"),
     [
-        ("run.json", lambda text: text.replace('version": 4', 'version": 5', 1), "later gpucluster"),
+        ("run.json", lambda text: text.replace('version": 5', 'version": 6', 1), "later gpucluster"),
         ("labels.tsv", lambda text: text[:60], "damaged"),
     ],
 )
