@@ -61,7 +61,9 @@ def symmetric_matrix(backend: Backend, edges: Edges) -> Device:
     """Return the CSR matrix of edges that are on the backend."""
     xp, (n_items, first, second, values) = backend.xp, edges
     rows, columns = xp.concatenate([first, second]), xp.concatenate([second, first])
-    return backend.assemble(rows, columns, xp.concatenate([values, values]), (n_items, n_items))
+    values = xp.concatenate([values, values])
+    del edges  # the caller may have made its values for this alone
+    return backend.assemble(rows, columns, values, (n_items, n_items))
 
 
 def components(backend: Backend, edges: Edges) -> Host:
