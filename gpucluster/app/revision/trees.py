@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from gpucluster.app.io.results.tables import Clusters
-from gpucluster.app.report.naming import named_levels
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import indicator, renumbered, size_order, stability_of
 from gpucluster.stochastic.k_range import consensus_matrix
@@ -100,7 +99,11 @@ def at_level(tree: ClusterTree, found: Clusters, level: int) -> ClusterTree:
     reason = f"Level {level} was chosen, with {labels.max() + 1} cluster(s)."
     if level > tree.level:
         reason += " Their certainties are those of the clusters that they divide."
-    names = None if tree.names is None else named_levels(found, found.labels.to_numpy())[level].names
+    names = None
+    if tree.names is not None:
+        from gpucluster.app.report.naming import named_levels  # it loads Matplotlib
+
+        names = named_levels(found, found.labels.to_numpy())[level].names
     revised = _relabelled(tree, labels, reason, names)
     revised.levels = tree.levels
     revised.splits = tree.splits
