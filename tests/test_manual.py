@@ -33,7 +33,9 @@ def test_examples(page, command, monkeypatch):
             Path("example.yaml").write_text(code)
             assert "4 clusters" in command("run", "example.yaml").stdout
         else:
-            for line in re.findall(r"^(?:\S*/)?gpucluster ((?:cluster|run|predict|revise) .*)", code, re.MULTILINE):
+            for line in re.findall(
+                r"^(?:\S*/)?gpucluster ((?:cluster|run|predict|revise) .*)", code, re.MULTILINE
+            ):
                 expected = "certainty" if line.startswith("predict") else "4 clusters"
                 assert expected in command(*shlex.split(line.replace("demo/", ""))).stdout
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
-from gpucluster_backends.arrays import Device, entry_rows, is_sparse, with_entries
+from gpucluster_backends.arrays import Device, entry_rows, is_sparse, namespace
 from gpucluster_backends.protocol import Backend
 
 RANK_BINS = 128
@@ -17,9 +17,25 @@ class RankTable(NamedTuple):
     ranks: Device  # float32 (features, RANK_BINS): as shares of the items, less the rank of 0
 
 
+class CountRanks(NamedTuple):
+    """The same for the logs of shallow counts, whose bins are of one width and serve all features.
+
+    Most of an item's counts are 1, so most of its ranks come from one row of the table.
+    """
+
+    bins_per_log: float
+    ranks: Device  # float32 (RANK_BINS, features)
+
+
 def rank_bins(values: Device, centres: Device, factors: Device) -> Device:
-    scores = (values - centres) * factors
+    scores = ((values - centres) * factors).astype("float32")
     return ((scores / (1 + abs(scores)) + 1) * (RANK_BINS / 2 - 1e-3)).astype("int64")
+
+
+def count_bins(logs: Device, bins_per_log: float) -> Device:
+    """Only 0 falls in the first bin."""
+    xp = namespace(logs)
+    return xp.minimum(xp.ceil(logs * bins_per_log), RANK_BINS - 1.0).astype("int64")
 
 
 class ApplicationBackend(Backend):
@@ -44,24 +60,17 @@ class ApplicationBackend(Backend):
         sums[:, :, 0] += found[0]
         sums[:, :, 1] += found[1]
 
-    def add_ranked(self, rows: Device, ranks: Device, groups: Device, sums: Device) -> None:
-        """Add to the (groups, columns, 5) `sums`: entries and `ranks`, each with its squares, and
-        entries not 0.
+    @abstractmethod
+    def add_binned(self, rows: Device, table: RankTable, groups: Device, sums: Device) -> None:
+        """Add to the (groups, columns, 5) `sums`: the entries and their squares, the ranks and theirs,
+        and the entries that are not 0. Gaps add nothing.
         """
-        ones, entries = self.xp.full(len(groups), 1.0), rows.data if is_sparse(rows) else rows
-        for at, term in ((0, entries), (2, ranks), (4, (abs(entries) > 0).astype("float32"))):
-            pair = self.xp.zeros((*sums.shape[:2], 2))
-            self.add_moments(with_entries(rows, term) if is_sparse(rows) else term, groups, ones, pair)
-            sums[:, :, at : at + 2] += pair[:, :, : 5 - at]
 
     @abstractmethod
-    def add_binned(
-        self, rows: Device, factors: Device | None, table: RankTable, groups: Device, sums: Device
+    def add_binned_counts(
+        self, counts: Device, factors: Device, table: CountRanks, groups: Device, sums: Device
     ) -> None:
-        """The same with ranks from a table, for the `logged_entries` if there are `factors`.
-
-        Gaps add nothing.
-        """
+        """The same for the `logged_entries` of a CSR matrix."""
 
     @abstractmethod
     def own_columns(self, matrix: Device, groups: Device, places: Device, width: int) -> Device:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from gpucluster_backends.errors import InputError
-from gpucluster_backends.matrices import RowSource, Selection, SparseOnDevice
+from gpucluster_backends.matrices import RowSource, SparseOnDevice
 from gpucluster_backends.reductions import sum_down
 
 _IN_CACHE = 1 << 17
@@ -197,9 +197,23 @@ def places_among(columns: Host, width: int) -> Host:
     return places
 
 
+def largest_places(scores: Host, count: int) -> Host:
+    """List in ascending order where the `count` largest scores lie. Ties go to the earlier place.
+
+    Scores are compared in float32, so that those that tie do so on every backend.
+    """
+    if count >= len(scores):
+        return np.arange(len(scores))
+    rounded = np.where(np.isnan(scores), -np.inf, scores).astype(np.float32)
+    least = np.sort(rounded)[-count]  # NumPy's selection is slower than its sort where many scores tie
+    is_chosen = rounded > least
+    is_chosen[np.flatnonzero(rounded == least)[: count - is_chosen.sum()]] = True
+    return np.flatnonzero(is_chosen)
+
+
 def kept_rows(matrix: Anywhere, rows: Host) -> Anywhere:
     """Return a matrix of some rows. Those of a source stay unread."""
-    return Selection(matrix, rows) if isinstance(matrix, RowSource) else take_rows(matrix, rows)
+    return matrix.with_rows(rows) if isinstance(matrix, RowSource) else take_rows(matrix, rows)
 
 
 def with_entries(matrix: Anywhere, entries: Anywhere) -> Anywhere:

@@ -31,7 +31,7 @@ class SparseOnDevice(ABC):
 
 
 class RowSource(ABC):
-    """A matrix that is never held whole, and yields any of its rows as a NumPy or CSR array of floats.
+    """A matrix that is never held whole as floats, and yields any of its rows as a NumPy or CSR array.
 
     It can be pickled. One on disk goes as its path.
     """
@@ -42,6 +42,8 @@ class RowSource(ABC):
     size: int
     """Stored values. It may be an estimate."""
     is_sparse: bool
+    held_bytes = 0
+    """What it keeps in the host's memory; 0 if every pass reads or computes it anew."""
 
     @abstractmethod
     def read(self, rows: NDArray[Any]) -> Any:
@@ -50,6 +52,10 @@ class RowSource(ABC):
     @property
     def nbytes(self) -> int:
         return self.size * (self.dtype.itemsize + 4 * self.is_sparse)
+
+    def with_rows(self, rows: NDArray[Any]) -> "RowSource":
+        """Return a source of some rows, which stay unread."""
+        return Selection(self, rows)
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> Any:
         wanted = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else np.asarray(rows)
@@ -78,6 +84,7 @@ class Selection(RowSource):
         n_rows, width = source.shape
         self.shape = (n_rows if rows is None else len(rows), width if columns is None else len(columns))
         self.dtype, self.is_sparse = source.dtype, source.is_sparse
+        self.held_bytes = source.held_bytes
         self.size = max(1, source.size * self.shape[0] * self.shape[1] // (n_rows * width))
 
     def read(self, rows: NDArray[Any]) -> Any:

@@ -136,6 +136,14 @@ class Logs(NamedTuple):
     floor: float
 
 
+class Curves(NamedTuple):
+    """What each row of counts would be at its depth, once it is logged and scaled by the columns' `gains`."""
+
+    values: Device  # (knots, columns)
+    positions: Device  # (rows,): 2.5 is halfway from the curve of knot 2 to that of knot 3
+    gains: Device  # (columns,)
+
+
 class Backend(ABC):
     """An array namespace, transfers, a memory budget, and what array operations do badly."""
 
@@ -261,6 +269,10 @@ class Backend(ABC):
         A boolean CSR matrix stands for ones at all its stored entries.
         """
 
+    @abstractmethod
+    def single_product(self, matrix: Device, vectors: Device) -> Device:
+        """Multiply a float32 CSR matrix by a float32 block, with the very same bits on every backend."""
+
     def scaled_product(
         self, matrix: Device, vectors: Device, before: Device | None = None, after: Device | None = None
     ) -> Device:
@@ -312,6 +324,15 @@ class Backend(ABC):
         """Return the `logged_entries` of some ascending columns of a CSR matrix, as a dense block."""
         kept = self.sparse_columns(counts, columns)
         return with_entries(kept, logged_entries(kept, factors)).toarray()
+
+    @abstractmethod
+    def logs_beside_curves(
+        self, counts: Device, factors: Device, columns: Host, curves: Curves
+    ) -> tuple[Device, Device]:
+        """Return the same as a CSR matrix x, scaled by the gains, and two sums for each row.
+
+        They are Σ x and Σ x (x − 2 c), where c is the row's curve. The distance from c follows from them.
+        """
 
     def standardize_residuals(self, rows: Device, weights: Device, curves: Device, gains: Device) -> Device:
         """Take `weights @ curves` from dense rows, scale the columns by `gains`, and `standardize_rows`.

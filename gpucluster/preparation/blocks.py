@@ -6,8 +6,9 @@ import numpy as np
 
 from gpucluster.execution.spans import row_spans
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
+from gpucluster_backends.counts import HeldCounts
 from gpucluster_backends.host import fits_in_memory
-from gpucluster_backends.protocol import Backend
+from gpucluster_backends.protocol import Backend, T
 from gpucluster_backends.reductions import sum_down
 
 _SQUARE = 256
@@ -44,6 +45,13 @@ def rows_of(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
     return backend.upload_rows(values, rows)
 
 
+def stored_rows(backend: Backend, values: Anywhere, rows: slice | Host) -> Device:
+    """The same for the backend's primitives alone: counts may come as the narrow integers that hold them."""
+    if backend.keeps(values) and isinstance(kept := backend.resident_input(values), HeldCounts):
+        return kept.narrow_rows(rows)
+    return rows_of(backend, values, rows)
+
+
 def entries_of(block: Device) -> Device:
     return block.data if is_sparse(block) else block
 
@@ -72,7 +80,7 @@ def column_sums(backend: Backend, block: Device, entries: Device) -> Device:
     return sum_down(entries, np.float64)
 
 
-def summed(backend: Backend, term: Callable[[slice], Device], parts: list[slice]) -> Device:
+def summed(backend: Backend, term: Callable[[T], Device], parts: list[T]) -> Device:
     """Add up a term for each part, in one order on any number of threads, holding a few at a time."""
     total = None
     for at in range(0, len(parts), 2 * backend.side_by_side):

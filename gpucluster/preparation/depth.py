@@ -61,10 +61,13 @@ class DepthCurves(NamedTuple):
         )
         return cls(knots, values - weights @ values / len(logs))
 
+    def positions(self, backend: Backend, factors: Device) -> Device:
+        """Say where each item lies among the knots, from 0 for the first."""
+        xp, first, last = backend.xp, float(self.knots[0]), float(self.knots[-1])
+        logs = xp.minimum(xp.maximum(xp.log(factors), first), last)
+        return (logs - first) * ((_GRID - 1) / (last - first))
+
     def weights(self, backend: Backend, factors: Device) -> Device:
         """Return the (items, knots) weights that interpolate `values`. Each row sums to 1."""
-        xp, first, last = backend.xp, float(self.knots[0]), float(self.knots[-1])
-        places = (xp.minimum(xp.maximum(xp.log(factors), first), last) - first) * (
-            (_GRID - 1) / (last - first)
-        )
-        return xp.maximum(1 - abs(places[:, None] - xp.arange(_GRID)), 0.0)
+        xp = backend.xp
+        return xp.maximum(1 - abs(self.positions(backend, factors)[:, None] - xp.arange(_GRID)), 0.0)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.preparation.blocks import rows_of, summed, within
+from gpucluster.preparation.blocks import rows_of, stored_rows, summed, within
 from gpucluster.preparation.depth import DepthCurves, counting_variances
 from gpucluster.preparation.matrix_summary import MatrixSummary, usable_features
 from gpucluster.preparation.steps import Steps
 from gpucluster.preparation.value_scale import detect_value_scale
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, largest_places
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.protocol import Backend, Logs
 
@@ -59,7 +59,7 @@ def _sums(
     span: slice,
 ) -> Host:
     def of_block(part: slice) -> Device:
-        rows, logs = rows_of(backend, values, seen[part]), _logs(backend, seen[part], *scaling)
+        rows, logs = stored_rows(backend, values, seen[part]), _logs(backend, seen[part], *scaling)
         return backend.column_moments(rows, backend.resident(origin), logs)
 
     parts = within(backend, span, len(seen), 4 * max(1, values.size // values.shape[0]))
@@ -85,8 +85,7 @@ def _moments(run: Run, values: Anywhere, missing: Host, factors: Host | None, fl
 def _most_variable(variances: Host, usable: Host, count: int) -> Host:
     if not 0 < count < len(usable):
         return usable
-    # Rounded, so that features that tie do so on every backend.
-    return np.sort(usable[np.argsort(-variances[usable].astype(np.float32), kind="stable")[:count]])
+    return usable[largest_places(variances[usable], count)]
 
 
 def _sentences(steps: Steps, wanted: WantedSteps, missing: Host) -> list[str]:

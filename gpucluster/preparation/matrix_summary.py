@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed, within
+from gpucluster.preparation.blocks import (
+    column_sums,
+    entries_of,
+    row_blocks,
+    rows_of,
+    stored_rows,
+    summed,
+    within,
+)
 from gpucluster.preparation.steps import row_totals
 from gpucluster_backends.arrays import Anywhere, Device, Host, fetch, is_sparse, row_sums, with_entries
 from gpucluster_backends.matrices import RowSource, Selection
@@ -51,7 +59,7 @@ def _summarize_items(backend: Backend, values: Anywhere, counted: Host | None, s
     xp = backend.xp
 
     def of_block(rows: slice) -> Device:
-        block, summary = rows_of(backend, values, rows), xp.zeros((3, rows.stop - rows.start))
+        block, summary = stored_rows(backend, values, rows), xp.zeros((3, rows.stop - rows.start))
         with np.errstate(all="ignore"):
             summary[0] = backend.row_totals(block) if counted is None else row_totals(backend, block, counted)
         if not _all_vary(block, summary[0]):

@@ -49,7 +49,8 @@ class Projection(NamedTuple):
         return DenseSpace(self.scores(backend, backend.resident(space.points)))
 
 
-def _projection(backend: Backend, axes: Device, mean: Device, variances: Host, total: float) -> Projection:
+def projection_of(backend: Backend, axes: Device, mean: Device, variances: Host, total: float) -> Projection:
+    """Turn each axis so that its largest entry is positive."""
     found = backend.to_host(axes)
     found = np.ascontiguousarray(
         found * np.where(found[abs(found).argmax(axis=0), np.arange(found.shape[1])] < 0, -1, 1)
@@ -74,7 +75,7 @@ def components_of_gram(backend: Backend, moments: Device, origin: Device, count:
     offset, diagonal = moments[-1, :-1], xp.arange(n_features)
     gram = moments[:-1, :-1] - offset[:, None] * offset
     variances, axes = _eigenpairs(backend, gram, count)
-    return _projection(backend, axes, origin + offset, variances, float(gram[diagonal, diagonal].sum()))
+    return projection_of(backend, axes, origin + offset, variances, float(gram[diagonal, diagonal].sum()))
 
 
 def components_of_rows(
@@ -107,7 +108,7 @@ def principal_components(backend: Backend, space: DenseSpace | SparseSpace, coun
         values, vectors = _eigenpairs(backend, centred @ centred.T, count)
         lengths = np.where(values > 1e-12 * values[0], np.sqrt(np.maximum(values, 1e-300)), np.inf)
         axes = (centred.T @ vectors) / backend.to_device(lengths)
-    return _projection(backend, axes, mean, values / n_items, total)
+    return projection_of(backend, axes, mean, values / n_items, total)
 
 
 def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
@@ -128,7 +129,7 @@ def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
     values, axes = leading_eigenpairs(backend, Operator(space.n_features, apply), count)
     mean = row_sums(flipped) / len(space)
     total = float(backend.resident(space.norms).mean() - (to_metric(mean) ** 2).sum())
-    return _projection(backend, from_metric(axes), mean, values / len(space), total)
+    return projection_of(backend, from_metric(axes), mean, values / len(space), total)
 
 
 def principal_scores(points: Host, count: int) -> tuple[Host, Host]:

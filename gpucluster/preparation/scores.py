@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
-from gpucluster.preparation.blocks import row_blocks
+from gpucluster.preparation.blocks import row_blocks, within
 from gpucluster.preparation.gram import gram_matrix
 from gpucluster.preparation.pca import (
     GRAM_SIDE,
@@ -15,9 +15,16 @@ from gpucluster.preparation.pca import (
     components_of_gram,
     principal_components,
 )
+from gpucluster.preparation.residuals import (
+    Residuals,
+    components_of_residuals,
+    have_sparse_residuals,
+    rounded_blocks,
+)
 from gpucluster.preparation.steps import Steps
-from gpucluster_backends.arrays import Anywhere, Device, Host, take_rows
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
 from gpucluster_backends.protocol import Backend
+from gpucluster_backends.reductions import any_marked
 
 ONLY_SCORES_FROM = 5000
 """From this many items on, the methods of a job get component scores in place of the prepared features."""
@@ -76,11 +83,17 @@ def learn_projection(run: Run, source: Source, count: int) -> Projection:
     if n_features > min(n_items, GRAM_SIDE):
         return Projection(*run.saved_stage(name, _of_whole_space, source, count))
     rows = np.sort(np.random.default_rng(0).permutation(n_items)[:MOST_LEARNT_FROM])
+    count = min(count, n_features, n_items - 1)
 
     def learnt() -> Projection:
+        if len(rows) > GRAM_SIDE and have_sparse_residuals(source.steps):
+            spans = run.over_rows(name, rounded_blocks, (source.steps, source.values, rows), len(rows))
+            blocks = [block for span in spans for block in span]
+            if not np.isnan([block.squares for block in blocks]).any():  # gaps are filled in dense rows
+                return run.stage(name, components_of_residuals, source.steps, blocks, count)
         origin = run.stage(name, _origin, source, rows)
         gram = run.sum_over_rows(name, _gram, (source, rows, origin), len(rows))
-        return run.stage(name, _of_gram, gram, origin, len(rows), min(count, n_features, n_items - 1))
+        return run.stage(name, _of_gram, gram, origin, len(rows), count)
 
     return Projection(*run.saved(name, learnt))
 
@@ -90,8 +103,18 @@ def _scores(backend: Backend, source: Source, projection: Projection, span: slic
     scores = backend.xp.empty((span.stop - span.start, len(projection.variances)), np.float64)
     lengths = backend.xp.full(len(scores), 1.0)
 
+    def in_span(rows: slice) -> slice:
+        return slice(rows.start - span.start, rows.stop - span.start)
+
+    def fill_sparsely(rows: slice) -> None:
+        residuals = Residuals.of(backend, steps, values, rows)
+        axes = backend.resident(projection.axes)
+        products = residuals.times(backend, axes, backend.resident(steps.curves) @ axes)
+        scores[in_span(rows)] = products - backend.resident(projection.offsets)
+        lengths[in_span(rows)] = residuals.lengths
+
     def fill(rows: slice) -> None:
-        own = slice(rows.start - span.start, rows.stop - span.start)
+        own = in_span(rows)
         if not steps.dense:
             block = steps.sparse_rows(backend, values, rows)
         elif held is None:
@@ -100,6 +123,13 @@ def _scores(backend: Backend, source: Source, projection: Projection, span: slic
             block = source.dense_rows(backend, rows)
         scores[own] = projection.scores(backend, block)
 
+    if held is None and is_sparse(values) and values.shape[0] > GRAM_SIDE and have_sparse_residuals(steps):
+        backend.each(
+            fill_sparsely,
+            within(backend, span, values.shape[0], 16 * max(values.size // values.shape[0], 64)),
+        )
+        if not any_marked(backend.xp.isnan(lengths)):
+            return scores, lengths
     backend.each(fill, row_blocks(backend, values, len(steps.features) if steps.dense else 0, span))
     return scores, lengths
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.preparation.blocks import entries_of, row_blocks, rows_of
+from gpucluster.preparation.blocks import entries_of, row_blocks, rows_of, stored_rows
 from gpucluster.preparation.depth import DepthCurves
 from gpucluster_backends.arrays import (
     Anywhere,
@@ -22,6 +22,9 @@ from gpucluster_backends.arrays import (
 )
 from gpucluster_backends.protocol import Backend
 from gpucluster_backends.reductions import any_marked
+
+_SHALLOW = 5.0
+"""A mean count."""
 
 
 def without_gaps(backend: Backend, block: Device) -> Device:
@@ -80,9 +83,16 @@ class Steps:
             fields["depth"] = DepthCurves(arrays["depth_knots"], arrays["depth_values"])
         return cls(**fields)
 
+    @property
+    def are_shallow_counts(self) -> bool:
+        """Tell whether sampling is the main noise, as it is in single cells."""
+        return self.depth is not None and self.total < _SHALLOW * len(self.counted)
+
     def factors(self, backend: Backend, block: Device) -> Device | None:
-        if not self.total:
-            return None
+        return self.count_factors(backend, block) if self.total else None
+
+    def count_factors(self, backend: Backend, block: Device) -> Device:
+        """Return what scales each row of counts to the `total`."""
         totals = row_totals(backend, block, self.counted)
         return self.total / backend.xp.where(totals > 0, totals, self.total)
 
@@ -100,8 +110,18 @@ class Steps:
         return self.means + self.depth.values
 
     @cached_property
-    def _gains(self) -> Host:
+    def gains(self) -> Host:
         return np.ones(len(self.features)) if self.scales is None else 1 / self.scales
+
+    @cached_property
+    def curves(self) -> Host:
+        """`_depth_means` as the later steps leave them, and a last row of ones for an item's own mean."""
+        scaled = self._depth_means * self.gains
+        return np.vstack([scaled - scaled.mean(axis=1, keepdims=True), np.ones(len(self.features))])
+
+    @cached_property
+    def curve_products(self) -> Host:
+        return self.curves[:-1] @ self.curves[:-1].T
 
     def _imputed(self, backend: Backend, values: Device) -> Device:
         """Fill each gap with its feature's mean, plus its item's mean offset from those."""
@@ -122,7 +142,7 @@ class Steps:
         self, backend: Backend, values: Anywhere, rows: slice | Host
     ) -> tuple[Device, Device | float]:
         """Return `dense_rows`, and their lengths before standardising. The steps must be `dense`."""
-        xp, block = backend.xp, rows_of(backend, values, rows)
+        xp, block = backend.xp, stored_rows(backend, values, rows)
         factors = self.factors(backend, block)
         if is_sparse(block) and factors is not None and not self.floor:
             block = backend.logged_columns(block, factors, self.features)
@@ -136,7 +156,7 @@ class Steps:
         if self.depth is not None and factors is not None:
             weights, curves = self.depth.weights(backend, factors), backend.resident(self._depth_means)
             if is_sparse(values):  # single cells, where these steps are the slow ones
-                gains = backend.resident(self._gains)
+                gains = backend.resident(self.gains)
                 return block, backend.standardize_residuals(block, weights, curves, gains)
             block -= weights @ curves
         elif self.center:

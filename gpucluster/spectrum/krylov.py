@@ -27,16 +27,19 @@ def orthonormal(backend: Backend, block: Device, earlier: list[Device]) -> Devic
             spread, axes = np.linalg.eigh(backend.to_host(block.T @ block))
         if not (kept := spread > floor).any():
             return block[:, :0]
-        block = block @ backend.to_device(axes[:, kept] / np.sqrt(spread[kept]))
+        whitening = axes[:, kept] / np.sqrt(spread[kept])
+        if kept.all():  # turned back, since among equal spreads the last bits decide the axes
+            whitening = whitening @ axes.T
+        block = block @ backend.to_device(whitening)
     return block
 
 
 def leading_eigenpairs(
-    backend: Backend, operator: Operator, count: int, spare: int = _SPARE
+    backend: Backend, operator: Operator, count: int, spare: int = _SPARE, n_steps: int = _STEPS
 ) -> tuple[Host, Device]:
     """Return a semi-definite operator's `count` largest eigenvalues, and their vectors as columns."""
     width = count + spare
-    if operator.size <= _STEPS * width:  # the blocks would fill the space, so any basis will do
+    if operator.size <= n_steps * width:  # the blocks would fill the space, so any basis will do
         whole = np.eye(operator.size)
         blocks = [backend.to_device(whole[:, at : at + width].copy()) for at in range(0, len(whole), width)]
         images = [operator.apply(block) for block in blocks]
@@ -45,7 +48,7 @@ def leading_eigenpairs(
         blocks, images = [orthonormal(backend, backend.to_device(start), [])], []
     while len(images) < len(blocks):
         images.append(operator.apply(blocks[-1]))
-        if len(blocks) < _STEPS and (block := orthonormal(backend, images[-1], blocks)).shape[1]:
+        if len(blocks) < n_steps and (block := orthonormal(backend, images[-1], blocks)).shape[1]:
             blocks.append(block)
     basis = backend.xp.concatenate(blocks, axis=1)
     projected = backend.to_host(basis.T @ backend.xp.concatenate(images, axis=1))

@@ -138,3 +138,13 @@ def test_the_devices_tile_does_not_size_a_read_into_the_host(monkeypatch, n_feat
     assert found.labels.equals(expected.labels) and found.markers["feature"].equals(
         expected.markers["feature"]
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, bool])
+@pytest.mark.parametrize("width", [2, 5, 16, 17, 50])
+def test_a_sparse_matrix_times_a_block_of_any_width(rng, width, dtype):
+    matrix = sparse.csr_array((rng.poisson(0.9, (700, 300)) * 1.5).astype(dtype))
+    vectors = rng.normal(size=(width, 300)).T
+    backend = select_backend("cpu", 2)
+    with backend.active():
+        np.testing.assert_allclose(backend.product(matrix, vectors), matrix.toarray() @ vectors, atol=1e-12)

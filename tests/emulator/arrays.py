@@ -223,6 +223,7 @@ for _name in (
     "and",
     "or",
     "xor",
+    "lshift",
     "rshift",
 ):
     setattr(ndarray, f"__{_name}__", _binary(getattr(operator, f"__{_name}__"), False))

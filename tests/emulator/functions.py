@@ -158,6 +158,8 @@ UFUNCS = {
         "log",
         "log2",
         "rint",
+        "ceil",
+        "sign",
         "isnan",
         "isinf",
         "isfinite",

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gpucluster_backends.application import ApplicationBackend, RankTable
-from gpucluster_backends.arrays import HostMatrix, csr_view, logged_entries, places_among
+from gpucluster_backends.application import ApplicationBackend, CountRanks, RankTable
+from gpucluster_backends.arrays import HostMatrix, csr_view, places_among
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.findings import Findings
@@ -21,6 +21,7 @@ from gpucluster_backends.protocol import (
     N_LARGEST,
     Chains,
     Clusterings,
+    Curves,
     LanczosStep,
     Logs,
     Moves,
@@ -76,7 +77,7 @@ class CpuBackend(ApplicationBackend):
         return self._workers.running()
 
     def keeps(self, matrix: HostMatrix) -> bool:
-        return not isinstance(matrix, RowSource)
+        return not isinstance(matrix, RowSource) or matrix.held_bytes > 0
 
     def to_device(self, host: HostMatrix) -> HostMatrix:
         return host
@@ -96,28 +97,36 @@ class CpuBackend(ApplicationBackend):
             return self.product(matrix, vectors[:, 0])[:, None]
         if matrix.size * width < _SMALL * (1 if sparse.issparse(matrix) else 10):
             return matrix @ vectors
+        if sparse.issparse(matrix) and width > 1 and matrix.nnz < 2 * len(vectors):
+            return matrix @ vectors  # cutting the block into strips would be the main work
         out = np.empty((matrix.shape[0], *vectors.shape[1:]), np.result_type(matrix.dtype, vectors.dtype))
-        if not sparse.issparse(matrix):
-            # The cut does not depend on the number of threads, so neither does the rounding.
-            parts = _cut(0, len(out), max(128, len(out) // 16))
-            self.each(lambda rows: np.matmul(matrix[rows], vectors, out=out[rows]), parts)
-            return out
-        from gpucluster_backends.cpu import graph
+        if sparse.issparse(matrix):
+            return self._sparse_product(matrix, vectors, out)
+        # The cut does not depend on the number of threads, so neither does the rounding.
+        parts = _cut(0, len(out), max(128, len(out) // 16))
+        self.each(lambda rows: np.matmul(matrix[rows], vectors, out=out[rows]), parts)
+        return out
 
-        kernel = graph.sparse_product if vectors.ndim == 1 else graph.sparse_block_product
-        operands = (
-            matrix.indices,
-            None if matrix.dtype == bool else matrix.data,
-            np.ascontiguousarray(vectors),
+    def single_product(self, matrix: HostMatrix, vectors: HostMatrix) -> HostMatrix:
+        return self._sparse_product(
+            matrix, vectors, np.empty((matrix.shape[0], vectors.shape[1]), np.float32)
         )
-        cuts = np.searchsorted(
-            matrix.indptr,
-            np.arange(1, self.threads, dtype=matrix.indptr.dtype) * (matrix.nnz // self.threads),
-        )
-        spans = pairwise([0, *cuts, len(out)])
-        self.each(
-            lambda rows: kernel(matrix.indptr[rows[0] : rows[1] + 1], *operands, out[slice(*rows)]), spans
-        )
+
+    def _sparse_product(self, matrix: HostMatrix, vectors: HostMatrix, out: HostMatrix) -> HostMatrix:
+        from gpucluster_backends.cpu import products
+
+        operands = (matrix.indices, None if matrix.dtype == bool else matrix.data)
+        strips = [] if vectors.ndim == 1 else products.strips_of(vectors, out.dtype)
+
+        def multiply(ends: tuple[int, int]) -> None:
+            starts, own = matrix.indptr[ends[0] : ends[1] + 1], out[slice(*ends)]
+            if vectors.ndim == 1:
+                products.vector_product(starts, *operands, np.ascontiguousarray(vectors), own)
+            for left, strip in strips:
+                products.strip_product(starts, *operands, left, strip, own)
+
+        equal_shares = np.arange(1, self.threads, dtype=matrix.indptr.dtype) * (matrix.nnz // self.threads)
+        self.each(multiply, pairwise([0, *np.searchsorted(matrix.indptr, equal_shares), len(out)]))
         return out
 
     def group_products(self, rows: HostMatrix, groups: HostMatrix, vectors: HostMatrix) -> HostMatrix:
@@ -163,6 +172,20 @@ class CpuBackend(ApplicationBackend):
         out, places = np.empty((counts.shape[0], len(columns))), places_among(columns, counts.shape[1])
         logged_columns((counts.indptr, counts.indices, counts.data), factors, places, out)
         return out
+
+    def logs_beside_curves(
+        self, counts: HostMatrix, factors: HostMatrix, columns: HostMatrix, curves: Curves
+    ) -> tuple[HostMatrix, HostMatrix]:
+        from gpucluster_backends.cpu.counts import logs_beside_curves
+
+        given, places = (counts.indptr, counts.indices, counts.data), places_among(columns, counts.shape[1])
+        starts = np.empty_like(counts.indptr)
+        kept, logs = np.empty(counts.nnz + 1, np.int32), np.empty(counts.nnz + 1)
+        sums = np.empty((counts.shape[0], 2))
+        logs_beside_curves(given, factors, places, tuple(curves), (starts, kept, logs), sums)
+        return csr_view(
+            logs[: starts[-1]], kept[: starts[-1]].copy(), starts, (len(sums), len(columns))
+        ), sums
 
     def standardize_residuals(
         self, rows: HostMatrix, weights: HostMatrix, curves: HostMatrix, gains: HostMatrix
@@ -224,27 +247,31 @@ class CpuBackend(ApplicationBackend):
         else:
             add_dense_moments(rows, order, groups, factors, sums)
 
-    def add_binned(
-        self, rows: HostMatrix, factors: HostMatrix, table: RankTable, groups: HostMatrix, sums: HostMatrix
-    ) -> None:
+    def add_binned(self, rows: HostMatrix, table: RankTable, groups: HostMatrix, sums: HostMatrix) -> None:
         from gpucluster_backends.cpu import ranks
 
-        if not sparse.issparse(rows):
-            rows = np.ascontiguousarray(rows) if factors is None else logged_entries(rows, factors)
-            order = np.argsort(groups, kind="stable")
+        if sparse.issparse(rows):
+            given = ((rows.indptr, rows.indices, rows.data), tuple(table))
             self.each(
-                lambda part: ranks.add_dense(rows, tuple(table), groups, order, part.start, part.stop, sums),
-                self._shares(rows.shape[1]),
+                lambda group: ranks.add_sparse(*given, np.flatnonzero(groups == group), sums[group]),
+                np.unique(groups),
             )
             return
-        given = (
-            (rows.indptr, rows.indices, rows.data),
-            np.empty(0) if factors is None else factors,
-            tuple(table),
-        )
+        order = np.argsort(groups, kind="stable")
+        by_group = (order, np.searchsorted(groups[order], np.arange(len(sums) + 1)))
+        dense = (np.ascontiguousarray(rows), (table.centres, table.factors, table.ranks.ravel()), *by_group)
         self.each(
-            lambda group: ranks.add_sparse(*given, np.flatnonzero(groups == group), sums[group]),
-            np.unique(groups),
+            lambda part: ranks.add_dense(*dense, (part.start, part.stop), sums), self._shares(rows.shape[1])
+        )
+
+    def add_binned_counts(
+        self, counts: HostMatrix, factors: HostMatrix, table: CountRanks, groups: HostMatrix, sums: HostMatrix
+    ) -> None:
+        from gpucluster_backends.cpu.ranks import add_counts
+
+        given = ((counts.indptr, counts.indices, counts.data), factors, tuple(table))
+        self.each(
+            lambda group: add_counts(*given, np.flatnonzero(groups == group), sums[group]), np.unique(groups)
         )
 
     def stacked(self, blocks: list[HostMatrix]) -> HostMatrix:

@@ -1,4 +1,4 @@
-"""Gather many short stretches of bytes, without the interpreter."""
+"""Gather many short stretches of an array, without the interpreter."""
 
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.compile import kernel

@@ -34,6 +34,21 @@ def longest_row(starts: Host) -> int:
 
 
 @kernel
+def _keep_entries(
+    columns: Host, values: Host, ends: tuple[int, int], places: Host, out: tuple[Host, Host]
+) -> int:
+    """List in `out` the new column and the value of each entry that has a place, and count those."""
+    targets, kept = out
+    count = np.uint64(0)
+    for entry in range(np.uint64(ends[0]), np.uint64(ends[1])):
+        place = places[np.uint32(columns[entry])]
+        targets[count] = place
+        kept[count] = values[entry]
+        count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
+    return np.int64(count)  # type: ignore[return-value]
+
+
+@kernel
 def logged_columns(rows: tuple[Host, Host, Host], factors: Host, places: Host, out: Host) -> None:
     """`rows` is CSR's (starts, columns, values). Column j goes to `places[j]`, unless that is −1."""
     starts, columns, values = rows
@@ -41,11 +56,7 @@ def logged_columns(rows: tuple[Host, Host, Host], factors: Host, places: Host, o
     kept, targets = np.empty(room, values.dtype), np.empty(room, np.int32)
     table, logs = np.empty(TABULATED), np.empty(room)
     for row in range(len(out)):
-        count = np.uint64(0)
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            place = places[np.uint32(columns[entry])]
-            kept[count], targets[count] = values[entry], place
-            count += np.uint64(place >= 0)  # without a branch, which would often be mispredicted
+        count = _keep_entries(columns, values, (starts[row], starts[row + 1]), places, (targets, kept))
         take_logs(kept[:count], factors[row], table, logs)
         for column in range(out.shape[1]):
             out[row, column] = 0.0
@@ -101,3 +112,38 @@ def run_totals(values: Host, starts: Host) -> Host:
             total += own[at]
         totals[run] = total
     return totals
+
+
+@kernel
+def logs_beside_curves(
+    rows: tuple[Host, Host, Host],
+    factors: Host,
+    places: Host,
+    curves: tuple[Host, Host, Host],
+    out: tuple[Host, Host, Host],
+    sums: Host,
+) -> None:
+    """See the protocol. `out` is CSR's (starts, columns, values), with room for every entry and one more."""
+    starts, columns, values = rows
+    tabulated, positions, gains = curves
+    new_starts, new_columns, new_values = out
+    table, kept = np.empty(TABULATED), np.empty(longest_row(starts) + 1, values.dtype)
+    new_starts[0] = 0
+    for row in range(len(factors)):
+        targets, logs = new_columns[new_starts[row] :], new_values[new_starts[row] :]
+        count = _keep_entries(columns, values, (starts[row], starts[row + 1]), places, (targets, kept))
+        new_starts[row + 1] = new_starts[row] + count
+        take_logs(kept[:count], factors[row], table, logs)
+        knot = min(int(positions[row]), len(tabulated) - 2)
+        below, above = tabulated[knot], tabulated[knot + 1]
+        total = squares = on_below = on_above = 0.0
+        for at in range(count):
+            column = np.uint32(targets[at])
+            logs[at] = value = logs[at] * gains[column]
+            total += value
+            squares += value * value
+            on_below += value * below[column]
+            on_above += value * above[column]
+        share = positions[row] - knot
+        sums[row, 0] = total
+        sums[row, 1] = squares - 2 * ((1 - share) * on_below + share * on_above)

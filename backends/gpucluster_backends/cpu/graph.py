@@ -1,9 +1,7 @@
-"""Kernels for neighbour search, and for passes over sparse and dense matrices.
+"""Kernels for neighbour search, and for a pass over a dense matrix.
 
 Indices are unsigned in the inner loops: Numba then drops its check for negative ones.
 """
-
-from typing import Any
 
 import numpy as np
 
@@ -115,49 +113,3 @@ def column_moments(rows: Host, origin: Host) -> tuple[Host, Host]:
             sums[column] += difference
             squares[column] += difference * difference
     return sums, squares
-
-
-@kernel
-def sparse_product(starts: Host, columns: Host, values: Any, vector: Host, out: Host) -> None:
-    """Multiply the CSR rows that `starts` covers by one vector; `values` is None for a matrix of ones."""
-    one, two = np.uint64(1), np.uint64(2)
-    for row in range(len(out)):
-        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        even = odd = 0.0  # two sums, so that an addition need not wait for the last
-        while begin + one < end:
-            a, b = vector[np.uint32(columns[begin])], vector[np.uint32(columns[begin + one])]
-            even += a if values is None else a * values[begin]
-            odd += b if values is None else b * values[begin + one]
-            begin += two
-        if begin < end:
-            a = vector[np.uint32(columns[begin])]
-            even += a if values is None else a * values[begin]
-        out[row] = even + odd
-
-
-@kernel
-def sparse_block_product(starts: Host, columns: Host, values: Any, vectors: Host, out: Host) -> None:
-    """The same for several vectors, as columns. Four entries at a time share each pass over a row of sums."""
-    width = vectors.shape[1]
-    for row in range(len(out)):
-        begin, end, sums = starts[row], starts[row + 1], out[row]
-        for column in range(width):
-            sums[column] = 0.0
-        for entry in range(begin, end - 3, 4):
-            a = np.uint32(columns[entry])
-            b = np.uint32(columns[entry + 1])
-            c = np.uint32(columns[entry + 2])
-            d = np.uint32(columns[entry + 3])
-            p = q = r = s = 1.0
-            if values is not None:
-                p, q, r, s = values[entry], values[entry + 1], values[entry + 2], values[entry + 3]
-            for column in range(width):
-                pairs = (
-                    p * vectors[a, column] + q * vectors[b, column],
-                    r * vectors[c, column] + s * vectors[d, column],
-                )
-                sums[column] += pairs[0] + pairs[1]
-        for entry in range(end - (end - begin) % 4, end):
-            a, p = np.uint32(columns[entry]), 1.0 if values is None else values[entry]
-            for column in range(width):
-                sums[column] += p * vectors[a, column]

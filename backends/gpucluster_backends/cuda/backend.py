@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.application import ApplicationBackend, RankTable
+from gpucluster_backends.application import ApplicationBackend, CountRanks, RankTable
 from gpucluster_backends.arrays import (
     Anywhere,
     Device,
@@ -41,6 +41,7 @@ from gpucluster_backends.protocol import (
     Backend,
     Chains,
     Clusterings,
+    Curves,
     LanczosStep,
     Logs,
     Moves,
@@ -183,6 +184,13 @@ class CudaBackend(ApplicationBackend):
     def product(self, matrix: Device, vectors: Device) -> Device:
         return matrix @ vectors
 
+    def single_product(self, matrix: Device, vectors: Device) -> Device:
+        out = self.xp.empty((matrix.shape[0], vectors.shape[1]), np.float32)
+        rows = (matrix.indptr, matrix.indices, matrix.data, len(out))
+        block = (self.xp.ascontiguousarray(vectors), vectors.shape[1])
+        self._kernels.launch("sparse.single_product", out.size, *rows, *block, out)
+        return out
+
     def scaled_product(
         self, matrix: Device, vectors: Device, before: Device | None = None, after: Device | None = None
     ) -> Device:
@@ -250,11 +258,15 @@ class CudaBackend(ApplicationBackend):
     def add_moments(self, rows: Device, groups: Device, factors: Device, sums: Device) -> None:
         add_by_group(self._kernels, _floats(rows), groups, Terms(factors), sums, self.tile_bytes)
 
-    def add_binned(
-        self, rows: Device, factors: Device | None, table: RankTable, groups: Device, sums: Device
-    ) -> None:
-        terms = Terms(factors, None if factors is None else 0.0, *table)
+    def add_binned(self, rows: Device, table: RankTable, groups: Device, sums: Device) -> None:
+        terms = Terms(centres=table.centres, spreads=table.factors, ranks=table.ranks)
         add_by_group(self._kernels, _floats(rows), groups, terms, sums, self.tile_bytes)
+
+    def add_binned_counts(
+        self, counts: Device, factors: Device, table: CountRanks, groups: Device, sums: Device
+    ) -> None:
+        terms = Terms(factors, floor=0.0, ranks=table.ranks, bins_per_log=table.bins_per_log)
+        add_by_group(self._kernels, counts, groups, terms, sums, self.tile_bytes)
 
     def logged_columns(self, counts: Device, factors: Device, columns: Host) -> Device:
         out, places = self.xp.zeros((counts.shape[0], len(columns))), places_among(columns, counts.shape[1])
@@ -269,6 +281,16 @@ class CudaBackend(ApplicationBackend):
             out,
         )
         return out
+
+    def logs_beside_curves(
+        self, counts: Device, factors: Device, columns: Host, curves: Curves
+    ) -> tuple[Device, Device]:
+        kept = self.sparse_columns(counts, columns)
+        logs, sums = self.xp.empty(kept.nnz, np.float64), self.xp.empty((kept.shape[0], 2), np.float64)
+        matrix = (*as_bytes(kept.stored), kept.indptr, kept.indices, len(sums))
+        given = (factors, curves.values, *curves.values.shape, curves.positions, curves.gains)
+        self._kernels.launch("rows.logs_beside_curves", len(sums) * WARP, *matrix, *given, logs, sums)
+        return kept.with_entries(logs), sums
 
     def standardize_residuals(self, rows: Device, weights: Device, curves: Device, gains: Device) -> Device:
         lengths = self.xp.empty(len(rows), np.float64)

@@ -22,6 +22,8 @@ class Terms(NamedTuple):
     centres: Any = None
     spreads: Any = None
     ranks: Any = None
+    bins_per_log: float = 0.0
+    """Given if the `ranks` are those of counts, whose bins serve all columns."""
 
 
 def add_by_group(kernels: Kernels, rows: Any, groups: Any, terms: Terms, sums: Any, tile_bytes: int) -> None:
@@ -43,7 +45,15 @@ def add_by_group(kernels: Kernels, rows: Any, groups: Any, terms: Terms, sums: A
     ]
     ranks = kernels.nothing.view(np.float32) if terms.ranks is None else terms.ranks
     tasks = (width, order, bounds, n_groups * n_parts, n_parts)
-    plan = (np.int32(n_terms), np.int32(options), float(terms.floor or 0), *arrays, ranks, tables)
+    plan = (
+        np.int32(n_terms),
+        np.int32(options),
+        float(terms.floor or 0),
+        *arrays,
+        ranks,
+        float(terms.bins_per_log),
+        tables,
+    )
     if isinstance(rows, DeviceCsr):
         matrix = (rows.indptr, rows.indices, *as_bytes(rows.stored))
         kernels.launch("sums.sum_sparse", BLOCK, *matrix, *tasks, *plan, rows=n_groups * n_parts)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpucluster_backends.arrays import Host, HostMatrix, is_sparse, narrowest, take_rows, with_entries
+from gpucluster_backends.counts import HeldCounts
 from gpucluster_backends.cuda.launch import Kernels
 from gpucluster_backends.cuda.sparse import DeviceCsr
 from gpucluster_backends.matrices import RowSource
@@ -42,6 +43,8 @@ def narrowed_bytes(matrix: HostMatrix) -> int:
 
 
 def _read(matrix: HostMatrix, rows: slice) -> HostMatrix:
+    if isinstance(matrix, HeldCounts):
+        return matrix.narrow_rows(rows)
     block = take_rows(matrix, rows)
     return with_entries(block, narrowest(block.data)) if is_sparse(block) else np.ascontiguousarray(block)
 

@@ -7,19 +7,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucluster.app.interpretation.exact_ranks import most_columns, rank_sums
 from gpucluster.execution.run import Run
-from gpucluster.preparation.blocks import entries_of, item_blocks, row_blocks, rows_of, summed, within
+from gpucluster.preparation.blocks import (
+    entries_of,
+    item_blocks,
+    row_blocks,
+    rows_of,
+    stored_rows,
+    summed,
+    within,
+)
 from gpucluster.preparation.steps import Steps, without_gaps
-from gpucluster_backends.application import RANK_BINS, ApplicationBackend, RankTable, rank_bins
+from gpucluster_backends.application import (
+    RANK_BINS,
+    ApplicationBackend,
+    CountRanks,
+    RankTable,
+    count_bins,
+    rank_bins,
+)
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, with_entries
-from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.reductions import any_marked
 
 _RANKED_EXACTLY = 12_000_000
 """Stored values."""
 _SAMPLED, _FEWEST_SAMPLED = 4_000_000, 500
 """The values, and the least number of rows, that the table of ranks is learnt from."""
-_ZERO = 1 << 31
 
 
 class FeatureSums(NamedTuple):
@@ -52,37 +66,19 @@ class FeatureSums(NamedTuple):
         return FeatureSums(*(table[groups] for table in self))
 
 
-def _exact_ranks(backend: ApplicationBackend, block: Device) -> Device:
-    """Return each stored value's mid-rank in its column; 0 for a gap. Values are compared in float32."""
-    xp, (n_items, width), entries = backend.xp, block.shape, entries_of(block)
-    gaps, origin = xp.isnan(entries), 0.0 if is_sparse(block) else without_gaps(backend, block[0])
-    bits = (entries - origin).astype(np.float32).view(np.int32).astype(np.int64)
-    columns = block.indices.astype(np.int64) if is_sparse(block) else xp.arange(width)
-    # One key orders by column and then by value, with the gaps last.
-    keys = (columns * 2**33 + xp.where(gaps, 2**32, xp.where(bits < 0, -bits, bits + _ZERO))).ravel()
-    order, firsts = xp.argsort(keys), xp.arange(width + 1) * 2**33
-    ordered, twice = keys[order], xp.empty(len(keys), np.int64)
-    twice[order] = xp.searchsorted(ordered, ordered) + xp.searchsorted(ordered, ordered + 1)
-    starts, twice = xp.searchsorted(ordered, firsts), twice.reshape(entries.shape)
-    n_present = n_items - (starts[1:] - xp.searchsorted(ordered, firsts[:-1] + 2**32))
-    if is_sparse(block):  # as seen from the zeros, most of which are not stored
-        zeros = xp.searchsorted(ordered, firsts[:-1] + _ZERO) + xp.searchsorted(
-            ordered, firsts[:-1] + _ZERO + 1
-        )
-        unstored = (n_items - (starts[1:] - starts[:-1]))[columns]
-        twice += xp.where(entries > 0, unstored, xp.where(entries < 0, -unstored, 0)) - zeros[columns]
-    else:
-        twice -= 2 * starts[:-1]
-    return xp.where(gaps, 0.0, twice / (2.0 * xp.maximum(n_present, 1)[columns]))
+def _moments(
+    backend: ApplicationBackend, block: Device, entries: Device, groups: Device, count: int
+) -> Device:
+    """Sum by group some `entries` that stand where those of `block` do, and their squares."""
+    sums = backend.xp.zeros((count, block.shape[1], 2))
+    rows = with_entries(block, entries) if is_sparse(block) else entries
+    backend.add_moments(rows, groups, backend.xp.full(len(groups), 1.0), sums)
+    return sums
 
 
 def gap_counts(backend: ApplicationBackend, block: Device, groups: Device, count: int) -> Device:
     marks = backend.xp.isnan(entries_of(block)).astype(np.float32)
-    sums = backend.xp.zeros((count, block.shape[1], 2))
-    backend.add_moments(
-        with_entries(block, marks) if is_sparse(block) else marks, groups, backend.xp.zeros(len(groups)), sums
-    )
-    return sums[:, :, 0]
+    return _moments(backend, block, marks, groups, count)[:, :, 0]
 
 
 def _as_sums(groups: Host, sums: Host, gaps: Host) -> FeatureSums:
@@ -109,13 +105,16 @@ def exact_sums(backend: ApplicationBackend, rows: Device, groups: Host) -> Featu
         if has_gaps:
             gaps[:, part] = gap_counts(backend, strip, own, count)
         if strip.size:
-            filled = without_gaps(backend, strip) if has_gaps else strip
-            backend.add_ranked(filled, _exact_ranks(backend, strip), own, sums[:, part])
+            entries = entries_of(without_gaps(backend, strip) if has_gaps else strip)
+            sums[:, part, :2] = _moments(backend, strip, entries, own, count)
+            sums[:, part, 2:4] = rank_sums(backend, strip, own, count, has_gaps=has_gaps)
+            sums[:, part, 4] = _moments(backend, strip, (abs(entries) > 0).astype(np.float32), own, count)[
+                :, :, 0
+            ]
 
-    backend.each(
-        of_strip,
-        backend.tiles(rows.shape[1], (32 if is_sparse(rows) else 128) * max(1, rows.size // rows.shape[1])),
-    )
+    column_bytes = (32 if is_sparse(rows) else 128) * max(1, rows.size // rows.shape[1])
+    column_bytes = max(column_bytes, backend.tile_bytes // most_columns(count) + 1)
+    backend.each(of_strip, backend.tiles(rows.shape[1], column_bytes))
     return _as_sums(groups, backend.to_host(sums), backend.to_host(gaps))
 
 
@@ -150,16 +149,42 @@ def n_ranked_rows(n_items: int, n_values: int) -> int:
     return min(n_items, max(_FEWEST_SAMPLED, _SAMPLED * n_items // n_values))
 
 
-def _rank_table(backend: ApplicationBackend, values: Anywhere, steps: Steps) -> RankTable:
-    """Learn the table from a sample of the rows, some columns at a time."""
-    xp, (n_items, width) = backend.xp, values.shape
+def _sampled_rows(backend: ApplicationBackend, values: Anywhere, steps: Steps) -> Device:
+    """Return the rows that a table of ranks is learnt from, on the scale of the markers."""
+    n_items = values.shape[0]
     seen = np.sort(np.random.default_rng(0).permutation(n_items)[: n_ranked_rows(n_items, values.size)])
 
     def of_block(part: slice) -> Device:
         block = steps.transformed(backend, rows_of(backend, values, seen[part]))
         return block.astype(np.float32) if steps.log else block
 
-    sample = backend.stacked(backend.each(of_block, item_blocks(backend, values, len(seen), copied=True)))
+    return backend.stacked(backend.each(of_block, item_blocks(backend, values, len(seen), copied=True)))
+
+
+def _count_ranks(backend: ApplicationBackend, values: Anywhere, steps: Steps) -> CountRanks:
+    """The bins reach up to the log of an item's whole total."""
+    xp, sample = backend.xp, _sampled_rows(backend, values, steps)
+    n_items, width = sample.shape
+    bins_per_log = (RANK_BINS - 1) / float(np.log2(1 + steps.total))
+    ranks = xp.empty((RANK_BINS, width), np.float32)
+
+    def of_strip(part: slice) -> None:
+        strip = _strip(backend, sample, part)
+        n_cells = RANK_BINS * strip.shape[1]
+        bins = count_bins(without_gaps(backend, strip.data), bins_per_log)
+        cells = xp.where(xp.isnan(strip.data), n_cells, bins * strip.shape[1] + strip.indices)
+        counts = backend.totals(cells, xp.full(len(cells), 1.0), n_cells + 1)[:-1].reshape(RANK_BINS, -1)
+        counts[0] += n_items - counts.sum(axis=0)
+        below = xp.cumsum(counts, axis=0) - counts / 2
+        ranks[:, part] = (below - below[0]) / n_items
+
+    backend.each(of_strip, backend.tiles(width, 24 * (sample.size // width + RANK_BINS)))
+    return CountRanks(bins_per_log, ranks)
+
+
+def _rank_table(backend: ApplicationBackend, values: Anywhere, steps: Steps) -> RankTable:
+    """Learn the table from a sample of the rows, some columns at a time."""
+    xp, width, sample = backend.xp, values.shape[1], _sampled_rows(backend, values, steps)
     table = RankTable(xp.empty(width), xp.empty(width), xp.empty((width, RANK_BINS), np.float32))
 
     def of_strip(part: slice) -> None:
@@ -175,20 +200,26 @@ def _all_exactly(backend: ApplicationBackend, values: Anywhere, steps: Steps, gr
 
 
 def _binned_sums(
-    backend: ApplicationBackend, values: Anywhere, steps: Steps, table: RankTable, groups: Host, span: slice
+    backend: ApplicationBackend,
+    values: Anywhere,
+    steps: Steps,
+    table: RankTable | CountRanks,
+    groups: Host,
+    span: slice,
 ) -> Host:
-    table, own = RankTable(*map(backend.resident, table)), backend.to_device(groups.astype(np.int32))
+    own = backend.to_device(groups.astype(np.int32))
     sums = backend.xp.zeros((int(groups.max()) + 1, values.shape[1], 5))
-    is_fused = is_sparse(values) and bool(steps.total)
     # Rows that need no copy go in long blocks, so that a group's sums are fetched seldom.
-    is_copied = isinstance(values, RowSource) or (steps.log and not is_fused)
+    is_copied = not backend.keeps(values) or (steps.log and isinstance(table, RankTable))
     bytes_each = (4 if is_copied else 1) * max(1, values.size // values.shape[0])
     for rows in within(backend, span, values.shape[0], bytes_each):
-        block = rows_of(backend, values, rows)
-        if is_fused:
-            backend.add_binned(block, steps.factors(backend, block), table, own[rows], sums)
+        if isinstance(table, CountRanks):
+            counts = stored_rows(backend, values, rows)
+            ranks = table._replace(ranks=backend.resident(table.ranks))
+            backend.add_binned_counts(counts, steps.count_factors(backend, counts), ranks, own[rows], sums)
         else:
-            backend.add_binned(steps.transformed(backend, block), None, table, own[rows], sums)
+            block = steps.transformed(backend, rows_of(backend, values, rows))
+            backend.add_binned(block, RankTable(*map(backend.resident, table)), own[rows], sums)
     return backend.to_host(sums)
 
 
@@ -205,7 +236,8 @@ def feature_sums(run: Run, values: Anywhere, steps: Steps, groups: Host, has_gap
     """Sum all features, on the scale that `steps` gives the kept ones."""
     if values.size <= _RANKED_EXACTLY:
         return run.stage("markers", _all_exactly, values, steps, groups)
-    table = run.stage("markers", _rank_table, values, steps)
+    learn_table = _count_ranks if is_sparse(values) and steps.are_shallow_counts else _rank_table
+    table = run.stage("markers", learn_table, values, steps)
     sums = reduce(np.add, run.over_rows("markers", _binned_sums, (values, steps, table, groups), len(groups)))
     gaps = np.broadcast_to(0.0, sums.shape[:2])
     if has_gaps:

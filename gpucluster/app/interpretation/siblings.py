@@ -15,10 +15,10 @@ from gpucluster.app.interpretation.markers import (
 )
 from gpucluster.app.interpretation.ranks import FeatureSums, exact_sums
 from gpucluster.graph.partitions import commonest, sample_with_every_cluster
-from gpucluster.preparation.blocks import item_blocks, rows_of
+from gpucluster.preparation.blocks import item_blocks, rows_of, stored_rows
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.application import ApplicationBackend
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, largest_places
 
 _RANKED_ITEMS = 500
 """Of each of the two clusters."""
@@ -40,12 +40,15 @@ def feature_columns(
     backend: ApplicationBackend, items: Host, columns: Host, values: Anywhere, steps: Steps
 ) -> Device:
     """Return some ascending items and features as a dense block, on the scale of the markers."""
+    if not is_sparse(values) and not steps.total and backend.keeps(values):  # no other feature matters then
+        chosen = backend.to_device(items)[:, None], backend.to_device(columns)
+        return steps.transformed(backend, backend.resident_input(values)[chosen])
 
     def of_block(part: slice) -> Device:
-        block = rows_of(backend, values, items[part])
-        if is_sparse(block) and (factors := steps.factors(backend, block)) is not None:
-            return backend.logged_columns(block, factors, columns)
-        block = steps.transformed(backend, block)
+        if is_sparse(values) and steps.total:
+            counts = stored_rows(backend, values, items[part])
+            return backend.logged_columns(counts, steps.count_factors(backend, counts), columns)
+        block = steps.transformed(backend, rows_of(backend, values, items[part]))
         return (
             backend.sparse_columns(block, columns).toarray()
             if is_sparse(block)
@@ -76,8 +79,8 @@ def sibling_markers(
 
     def of_cluster(cluster: int) -> dict[str, Host]:
         own, rest = clusters.of(cluster), clusters.of(int(siblings[cluster]))
-        effects = cohens_d(moments(own), moments(rest)).astype(np.float32)
-        columns = np.sort(np.argsort(-effects, kind="stable")[:_CANDIDATES])
+        effects = cohens_d(moments(own), moments(rest))
+        columns = largest_places(effects, _CANDIDATES)
         items = seen[np.isin(labels[seen], (cluster, siblings[cluster]))]
         pair = exact_sums(
             backend, feature_columns(backend, items, columns, values, steps), (labels[items] != cluster) * 1

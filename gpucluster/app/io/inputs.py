@@ -29,12 +29,14 @@ def input_files(source: Any) -> list[Path]:
 def matrix_bytes(table: Table) -> int:
     """Return what a table's matrix takes in the host's memory, or would if it were read whole."""
     values = table.values.T if isinstance(table.values, Turned) else table.values
+    if isinstance(values, RowSource) and values.held_bytes:
+        return values.held_bytes
     return 0 if is_on_device(values) else int(values.size * (values.dtype.itemsize + 4 * is_sparse(values)))
 
 
 def is_streamed(table: Table) -> bool:
     """Tell whether a table's rows stay on disk. A matrix that is stored by columns must be read whole."""
-    return isinstance(table.values, RowSource)
+    return isinstance(table.values, RowSource) and not table.values.held_bytes
 
 
 def open_tables(source: Any, options: ReadOptions) -> list[Table]:

@@ -100,6 +100,11 @@ def estimate(
     return _lasting_bytes(job, shape, width, n_clusters) + tiles + needs[largest], largest
 
 
+def has_room(job: Job, shape: Shape, backend: Backend, *, beside: float) -> bool:
+    """Tell whether a job keeps to the limit with so many more bytes held throughout."""
+    return estimate(job, shape, backend, None, None)[0] + beside <= memory_for_arrays()
+
+
 def require_room(
     job: Job, shape: Shape, backend: Backend, n_clusters: int | None = None, n_finest: int | None = None
 ) -> None:

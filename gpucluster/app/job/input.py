@@ -12,9 +12,9 @@ from gpucluster.app.io.paths import paths_in
 from gpucluster.app.io.sources.chunked import DaskRows
 from gpucluster.app.io.sources.several import file_names
 from gpucluster.app.io.sources.stamps import Stamp
-from gpucluster.app.io.sources.stored import Turned
+from gpucluster.app.io.sources.stored import StoredCsr, Turned, in_memory_if_narrow
 from gpucluster.app.io.table import ReadOptions, Table
-from gpucluster.app.job.budget import Shape, require_room
+from gpucluster.app.job.budget import Shape, has_room, require_room
 from gpucluster.app.job.features import measurements_only
 from gpucluster.app.job.job import Job, annotations_named
 from gpucluster.app.job.options import bytes_in
@@ -63,13 +63,32 @@ class Input(NamedTuple):
             stamp.check()
 
 
+def _with_counts_held(run: Run, job: Job, shape: Shape, tables: list[Table]) -> list[Table]:
+    """Read sparse counts into memory, narrowed, if all of them fit. They then need no second pass."""
+    stored = {
+        at: table.values
+        for at, table in enumerate(tables)
+        if isinstance(table.values, StoredCsr) and table.values.narrow_bytes < np.inf
+    }
+    n_bytes = sum(source.narrow_bytes for source in stored.values())
+    held_up_to = read_options(job).held_up_to
+    if not stored or n_bytes > held_up_to or not has_room(job, shape, run.backend, beside=n_bytes):
+        return tables
+    held = list(tables)
+    for at, source in stored.items():
+        values = run.host_stage("reading", in_memory_if_narrow, source, held_up_to / len(tables))
+        held[at] = replace(tables[at], values=values)
+    return held
+
+
 def _table_of(run: Run, job: Job, tables: list[Table]) -> Table:
     if job.items == "columns" and job.obsp:
         raise InputError("--obsp is a graph of the rows, so it cannot serve --items columns.")
     if job.items == "columns":
         tables = [table.transposed() for table in tables]
-    require_room(job, Shape.of(job, tables), run.backend)
-    return one_table(job.input, tables)
+    shape = Shape.of(job, tables)
+    require_room(job, shape, run.backend)
+    return one_table(job.input, _with_counts_held(run, job, shape, tables))
 
 
 def _stamped(job: Job, table: Table, name: str, sha256: Future[Any], stamps: list[Stamp]) -> Input:

@@ -9,7 +9,7 @@ from gpucluster.preparation.pca import FEWEST_COMPONENTS
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster.structure.covariance import chance_margin
-from gpucluster_backends.arrays import Device, Host, densified, fetch, take_rows
+from gpucluster_backends.arrays import Device, Host, densified, fetch, largest_places, take_rows
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
@@ -33,9 +33,7 @@ def own_features(profiles: Profiles, *, are_counts: bool) -> OwnFeatures:
     """
     means, variances = profiles.means, profiles.variances
     scores = (variances - means) / (means + 1) if are_counts else variances
-    # Rounded, so that features that tie do so on every backend.
-    scores = np.where(variances > 0, scores, -np.inf).astype(np.float32)
-    numbers = np.sort(np.argsort(-scores, axis=1, kind="stable")[:, :N_FEATURES], axis=1)
+    numbers = np.array([largest_places(own, N_FEATURES) for own in np.where(variances > 0, scores, -np.inf)])
     means, variances = (np.take_along_axis(table, numbers, axis=1) for table in (means, variances))
     return OwnFeatures(numbers, means, np.where(variances > 0, np.maximum(variances, 1e-300) ** -0.5, 0))
 

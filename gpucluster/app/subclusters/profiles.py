@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.preparation.blocks import item_blocks, rows_of
+from gpucluster.preparation.blocks import item_blocks, rows_of, stored_rows
 from gpucluster.preparation.steps import Steps, without_gaps
 from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Anywhere, Device, Host, fetch
 
-_SHALLOW = 5.0
-"""Below this mean count, sampling is the main noise, and counts are compared as they are."""
 _SPANS = 8
 """A pass is summed in this many parts, whatever the threads or workers, so that its rounding is the same."""
 _ITEMS_PER_SPAN = 1000
@@ -31,8 +29,9 @@ class Measurements:
 
     @classmethod
     def of(cls, values: Anywhere, steps: Steps, missing: Host, totals: Host | None) -> "Measurements":
-        are_shallow = totals is not None and steps.depth is not None and steps.total < _SHALLOW * len(missing)
-        depths = np.maximum(totals, 1) / steps.total if totals is not None and are_shallow else None
+        depths = (
+            np.maximum(totals, 1) / steps.total if totals is not None and steps.are_shallow_counts else None
+        )
         return cls(values, steps, missing == 0, depths)
 
     def weights(self, items: Host) -> Host:
@@ -40,9 +39,10 @@ class Measurements:
         return np.ones(len(items)) if self.depths is None else self.depths[items]
 
     def block(self, backend: ApplicationBackend, items: Host) -> Device:
-        block = rows_of(backend, self.values, items)
         if self.depths is None:
-            block = self.steps.transformed(backend, block)
+            block = self.steps.transformed(backend, rows_of(backend, self.values, items))
+        else:
+            block = stored_rows(backend, self.values, items)
         return block if self.usable.all() else without_gaps(backend, block)
 
     def blocks(self, backend: ApplicationBackend, items: Host) -> list[slice]:

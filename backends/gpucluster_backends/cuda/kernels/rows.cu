@@ -115,3 +115,26 @@ extern "C" __global__ void move_kept(const i64* starts, const int* columns, i64 
         }
     }
 }
+
+// The logs of counts times their columns' `gains`, and two sums for each row: of those, and of each one
+// times (itself less twice the row's curve). A row's curve lies at its position between two tabulated ones.
+extern "C" __global__ void logs_beside_curves(const u8* values, int item_size, const i64* starts,
+                                              const int* columns, i64 n_rows, const double* factors,
+                                              const double* curves, i64 n_curves, i64 width,
+                                              const double* positions, const double* gains, double* logs,
+                                              double* sums) {
+    FOR_EACH_WARP(row, n_rows) {
+        const i64 knot = min((i64)positions[row], n_curves - 2), stop = starts[row + 1];
+        const double share = positions[row] - knot, factor = factors[row];
+        double total = 0.0, squares = 0.0;
+        for (i64 at = starts[row] + lane_index(); at < stop; at += WARP) {
+            const double* curve = curves + knot * width + columns[at];
+            const double value = take_log(load_value(values, item_size, at), factor, 0.0) * gains[columns[at]];
+            logs[at] = value;
+            total += value;
+            squares += value * (value - 2.0 * ((1.0 - share) * curve[0] + share * curve[width]));
+        }
+        total = sum_over_lanes(total, WARP), squares = sum_over_lanes(squares, WARP);
+        if (lane_index() == 0) sums[2 * row] = total, sums[2 * row + 1] = squares;
+    }
+}

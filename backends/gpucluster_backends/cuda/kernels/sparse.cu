@@ -33,6 +33,18 @@ extern "C" __global__ void sparse_product(const i64* starts, const int* columns,
     }
 }
 
+// The same in float32, with a row's terms added in their order as the CPU adds them.
+extern "C" __global__ void single_product(const i64* starts, const int* columns, const float* entries, i64 n_rows,
+                                          const float* vectors, i64 width, float* out) {
+    FOR_EACH_THREAD(cell, n_rows * width) {
+        const i64 row = cell / width, stop = starts[row + 1];
+        const float* vector = vectors + (cell - row * width);
+        float total = 0.0f;
+        for (i64 entry = starts[row]; entry < stop; ++entry) total += entries[entry] * vector[columns[entry] * width];
+        out[cell] = total;
+    }
+}
+
 extern "C" __global__ void sum_segments(const i64* starts, const i64* order, const double* values,
                                         i64 n_segments, int lanes, double* out) {
     FOR_EACH_LANE(slot, n_segments * lanes) {

@@ -12,7 +12,17 @@ struct Plan {
     double floor;
     const double *centres, *spreads;
     const float* ranks;
+    double bins_per_log;  // 0 unless the ranks are those of counts, which lie by bin and then by column
+    i64 width;
 };
+
+__device__ inline float rank_of(const Plan& plan, double value, i64 column) {
+    if (plan.bins_per_log > 0.0)
+        return plan.ranks[(i64)min(ceil(value * plan.bins_per_log), RANK_BINS - 1.0) * plan.width + column];
+    const float score = (float)((value - plan.centres[column]) * plan.spreads[column]);
+    const int bin = (int)((score / (1.0f + fabsf(score)) + 1.0f) * (float)(RANK_BINS / 2 - 1e-3));
+    return plan.ranks[column * RANK_BINS + bin];
+}
 
 __device__ inline void add_terms(const Plan& plan, double given, double factor, i64 column, double* sums) {
     if (plan.n_terms == MOMENTS) {
@@ -26,9 +36,7 @@ __device__ inline void add_terms(const Plan& plan, double given, double factor, 
         return;
     }
     if (value != value) value = 0.0;
-    const double score = (value - plan.centres[column]) * plan.spreads[column];
-    const int bin = (int)((score / (1.0 + fabs(score)) + 1.0) * (RANK_BINS / 2 - 1e-3));
-    const double rank = plan.ranks[column * RANK_BINS + bin];
+    const double rank = rank_of(plan, value, column);
     sums[0] += value, sums[1] += value * value, sums[2] += rank, sums[3] += rank * rank, sums[4] += value != 0.0;
 }
 
@@ -43,8 +51,8 @@ extern "C" __global__ void sum_sparse(const i64* starts, const int* columns, con
                                       i64 width, const i64* order, const i64* bounds, i64 n_tasks, i64 n_parts,
                                       int n_terms, int options, double floor, const double* factors,
                                       const double* centres, const double* spreads, const float* ranks,
-                                      double* tables) {
-    const Plan plan = {n_terms, options, floor, centres, spreads, ranks};
+                                      double bins_per_log, double* tables) {
+    const Plan plan = {n_terms, options, floor, centres, spreads, ranks, bins_per_log, width};
     FOR_EACH_GRID_ROW(task, n_tasks) {
         double* table = tables + task * width * n_terms;
         const i64 last = part_bound(bounds, task, n_parts, 1);
@@ -64,8 +72,9 @@ extern "C" __global__ void sum_sparse(const i64* starts, const int* columns, con
 extern "C" __global__ void sum_dense(const u8* values, int item_size, i64 width, const i64* order,
                                      const i64* bounds, i64 n_tasks, i64 n_parts, int n_terms, int options,
                                      double floor, const double* factors, const double* centres,
-                                     const double* spreads, const float* ranks, double* tables) {
-    const Plan plan = {n_terms, options, floor, centres, spreads, ranks};
+                                     const double* spreads, const float* ranks, double bins_per_log,
+                                     double* tables) {
+    const Plan plan = {n_terms, options, floor, centres, spreads, ranks, bins_per_log, width};
     FOR_EACH_GRID_ROW(task, n_tasks) {
         const i64 first = part_bound(bounds, task, n_parts, 0), last = part_bound(bounds, task, n_parts, 1);
         if (first == last) continue;

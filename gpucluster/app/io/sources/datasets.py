@@ -79,9 +79,10 @@ class Plain:
                 out[ends[part.start] - lengths[part.start] :],
             )
 
-    def runs(self, starts: Host, stops: Host) -> Host:
+    def runs(self, starts: Host, stops: Host, out: Host | None = None) -> Host:
         """Return some ascending runs, none of them empty, end to end."""
-        out = np.empty((int((stops - starts).sum()), *self.shape[1:]), self.dtype)
+        if out is None:
+            out = np.empty((int((stops - starts).sum()), *self.shape[1:]), self.dtype)
         self.stamp.check()
         try:
             with self.path.open("rb") as file:
@@ -100,8 +101,12 @@ class Plain:
         step = max(1, _PIECE // max(1, out[:1].nbytes))
 
         def fill(start: int) -> None:
-            stop = min(start + step, len(out))
-            out[start:stop] = self.runs(np.array([start]), np.array([stop]))
+            own = out[start : start + step]
+            run = np.array([start]), np.array([start + len(own)])
+            if own.dtype == self.dtype:
+                self.runs(*run, out=own)
+            else:
+                own[:] = self.runs(*run)
 
         with ThreadPoolExecutor(min(_READERS, thread_count(None))) as pool:
             list(pool.map(fill, range(0, len(out), step)))

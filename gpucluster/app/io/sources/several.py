@@ -23,6 +23,8 @@ class EndToEnd(RowSource):
         self.shape, self.size = (int(self._starts[-1]), parts[0].shape[1]), sum(part.size for part in parts)
         self.dtype = np.result_type(*(part.dtype for part in parts))
         self.is_sparse = any(map(is_sparse, parts))
+        held = [part.held_bytes if isinstance(part, RowSource) else 0 for part in parts]
+        self.held_bytes = sum(held) if all(held) else 0
 
     def read(self, rows: Host) -> HostMatrix:
         owners = np.searchsorted(self._starts, rows, "right") - 1
