@@ -45,11 +45,11 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "cells": Row(("cells-100000.h5ad",), peers=SCANPY[1:]),
+    "cells": Row(("cells-100000.h5ad",), ("gpucluster", "bare"), peers=SCANPY[1:]),
     "cells-variants": Row(
         ("cells-100000.h5ad",), ("one look", "stochastic", "with the report"), ("gpucluster",)
     ),
-    "compendium": Row(("compendium-10000.npy",), peers=(*SCANPY, "scranpy")),
+    "compendium": Row(("compendium-10000.npy",), ("gpucluster", "bare"), peers=(*SCANPY, "scranpy")),
     "compendium-5000": Row(("compendium-5000.npy",), ("gpucluster", "estimator"), SCANPY),
     "tcga_mirna": Row(("tcga_mirna.h5ad",), peers=SCANPY),
     "adt_stuart": Row(("adt_stuart.h5ad",), peers=SCANPY),
@@ -72,7 +72,7 @@ def timed(*arguments, python=sys.executable, folders=()):
     )
     _, process.returncode, usage = os.wait4(process.pid, 0)
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    facts = {"seconds": round(time.perf_counter() - started, 1), "peak_gb": round(peak / 1e9, 2)}
+    facts = {"seconds": round(time.perf_counter() - started, 2), "peak_gb": round(peak / 1e9, 2)}
     return None if process.returncode else facts
 
 
@@ -118,7 +118,10 @@ def contend(who, row, out):
     )
     for path in paths:
         evict_if_large(path)
-    if who in CONTENDERS:
+    if who == "bare":
+        facts = timed(HERE / "bare", paths[0], out.with_suffix(".found.npy"))
+        labels = facts and np.load(out.with_suffix(".found.npy"))
+    elif who in CONTENDERS:
         python = os.environ.get(f"{who.upper()}_PYTHON", sys.executable)
         facts = timed(
             HERE / "contenders.py", who, paths[0], items, out.with_suffix(".found.npy"), python=python
@@ -161,9 +164,10 @@ def main():
     folder, results = arguments.folder, {}
     folder.mkdir(exist_ok=True)
     if not arguments.warm:
-        for who in ("gpucluster", *SCANPY, *["release"] * ("RELEASE" in os.environ)):
+        for who in ("gpucluster", "bare", *SCANPY, *["release"] * ("RELEASE" in os.environ)):
             contend(who, Row(("cells-33000.h5ad",)), folder / "warm-up")
-        contend("gpucluster", Row(("compendium-5000.npy",)), folder / "warm-up")
+        for who in ("gpucluster", "bare"):
+            contend(who, Row(("compendium-5000.npy",)), folder / "warm-up")
     for name in arguments.rows or ROWS:
         results[name] = medians(ROWS[name], folder / name, arguments.repeats)
         print(name, json.dumps(results[name]), flush=True)

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import adjusted_rand_score
 
 from tests.data import ROOT, cell_counts, expression_frame, gene_modules
 
@@ -25,6 +26,7 @@ SCRIPTS = {
     "rules": ("{data} --suite cells", "evidence 100"),
     "second_look": ("{data}", "ARI, two"),
     "speed": ("nmf --repeats 1 --folder {out}", "scikit-learn"),
+    "stages": ("{data}/arrays.npy --n-jobs 1", "In all"),
     "stalls": ("--inputs 3", "Limit"),
     "steadiness": ("{data} --suite expression", "Leiden 0.5"),
     "steps": ("", "markers: "),
@@ -87,3 +89,12 @@ def test_a_script_runs_to_its_end(name, data, tmp_path):
 @pytest.mark.slow
 def test_every_contender_of_the_speed_benchmark_runs():
     assert run_tiny("-c", EVERY_ROW, folder=FOLDER).endswith("approximate-macrostate\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cells-1500.h5ad", "compendium-500.npy"])
+def test_the_bare_job_finds_the_generated_clusters(name, tmp_path):
+    file, found = tmp_path / name, tmp_path / "found.npy"
+    for arguments in (["inputs.py", file], ["bare", file, found]):
+        subprocess.run([sys.executable, *arguments], cwd=FOLDER, check=True)
+    assert adjusted_rand_score(np.load(file.with_suffix(".labels.npy")), np.load(found)) > 0.3
