@@ -10,6 +10,7 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from scipy.sparse import linalg
@@ -46,20 +47,16 @@ def distances(release):
     )
 
 
-def modes(release):
+def modes(tolerance, release):
     """The 20 slowest modes of a neighbour graph, as the largest of its normalised weights."""
     rates, masses = gpucluster.rate_matrix(genes(sized(100_000), 50)[0], backend="cpu")
     weights = -rates.multiply(masses**-0.5).multiply(masses[:, None] ** -0.5).tocsr()
     weights.setdiag(0)
     weights.eliminate_zeros()
-    ours, theirs = (
-        gpucluster.eigsh(weights, 20, backend="cpu"),
-        linalg.eigsh(weights, 20, which="LA", tol=1e-9),
-    )
-    np.testing.assert_allclose(ours[0], theirs[0], atol=1e-8)
-    return timed(gpucluster.eigsh, weights, 20, backend="cpu"), timed(
-        linalg.eigsh, weights, 20, which="LA", tol=1e-9
-    )
+    ours = partial(gpucluster.eigsh, weights, 20, tol=tolerance, backend="cpu")
+    theirs = partial(linalg.eigsh, weights, 20, which="LA", tol=tolerance)
+    np.testing.assert_allclose(ours()[0], theirs()[0], atol=10 * tolerance)
+    return timed(ours), timed(theirs)
 
 
 def papers(release):
@@ -73,7 +70,12 @@ def papers(release):
     return fit_with(), fit_with(release, os.path.join(release, "backends"))
 
 
-ROWS = {"distances": distances, "modes": modes, "papers": papers}
+ROWS = {
+    "distances": distances,
+    "modes": partial(modes, 1e-6),
+    "exact-modes": partial(modes, 1e-9),
+    "papers": papers,
+}
 
 
 def main():

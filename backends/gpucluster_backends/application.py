@@ -60,6 +60,15 @@ class ApplicationBackend(Backend):
         sums[:, :, 0] += found[0]
         sums[:, :, 1] += found[1]
 
+    def count_by_bin(self, rows: Device, centres: Device, factors: Device) -> Device:
+        """Count each column's stored values in its `rank_bins`, as (columns, RANK_BINS). Gaps stay out."""
+        xp, width, entries = self.xp, rows.shape[1], rows.data if is_sparse(rows) else rows
+        columns = rows.indices.astype("int64") if is_sparse(rows) else xp.arange(width)
+        gaps = xp.isnan(entries)
+        bins = rank_bins(xp.where(gaps, 0, entries), centres[columns], factors[columns])
+        cells = xp.where(gaps, width * RANK_BINS, columns * RANK_BINS + bins).ravel()
+        return self.totals(cells, xp.full(len(cells), 1.0), width * RANK_BINS + 1)[:-1].reshape(width, -1)
+
     @abstractmethod
     def add_binned(self, rows: Device, table: RankTable, groups: Device, sums: Device) -> None:
         """Add to the (groups, columns, 5) `sums`: the entries and their squares, the ranks and theirs,

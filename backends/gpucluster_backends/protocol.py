@@ -114,12 +114,21 @@ class LanczosStep(NamedTuple):
     """One number: the longest vector so far, which the noise is scaled by."""
 
 
-class Recurrence(NamedTuple):
-    """A step from x to factor × (A x − centre × x) − earlier, as Chebyshev's polynomials take."""
+class Chebyshev(NamedTuple):
+    """The recurrence z₀ = 0, z₁ = factor / 2 × w₀ r, and zₖ₊₁ = factor × ((A − centre) zₖ + wₖ r) − zₖ₋₁."""
 
     centre: float
     factor: float
-    earlier: Device | None
+    weights: Host  # (steps, columns)
+    found: Device | None = None
+    """Float32 eigenvectors, as columns, which rounding would let grow back into z."""
+    period: int = 1
+    """They are taken out of it after every so many steps."""
+
+    def deflate(self, step: int, *terms: Anywhere) -> None:
+        if self.found is not None and step % self.period == 0:
+            for term in terms:
+                term -= self.found @ (self.found.T @ term)
 
 
 class Points(NamedTuple):
@@ -262,6 +271,18 @@ class Backend(ABC):
     def each(self, function: Callable[[T], R], parts: Iterable[T]) -> list[R]:
         """Apply `function` to independent parts, side by side where that helps."""
 
+    def summed(self, term: Callable[[T], Device], parts: list[T]) -> Device:
+        """Add up a term for each part, in one order on any number of threads, holding a few at a time."""
+        total = None
+        for at in range(0, len(parts), 2 * self.side_by_side):
+            for value in self.each(term, parts[at : at + 2 * self.side_by_side]):
+                if total is None:
+                    total = value
+                else:
+                    total += value
+        assert total is not None
+        return total
+
     @abstractmethod
     def product(self, matrix: Device, vectors: Device) -> Device:
         """Return `matrix @ vectors` for a dense or CSR matrix and one or several dense columns.
@@ -285,14 +306,9 @@ class Backend(ABC):
             product *= after.reshape(shape)
         return product
 
-    def recurrence_step(self, matrix: Device, vectors: Device, step: Recurrence) -> Device:
-        """Return the next term of a recurrence in a square CSR matrix."""
-        following = self.product(matrix, vectors)
-        following -= step.centre * vectors
-        following *= step.factor
-        if step.earlier is not None:
-            following -= step.earlier
-        return following
+    @abstractmethod
+    def filtered_residuals(self, matrix: Device, residuals: Device, recurrence: Chebyshev) -> Device:
+        """Run a recurrence in a square CSR matrix, both in float32. Return its last term in float64."""
 
     def row_totals(self, rows: Device) -> Device:
         """Sum each dense or CSR row in float64."""

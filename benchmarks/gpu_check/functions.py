@@ -161,10 +161,13 @@ def relative_error(found, expected):
 def bytes_in_products(call, matrix):
     """Count the bytes of the matrix that one call's products must read."""
     with mock.patch.object(CudaBackend, "product", autospec=True, side_effect=CudaBackend.product) as plain:
-        fused = CudaBackend.recurrence_step
-        with mock.patch.object(CudaBackend, "recurrence_step", autospec=True, side_effect=fused) as steps:
+        fused = CudaBackend.filtered_residuals
+        with mock.patch.object(
+            CudaBackend, "filtered_residuals", autospec=True, side_effect=fused
+        ) as filters:
             call()
-    return {"bytes": (plain.call_count + steps.call_count) * host_bytes(matrix)}
+    n_steps = sum(len(own.args[-1].weights) - 1 for own in filters.call_args_list)
+    return {"bytes": plain.call_count * host_bytes(matrix) + n_steps * host_bytes(matrix.astype(np.float32))}
 
 
 def time_peer(peer, expected, is_rehearsal):

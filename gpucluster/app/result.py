@@ -3,6 +3,7 @@
 import html
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -355,14 +356,12 @@ class Result:
         """
         folder, job, clock = Path(folder).expanduser().resolve(), self.sources.job, Run(CpuBackend(1))
         with whole_folder(folder, force=force, reads=[] if job is None else files_read(job)) as unfinished:
-            with clock.on_host("writing"):
+            with clock.on_host("writing"), ThreadPoolExecutor(1) as helper:
+                arrays = helper.submit(self._write_arrays, unfinished)  # that needs no interpreter
                 tables.write_tables(self.methods, self.run, unfinished)
-                if self.sources.assigner is not None:
-                    self._assigner.save(unfinished / _MODEL)
                 if job is not None and can_be_repeated(job):
                     write_job(job, self.run["input"]["sha256"], folder, unfinished)
-                if self.sources.study is not None:
-                    save_study(self.sources.study, unfinished / _STUDY)
+                arrays.result()
                 self._write_exports(unfinished)
             if self.run["settings"]["report"]:
                 with clock.on_host("report"):
@@ -370,6 +369,12 @@ class Result:
                         (unfinished / "report.html").write_text(self._report, encoding="utf-8")
             earlier = [stage for stage in self.run["stages"] if stage["stage"] not in ("writing", "report")]
             tables.write_run(self.run | {"stages": earlier + clock.stages}, unfinished)
+
+    def _write_arrays(self, folder: Path) -> None:
+        if self.sources.assigner is not None:
+            self._assigner.save(folder / _MODEL)
+        if self.sources.study is not None:
+            save_study(self.sources.study, folder / _STUDY)
 
     def _write_exports(self, folder: Path) -> None:
         """Those of a loaded result are copied."""

@@ -11,8 +11,6 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
-from tqdm import tqdm
-
 from gpucluster.execution import workers
 from gpucluster.execution.checkpoints import Arrays, Store
 from gpucluster.execution.spans import row_spans
@@ -139,6 +137,8 @@ class Run:
         if not self._verbose:
             yield lambda: None
             return
+        from tqdm import tqdm
+
         with tqdm(desc=name, total=total, unit="batch", leave=False) as bar:
             yield bar.update
 
@@ -228,8 +228,12 @@ class Run:
         terms = self._compute(name, function, shared, tasks)
         total = None
         for _, term in terms if self._client is None else sorted(terms, key=itemgetter(0)):
-            total = term if total is None else self.stage(name, _added, total, term)
+            total = term if total is None else self.added(name, total, term)
         return total
+
+    def added(self, name: str, total: Any, term: Any) -> Any:
+        """Add two results of stages where they lie."""
+        return self.stage(name, _added, total, term)
 
     def in_order(
         self,

@@ -89,6 +89,11 @@ def neighbors_of_few(backend: Backend, space: DenseSpace, count: int) -> Neighbo
 
 def neighbors_within(backend: Backend, space: DenseSpace, bounds: Host, count: int) -> Neighbors:
     """Search several sets of items at once, each by itself. Set a runs from `bounds[a]`."""
+    if _too_few_to_shortlist(space, count):  # one more coordinate sets the sets far apart
+        spacing = 4 * space.unit * space.n_features**0.5
+        apart = backend.to_device(spacing * np.repeat(np.arange(len(bounds) - 1.0), np.diff(bounds))[:, None])
+        together = DenseSpace(backend.xp.concatenate([backend.resident(space.points), apart], axis=1))
+        return Neighbors(*map(backend.to_device, _by_tiles(backend, together, count, slice(0, len(space)))))
     points = backend.resident(space.points).astype(np.float32)
     alone = sparse.eye_array(len(bounds) - 1, dtype=bool, format="csr")
     return _rank(

@@ -118,9 +118,14 @@ def attach_strays(weights: Csr, labels: Host) -> Host:
     return labels
 
 
+def label_order(labels: Host) -> Host:
+    """Sort items stably by their labels, from −1 on. NumPy sorts narrow integers by radix."""
+    return np.argsort((labels + 1).astype(np.min_scalar_type(labels.max(initial=0) + 1)), kind="stable")
+
+
 def ranks_within(labels: Host) -> Host:
     """Count for each item the earlier ones with the same label."""
-    order = np.argsort(labels, kind="stable")
+    order = label_order(labels)
     ranks = np.empty(len(labels), int)
     ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
     return ranks
@@ -129,7 +134,10 @@ def ranks_within(labels: Host) -> Host:
 def sample_with_every_cluster(labels: Host, size: int, each: int) -> Host:
     """Choose `size` items at random, and more until every cluster has `each` of its items among them."""
     order = np.random.default_rng(0).permutation(len(labels))
-    return np.union1d(order[:size], order[ranks_within(labels[order]) < each])
+    is_chosen = np.empty(len(labels), bool)
+    is_chosen[order] = ranks_within(labels[order]) < each
+    is_chosen[order[:size]] = True
+    return np.flatnonzero(is_chosen)
 
 
 def stability_of(labels: Host, resamples: Host | None) -> Host:

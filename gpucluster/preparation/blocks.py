@@ -1,14 +1,12 @@
 """Go through a large matrix a block of rows at a time, so that no float64 copy of it is made."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gpucluster.execution.spans import row_spans
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
 from gpucluster_backends.counts import HeldCounts
 from gpucluster_backends.host import fits_in_memory
-from gpucluster_backends.protocol import Backend, T
+from gpucluster_backends.protocol import Backend
 from gpucluster_backends.reductions import sum_down
 
 _SQUARE = 256
@@ -78,16 +76,3 @@ def column_sums(backend: Backend, block: Device, entries: Device) -> Device:
     if is_sparse(block):
         return backend.totals(block.indices, entries.astype(np.float64, copy=False), block.shape[1])
     return sum_down(entries, np.float64)
-
-
-def summed(backend: Backend, term: Callable[[T], Device], parts: list[T]) -> Device:
-    """Add up a term for each part, in one order on any number of threads, holding a few at a time."""
-    total = None
-    for at in range(0, len(parts), 2 * backend.side_by_side):
-        for value in backend.each(term, parts[at : at + 2 * backend.side_by_side]):
-            if total is None:
-                total = value
-            else:
-                total += value
-    assert total is not None
-    return total

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of, summed
+from gpucluster.preparation.blocks import column_sums, entries_of, row_blocks, rows_of
 from gpucluster.preparation.cytometry import usual_cofactor
 from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.steps import without_gaps
@@ -131,7 +131,7 @@ def for_genes(backend: Backend, values: Anywhere, overview: Overview, log: bool 
             block = without_gaps(backend, rows_of(backend, values, rows))
             return column_sums(backend, block, entries_of(block))
 
-        totals = backend.to_host(summed(backend, of_block, row_blocks(backend, values)))
+        totals = backend.to_host(backend.summed(of_block, row_blocks(backend, values)))
         factors = np.median(totals[totals > 0]) / np.where(totals > 0, totals, np.inf)
         said.append("Scaled the samples to equal totals.")
     said += ["Took log2(1 + value)."] * is_raw

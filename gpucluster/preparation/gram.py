@@ -20,13 +20,17 @@ def _strip_width(backend: Backend) -> int:
     return max(256, backend.tile_bytes >> 16)
 
 
-def _strips(backend: Backend, rows: Device) -> list[Device]:
-    """Return the upper half of rowsᵀ rows, in strips."""
+def _add_strips(backend: Backend, rows: Device, gram: Device) -> None:
+    """Add the upper half of rowsᵀ rows, in strips."""
     strip = _strip_width(backend)
-    return backend.each(lambda at: rows[:, at : at + strip].T @ rows[:, at:], range(0, rows.shape[1], strip))
+
+    def add(at: int) -> None:
+        gram[at : at + strip, at:] += rows[:, at : at + strip].T @ rows[:, at:]
+
+    backend.each(add, range(0, rows.shape[1], strip))
 
 
-def _strips_on_grid(backend: Backend, rows: Device) -> list[Device]:
+def _add_strips_on_grid(backend: Backend, rows: Device, gram: Device) -> None:
     """The same in float32, which is twice as fast on a CPU.
 
     Each column is rounded to whole steps, so few that no sum of products passes 2²⁴. The sums are then
@@ -42,12 +46,14 @@ def _strips_on_grid(backend: Backend, rows: Device) -> list[Device]:
         steps[at : at + strip] = own = lengths / (2**12 - len(rows) ** 0.5)  # room for the rounding
         whole[:, at : at + strip] = xp.rint(columns * (1 / own))
 
+    def add(at: int) -> None:
+        products = (whole[:, at : at + strip].T @ whole[:, at:]) * steps[at:]
+        products *= steps[at : at + strip, None]
+        gram[at : at + strip, at:] += products
+
     backend.each(round_off, starts)
     whole[:, -1], steps[-1:] = 1.0, 1.0  # the last column is of ones, which must stay exact
-    return backend.each(
-        lambda at: (whole[:, at : at + strip].T @ whole[:, at:]) * steps[at:] * steps[at : at + strip, None],
-        starts,
-    )
+    backend.each(add, starts)
 
 
 def gram_matrix(
@@ -58,30 +64,29 @@ def gram_matrix(
     """
     xp, width, strip = backend.xp, len(origin) + 1, _strip_width(backend)
     if n_items * width**2 > _ROUNDED_FROM:  # the batches decide the rounding, so no tile size may
-        multiplied = _strips_on_grid
+        add_products = _add_strips_on_grid
         batches = [
             slice(at, min(at + _MOST_ROUNDED, span.stop))
             for at in range(span.start, span.stop, _MOST_ROUNDED)
         ]
     else:
-        multiplied, batches = _strips, within(backend, span, n_items, 4 * width)
+        add_products, batches = _add_strips, within(backend, span, n_items, 4 * width)
     shifted = xp.full((batches[0].stop - span.start, width), 1.0)
 
     def shift(first: int, rows: slice) -> None:
         xp.subtract(block(slice(first + rows.start, first + rows.stop)), origin, out=shifted[rows, :-1])
 
-    starts, strips = range(0, width, strip), list[Device]()  # strips of the upper half
+    if len(batches) == 1 and width <= strip and add_products is _add_strips:
+        shift(span.start, slice(0, len(shifted)))
+        return shifted.T @ shifted
+    gram = xp.zeros((width, width))
+
+    def mirror(at: int) -> None:
+        gram[at + strip :, at : at + strip] = gram[at : at + strip, at + strip :].T
+
     for batch in batches:
         n_rows = batch.stop - batch.start
         backend.each(partial(shift, batch.start), backend.tiles(n_rows, 96 * width))
-        terms = multiplied(backend, shifted[:n_rows])
-        for total, term in zip(strips, terms, strict=False):
-            total += term
-        strips = strips or terms
-    if len(strips) == 1:
-        return strips[0]
-    scatter = xp.empty((width, width), np.float64)
-    for start, total in zip(starts, strips, strict=True):
-        scatter[start:, start : start + strip] = total.T
-        scatter[start : start + strip, start:] = total
-    return scatter
+        add_products(backend, shifted[:n_rows], gram)
+    backend.each(mirror, range(0, width - strip, strip))
+    return gram

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucluster.execution.run import Run
-from gpucluster.preparation.blocks import rows_of, stored_rows, summed, within
+from gpucluster.preparation.blocks import rows_of, stored_rows, within
 from gpucluster.preparation.depth import DepthCurves, counting_variances
 from gpucluster.preparation.matrix_summary import MatrixSummary, usable_features
 from gpucluster.preparation.steps import Steps
@@ -63,7 +63,7 @@ def _sums(
         return backend.column_moments(rows, backend.resident(origin), logs)
 
     parts = within(backend, span, len(seen), 4 * max(1, values.size // values.shape[0]))
-    return backend.to_host(summed(backend, of_block, parts))
+    return backend.to_host(backend.summed(of_block, parts))
 
 
 def _moments(run: Run, values: Anywhere, missing: Host, factors: Host | None, floor: float | None) -> Moments:

@@ -13,7 +13,6 @@ from gpucluster.preparation.blocks import (
     row_blocks,
     rows_of,
     stored_rows,
-    summed,
     within,
 )
 from gpucluster.preparation.steps import row_totals
@@ -75,7 +74,7 @@ def _summarize_items(backend: Backend, values: Anywhere, counted: Host | None, s
         backend,
         span,
         values.shape[0],
-        (16 if counted is None else 48) * max(1, values.size // values.shape[0]),
+        (8 if counted is None else 48) * max(1, values.size // values.shape[0]),
     )
     return backend.to_host(xp.concatenate(backend.each(of_block, blocks), axis=1))
 
@@ -92,7 +91,7 @@ def _faults(backend: Backend, values: Anywhere, span: slice) -> Host:
                 counts[at] = column_sums(backend, block, marks)
         return counts
 
-    return backend.to_host(summed(backend, of_block, row_blocks(backend, values, span=span)))
+    return backend.to_host(backend.summed(of_block, row_blocks(backend, values, span=span)))
 
 
 def without_infinity(run: Run, values: Anywhere, sentences: list[str]) -> tuple[Anywhere, Host]:

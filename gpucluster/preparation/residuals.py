@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.preparation.blocks import stored_rows, summed
+from gpucluster.preparation.blocks import stored_rows
 from gpucluster.preparation.pca import WIDE, Projection, projection_of
 from gpucluster.preparation.steps import Steps
 from gpucluster.spectrum.krylov import leading_eigenpairs
@@ -139,7 +139,7 @@ def components_of_residuals(
             return backend.single_product(backend.resident(block.columns), scores).astype(np.float64)
 
         on_curves = curves @ whole
-        images = summed(backend, of_block, blocks) / _GRID**2
+        images = backend.summed(of_block, blocks) / _GRID**2
         images -= by_weights @ on_curves
         images -= curves.T @ (by_weights.T @ whole - weight_products @ on_curves)
         return (images / n_items - mean[:, None] * (mean @ whole)) / _GRID

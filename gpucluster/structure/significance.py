@@ -5,7 +5,7 @@ each simulated cloud is split too, which allows for the real split having been c
 The statistic is the share of a part's neighbour weight that leaves it, so parts may have any shape.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ from scipy.special import stdtr
 from gpucluster.execution.run import Run
 from gpucluster.graph.edges import matrix_components
 from gpucluster.graph.neighbors import neighbors_of_few
-from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
+from gpucluster.graph.partitions import label_order, renumbered, sample_with_every_cluster
+from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.graph.weights import local_weights_of
 from gpucluster.preparation.pca import principal_scores
@@ -48,10 +49,9 @@ _LEAST_SPREAD = 0.15
 """Of the log statistic, lest three clouds that agree by chance make a small difference look large."""
 
 
-def _weights(backend: Backend, points: Host) -> Csr:
-    """Link neighbours as the clustering does."""
+def _neighbors(points: Host) -> Neighbors:
     count = min(_NEIGHBORS, max(2, len(points) // 3))
-    return local_weights_of(neighbors_of_few(backend, DenseSpace(points), count))
+    return neighbors_of_few(CpuBackend(1), DenseSpace(points), count)
 
 
 def _leak(cut: Host, mass: Host, total: float) -> Host:
@@ -93,9 +93,9 @@ def _best_cut(weights: Csr, vectors: Host, smallest: int) -> float:
     return float(best)
 
 
-def _least_leak(cloud: Host, smallest: int) -> float:
-    alone = CpuBackend(1)  # the clouds are shared out among the threads, and their caveats concern nobody
-    weights = _weights(alone, cloud)
+def _least_leak(cloud: Host, neighbors: Neighbors, smallest: int) -> float:
+    weights = local_weights_of(neighbors)
+    alone = CpuBackend(1)  # a cloud's caveats concern nobody
     return _best_cut(weights, _slow_vectors(alone, weights, cloud, smallest), smallest)
 
 
@@ -125,7 +125,7 @@ class _Test:
         if not self.is_in_doubt:
             return
         points, self._spreads = principal_scores(points / abs(points).max(), _DIMENSIONS)
-        self._leak, self.smallest = _loosest_part(_weights(CpuBackend(1), points), split.labels)
+        self._leak, self.smallest = _loosest_part(local_weights_of(_neighbors(points)), split.labels)
         self._shape = points.shape
         self._rng = np.random.default_rng(0)
         self.cloud_leaks: list[float] = []
@@ -144,15 +144,17 @@ class _Test:
 def p_values(backend: Backend, splits: list[Split]) -> list[float]:
     """Test for each split whether every part is further from the rest than a part of one Gaussian can be.
 
-    The clouds of all the splits are shared out among the threads.
+    Drawing and searching the clouds is shared out among the threads. The rest is many short steps, for
+    which threads would only wait for one another.
     """
     tests = backend.each(_Test, splits)
     for count in _CLOUDS:
         open_tests = [test for test in tests if test.is_in_doubt]
-        trials = [(test, cloud) for test in open_tests for cloud in test.draw_clouds(count)]
-        leaks = backend.each(lambda trial: _least_leak(trial[1], trial[0].smallest), trials)
-        for (test, _), leak in zip(trials, leaks, strict=True):
-            test.cloud_leaks.append(leak)
+        drawn = backend.each(partial(_Test.draw_clouds, count=count), open_tests)
+        trials = [(test, cloud) for test, clouds in zip(open_tests, drawn, strict=True) for cloud in clouds]
+        found = backend.each(lambda trial: _neighbors(trial[1]), trials)
+        for (test, cloud), neighbors in zip(trials, found, strict=True):
+            test.cloud_leaks.append(_least_leak(cloud, neighbors, test.smallest))
         for test in open_tests:
             test.judge()
     return [test.chance for test in tests]
@@ -194,8 +196,7 @@ def _test_groups(
 
 def _members(labels: Host) -> list[Host]:
     """List the items of each label from −1 on."""
-    narrow = (labels + 1).astype(np.min_scalar_type(labels.max() + 1))  # NumPy sorts these by radix
-    return np.split(np.argsort(narrow, kind="stable"), np.cumsum(np.bincount(narrow))[:-1])
+    return np.split(label_order(labels), np.cumsum(np.bincount(labels + 1))[:-1])
 
 
 def _divided_clusters(above: Host, below: Host) -> dict[int, Host]:

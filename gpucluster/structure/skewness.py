@@ -1,5 +1,7 @@
 """Whether some items are skewed as one cloud is not, so that they may hold groups that overlap."""
 
+from functools import partial
+
 import numpy as np
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
@@ -32,10 +34,8 @@ def skewness(backend: Backend, points: Device) -> float:
     limits = constants.CLIP * backend.xp.sqrt(squared_lengths(points.T) / len(points))
     points = backend.xp.minimum(backend.xp.maximum(points, -limits), limits)
     points = ((points - mean_down(points)) / (backend.xp.sqrt(limits @ limits) + 1e-300)).astype(np.float32)
-    sums = backend.xp.zeros(2)
-    for at in range(0, len(points), constants.SAMPLES[1]):
-        sums += _cubes(backend, points[at : at + constants.SAMPLES[1]])
-    total, squares = backend.to_host(sums)
+    blocks = [points[at : at + constants.SAMPLES[1]] for at in range(0, len(points), constants.SAMPLES[1])]
+    total, squares = backend.to_host(backend.summed(partial(_cubes, backend), blocks))
     return float(total / np.sqrt(2 * squares + 1e-300))
 
 

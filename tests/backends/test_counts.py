@@ -11,7 +11,6 @@ from gpucluster import PottsClustering, StochasticClustering
 from gpucluster.app.subclusters import splitting
 from gpucluster.graph import neighbors
 from gpucluster.preparation.blocks import rows_of
-from gpucluster.spectrum import filtering
 from gpucluster.structure import significance
 from gpucluster_backends import reductions
 from gpucluster_backends.arrays import densified, fetch
@@ -19,7 +18,7 @@ from gpucluster_backends.cpu.threads import Workers
 from gpucluster_backends.cuda import sparse as cuda_sparse
 from gpucluster_backends.cuda import uploads
 from gpucluster_backends.matrices import RowSource
-from gpucluster_backends.protocol import LanczosStep, Recurrence
+from gpucluster_backends.protocol import Chebyshev, LanczosStep
 from gpucluster_backends.selection import select_backend
 from tests.data import blobs, with_a_hidden_kind
 from tests.emulator import emulated_cuda
@@ -156,13 +155,16 @@ def test_a_distance_moves_24_bytes(rng, metric):
 
 
 def test_a_chebyshev_step_is_one_launch(rng):
-    matrix, vector = sparse.diags_array(np.linspace(-1, 2, 50)).tocsr(), rng.normal(size=50)
+    matrix, residuals = sparse.eye_array(50, dtype=np.float32).tocsr(), rng.normal(size=(50, 3))
+    launches = []
     with emulated_cuda() as device:
         backend = select_backend("cuda")
-        given, before = (backend.to_device(matrix), -1, 1, 7, backend.to_device(vector)), device.launches
-        found = filtering._chebyshev(backend, *given).get()
-        assert device.launches - before == 7
-    np.testing.assert_allclose(found, np.polynomial.Chebyshev.basis(7)(matrix.diagonal()) * vector)
+        given = backend.to_device(matrix), backend.to_device(residuals)
+        for degree in (2, 9):
+            before = device.launches
+            backend.filtered_residuals(*given, Chebyshev(0.0, 2.0, np.ones((degree, 3))))
+            launches.append(device.launches - before)
+    assert launches[1] - launches[0] == 7
 
 
 @pytest.mark.parametrize("per_row", [3, 14, 30, 60, 100])
@@ -171,12 +173,11 @@ def test_any_number_of_lanes_gives_the_product(run, rng, monkeypatch, per_row, w
     monkeypatch.setattr(cuda_sparse, "_MANY_ROWS", 0)
     monkeypatch.setattr(cuda_sparse, "_FILLS_A_CARD", 0)
     matrix = sparse.random_array((131, 131), density=per_row / 131, format="csr", random_state=rng)
-    vectors, earlier = rng.normal(size=(2, 131, width))
+    vectors = rng.normal(size=(131, width))
     backend = run.backend
     with backend.active():
-        step = Recurrence(0.3, 1.5, backend.to_device(earlier))
-        found = fetch(backend.recurrence_step(backend.to_device(matrix), backend.to_device(vectors), step))
-    np.testing.assert_allclose(found, 1.5 * (matrix @ vectors - 0.3 * vectors) - earlier)
+        found = fetch(backend.product(backend.to_device(matrix), backend.to_device(vectors)))
+    np.testing.assert_allclose(found, matrix.toarray() @ vectors)
 
 
 def test_a_lanczos_pass_over_100_000_items_has_390_blocks(rng):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from gpucluster_backends.application import ApplicationBackend, CountRanks, RankTable
+from gpucluster_backends.application import RANK_BINS, ApplicationBackend, CountRanks, RankTable
 from gpucluster_backends.arrays import HostMatrix, csr_view, places_among
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
 from gpucluster_backends.cpu.threads import Workers
@@ -20,6 +21,7 @@ from gpucluster_backends.matrices import RowSource, stacked_rows
 from gpucluster_backends.protocol import (
     N_LARGEST,
     Chains,
+    Chebyshev,
     Clusterings,
     Curves,
     LanczosStep,
@@ -36,6 +38,10 @@ _BLOCK = 512
 """Items on each side of a distance tile: 1 MB, selected from while it is in cache."""
 _SMALL = 200_000
 """Operations below which NumPy is done before a kernel is loaded or a thread wakes."""
+_DENSE_KERNELS_FROM = 1_500_000
+"""Entries of a dense block. Those of a large matrix have more, and a study of 60 arrays loads no kernel."""
+_THIN = 4
+"""Up to this many vectors, widening float32 rows for BLAS would take longer than the product."""
 _TABLE = 150**2
 """Items × clusters up to which moves are chosen from a dense table, without a kernel."""
 _ALL_TABLES = 10_000_000
@@ -102,6 +108,15 @@ class CpuBackend(ApplicationBackend):
         out = np.empty((matrix.shape[0], *vectors.shape[1:]), np.result_type(matrix.dtype, vectors.dtype))
         if sparse.issparse(matrix):
             return self._sparse_product(matrix, vectors, out)
+        if (
+            width <= _THIN
+            and (matrix.dtype, out.dtype) == (np.float32, np.float64)
+            and matrix.size >= _DENSE_KERNELS_FROM
+        ):
+            alike = np.zeros(len(out), np.int32)
+            columns = np.ascontiguousarray(vectors.reshape(len(vectors), -1).T)
+            products = self.each(lambda own: self.group_products(matrix, alike, own[None]), columns)
+            return np.column_stack(products).reshape(out.shape)
         # The cut does not depend on the number of threads, so neither does the rounding.
         parts = _cut(0, len(out), max(128, len(out) // 16))
         self.each(lambda rows: np.matmul(matrix[rows], vectors, out=out[rows]), parts)
@@ -123,14 +138,42 @@ class CpuBackend(ApplicationBackend):
             if vectors.ndim == 1:
                 products.vector_product(starts, *operands, np.ascontiguousarray(vectors), own)
             for left, strip in strips:
-                products.strip_product(starts, *operands, left, strip, own)
+                products.strip_product(starts, *operands, left, strip, np.empty_like(strip[0]), own)
 
-        equal_shares = np.arange(1, self.threads, dtype=matrix.indptr.dtype) * (matrix.nnz // self.threads)
-        self.each(multiply, pairwise([0, *np.searchsorted(matrix.indptr, equal_shares), len(out)]))
+        self.each(multiply, self._shares_of_entries(matrix))
+        return out
+
+    def _shares_of_entries(self, matrix: HostMatrix) -> list[tuple[int, int]]:
+        """Give each thread a run of CSR rows, as its first and its end."""
+        entries = np.arange(1, self.threads, dtype=matrix.indptr.dtype) * (matrix.nnz // self.threads)
+        return list(pairwise([0, *np.searchsorted(matrix.indptr, entries).tolist(), matrix.shape[0]]))
+
+    def filtered_residuals(
+        self, matrix: HostMatrix, residuals: HostMatrix, recurrence: Chebyshev
+    ) -> HostMatrix:
+        from gpucluster_backends.cpu.products import CACHE_LINE, aligned, chebyshev_step, strips_of
+
+        def advance(step: tuple[Any, ...], strips: tuple[HostMatrix, ...], ends: tuple[int, int]) -> None:
+            rows = (matrix.indptr[ends[0] : ends[1] + 1], matrix.indices, matrix.data)
+            chebyshev_step(rows, ends[0], step, strips, np.empty_like(strips[0][0]))
+
+        out, shares = np.empty(residuals.shape), self._shares_of_entries(matrix)
+        centre, factor = np.float32(recurrence.centre), np.float32(recurrence.factor)
+        # A strip goes through all the steps by itself. A narrow one then stays in the shared cache.
+        strips = (strips_of(block, np.float32, CACHE_LINE) for block in (residuals, recurrence.weights))
+        for (left, forcing), (_, weights) in zip(*strips, strict=True):
+            current, earlier = aligned(forcing.shape, np.float32), aligned(forcing.shape, np.float32)
+            np.multiply(forcing, weights[0] * (factor / 2), out=current)
+            earlier[:] = 0
+            for number, own in enumerate(weights[1:], 1):
+                self.each(partial(advance, (centre, factor, own), (forcing, current, earlier)), shares)
+                current, earlier = earlier, current
+                recurrence.deflate(number, current, earlier)
+            out[:, left : left + current.shape[1]] = current[:, : out.shape[1] - left]
         return out
 
     def group_products(self, rows: HostMatrix, groups: HostMatrix, vectors: HostMatrix) -> HostMatrix:
-        if rows.size < (_SMALL // 4 if sparse.issparse(rows) else _SMALL):
+        if rows.size < (_SMALL // 4 if sparse.issparse(rows) else _DENSE_KERNELS_FROM):
             return super().group_products(rows, groups, vectors)
         from gpucluster_backends.cpu.groups import dense_products, sparse_products
 
@@ -142,7 +185,11 @@ class CpuBackend(ApplicationBackend):
         return products
 
     def row_totals(self, rows: HostMatrix) -> HostMatrix:
-        if rows.size < _SMALL or not (sparse.issparse(rows) or rows.flags.c_contiguous):
+        if sparse.issparse(rows):
+            is_worth_a_kernel = rows.size >= _SMALL
+        else:
+            is_worth_a_kernel = rows.size >= _DENSE_KERNELS_FROM and rows.flags.c_contiguous
+        if not is_worth_a_kernel:
             return super().row_totals(rows)
         from gpucluster_backends.cpu.counts import run_totals
 
@@ -157,7 +204,7 @@ class CpuBackend(ApplicationBackend):
 
             sums = np.zeros((len(origin), 3)).T
             logged_moments((rows.indptr, rows.indices, rows.data), logs.factors, sums.T)
-        elif not sparse.issparse(rows) and logs is None and rows.size >= 15 * _SMALL:
+        elif not sparse.issparse(rows) and logs is None and rows.size >= _DENSE_KERNELS_FROM:
             from gpucluster_backends.cpu import graph
 
             sums = np.vstack([*graph.column_moments(rows, origin), np.zeros(len(origin))])
@@ -236,7 +283,11 @@ class CpuBackend(ApplicationBackend):
     def add_moments(
         self, rows: HostMatrix, groups: HostMatrix, factors: HostMatrix, sums: HostMatrix
     ) -> None:
-        if rows.size * (1 if sparse.issparse(rows) else max(1, len(sums) // 16)) < 2 * _SMALL:
+        if sparse.issparse(rows):
+            is_worth_a_kernel = rows.size >= 2 * _SMALL
+        else:  # NumPy's way is a product with the groups' indicators
+            is_worth_a_kernel = rows.size * max(1, len(sums) // 4) >= _DENSE_KERNELS_FROM
+        if not is_worth_a_kernel:
             super().add_moments(rows, groups, factors, sums)
             return
         from gpucluster_backends.cpu.groups import add_dense_moments, add_sparse_moments
@@ -246,6 +297,15 @@ class CpuBackend(ApplicationBackend):
             add_sparse_moments((rows.indptr, rows.indices, rows.data), order, groups, factors, sums)
         else:
             add_dense_moments(rows, order, groups, factors, sums)
+
+    def count_by_bin(self, rows: HostMatrix, centres: HostMatrix, factors: HostMatrix) -> HostMatrix:
+        if sparse.issparse(rows):
+            return super().count_by_bin(rows, centres, factors)
+        from gpucluster_backends.cpu.ranks import count_by_bin
+
+        counts = np.zeros((rows.shape[1], RANK_BINS), np.int32)
+        count_by_bin(np.ascontiguousarray(rows), centres, factors, counts)
+        return counts.astype(float)
 
     def add_binned(self, rows: HostMatrix, table: RankTable, groups: HostMatrix, sums: HostMatrix) -> None:
         from gpucluster_backends.cpu import ranks
@@ -382,7 +442,7 @@ class CpuBackend(ApplicationBackend):
 
     def neighbor_overlap(self, neighbors: HostMatrix) -> tuple[HostMatrix, HostMatrix]:
         items = np.arange(len(neighbors))[:, None]
-        if len(neighbors) ** 2 * 5 < _SMALL:
+        if len(neighbors) ** 2 * 3 < _SMALL:
             listed = np.eye(len(neighbors), dtype=np.float32)
             listed[items, neighbors] = 1
             return (listed @ listed.T)[items, neighbors].astype(np.int32), listed[neighbors, items] > 0

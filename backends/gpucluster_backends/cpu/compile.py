@@ -95,3 +95,11 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 def summing_kernel(function: Callable[..., Any]) -> Any:
     """Compile a kernel whose floating-point sums may be reordered into vector lanes."""
     return kernel(function, fastmath={"reassoc"})
+
+
+def borrowing_kernel(function: Callable[..., Any]) -> Any:
+    """Compile a kernel that makes no arrays, and so counts no references.
+
+    Threads that each take a view of one array for every short row would else fight over its count.
+    """
+    return kernel(function, _nrt=False)

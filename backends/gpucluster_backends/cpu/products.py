@@ -15,25 +15,35 @@ from numba.extending import intrinsic
 from numpy.typing import DTypeLike
 
 from gpucluster_backends.arrays import Host
-from gpucluster_backends.cpu.compile import kernel
+from gpucluster_backends.cpu.compile import borrowing_kernel, kernel
 
 _INDEX, _WORD = ir.IntType(64), ir.IntType(32)
 _STRIP_BYTES = (32, 64, 128)
 """The widths of strips. At the last, one with a row for each of 2,000 genes stays in a core's own cache."""
-_CACHE_LINE = 64
+CACHE_LINE = 64
+_IN_CACHE = 1 << 22
+"""Bytes."""
+_AHEAD = 2
+"""Rows."""
 
 
-def strips_of(vectors: Host, dtype: DTypeLike) -> list[tuple[int, Host]]:
+def aligned(shape: tuple[int, int], dtype: DTypeLike) -> Host:
+    """Return an empty array that begins a cache line. A load across two lines takes half as long again."""
+    n_bytes = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    room = np.empty(n_bytes + CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % CACHE_LINE
+    return room[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+def strips_of(vectors: Host, dtype: DTypeLike, most_bytes: int = _STRIP_BYTES[-1]) -> list[tuple[int, Host]]:
     """Copy a block in strips of columns, and return each with its first column. Zeros fill up the last."""
     item_size = np.dtype(dtype).itemsize
-    step = _STRIP_BYTES[-1] // item_size
+    step = most_bytes // item_size
     strips = []
     for left in range(0, vectors.shape[1], step):
         own = vectors[:, left : left + step]
         row_bytes = next(size for size in _STRIP_BYTES if size >= own.shape[1] * item_size)
-        room = np.empty(len(own) * row_bytes + _CACHE_LINE, np.uint8)
-        start = -room.ctypes.data % _CACHE_LINE  # a load that lies across two lines takes half as long again
-        strip = room[start : start + len(own) * row_bytes].view(dtype).reshape(len(own), -1)
+        strip = aligned((len(own), row_bytes // item_size), dtype)
         strip[:, : own.shape[1]] = own
         strip[:, own.shape[1] :] = 0
         strips.append((left, strip))
@@ -83,12 +93,42 @@ def _add_up_row(typing: Any, row: Any, strip: Any, sums: Any) -> Any:
     return void(row, strip, sums), generate
 
 
-@kernel
-def strip_product(starts: Host, columns: Host, values: Any, left: int, strip: Host, out: Host) -> None:
-    """Multiply the CSR rows that `starts` covers by one of `strips_of`, into the columns from `left` on."""
-    sums = np.empty(strip.shape[1], strip.dtype)
+@intrinsic
+def _prefetch(typing: Any, strip: Any, row: Any) -> Any:
+    """Ask for a row of a strip to be brought into cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vectors = context.make_array(strip)(context, builder, arguments[0])
+        row_bytes = builder.extract_value(vectors.strides, 0)
+        first = builder.mul(builder.zext(arguments[1], _INDEX), row_bytes)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in (first, builder.add(first, builder.lshr(row_bytes, _INDEX(1)))):
+            address = builder.gep(builder.bitcast(vectors.data, cgutils.voidptr_t), [offset])
+            builder.call(prefetch, [address, _WORD(0), _WORD(3), _WORD(1)])  # to read, to keep, and of data
+
+    return void(strip, row), generate
+
+
+@borrowing_kernel
+def _fetch_ahead(starts: Host, columns: Host, row: int, strip: Host) -> None:
+    """A graph's rows lead all over a long strip, so ask early for what a later row will need."""
+    if strip.nbytes > _IN_CACHE and row + _AHEAD + 1 < len(starts):
+        for entry in range(np.uint64(starts[row + _AHEAD]), np.uint64(starts[row + _AHEAD + 1])):
+            _prefetch(strip, np.uint32(columns[entry]))
+
+
+@borrowing_kernel
+def strip_product(
+    starts: Host, columns: Host, values: Any, left: int, strip: Host, sums: Host, out: Host
+) -> None:
+    """Multiply the CSR rows that `starts` covers by one of `strips_of`, into the columns from `left` on.
+
+    `sums` is room for one row of the strip.
+    """
     width = min(len(sums), out.shape[1] - left)
     for row in range(len(out)):
+        _fetch_ahead(starts, columns, row, strip)
         _add_up_row((columns, values, np.int64(starts[row]), np.int64(starts[row + 1])), strip, sums)
         own = out[row, left:]
         for at in range(width):
@@ -111,3 +151,23 @@ def vector_product(starts: Host, columns: Host, values: Any, vector: Host, out: 
             a = vector[np.uint32(columns[begin])]
             even += a if values is None else a * values[begin]
         out[row] = even + odd
+
+
+@borrowing_kernel
+def chebyshev_step(
+    rows: tuple[Host, Host, Host],
+    first: int,
+    step: tuple[Any, Any, Host],
+    strips: tuple[Host, Host, Host],
+    sums: Host,
+) -> None:
+    """Put the next term of `filtered_residuals` over the earlier one, for the CSR rows from `first` on."""
+    starts, columns, values = rows
+    centre, factor, weights = step
+    residuals, current, earlier = strips
+    for row in range(len(starts) - 1):
+        _fetch_ahead(starts, columns, row, current)
+        _add_up_row((columns, values, np.int64(starts[row]), np.int64(starts[row + 1])), current, sums)
+        forcing, own, out = residuals[first + row], current[first + row], earlier[first + row]
+        for at in range(len(sums)):
+            out[at] = (sums[at] - centre * own[at] + weights[at] * forcing[at]) * factor - out[at]

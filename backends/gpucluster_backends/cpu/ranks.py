@@ -18,6 +18,17 @@ def _bin(score: float) -> np.int32:
 
 
 @kernel
+def count_by_bin(rows: Host, centres: Host, spreads: Host, counts: Host) -> None:
+    bins = np.empty(len(centres), np.uint32)
+    for row in range(len(rows)):
+        given = rows[row]
+        for at in range(len(given)):
+            bins[at] = _bin((given[at] - centres[at]) * spreads[at] if given[at] == given[at] else 0.0)
+        for at in range(len(given)):
+            counts[at, bins[at]] += given[at] == given[at]
+
+
+@kernel
 def _add_row(columns: Host, values: Host, ranks: Host, sums: Host) -> None:
     for at in range(len(columns)):
         column, value, rank = np.uint32(columns[at]), values[at], np.float64(ranks[at])

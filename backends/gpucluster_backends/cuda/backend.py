@@ -40,6 +40,7 @@ from gpucluster_backends.matrices import RowSource, Selection
 from gpucluster_backends.protocol import (
     Backend,
     Chains,
+    Chebyshev,
     Clusterings,
     Curves,
     LanczosStep,
@@ -47,7 +48,6 @@ from gpucluster_backends.protocol import (
     Moves,
     Points,
     R,
-    Recurrence,
     Sampler,
     SpinGraph,
     Sweeps,
@@ -198,8 +198,20 @@ class CudaBackend(ApplicationBackend):
             return matrix.times(vectors, before, after)
         return super().scaled_product(matrix, vectors, before, after)
 
-    def recurrence_step(self, matrix: Device, vectors: Device, step: Recurrence) -> Device:
-        return matrix.times(vectors, recurrence=step)
+    def filtered_residuals(self, matrix: Device, residuals: Device, recurrence: Chebyshev) -> Device:
+        weights = self.to_device(recurrence.weights.astype(np.float32))
+        forcing = residuals.astype(np.float32)
+        current = forcing * (weights[0] * float(recurrence.factor / 2))
+        earlier = self.xp.zeros(forcing.shape, np.float32)
+        rows = (matrix.indptr, matrix.indices, matrix.data, *forcing.shape)
+        for step in range(1, len(weights)):
+            plan = (np.float32(recurrence.centre), np.float32(recurrence.factor), weights[step])
+            self._kernels.launch(
+                "sparse.chebyshev_step", forcing.size, *rows, *plan, forcing, current, earlier
+            )
+            current, earlier = earlier, current
+            recurrence.deflate(step, current, earlier)
+        return current.astype(np.float64)
 
     def assemble(self, rows: Device, columns: Device, values: Device, shape: tuple[int, int]) -> Device:
         return cast(Device, DeviceCsr.assembled(self._kernels, rows, columns, values, shape))

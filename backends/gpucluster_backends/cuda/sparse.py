@@ -14,7 +14,6 @@ from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.context import beside
 from gpucluster_backends.cuda.launch import Kernels, as_bytes
 from gpucluster_backends.matrices import SparseOnDevice
-from gpucluster_backends.protocol import Recurrence
 
 _LONG_ROW = 64
 """From this mean length on, a warp shares a row."""
@@ -210,22 +209,19 @@ class DeviceCsr(SparseOnDevice):
         dense[self.entry_rows(), self.indices] = self.data
         return dense
 
-    def times(
-        self, vectors: Any, before: Any = None, after: Any = None, recurrence: Recurrence | None = None
-    ) -> Any:
-        """Return diag(after) @ self @ diag(before) @ vectors, or a recurrence's next term, in one launch."""
+    def times(self, vectors: Any, before: Any = None, after: Any = None) -> Any:
+        """Return diag(after) @ self @ diag(before) @ vectors, in one launch."""
         xp, nothing = self.kernels.cupy, self.kernels.nothing
         dtype = np.result_type(self.dtype, vectors.dtype)
         out = xp.empty((self.shape[0], *vectors.shape[1:]), np.float64)
         entries = None if self.dtype == bool else xp.ascontiguousarray(self.stored)
-        centre, factor, earlier = recurrence or (0.0, 1.0, None)
-        options = (entries, before, after, recurrence, earlier)  # in the order of the kernel's `Given`
+        options = (entries, before, after)  # in the order of the kernel's `Given`
         given = sum(1 << at for at, option in enumerate(options) if option is not None)
         width = out.size // max(1, len(out))
         lanes = _product_lanes(self.nnz, self.shape[0], width)
         matrix = (self.indptr, self.indices, *as_bytes(nothing if entries is None else entries))
-        arrays = [nothing if own is None else xp.ascontiguousarray(own) for own in (before, after, earlier)]
-        plan = (float(centre), float(factor), np.int32(given), self.shape[0])
+        arrays = [nothing if own is None else xp.ascontiguousarray(own) for own in (before, after)]
+        plan = (np.int32(given), self.shape[0])
         operand = (xp.ascontiguousarray(vectors, np.float64), width, np.int32(lanes), out)
         self.kernels.launch("sparse.sparse_product", out.size * lanes, *matrix, *arrays, *plan, *operand)
         return out if dtype == np.float64 else out.astype(dtype)

@@ -86,7 +86,9 @@ def describe_clusters(
     most[tree.level] = wanted
     levels_of_parts = tree.levels[:, study.parts.examples]
     labels_of_parts = levels_of_parts[tree.level]
-    markers = level_markers(study.parts.sums, levels_of_parts, study.features, most)
+    markers = run.host_stage(
+        "markers: tables", level_markers, study.parts.sums, levels_of_parts, study.features, most
+    )
     sums = study.parts.sums.pooled(labels_of_parts)
     centres = _centres(run, tree, sums)
     siblings = marker_table([], {"cluster": [], "sibling": []})

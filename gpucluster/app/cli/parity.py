@@ -27,7 +27,7 @@ from gpucluster.stochastic.members import Draws, Member
 from gpucluster.structure.microstates import microstates
 from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Host, HostMatrix, densified, fetch
-from gpucluster_backends.protocol import Sampler
+from gpucluster_backends.protocol import Chebyshev, Sampler
 from gpucluster_backends.selection import select_backend
 
 N_ITEMS = 20_000
@@ -93,6 +93,15 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         operator = Operator(n_items, lambda vectors: backend.product(backend.resident(overlaps), vectors))
         return np.round(largest_eigenpairs(backend, operator, 3).values, 2)
 
+    def in_float32(backend: ApplicationBackend) -> Host:
+        """The products of the components of counts, and of the filter for large eigenproblems."""
+        matrix = backend.to_device((overlaps / overlaps.sum(axis=1).max()).astype(np.float32))
+        product = backend.single_product(matrix, backend.to_device(space.single))
+        filtered = backend.filtered_residuals(
+            matrix, backend.to_device(points), Chebyshev(0.1, 2.0, points[:5])
+        )
+        return np.concatenate([backend.to_host(product), backend.to_host(filtered)])
+
     def passes(backend: ApplicationBackend) -> Host:
         """Use the kernels that the second look and the markers pass over the input with."""
         rows = backend.to_device(counts)[np.arange(n_items)[::-1]]
@@ -124,6 +133,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         "lumping": (partial(staged, lumps), 1),
         "moves": (partial(staged, moves), 1),
         "Lanczos": (partial(staged, eigenvalues), 1),
+        "sparse products in float32": (partial(staged, in_float32), 0.9999),
         "preparation of sparse counts": (prepared, 0.999),
         "passes over counts": (partial(staged, passes), 0.999),
         "shared neighbours": (lambda backend: neighbor_graph(run(backend), space, 6).shared, 1),

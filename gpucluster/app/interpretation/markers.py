@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import erfc
+from scipy.special import erfc, erfcinv
 
 from gpucluster.app.interpretation.ranks import FeatureSums
 from gpucluster.app.interpretation.units import Unit, log2_fold_changes
 from gpucluster_backends.arrays import Host
+from gpucluster_backends.protocol import Backend
 
 COLUMNS = {
     "cluster": int,
@@ -98,6 +99,10 @@ def rank_test(own: FeatureSums, rest: FeatureSums) -> tuple[Host, Host]:
     return np.clip(0.5 + lead, 0, 1), lead / np.sqrt(np.where(scatter > 1e-9, variances, np.inf))
 
 
+def _p_values(z: Host) -> Host:
+    return erfc(abs(z) / np.sqrt(2))
+
+
 def marker_rows(
     own: FeatureSums, rest: FeatureSums, test: tuple[Host, Host], features: Features, most: int = MOST_MARKERS
 ) -> dict[str, Host]:
@@ -109,13 +114,14 @@ def marker_rows(
     rounded, best = auc.round(6), np.arange(len(auc))  # so that features that tie do so on every backend
     if most:
         rounded = np.where(z > 0, rounded, 0)
-        least = np.partition(rounded, -most)[-most] if len(auc) > most else 0
+        least = np.sort(rounded)[-most] if len(auc) > most else 0
         best = np.flatnonzero((rounded >= least) & (rounded > 0.5))
     best = best[np.lexsort((-effect[best].astype(np.float32), -rounded[best]))[: most or None]]
     # Only a test with a larger p-value can lower an adjusted one, and only if it is under that bound.
-    p_values = erfc(abs(z) / np.sqrt(2))
-    bound = min(1.0, len(z) * p_values[best].max(initial=0))
-    rivals = np.flatnonzero(p_values <= bound)
+    bound = min(1.0, len(z) * _p_values(z[best]).max(initial=0))
+    rivals = np.flatnonzero(abs(z) >= np.sqrt(2) * erfcinv(max(bound, 1e-300)) - 1e-6)
+    p_values = _p_values(z[rivals])
+    places = np.searchsorted(rivals, best)
     means = [group.values[best] / np.maximum(group.sizes - group.gaps[best], 1) for group in (own, rest)]
 
     def share_of(group: FeatureSums) -> Host:
@@ -134,8 +140,8 @@ def marker_rows(
         "share_inside": share_of(own),
         "share_outside": share_of(rest),
         "auc": auc[best],
-        "p_adjusted": adjusted(p_values[rivals], len(z))[np.searchsorted(rivals, best)],
-        "p_value": p_values[best],
+        "p_adjusted": adjusted(p_values, len(z))[places],
+        "p_value": p_values[places],
         "z": z[best],
         "number": best,
     }
@@ -146,9 +152,9 @@ def significant_markers(sums: FeatureSums, labels: Host, cluster: int, level: fl
 
     `labels` are those of the groups of `sums`.
     """
-    own, rest = (sums.pooled(np.where(side, 0, -1)).of(0) for side in (labels == cluster, labels != cluster))
+    own, rest = (sums.joined(np.flatnonzero(side)) for side in (labels == cluster, labels != cluster))
     auc, z = rank_test(own, rest)
-    found = np.flatnonzero((z > 0) & (adjusted(erfc(abs(z) / np.sqrt(2)), len(z)) < level))
+    found = np.flatnonzero((z > 0) & (adjusted(_p_values(z), len(z)) < level))
     return found[np.argsort(-auc[found].round(6), kind="stable")]
 
 
@@ -165,21 +171,27 @@ def marker_table(rows: list[dict[str, Host]], leading: dict[str, list[int]]) -> 
     ).astype(types)
 
 
-def level_markers(sums: FeatureSums, levels: Host, features: Features, most: list[int]) -> pd.DataFrame:
+def level_markers(
+    backend: Backend, sums: FeatureSums, levels: Host, features: Features, most: list[int]
+) -> pd.DataFrame:
     """Set each cluster of each level against all other items.
 
     `levels` labels the groups of `sums`, and `most` says for each how many markers to keep.
     """
-    whole = sums.pooled(np.zeros(len(sums.sizes), int)).of(0)
-    known = dict[tuple[bytes, int], dict[str, Host]]()
-    rows, leading = [], {"level": list[int](), "cluster": list[int]()}
+    whole = sums.joined(np.arange(len(sums.sizes)))
+    wanted, leading = [], {"level": list[int](), "cluster": list[int]()}
     for level, labels in enumerate(levels):
         for cluster in range(labels.max() + 1 if labels.max() > 0 else 0):
-            if (key := ((labels == cluster).tobytes(), most[level])) not in known:
-                own = sums.pooled(np.where(labels == cluster, 0, -1)).of(0)
-                rest = FeatureSums(*(total - part for total, part in zip(whole, own, strict=True)))
-                known[key] = marker_rows(own, rest, rank_test(own, rest), features, most[level])
-            rows.append(known[key])
+            wanted.append((tuple(np.flatnonzero(labels == cluster).tolist()), most[level]))
             leading["level"].append(level)
             leading["cluster"].append(cluster)
-    return marker_table(rows, leading)
+
+    def against_the_rest(request: tuple[tuple[int, ...], int]) -> dict[str, Host]:
+        groups, count = request
+        own = sums.joined(np.array(groups))
+        rest = FeatureSums(*(total - part for total, part in zip(whole, own, strict=True)))
+        return marker_rows(own, rest, rank_test(own, rest), features, count)
+
+    distinct = list(dict.fromkeys(wanted))  # a cluster may last through several levels
+    found = dict(zip(distinct, backend.each(against_the_rest, distinct), strict=True))
+    return marker_table([found[request] for request in wanted], leading)

@@ -15,7 +15,6 @@ from gpucluster.preparation.blocks import (
     row_blocks,
     rows_of,
     stored_rows,
-    summed,
     within,
 )
 from gpucluster.preparation.steps import Steps, without_gaps
@@ -56,6 +55,10 @@ class FeatureSums(NamedTuple):
                 total[clusters[group]] += table[group]
         return pooled
 
+    def joined(self, groups: Host) -> "FeatureSums":
+        """Add up some groups into one, whose fields have no axis of groups."""
+        return FeatureSums(*(reduce(np.add, (table[group] for group in groups)) for table in self))
+
     def varying(self) -> Host:
         """List the features that are not the same, as a rule 0, in all items."""
         sums, squares = self.values.sum(axis=0), self.squares.sum(axis=0)
@@ -82,7 +85,7 @@ def gap_counts(backend: ApplicationBackend, block: Device, groups: Device, count
 
 
 def _as_sums(groups: Host, sums: Host, gaps: Host) -> FeatureSums:
-    values, squares, ranks, rank_squares, detected = np.moveaxis(sums, 2, 0)
+    values, squares, ranks, rank_squares, detected = np.ascontiguousarray(np.moveaxis(sums, 2, 0))
     return FeatureSums(
         np.bincount(groups).astype(float), values, squares, ranks, rank_squares, detected, gaps
     )
@@ -119,7 +122,7 @@ def exact_sums(backend: ApplicationBackend, rows: Device, groups: Host) -> Featu
 
 
 def _table_of_strip(backend: ApplicationBackend, strip: Device) -> RankTable:
-    xp, (n_items, width), entries = backend.xp, strip.shape, entries_of(strip)
+    xp, (n_items, width) = backend.xp, strip.shape
     moments = xp.zeros((1, width, 2))
     backend.add_moments(
         without_gaps(backend, strip), xp.zeros(n_items, np.int32), xp.full(n_items, 1.0), moments
@@ -128,13 +131,7 @@ def _table_of_strip(backend: ApplicationBackend, strip: Device) -> RankTable:
     variances = moments[0, :, 1] / n_items - centres**2
     factors = 1 / xp.sqrt(xp.where(variances > 1e-14 * centres**2, variances, 1.0))
 
-    # Number each value's column and bin; a gap gets the number after the last.
-    columns = strip.indices.astype(np.int64) if is_sparse(strip) else xp.arange(width)
-    bins = rank_bins(without_gaps(backend, entries), centres[columns], factors[columns])
-    cells = xp.where(xp.isnan(entries), width * RANK_BINS, columns * RANK_BINS + bins).ravel()
-    counts = backend.totals(cells, xp.full(len(cells), 1.0), width * RANK_BINS + 1)[:-1].reshape(
-        width, RANK_BINS
-    )
+    counts = backend.count_by_bin(strip, centres, factors)
     zeros = xp.arange(width), rank_bins(xp.zeros(width), centres, factors)
     if is_sparse(strip):
         counts[zeros] += n_items - counts.sum(axis=1)
@@ -229,7 +226,7 @@ def _gaps_by_group(backend: ApplicationBackend, values: Anywhere, groups: Host, 
     def of_block(rows: slice) -> Device:
         return gap_counts(backend, rows_of(backend, values, rows), own[rows], count)
 
-    return backend.to_host(summed(backend, of_block, row_blocks(backend, values, span=span)))
+    return backend.to_host(backend.summed(of_block, row_blocks(backend, values, span=span)))
 
 
 def feature_sums(run: Run, values: Anywhere, steps: Steps, groups: Host, has_gaps: bool) -> FeatureSums:

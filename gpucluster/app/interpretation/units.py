@@ -49,7 +49,7 @@ def _hides_counts(rows: Host, base: float) -> bool:
 
 
 def _has_equal_totals(rows: Host, base: float) -> bool:
-    low, middle, high = np.quantile((base**rows - 1).sum(axis=1), [0.1, 0.5, 0.9])
+    low, middle, high = np.quantile((np.exp(rows * np.log(base)) - 1).sum(axis=1), [0.1, 0.5, 0.9])
     return len(rows) > 2 and high - low < _EXACT * middle
 
 

@@ -13,7 +13,7 @@ from gpucluster.app.io.sources.stored import Turned
 from gpucluster.app.io.table import Table
 from gpucluster.app.job.job import Job
 from gpucluster.preparation.pca import GRAM_SIDE, MOST_COMPONENTS
-from gpucluster.preparation.scores import ONLY_SCORES_FROM
+from gpucluster.preparation.scores import MOST_LEARNT_FROM, ONLY_SCORES_FROM
 from gpucluster_backends.errors import JobTooLargeError
 from gpucluster_backends.host import memory_for_arrays, memory_limit
 from gpucluster_backends.protocol import Backend
@@ -62,6 +62,17 @@ def _lasting_bytes(job: Job, shape: Shape, width: int, n_clusters: int) -> float
     )
 
 
+def _sparse_sample_bytes(shape: Shape, width: int) -> float:
+    """Sparse counts learn their components from some rows and their transpose, in the kept genes.
+
+    Those hold about half of a row's entries, and are at most half full.
+    """
+    per_row = shape.n_values / shape.n_items
+    if per_row == shape.n_features or shape.n_items <= ONLY_SCORES_FROM:
+        return 0.0
+    return 16 * min(shape.n_items, MOST_LEARNT_FROM) * min(0.6 * per_row, width / 2)
+
+
 def _passing_bytes(job: Job, shape: Shape, width: int, n_clusters: int, n_described: int) -> dict[str, float]:
     """What each step holds beside that, by what it grows with. `n_described` clusters get `n_markers`."""
     n_items, n_features, n_values = shape[:3]
@@ -69,7 +80,9 @@ def _passing_bytes(job: Job, shape: Shape, width: int, n_clusters: int, n_descri
     ranked = n_ranked_rows(n_items, n_values)
     needs = {
         "the matrix, which is read whole": shape.held * (shape.copies - 1),
-        "the principal components": 32 * side**2 + 8 * min(n_items, ONLY_SCORES_FROM) * width,
+        "the principal components": max(
+            32 * side**2 + 8 * min(n_items, ONLY_SCORES_FROM) * width, _sparse_sample_bytes(shape, width)
+        ),
         "the items' neighbours": 1800 * n_items,
         "the markers' tables of clusters by features": 125 * tables + 512 * n_features * (ranked < n_items),
         "ranking the features": 16 * tables

@@ -140,7 +140,7 @@ def centre_limits(squared: Host, labels: Host, covered: float = 0.99) -> Host:
 
 def _usual_totals(sample: Host) -> Host:
     values = np.nan_to_num(sample[:: -(-len(sample) // 50)], posinf=0, neginf=0)
-    unlogged = [base ** np.minimum(values, LOGS_BELOW) - 1 for base in BASES]
+    unlogged = [np.exp(np.minimum(values, LOGS_BELOW) * np.log(base)) - 1 for base in BASES]
     return np.array([np.median(own.sum(axis=1)) for own in (values, *unlogged)])
 
 

@@ -102,5 +102,5 @@ def genes_on_map(
             "range": [f"{low:.3g}", f"{high:.3g}"],
             "shades": own.tobytes().decode(),
         }
-        for gene, low, high, own in zip(genes, lows, highs, letters, strict=True)
+        for gene, low, high, own in zip(genes.tolist(), lows.tolist(), highs.tolist(), letters, strict=True)
     ], len(order)

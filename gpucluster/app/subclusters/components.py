@@ -9,12 +9,24 @@ from gpucluster.preparation.pca import FEWEST_COMPONENTS
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
 from gpucluster.structure.covariance import chance_margin
-from gpucluster_backends.arrays import Device, Host, densified, fetch, largest_places, take_rows
+from gpucluster_backends.arrays import (
+    Device,
+    Host,
+    densified,
+    entry_rows,
+    fetch,
+    is_sparse,
+    largest_places,
+    take_rows,
+    with_entries,
+)
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.protocol import Backend
 
 N_FEATURES = 500
 _COMPONENTS = 15
+_NOISE_WEIGHT = 0.5
+"""Of the axes that only make up the number. In full, their chance directions would hide rare kinds."""
 
 
 class OwnFeatures(NamedTuple):
@@ -38,41 +50,113 @@ def own_features(profiles: Profiles, *, are_counts: bool) -> OwnFeatures:
     return OwnFeatures(numbers, means, np.where(variances > 0, np.maximum(variances, 1e-300) ** -0.5, 0))
 
 
-def signal_axes(scatter: Host, n_items: int, factors: Host, *, without_offsets: bool) -> Host | None:
-    """Return the leading axes of the standardised features, on the features as they are. None for noise."""
-    # An item that is brighter in all features is no other kind of item, where correlation is the measure.
-    offset = factors / np.linalg.norm(factors) * without_offsets
+class OwnCluster(NamedTuple):
+    """A cluster's items in its own features. Their residuals are (row − weight × means) / √weight.
 
-    def weighed(axes: Host) -> Host:
-        return (axes - offset[:, None] * (offset @ axes)) * factors[:, None]
+    For counts, those that `factors` has scaled are Pearson residuals.
+    """
 
-    def covariance(axes: Host) -> Host:
-        images = scatter @ weighed(axes) * (factors / (n_items - 1))[:, None]
-        return images - offset[:, None] * (offset @ images)
+    rows: Device
+    weights: Host
+    features: OwnFeatures
+    without_offsets: bool
+    """An item that is brighter in all features is no other kind of item, where correlation is the measure."""
 
-    operator, n_features = Operator(len(factors), covariance), int(np.count_nonzero(factors))
-    variances, axes = leading_eigenpairs(CpuBackend(1), operator, min(_COMPONENTS, n_items - 1), spare=0)
-    edge = (1 + np.sqrt(n_features / (n_items - 1))) ** 2 * chance_margin(n_items - 1, n_features)
-    n_signals = int((variances > edge).sum())
-    return weighed(fetch(axes)[:, : max(n_signals, FEWEST_COMPONENTS)]) if n_signals else None
+    @property
+    def is_wide(self) -> bool:
+        return len(self.weights) < len(self.features.factors)
+
+    @property
+    def offset(self) -> Host:
+        """The direction of equal brightening among the scaled features, or zeros if that is to stay."""
+        return self.features.factors / np.linalg.norm(self.features.factors) * self.without_offsets
 
 
-def own_scatter(backend: Backend, rows: Device, weights: Host, features: OwnFeatures) -> Host | None:
-    """Return the scatter matrix of a cluster's residuals; None if too few of its features vary."""
-    if np.count_nonzero(features.factors) < FEWEST_COMPONENTS:
-        return None
-    means = backend.to_device(features.means)
-    roots = backend.to_device(np.sqrt(weights)[:, None])
+class Signals(NamedTuple):
+    variances: Host
+    vectors: Host
+    """As long as the weight that each is to have."""
+
+
+def _residuals(backend: Backend, cluster: OwnCluster, items: slice) -> Device:
+    roots = backend.to_device(np.sqrt(cluster.weights[items])[:, None])
+    residuals = densified(take_rows(cluster.rows, items)) / roots
+    residuals -= roots * backend.to_device(cluster.features.means)
+    return residuals
+
+
+def _scatter(backend: Backend, cluster: OwnCluster) -> Device:
+    """Return the residuals' sums of products."""
+    means = backend.to_device(cluster.features.means)
     scatter = backend.xp.zeros((len(means), len(means)))
-    for part in backend.tiles(rows.shape[0], 16 * len(means)):
-        residuals = densified(take_rows(rows, part)) / roots[part]
-        residuals -= roots[part] * means
-        scatter += residuals.T @ residuals
-    return backend.to_host(scatter)
+    for items in backend.tiles(len(cluster.weights), 16 * len(means)):
+        if is_sparse(cluster.rows):  # whose means are small, and can be taken out at the end
+            rows = take_rows(cluster.rows, items)
+            gains = backend.to_device(cluster.weights[items] ** -0.5)
+            block = densified(with_entries(rows, rows.data * gains[entry_rows(rows)]))
+        else:
+            block = _residuals(backend, cluster, items)
+        scatter += block.T @ block
+    if is_sparse(cluster.rows):
+        scatter -= (float(cluster.weights.sum()) * means)[:, None] * means
+    return scatter
 
 
-def own_scores(backend: Backend, rows: Device, weights: Host, features: OwnFeatures, axes: Host) -> Device:
-    """Return the items' scores on their `signal_axes`. For counts these are those of Pearson residuals."""
-    own = backend.to_device(axes)
-    roots = backend.to_device(np.sqrt(weights)[:, None])
-    return backend.product(rows, own) / (roots * roots) - backend.to_device(features.means) @ own
+def own_gram(backend: Backend, cluster: OwnCluster) -> Host | None:
+    """Return the covariance of the scaled residuals; None if too few features vary.
+
+    For a wide cluster it is the smaller matrix of the items' products, which has the same eigenvalues.
+    """
+    if np.count_nonzero(cluster.features.factors) < FEWEST_COMPONENTS:
+        return None
+    factors = backend.to_device(cluster.features.factors / np.sqrt(len(cluster.weights) - 1))
+    offset = backend.to_device(cluster.offset)
+    if cluster.is_wide:
+        scaled = _residuals(backend, cluster, slice(None)) * factors
+        scaled -= (scaled @ offset)[:, None] * offset
+        return backend.to_host(scaled @ scaled.T)
+    covariance = _scatter(backend, cluster) * factors * factors[:, None]
+    if cluster.without_offsets:
+        covariance -= (covariance @ offset)[:, None] * offset
+        covariance -= offset[:, None] * (offset @ covariance)
+    return backend.to_host(covariance)
+
+
+def _has_eigenvalue_above(gram: Host, edge: float) -> bool:
+    """A Cholesky factor of edge × I − gram exists only if there is none, and costs a tenth of finding one."""
+    shifted = -gram
+    shifted[np.diag_indices(len(gram))] += edge
+    try:
+        np.linalg.cholesky(shifted)
+    except np.linalg.LinAlgError:
+        return True
+    return False
+
+
+def find_signals(cluster: OwnCluster, gram: Host) -> Signals | None:
+    """Return the leading eigenpairs of `own_gram`; None if all is noise."""
+    n_items, n_features = len(cluster.weights), int(np.count_nonzero(cluster.features.factors))
+    edge = (1 + np.sqrt(n_features / (n_items - 1))) ** 2 * chance_margin(n_items - 1, n_features)
+    if not _has_eigenvalue_above(gram, edge):
+        return None
+    operator = Operator(len(gram), gram.__matmul__)
+    variances, vectors = leading_eigenpairs(CpuBackend(1), operator, min(_COMPONENTS, n_items - 1), spare=0)
+    n_signals = int((variances > edge).sum())
+    if not n_signals:
+        return None
+    count = max(n_signals, FEWEST_COMPONENTS)
+    weights = np.where(np.arange(count) < n_signals, 1.0, _NOISE_WEIGHT)
+    return Signals(variances[:count], fetch(vectors)[:, :count] * weights)
+
+
+def own_scores(backend: Backend, cluster: OwnCluster, signals: Signals) -> Device:
+    """Return the items' scores on the signals' axes."""
+    weights, offset = cluster.weights[:, None], cluster.offset
+    if cluster.is_wide:
+        lengths = np.sqrt(np.maximum(signals.variances, 0) * (len(weights) - 1))
+        return backend.to_device(signals.vectors * lengths / np.sqrt(weights))
+    axes = (signals.vectors - offset[:, None] * (offset @ signals.vectors)) * cluster.features.factors[
+        :, None
+    ]
+    products = backend.product(cluster.rows, backend.to_device(axes))
+    return products / backend.to_device(weights) - backend.to_device(cluster.features.means @ axes)

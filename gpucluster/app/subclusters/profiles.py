@@ -90,9 +90,13 @@ def profiles_of(run: Run, source: Measurements, items: Host, groups: Host) -> Pr
     step = max(_ITEMS_PER_SPAN, -(-len(items) // _SPANS))
     spans = [(slice(at, at + step),) for at in range(0, len(items), step)]
     found = run.in_order("second look", _sums, (source, items, groups), spans)
-    sums = sum(fetch(part) for (part,) in found) * source.usable[:, None]
+    (total,) = next(found)
+    for (part,) in found:
+        total = run.added("second look", total, part)
+    sums = np.moveaxis(fetch(total), 2, 0).copy()
+    sums *= source.usable
     sizes = np.bincount(groups).astype(float)
-    return Profiles(sizes, np.bincount(groups, source.weights(items)), sums[..., 0], sums[..., 1])
+    return Profiles(sizes, np.bincount(groups, source.weights(items)), *sums)
 
 
 def after_moves(run: Run, source: Measurements, profiles: Profiles, before: Host, after: Host) -> Profiles:

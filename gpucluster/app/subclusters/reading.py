@@ -13,7 +13,17 @@ import numpy as np
 from gpucluster.app.subclusters.components import OwnFeatures
 from gpucluster.app.subclusters.profiles import Measurements
 from gpucluster_backends.application import ApplicationBackend
-from gpucluster_backends.arrays import Csr, Device, Host, HostMatrix, csr_view, fetch, is_sparse, narrowest
+from gpucluster_backends.arrays import (
+    Csr,
+    Device,
+    Host,
+    HostMatrix,
+    csr_view,
+    fetch,
+    is_sparse,
+    narrowest,
+    take_rows,
+)
 from gpucluster_backends.matrices import stacked_rows
 from gpucluster_backends.protocol import R
 
@@ -71,17 +81,28 @@ class OwnRows:
             own = backend.to_device(np.searchsorted(clusters, self.labels[items[part]]).astype(np.int32))
             if is_sparse(block):
                 rows = backend.own_columns(block, own, backend.resident(places), numbers.shape[1])
+            elif len(clusters) == 1:
+                rows = block.take(backend.resident(numbers)[0], axis=1)
             else:
                 rows = backend.xp.take_along_axis(block, backend.resident(numbers)[own], axis=1)
             return use(items[part], rows)
 
         return backend.each(of_block, self.source.blocks(backend, items))
 
-    def of(self, backend: ApplicationBackend, batch: ClusterBatch) -> Device:
-        """Return the rows of a batch's items, in ascending order."""
+    def of(self, backend: ApplicationBackend, batch: ClusterBatch) -> list[Device]:
+        """Return the rows of each cluster of a batch, in ascending order."""
+        if backend.keeps(self.source.values):
+            return backend.each(lambda cluster: self._stacked(backend, (cluster,)), batch)
+        rows, labels = self._of_pass(backend, batch), self.labels[np.isin(self.labels, batch)]
+        return backend.each(lambda cluster: take_rows(rows, np.flatnonzero(labels == cluster)), batch)
+
+    def _stacked(self, backend: ApplicationBackend, clusters: ClusterBatch) -> Device:
+        return backend.stacked(self._read(backend, clusters, lambda items, rows: rows))
+
+    def _of_pass(self, backend: ApplicationBackend, batch: ClusterBatch) -> Device:
         in_this_pass = next(batches for batches in self.passes if batch in batches)
-        if len(in_this_pass) == 1 or backend.keeps(self.source.values):
-            return backend.stacked(self._read(backend, batch, lambda items, rows: rows))
+        if len(in_this_pass) == 1:
+            return self._stacked(backend, batch)
 
         def by_batch(items: Host, rows: Device) -> list[HostMatrix]:
             fetched = fetch(rows)

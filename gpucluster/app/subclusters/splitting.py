@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucluster.app.subclusters.components import OwnFeatures, own_scatter, own_scores, signal_axes
+from gpucluster.app.subclusters.components import (
+    OwnCluster,
+    OwnFeatures,
+    Signals,
+    find_signals,
+    own_gram,
+    own_scores,
+)
 from gpucluster.app.subclusters.dips import confirmed, held_out_scores
 from gpucluster.app.subclusters.profiles import Measurements
 from gpucluster.app.subclusters.reading import ClusterBatch, OwnRows
@@ -15,12 +22,12 @@ from gpucluster.structure.graphs import build_graphs
 from gpucluster.structure.grouping import Items, split_at_plain_bottlenecks
 from gpucluster.structure.valleys import Valleys
 from gpucluster_backends.application import ApplicationBackend
-from gpucluster_backends.arrays import Device, Host, take_rows
+from gpucluster_backends.arrays import Device, Host
 
 SMALLEST_SUBCLUSTER = 10
 """Among hundreds of features that were chosen for varying, fewer items stand apart by chance."""
 _DRAWS = 20
-_SCATTERS_AT_ONCE = 32
+_GRAMS_AT_ONCE = 32
 """Each takes 2 MB until its eigenproblem is solved."""
 
 
@@ -34,19 +41,10 @@ class Search(NamedTuple):
     """For each item, if the first look was corrected for them."""
 
 
-class _Scattered(NamedTuple):
-    """A cluster in its own features."""
-
-    rows: Device
-    weights: Host
-    features: OwnFeatures
-    scatter: Host | None
-
-
 def _scores(
     backend: ApplicationBackend,
     search: Search,
-    rows: Device,
+    rows: list[Device],
     items: Host,
     groups: Host,
     features: list[OwnFeatures],
@@ -55,29 +53,26 @@ def _scores(
     source = search.source
     without_offsets = search.by_correlation and source.depths is None
 
-    def scatter_of(group: int) -> _Scattered:
+    def with_gram(group: int) -> tuple[OwnCluster, Host | None]:
         members = np.flatnonzero(groups == group)
-        own, weights = take_rows(rows, members), source.weights(items[members])
-        return _Scattered(own, weights, features[group], own_scatter(backend, own, weights, features[group]))
+        weights = source.weights(items[members])
+        cluster = OwnCluster(rows[group], weights, features[group], without_offsets)
+        return cluster, own_gram(backend, cluster)
 
-    def axes_of(cluster: _Scattered) -> Host | None:
-        if cluster.scatter is None:
-            return None
-        n_items, factors = len(cluster.weights), cluster.features.factors
-        return signal_axes(cluster.scatter, n_items, factors, without_offsets=without_offsets)
+    def with_signals(pair: tuple[OwnCluster, Host | None]) -> tuple[OwnCluster, Signals | None]:
+        cluster, gram = pair
+        return cluster, None if gram is None else find_signals(cluster, gram)
 
-    def scores_of(pair: tuple[_Scattered, Host | None]) -> tuple[Device, Device] | None:
-        cluster, axes = pair
-        if axes is None:
-            return None
-        return cluster.rows, own_scores(backend, cluster.rows, cluster.weights, cluster.features, axes)
+    def with_scores(pair: tuple[OwnCluster, Signals | None]) -> tuple[Device, Device] | None:
+        cluster, signals = pair
+        return None if signals is None else (cluster.rows, own_scores(backend, cluster, signals))
 
     scored = []
-    for start in range(0, len(features), _SCATTERS_AT_ONCE):
-        clusters = backend.each(scatter_of, range(start, min(start + _SCATTERS_AT_ONCE, len(features))))
+    for start in range(0, len(features), _GRAMS_AT_ONCE):
+        grams = backend.each(with_gram, range(start, min(start + _GRAMS_AT_ONCE, len(features))))
         with backend.on_host("small eigenproblems"):
-            found = backend.host.each(axes_of, clusters)
-        scored += backend.each(scores_of, zip(clusters, found, strict=True))
+            signals = backend.host.each(with_signals, grams)
+        scored += backend.each(with_scores, signals)
     return scored
 
 

@@ -115,3 +115,10 @@ def test_a_result_can_be_pickled():
     result = gpucluster.cluster(blobs()[0], method="all")
     copy = pickle.loads(pickle.dumps(result))
     assert copy.labels.equals(result.labels) and copy._repr_html_() == result._repr_html_()
+
+
+def test_a_study_of_sixty_arrays_loads_no_compiler_and_without_a_report_no_matplotlib(tmp_path):
+    np.save(tmp_path / "x.npy", 8 + blobs((25, 20, 15), 22_283, 60)[0])
+    code = "import gpucluster, sys; gpucluster.cluster('x.npy', out='r', report=False); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split()
+    assert not {"numba", "matplotlib"} & set(loaded)

@@ -135,7 +135,7 @@ def test_the_second_look_reads_a_file_in_few_passes_however_many_clusters(
     def compared(reader, backend, wave):
         alone = read(reader, backend, wave, lambda items, rows: densified(fetch(rows)))
         rows = of(reader, backend, wave)
-        waves.append(np.array_equal(densified(fetch(rows)), np.vstack(alone)))
+        waves.append(np.array_equal(np.vstack([densified(fetch(own)) for own in rows]), np.vstack(alone)))
         return rows
 
     monkeypatch.setattr(OwnRows, "_read", lambda *given: passes.append(given[2]) or read(*given))

@@ -1,13 +1,12 @@
 // CSR matrices. `lanes` threads (a power of two, up to a warp) share a row, and always add up in the same order.
 
-enum Given { ENTRIES = 1, BEFORE = 2, AFTER = 4, RECURRENCE = 8, EARLIER = 16 };
+enum Given { ENTRIES = 1, BEFORE = 2, AFTER = 4 };
 
 // With one lane, neighbouring threads take neighbouring columns of `vectors`, and read the row together.
-// A recurrence goes on to factor x (product - centre x vectors) - earlier.
 extern "C" __global__ void sparse_product(const i64* starts, const int* columns, const u8* entries,
                                           int item_size, const double* before, const double* after,
-                                          const double* earlier, double centre, double factor, int given,
-                                          i64 n_rows, const double* vectors, i64 width, int lanes, double* out) {
+                                          int given, i64 n_rows, const double* vectors, i64 width, int lanes,
+                                          double* out) {
     const int lane_bits = __ffs(lanes) - 1;
     FOR_EACH_LANE(slot, n_rows * width * lanes) {
         const i64 cell = slot >> lane_bits, row = width == 1 ? cell : cell / width;
@@ -27,21 +26,32 @@ extern "C" __global__ void sparse_product(const i64* starts, const int* columns,
         total = sum_over_lanes(total, lanes);
         if (row >= n_rows || lane) continue;
         if (given & AFTER) total *= after[row];
-        if (given & RECURRENCE) total = (total - centre * vectors[cell]) * factor;
-        if (given & EARLIER) total -= earlier[cell];
         out[cell] = total;
     }
 }
 
-// The same in float32, with a row's terms added in their order as the CPU adds them.
+// One cell of the same in float32, with a row's terms added in their order as the CPU adds them.
+__device__ inline float single_cell(const i64* starts, const int* columns, const float* entries,
+                                    const float* vectors, i64 width, i64 cell) {
+    const i64 row = cell / width, stop = starts[row + 1];
+    const float* vector = vectors + (cell - row * width);
+    float total = 0.0f;
+    for (i64 entry = starts[row]; entry < stop; ++entry) total += entries[entry] * vector[columns[entry] * width];
+    return total;
+}
+
 extern "C" __global__ void single_product(const i64* starts, const int* columns, const float* entries, i64 n_rows,
                                           const float* vectors, i64 width, float* out) {
+    FOR_EACH_THREAD(cell, n_rows * width) out[cell] = single_cell(starts, columns, entries, vectors, width, cell);
+}
+
+// The next term of a Chebyshev recurrence takes the place of the earlier one.
+extern "C" __global__ void chebyshev_step(const i64* starts, const int* columns, const float* entries, i64 n_rows,
+                                          i64 width, float centre, float factor, const float* weights,
+                                          const float* forcing, const float* current, float* earlier) {
     FOR_EACH_THREAD(cell, n_rows * width) {
-        const i64 row = cell / width, stop = starts[row + 1];
-        const float* vector = vectors + (cell - row * width);
-        float total = 0.0f;
-        for (i64 entry = starts[row]; entry < stop; ++entry) total += entries[entry] * vector[columns[entry] * width];
-        out[cell] = total;
+        const float image = single_cell(starts, columns, entries, current, width, cell) - centre * current[cell];
+        earlier[cell] = (image + weights[cell % width] * forcing[cell]) * factor - earlier[cell];
     }
 }
 

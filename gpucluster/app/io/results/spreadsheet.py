@@ -13,6 +13,7 @@ from gpucluster_backends.arrays import Host
 
 _FORMULA = re.compile(r"'*\s*(?:[=@]|[-+](?!\d*\.?\d+$))|'*[\t\r]")
 _ODD_START = re.compile(r"\n[-+=@'\s]")
+_POWERS = 10 ** np.arange(8, -1, -1, dtype=np.uint32)
 _LINES = 50_000
 _QUOTED = re.compile(r'["\t\r\n]')
 
@@ -65,19 +66,21 @@ def write_tsv(table: pd.DataFrame, path: Path | TextIO, text_columns: Collection
 
 def _share_lines(shares: Host) -> list[bytes]:
     """Spell rows of numbers from 0 to 1, to nine decimals. pandas takes thirty times as long."""
-    whole = np.rint(shares.clip(0, 1) * 1e9).astype(np.uint32)
-    characters, kept = np.empty((*whole.shape, 12), np.uint8), np.ones((*whole.shape, 12), bool)
-    needed = np.zeros(whole.shape, bool)
-    for place in range(11, 2, -1):
-        whole, digit = np.divmod(whole, np.uint32(10))
-        needed |= digit > 0
-        characters[..., place], kept[..., place] = digit + ord("0"), needed
-    characters[..., 0] = ord("\t")
-    characters[..., 1] = whole + ord("0")
-    characters[..., 2] = ord(".")
-    kept[..., 2] = needed
-    characters[:, 0, 0] = ord("\n")
-    return characters[kept].tobytes().split(b"\n")[1:]
+    whole = np.rint(shares.clip(0, 1) * 1e9).astype(np.uint32).ravel()
+    (inner,) = np.nonzero((whole > 0) & (whole < 10**9))  # most shares are a plain 0
+    digits = (whole[inner, None] // _POWERS % 10).astype(np.uint8)
+    n_digits = 9 - (digits[:, ::-1] > 0).argmax(axis=1)
+    lengths = np.full(len(whole), 2)  # a separator and a digit
+    lengths[inner] += 1 + n_digits
+    starts = np.cumsum(lengths) - lengths
+    text = np.full(lengths.sum(), ord("0"), np.uint8)
+    text[starts] = ord("\t")
+    text[starts[:: shares.shape[1]]] = ord("\n")
+    text[starts[whole == 10**9] + 1] = ord("1")
+    text[starts[inner] + 2] = ord(".")
+    is_needed = np.arange(9) < n_digits[:, None]
+    text[(starts[inner, None] + 3 + np.arange(9))[is_needed]] += digits[is_needed]
+    return text.tobytes().split(b"\n")[1:]
 
 
 def write_shares(table: pd.DataFrame, path: Path) -> None:

@@ -67,8 +67,12 @@ _FAR = 50.0
 """The same for a column whose name raises no doubt. It is kept, with a warning."""
 
 
+_WORD = re.compile(r"[^\W_]+")
+_CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
+
+
 def spelled_as_words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    return " ".join(_WORD.findall(_CAMEL_HUMP.sub(" ", name).lower()))
 
 
 def matching(names: list[str], pattern: str) -> Host:
