@@ -179,7 +179,8 @@ class CpuBackend(ApplicationBackend):
 
         products = np.empty(len(groups))
         if sparse.issparse(rows):
-            sparse_products((rows.indptr, rows.indices, rows.data), groups, vectors, products)
+            order = np.argsort(groups, kind="stable")  # so that a group's vector stays in cache
+            sparse_products((rows.indptr, rows.indices, rows.data), order, groups, vectors, products)
         else:
             dense_products(np.ascontiguousarray(rows), groups, vectors, products)
         return products

@@ -31,9 +31,11 @@ def add_dense_moments(rows: Host, order: Host, groups: Host, factors: Host, sums
 
 
 @summing_kernel
-def sparse_products(rows: tuple[Host, Host, Host], groups: Host, vectors: Host, products: Host) -> None:
+def sparse_products(
+    rows: tuple[Host, Host, Host], order: Host, groups: Host, vectors: Host, products: Host
+) -> None:
     starts, columns, values = rows
-    for row in range(len(groups)):
+    for row in order:
         own, total = vectors[groups[row]], 0.0
         for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             total += values[entry] * own[np.uint32(columns[entry])]
