@@ -191,8 +191,9 @@ def eigsh(
     backend: str = "auto",
     n_jobs: int | None = None,
 ) -> Eigensystem:
-    """Find `k` eigenpairs of a symmetric matrix by Lanczos, as SciPy's `eigsh` does.
+    """Find `k` eigenpairs of a symmetric matrix, as SciPy's `eigsh` does.
 
+    That is by Lanczos, or for a large sparse matrix by filtered subspace iteration.
     Repeated eigenvalues are found as often as they occur. A solver that stops short gives a
     `ConvergenceWarning`.
 
