@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucluster.execution.spans import row_spans
 from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, take_rows
-from gpucluster_backends.counts import HeldCounts
+from gpucluster_backends.cpu.held_counts import HeldCounts
 from gpucluster_backends.host import fits_in_memory
 from gpucluster_backends.protocol import Backend
 from gpucluster_backends.reductions import sum_down

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -107,7 +106,9 @@ class CpuBackend(ApplicationBackend):
             return matrix @ vectors  # cutting the block into strips would be the main work
         out = np.empty((matrix.shape[0], *vectors.shape[1:]), np.result_type(matrix.dtype, vectors.dtype))
         if sparse.issparse(matrix):
-            return self._sparse_product(matrix, vectors, out)
+            from gpucluster_backends.cpu.threaded_products import multiply
+
+            return multiply(self, matrix, vectors, out)
         if (
             width <= _THIN
             and (matrix.dtype, out.dtype) == (np.float32, np.float64)
@@ -123,54 +124,16 @@ class CpuBackend(ApplicationBackend):
         return out
 
     def single_product(self, matrix: HostMatrix, vectors: HostMatrix) -> HostMatrix:
-        return self._sparse_product(
-            matrix, vectors, np.empty((matrix.shape[0], vectors.shape[1]), np.float32)
-        )
+        from gpucluster_backends.cpu.threaded_products import multiply
 
-    def _sparse_product(self, matrix: HostMatrix, vectors: HostMatrix, out: HostMatrix) -> HostMatrix:
-        from gpucluster_backends.cpu import products
-
-        operands = (matrix.indices, None if matrix.dtype == bool else matrix.data)
-        strips = [] if vectors.ndim == 1 else products.strips_of(vectors, out.dtype)
-
-        def multiply(ends: tuple[int, int]) -> None:
-            starts, own = matrix.indptr[ends[0] : ends[1] + 1], out[slice(*ends)]
-            if vectors.ndim == 1:
-                products.vector_product(starts, *operands, np.ascontiguousarray(vectors), own)
-            for left, strip in strips:
-                products.strip_product(starts, *operands, left, strip, np.empty_like(strip[0]), own)
-
-        self.each(multiply, self._shares_of_entries(matrix))
-        return out
-
-    def _shares_of_entries(self, matrix: HostMatrix) -> list[tuple[int, int]]:
-        """Give each thread a run of CSR rows, as its first and its end."""
-        entries = np.arange(1, self.threads, dtype=matrix.indptr.dtype) * (matrix.nnz // self.threads)
-        return list(pairwise([0, *np.searchsorted(matrix.indptr, entries).tolist(), matrix.shape[0]]))
+        return multiply(self, matrix, vectors, np.empty((matrix.shape[0], vectors.shape[1]), np.float32))
 
     def filtered_residuals(
         self, matrix: HostMatrix, residuals: HostMatrix, recurrence: Chebyshev
     ) -> HostMatrix:
-        from gpucluster_backends.cpu.products import CACHE_LINE, aligned, chebyshev_step, strips_of
+        from gpucluster_backends.cpu.threaded_products import filter_residuals
 
-        def advance(step: tuple[Any, ...], strips: tuple[HostMatrix, ...], ends: tuple[int, int]) -> None:
-            rows = (matrix.indptr[ends[0] : ends[1] + 1], matrix.indices, matrix.data)
-            chebyshev_step(rows, ends[0], step, strips, np.empty_like(strips[0][0]))
-
-        out, shares = np.empty(residuals.shape), self._shares_of_entries(matrix)
-        centre, factor = np.float32(recurrence.centre), np.float32(recurrence.factor)
-        # A strip goes through all the steps by itself. A narrow one then stays in the shared cache.
-        strips = (strips_of(block, np.float32, CACHE_LINE) for block in (residuals, recurrence.weights))
-        for (left, forcing), (_, weights) in zip(*strips, strict=True):
-            current, earlier = aligned(forcing.shape, np.float32), aligned(forcing.shape, np.float32)
-            np.multiply(forcing, weights[0] * (factor / 2), out=current)
-            earlier[:] = 0
-            for number, own in enumerate(weights[1:], 1):
-                self.each(partial(advance, (centre, factor, own), (forcing, current, earlier)), shares)
-                current, earlier = earlier, current
-                recurrence.deflate(number, current, earlier)
-            out[:, left : left + current.shape[1]] = current[:, : out.shape[1] - left]
-        return out
+        return filter_residuals(self, matrix, residuals, recurrence)
 
     def group_products(self, rows: HostMatrix, groups: HostMatrix, vectors: HostMatrix) -> HostMatrix:
         if rows.size < (_SMALL // 4 if sparse.issparse(rows) else _DENSE_KERNELS_FROM):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpucluster_backends.arrays import Host, HostMatrix, is_sparse, narrowest, take_rows, with_entries
-from gpucluster_backends.counts import HeldCounts
+from gpucluster_backends.cpu.held_counts import HeldCounts
 from gpucluster_backends.cuda.launch import Kernels
 from gpucluster_backends.cuda.sparse import DeviceCsr
 from gpucluster_backends.matrices import RowSource

@@ -14,8 +14,8 @@ from gpucluster.app.interpretation import ranks
 from gpucluster.app.io.reading import read_table
 from gpucluster.app.io.sources import stored
 from gpucluster.app.io.table import ReadOptions
-from gpucluster_backends.counts import HeldCounts
 from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.cpu.held_counts import HeldCounts
 from tests.optional import anndata, h5py
 
 KINDS = np.arange(330) % 3

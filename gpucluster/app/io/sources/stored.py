@@ -11,7 +11,7 @@ import numpy as np
 from gpucluster.app.io.sources.datasets import Dataset, Plain, dataset_of
 from gpucluster.app.io.text.encodings import ReadError
 from gpucluster_backends.arrays import Host, HostMatrix, csr_view
-from gpucluster_backends.counts import NARROW, HeldCounts, are_narrow
+from gpucluster_backends.cpu.held_counts import NARROW, HeldCounts, are_narrow
 from gpucluster_backends.matrices import RowSource
 from gpucluster_backends.protocol import Backend
 
