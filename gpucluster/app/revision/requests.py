@@ -71,16 +71,28 @@ def checked_names(found: Clusters, names: Any) -> list[str]:
     return [given.get(cluster, name) for cluster, name in enumerate(found.spelt)]
 
 
+def _as_number(key: str) -> int | str:
+    """Read a whole number however it is spelt, as 3 or 3.0. Leave other text."""
+    try:
+        number = float(key)
+    except ValueError:
+        return key
+    return int(number) if number.is_integer() else key
+
+
 def read_names(path: Path, found: Clusters) -> pd.Series:
     """Read a table of clusters and their names: its first two columns, or those headed cluster and name."""
     clusters = [*map(str, range(len(found.spelt))), *found.spelt]
     with naming(path):
         table = read_table(path, clusters)
-    headings = [str(heading).casefold() for heading in table.columns]
-    if len(headings) < 2:
+    if len(table.columns) < 2:
         raise InputError(f"{path} needs two columns: a cluster, and its name.")
-    if "cluster" not in headings or "name" not in headings:
-        return pd.Series(as_typed(table.iloc[:, 1]), table.iloc[:, 0])
-    # Under this heading a result's own tables give the numbers, which a name such as "3" must not hide.
-    keys = [int(key) if key.isdecimal() else key for key in table.iloc[:, headings.index("cluster")]]
-    return pd.Series(as_typed(table.iloc[:, headings.index("name")]), pd.Index(keys, dtype=object))
+    rows = [list(map(str, table.columns)), *table.to_numpy().tolist()]
+    for at, row in enumerate(rows):  # a title may stand above the headings
+        headings = [cell.casefold() for cell in row]
+        if "cluster" in headings and "name" in headings:
+            keys, names = (table.iloc[at:, headings.index(heading)] for heading in ("cluster", "name"))
+            # Under this heading a result's own tables give numbers, which a name such as "3" must not hide.
+            return pd.Series(as_typed(names), pd.Index(list(map(_as_number, keys)), dtype=object))
+    keys = [key if key in clusters else _as_number(key) for key in table.iloc[:, 0]]
+    return pd.Series(as_typed(table.iloc[:, 1]), pd.Index(keys, dtype=object))

@@ -275,6 +275,7 @@ def test_an_unknown_choice_lists_the_right_ones(study, ask, said):
     [
         "cluster\tname\n0\tT, naive\n1\tT, naive\n3\t=B\n",
         '\ufeffCluster,Size,Name\r\n0,30,"T, naive"\r\n1,26," T, naive"\r\n2,22,\r\n3,18,=B\r\n',
+        "My names\t\n\ncluster\tname\n0.0\tT, naive\n1.0\tT, naive\n3.0\t=B\n",
         "0;T, naive\n1;T, naive\n3;=B",
         "0\tT, naive\n\n1\tT, naive\n3\t=B\n4\n",
     ],
