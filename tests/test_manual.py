@@ -36,7 +36,9 @@ def test_examples(page, command, monkeypatch):
             for line in re.findall(
                 r"^(?:\S*/)?gpucluster ((?:cluster|run|predict|revise) .*)", code, re.MULTILINE
             ):
-                expected = "certainty" if line.startswith("predict") else "4 clusters"
+                asked = re.search(r"^revise .*--k (\d+)", line)
+                n_clusters = asked[1] if asked else 4
+                expected = "certainty" if line.startswith("predict") else f"{n_clusters} clusters"
                 assert expected in command(*shlex.split(line.replace("demo/", ""))).stdout
 
 
@@ -62,7 +64,8 @@ def documented():
                 continue
             yield pytest.param(own, {name: own}, id=name)
             for member in called if inspect.isclass(own) else ():
-                if inspect.isfunction(method := getattr(own, member, None)):
+                method = getattr(own, member, None)
+                if inspect.isfunction(method) and not method.__module__.startswith("sklearn"):
                     yield pytest.param(method, {name: own}, id=f"{name}.{member}")
 
 
