@@ -17,7 +17,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --ma
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.test $(VENV)/.benchmarks
+test-slow: $(VENV)/.test $(VENV)/.benchmarks $(VENV)/.test-torch
 	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint
@@ -58,6 +58,6 @@ $(VENV)/.base: pyproject.toml
 	touch $@
 
 # One stamp for each extra of pyproject.toml.
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.test-torch $(VENV)/.lint $(VENV)/.docs $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

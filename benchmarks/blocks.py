@@ -13,10 +13,11 @@ import time
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import linalg
 from sizes import sized
 from sklearn import metrics
-from workloads import genes
+from workloads import cells, genes
 
 import gpucluster
 
@@ -59,6 +60,33 @@ def modes(tolerance, release):
     return timed(ours), timed(theirs)
 
 
+def components(release):
+    """Logs of the 2,000 most variable genes, as scanpy's workflow gives them to its PCA."""
+    import scanpy
+
+    data = scanpy.AnnData(sparse.csr_matrix(cells(sized(100_000), sized(20_000, 2500))[0]))
+    scanpy.pp.normalize_total(data)
+    scanpy.pp.log1p(data)
+    scanpy.pp.highly_variable_genes(data, n_top_genes=2000, subset=True)
+    ours = partial(gpucluster.principal_components, data.X, 50, backend="cpu")
+    theirs = partial(scanpy.pp.pca, data, 50)
+    theirs()
+    shares = ours().variances / data.uns["pca"]["variance"]
+    print(f"{data.X.nnz / len(data):.0f} entries a row. Of scanpy's variance, the components hold", end=" ")
+    print(f"{shares.min():.4f} at the least, and {np.count_nonzero(shares > 0.9999)} of them all of it")
+    return timed(ours), timed(theirs)
+
+
+def small_calls(release):
+    """A thousand calls, so that the seconds read as milliseconds for each."""
+    values = genes(20)[0]
+
+    def repeated(function):
+        return lambda: [function(values) for _ in range(sized(1000, 10))]
+
+    return timed(repeated(gpucluster.pairwise_distances)), timed(repeated(metrics.pairwise_distances))
+
+
 def papers(release):
     def fit_with(*folders):
         environment = os.environ | {
@@ -74,6 +102,8 @@ ROWS = {
     "distances": distances,
     "modes": partial(modes, 1e-6),
     "exact-modes": partial(modes, 1e-9),
+    "components": components,
+    "small-calls": small_calls,
     "papers": papers,
 }
 

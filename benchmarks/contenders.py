@@ -6,14 +6,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
+from peer_versions import let_scanpy_use_pynndescent
 
 
 def by_scanpy(search, path, items):
     import scanpy
 
-    # scanpy 1.11 calls this on what pynndescent returns, which is an array in its later versions.
-    sparse.csr_array.getnnz = lambda matrix, axis=None: sparse.csr_matrix(matrix).getnnz(axis)
     if path.suffix == ".h5ad":
         data = scanpy.read_h5ad(path)
         scanpy.pp.normalize_total(data)
@@ -25,6 +23,7 @@ def by_scanpy(search, path, items):
         scanpy.pp.highly_variable_genes(data, n_top_genes=2000, subset=True)
     if data.n_vars > 50:
         scanpy.pp.pca(data, 50)
+    let_scanpy_use_pynndescent()
     scanpy.pp.neighbors(data, 15, transformer=search)
     scanpy.tl.leiden(data, flavor="igraph", n_iterations=2)
     return data.obs["leiden"].astype(int).to_numpy()

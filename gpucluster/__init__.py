@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from gpucluster.execution.checkpoints import CheckpointError as CheckpointError
     from gpucluster.execution.checkpoints import checkpoint as checkpoint
     from gpucluster.functions.backends import get_backend as get_backend
-    from gpucluster.functions.distances import nearest_neighbors as nearest_neighbors
+    from gpucluster.functions.components import principal_components as principal_components
     from gpucluster.functions.distances import pairwise_distances as pairwise_distances
     from gpucluster.functions.macrostates import rate_matrix as rate_matrix
     from gpucluster.functions.macrostates import refine_memberships as refine_memberships
+    from gpucluster.functions.neighbors import nearest_neighbors as nearest_neighbors
+    from gpucluster.functions.neighbors_transformer import NeighborsTransformer as NeighborsTransformer
     from gpucluster.functions.potts import potts_chains as potts_chains
     from gpucluster.functions.spectrum import eigsh as eigsh
     from gpucluster.functions.stochastic import doubly_stochastic as doubly_stochastic
@@ -45,6 +47,7 @@ _HOMES = {
     "JobTooLargeError": "gpucluster_backends.errors",
     "KernelKMeans": "gpucluster.potts.kernel_kmeans",
     "MacrostateClustering": "gpucluster.macrostate.estimator",
+    "NeighborsTransformer": "gpucluster.functions.neighbors_transformer",
     "PottsClustering": "gpucluster.potts.estimator",
     "Preparation": "gpucluster.estimator.transformer",
     "ReadError": "gpucluster.app.io.text.encodings",
@@ -56,11 +59,12 @@ _HOMES = {
     "eigsh": "gpucluster.functions.spectrum",
     "get_backend": "gpucluster.functions.backends",
     "load": "gpucluster.app.result",
-    "nearest_neighbors": "gpucluster.functions.distances",
+    "nearest_neighbors": "gpucluster.functions.neighbors",
     "normalized_cut": "gpucluster.potts.kernel_kmeans",
     "pairwise_distances": "gpucluster.functions.distances",
     "potts_chains": "gpucluster.functions.potts",
     "power_iteration": "gpucluster.functions.stochastic",
+    "principal_components": "gpucluster.functions.components",
     "rate_matrix": "gpucluster.functions.macrostates",
     "read": "gpucluster.app.io.reading",
     "refine_memberships": "gpucluster.functions.macrostates",
@@ -68,10 +72,12 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'gpucluster' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'gpucluster' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,8 @@ import pytest
 PACKAGES = (
     *("anndata", "dask", "distributed", "flowio", "h5py", "highspy", "hypothesis", "openpyxl"),
     *("playwright", "pyarrow", "rdata", "scanpy", "zarr"),
-    *("faiss", "harmonypy", "igraph", "pyamg", "scranpy", "spclustering"),  # the benchmarks' peers
+    # The benchmarks' peers.
+    *("faiss", "harmonypy", "igraph", "pyamg", "pynndescent", "scranpy", "spclustering"),
 )
 
 

@@ -13,7 +13,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks.workloads import genes
-from gpucluster import KernelKMeans, MacrostateClustering, PottsClustering, Preparation, StochasticClustering
+from gpucluster import (
+    KernelKMeans,
+    MacrostateClustering,
+    NeighborsTransformer,
+    PottsClustering,
+    Preparation,
+    StochasticClustering,
+)
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster_backends.selection import select_backend
 from tests.data import blobs, expression_frame
@@ -35,6 +42,8 @@ def expected_failures(estimator):
     [
         *(estimator() for estimator in ESTIMATORS),
         KernelKMeans(),
+        NeighborsTransformer(),
+        NeighborsTransformer(3, "connectivity", "manhattan"),
         Preparation(),
         Preparation(preset="expression", n_components=2),
     ],

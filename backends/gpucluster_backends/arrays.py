@@ -75,13 +75,8 @@ def is_on_device(value: object) -> bool:
     )
 
 
-def as_cupy(value: Any) -> Any:
-    """Return another library's CUDA array as CuPy's, over the same memory; leave anything else as it is.
-
-    CuPy waits for the stream that the array names.
-    """
-    if not hasattr(value, "__cuda_array_interface__"):
-        return value
+def cupy_module() -> Any:
+    """Import CuPy, for a user's array on a GPU."""
     try:
         import cupy
     except ImportError as error:
@@ -89,6 +84,17 @@ def as_cupy(value: Any) -> Any:
             f"An array on a GPU needs CuPy ({error}). Install gpucluster with its cuda13 or cuda12 extra, "
             "or move the array to the host."
         ) from error
+    return cupy
+
+
+def as_cupy(value: Any) -> Any:
+    """Return another library's CUDA array as CuPy's, over the same memory; leave anything else as it is.
+
+    CuPy waits for the stream that the array names.
+    """
+    if not hasattr(value, "__cuda_array_interface__"):
+        return value
+    cupy = cupy_module()
     return value if isinstance(value, cupy.ndarray) else cupy.asarray(value)
 
 

@@ -40,42 +40,41 @@ def _numbers_in(*files: Path) -> list[int]:
         return []
 
 
-class _GroupLimits(NamedTuple):
-    cores: list[int]
-    memory: list[int]
+class _Limits(NamedTuple):
+    cores: int
+    memory: int
 
 
 @lru_cache(maxsize=1)
-def _group_limits(root: Path, second: int) -> _GroupLimits:
-    """Read the control groups' limits. That takes milliseconds, so it is done once in each `second`."""
-    limits = _GroupLimits([], [])
+def _read_limits(root: Path, second: int) -> _Limits:
+    """Ask the machine and the control groups. That takes milliseconds, so it is done once a `second`."""
+    cores = [joblib.cpu_count()]  # it sees only the quota at the root
     for group in _control_groups(root, "cpu"):
         quota = _numbers_in(group / "cpu.max") or _numbers_in(
             group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
         )
         if len(quota) == 2 and min(quota) > 0:
-            limits.cores.append(-(-quota[0] // quota[1]))
+            cores.append(-(-quota[0] // quota[1]))
+    memory = [psutil.virtual_memory().total]
     for group in _control_groups(root, "memory"):
-        limits.memory.extend(_numbers_in(group / "memory.max") + _numbers_in(group / "memory.limit_in_bytes"))
-    return limits
+        memory += _numbers_in(group / "memory.max") + _numbers_in(group / "memory.limit_in_bytes")
+    return _Limits(int(min(cores)), int(min(memory)))
 
 
-def _usable_cores() -> int:
-    # joblib sees only the quota at the root.
-    return int(min([joblib.cpu_count(), *_group_limits(_CGROUP, int(time.monotonic())).cores]))
+def _limits() -> _Limits:
+    return _read_limits(_CGROUP, int(time.monotonic()))
 
 
 def thread_count(n_jobs: int | None) -> int:
     """Resolve `n_jobs`: None and -1 are all usable cores, -2 all but one."""
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
-    return max(1, _usable_cores() + 1 + (n_jobs or -1))
+    return max(1, _limits().cores + 1 + (n_jobs or -1))
 
 
 def memory_limit() -> int:
     """Return the bytes of memory that the machine, the container, the batch job or the user allows."""
-    limits = [psutil.virtual_memory().total, *(max(limit, _LEAST_LIMIT) for limit in _user_limits)]
-    return int(min(limits + _group_limits(_CGROUP, int(time.monotonic())).memory))
+    return min([_limits().memory, *(max(limit, _LEAST_LIMIT) for limit in _user_limits)])
 
 
 def is_attainable(limit: int) -> bool:
@@ -102,8 +101,7 @@ def limited_memory(n_bytes: int | None) -> Iterator[None]:
 
 
 def fits_in_memory(n_bytes: float) -> bool:
-    """The limit takes a system call to read, so small sizes pass without it."""
-    return n_bytes <= 1 << 24 or n_bytes <= memory_limit()
+    return n_bytes <= memory_limit()
 
 
 def require_memory(n_bytes: float, what: str, cure: str) -> None:

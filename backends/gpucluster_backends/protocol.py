@@ -132,7 +132,7 @@ class Chebyshev(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Dense float64 rows, with their squared lengths."""
+    """Dense rows, with their squared lengths."""
 
     rows: Device
     norms: Device
@@ -183,6 +183,11 @@ class Backend(ABC):
         self._resident: dict[int, tuple[weakref.ref[Any], Device]] = {}
         self.host_steps: dict[str, float] = {}
         self._timing = False
+
+    @property
+    def setting(self) -> str:
+        """What selects this very backend again."""
+        return self.name
 
     @property
     def host(self) -> "Backend":
@@ -406,6 +411,7 @@ class Backend(ABC):
         """Return the distance from each row of `left` to each of `right`, or else half its square.
 
         Squares come from one matrix product. Those up to their row's `doubtful` come from direct differences.
+        If `left is right`, the result is exactly symmetric.
         """
         xp = self.xp
         squares = (-2 * left.rows) @ right.rows.T
@@ -415,7 +421,17 @@ class Backend(ABC):
             first, second = xp.nonzero(squares <= doubtful[:, None])
             pairs = first.astype("int32"), second.astype("int32")
             squares[first, second] = self.pair_distances(left.rows, right.rows, *pairs)
+        if left is right:  # the two orders of a pair may have rounded differently
+            squares = xp.minimum(squares, squares.T)
         return from_squares(squares, halved_squares=halved_squares)
+
+    @abstractmethod
+    def manhattan_distances(self, left: Device, right: Device) -> Device:
+        """Return the Manhattan distance from each float64 row of `left` to each of `right`.
+
+        Both are CSR, or both dense; `right` is then best stored by columns. Terms are added in the order of
+        the features, so all backends give the same bits.
+        """
 
     def diffusion_rates(self, distances: Device, variance: float, highest: float, radius: float) -> None:
         """Turn a dense matrix of distances into their `diffusion_rate`, or beyond `radius` into 0."""
@@ -451,6 +467,12 @@ class Backend(ABC):
 
         `probed` is a symmetric CSR matrix.
         """
+
+    @abstractmethod
+    def shortlist_queries(
+        self, queries: Device, items: Points, bounds: Host, visitors: HostMatrix, width: int
+    ) -> tuple[Device, Device]:
+        """The same for float32 queries. Query q meets the items of cell a if the CSR `visitors[a, q]`."""
 
     @abstractmethod
     def pair_distances(self, left: Device, right: Device, first: Device, second: Device) -> Device:

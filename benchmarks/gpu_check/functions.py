@@ -2,12 +2,13 @@
 
 import sys
 from collections.abc import Callable
-from functools import partial
-from operator import itemgetter
+from functools import cache, partial
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+from scipy import sparse
 
 import gpucluster
 from benchmarks.gpu_check import peers
@@ -57,6 +58,39 @@ def neighbors(points, search):
     return Case(f"{search}, {shape_of(points)}", points, ours, others, itemgetter(0), least)
 
 
+def narrow_distances(metric, n_items):
+    points = genes(n_items)[0]
+    ours = partial(gpucluster.pairwise_distances, metric=metric, dtype=np.float32)
+    others = {"PyTorch": partial(peers.torch_distances, power=1 if metric == "manhattan" else 2)}
+    least = {"bytes": 4 * n_items**2, "float64": n_items * points.size}
+    return Case(f"{metric} in float32, {shape_of(points)}", points, ours, others, least=least)
+
+
+def queries(search, n_items):
+    """The index is built by the first call, and the later ones only ask it."""
+    points = genes(n_items + n_items // 10, 50)[0]
+    items, asked = points[:n_items], points[n_items:]
+
+    @cache
+    def index_on(backend):
+        return gpucluster.NeighborsTransformer(15, search=search, backend=backend).fit(items)
+
+    def ours(rows, backend):
+        return index_on(backend).kneighbors(rows)
+
+    least = {"float32": 2 * len(asked) * items.size} if search == "exact" else {}
+    return Case(f"{len(asked):,} {search} queries, {shape_of(items)}", asked, ours, {}, itemgetter(0), least)
+
+
+def components(is_sparse, n_items):
+    points = genes(n_items, min(2000, n_items // 5))[0]
+    if is_sparse:
+        points = sparse.csr_array(points * (points > np.quantile(points[:100], 0.9)))
+    ours = partial(gpucluster.principal_components, n_components=min(50, n_items // 100))
+    work = f"{'sparse' if is_sparse else 'dense'}, {shape_of(points)}"
+    return Case(work, points, ours, {}, attrgetter("variances"), least={})
+
+
 def neighbor_rates(n_items):
     points = genes(n_items, 50)[0]
     others = {"PyTorch": peers.torch_neighbor_rates}
@@ -88,6 +122,11 @@ def eigenpairs(n_items):
     others = {"cupyx": partial(peers.cupyx_eigenvalues, count=count)}
     work = f"{count} modes of a graph of {n_items:,}"
     return Case(work, graph(n_items), partial(gpucluster.eigsh, k=count), others, itemgetter(0))
+
+
+def largest_magnitudes(n_items):
+    ours = partial(gpucluster.eigsh, k=3, which="LM")
+    return Case(f"3 of the largest magnitude, of {n_items:,}", graph(n_items), ours, {}, itemgetter(0))
 
 
 def potts_chains(n_items):
@@ -135,12 +174,19 @@ def memberships(n_items):
 
 CASES = [
     ("pairwise_distances", distances, 20_000),
+    ("pairwise_distances", partial(narrow_distances, "euclidean"), 20_000),
+    ("pairwise_distances", partial(narrow_distances, "manhattan"), 10_000),
     ("nearest_neighbors", lambda size: neighbors(genes(size, 50)[0], "exact"), 100_000),
     ("nearest_neighbors", lambda size: neighbors(compendium(size, min(22_283, 12 * size))[0], "exact"), 2000),
     ("nearest_neighbors", lambda size: neighbors(genes(size, 50)[0], "approximate"), 300_000),
+    ("NeighborsTransformer", partial(queries, "exact"), 100_000),
+    ("NeighborsTransformer", partial(queries, "approximate"), 300_000),
+    ("principal_components", partial(components, True), 100_000),
+    ("principal_components", partial(components, False), 30_000),
     ("rate_matrix", neighbor_rates, 30_000),
     ("rate_matrix", diffusion_rates, 10_000),
     ("eigsh", eigenpairs, 100_000),
+    ("eigsh", largest_magnitudes, 100_000),
     ("potts_chains", potts_chains, 100_000),
     ("doubly_stochastic", scaling, 15_000),
     ("power_iteration", power_iteration, 15_000),

@@ -30,10 +30,10 @@ def tensor(array):
     return torch.from_dlpack(array) if hasattr(array, "__dlpack__") else torch.from_numpy(fetch(array))
 
 
-def torch_distances(points):
+def torch_distances(points, power=2):
     import torch
 
-    return torch.cdist(tensor(points), tensor(points))
+    return torch.cdist(tensor(points), tensor(points), power)
 
 
 def cuvs_distances(points):

@@ -3,7 +3,7 @@
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from gpucluster.app.analysis.consensus import add_consensus
 from gpucluster.app.analysis.description import (
@@ -36,7 +36,7 @@ from gpucluster.app.job.data import (
 from gpucluster.app.job.job import Job
 from gpucluster.app.job.methods import Methods, methods_of
 from gpucluster.app.job.options import job_of_options
-from gpucluster.app.job.signature import PYTHON_DEFAULTS, with_options
+from gpucluster.app.job.signature import PYTHON_DEFAULTS, ClusterOptions, with_options
 from gpucluster.app.prediction.assigner import learn_assigner
 from gpucluster.app.result import Result
 from gpucluster.app.revision.reopening import OpenInput, ResultInput
@@ -144,7 +144,7 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
 
 
 @with_options
-def cluster(data: Any, **options: Any) -> Result:
+def cluster(data: Any, **options: Unpack[ClusterOptions]) -> Result:
     """Do all that the command does: read, prepare, cluster and describe.
 
     The options are the command's flags, and the keys of a job file. `labels`, `annotations`, `batch`,
@@ -167,7 +167,7 @@ def cluster(data: Any, **options: Any) -> Result:
     >>> cluster(X).labels.nunique()
     3
     """
-    job = job_of_options(data, PYTHON_DEFAULTS | options, Path.cwd())
+    job = job_of_options(data, {**PYTHON_DEFAULTS, **options}, Path.cwd())
 
     def say(note: str) -> None:
         if not job.quiet:

@@ -72,7 +72,7 @@ class Clusterer(Method, ClusterMixin, BaseEstimator):
         rows = self.check_rows(X, findings)
         n_items = rows.values.shape[0]
         if sample_weight is not None:
-            rows = rows._replace(weights=settings.per_item("sample_weight", fetch(sample_weight), n_items))
+            rows = rows._replace(weights=settings.per_item("sample_weight", sample_weight, n_items))
         given = self._check_given(n_items, **given)
         run = self._start(rows, given, findings)
         with run.backend.active(), run.on_host("bookkeeping"):

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Self
 
 from gpucluster.estimator import pairwise, settings
 from gpucluster.estimator.matrices import checked_matrix
-from gpucluster.graph.metrics import METRICS
-from gpucluster.graph.neighbors import SEARCHES
+from gpucluster.graph.metrics import METRICS, MetricName
+from gpucluster.graph.neighbors import SEARCHES, Search
 from gpucluster.structure.decision import CountSettings
 from gpucluster.structure.embedding import Embedding, EmbeddingRules
 from gpucluster.structure.look import DefaultRule, NamedRule, Plan, Rows
@@ -28,8 +28,8 @@ class Method:
     n_clusters: int | None = None
     affinity: str = "auto"
     n_neighbors: int | None = None
-    neighbor_search: str = "auto"
-    metric: str = "euclidean"
+    neighbor_search: Search = "auto"
+    metric: MetricName = "euclidean"
     metric_params: dict[str, Any] | None = None
     backend: str = "auto"
     random_state: Any = 0

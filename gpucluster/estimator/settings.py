@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.foreign import on_host
 
 
 def one_of(name: str, value: object, choices: Sequence[object]) -> None:
@@ -58,7 +59,7 @@ def seed_of(random_state: Any) -> int:
 def per_item(name: str, values: Any, n_items: int) -> Any:
     """Return one non-negative number for each item, not all of them zero."""
     try:
-        array = np.asarray(values, dtype=float)
+        array = np.asarray(on_host(values), dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold one number for each of the {n_items} items ({error}).") from error
     if array.shape != (n_items,):
@@ -82,7 +83,7 @@ def positive_per_item(name: str, values: Any, n_items: int) -> Any:
 def positive_numbers(name: str, values: Any) -> Any:
     """Return one number, or several, as an array."""
     try:
-        array = np.atleast_1d(np.asarray(values, dtype=float))
+        array = np.atleast_1d(np.asarray(on_host(values), dtype=float))
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim > 1 or not len(array) or not (np.isfinite(array) & (array > 0)).all():

@@ -1,7 +1,7 @@
 """Prepare measurements for clustering: missing values, log, variable features, scaling, components."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,7 @@ from gpucluster.preparation.cytometry import Cofactor, check_cofactor, marker_ch
 from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.learning import WantedSteps
 from gpucluster.preparation.pipeline import Prepared, apply_steps, corrected, prepare
-from gpucluster.preparation.presets import PRESETS
+from gpucluster.preparation.presets import PRESETS, PresetName
 from gpucluster_backends.arrays import Anywhere, Host, fetch, is_on_device, is_sparse
 from gpucluster_backends.selection import parse_backend
 
@@ -74,9 +74,9 @@ class Preparation(TransformerMixin, BaseEstimator):
     [[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]]
     """
 
-    preset: str | None = None
+    preset: PresetName | None = None
     max_missing: float = 0.5
-    log: bool | str | None = None
+    log: bool | Literal["auto"] | None = None
     n_features: int | None = None
     center: bool | None = None
     scale: bool | None = None

@@ -1,29 +1,42 @@
 """The public face of a backend."""
 
 import math
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import sparse
 
-from gpucluster_backends.arrays import fetch, is_on_device
+from gpucluster_backends.arrays import is_on_device
+from gpucluster_backends.foreign import native, on_host
 from gpucluster_backends.matrices import SparseOnDevice
 from gpucluster_backends.protocol import Backend
 from gpucluster_backends.selection import select_backend
 
 
-class ArrayBackend:
-    """An array library, and the way to it and back."""
+class ArrayBackend(str):
+    """An array library, and the way to it and back.
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
-        self.name: str = backend.name
-        """"cpu" or "cuda"."""
-        self.xp: Any = backend.xp
-        """NumPy or CuPy."""
+    As text it is the setting that selects it, such as "cuda:0", so it serves wherever that does.
+    """
+
+    name: Literal["cpu", "cuda"]
+    xp: Any
+    """NumPy or CuPy."""
+    _backend: Backend
+
+    def __new__(cls, backend: Backend) -> Self:
+        own = super().__new__(cls, backend.setting)
+        own._backend = backend
+        own.name = "cpu" if backend.name == "cpu" else "cuda"
+        own.xp = backend.xp
+        return own
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return get_backend, (str(self),)
 
     def to_device(self, array: Any) -> Any:
         """Return a dense array or a sparse matrix as this backend's own. It may share the memory."""
+        array = native(array)
         with self._backend.active():
             if is_on_device(array):
                 moved = self._backend.adopt(array)
@@ -35,7 +48,7 @@ class ArrayBackend:
 
     def to_host(self, array: Any) -> Any:
         """Return a NumPy array or a SciPy matrix, wherever `array` lives."""
-        return fetch(array)
+        return on_host(array)
 
     def __repr__(self) -> str:
         return f"<gpucluster backend {self.name}>"
@@ -53,7 +66,7 @@ def get_backend(name: str = "auto") -> ArrayBackend:
     -------
     object
         It has `name` ("cpu" or "cuda"), the array namespace `xp`, and `to_device(array)` and
-        `to_host(array)`, which take dense arrays and sparse matrices.
+        `to_host(array)`, which take dense arrays and sparse matrices. It serves as any `backend`.
 
     Examples
     --------

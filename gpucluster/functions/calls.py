@@ -95,8 +95,13 @@ def unit_for(largest: float) -> float:
     return 1.0 if is_safe else math.ldexp(1.0, math.frexp(largest)[1] - 1)
 
 
-def unit_of(run: Run, *matrices: Anywhere) -> float:
-    return unit_for(max(run.stage("checks", _largest_entry, matrix) for matrix in matrices))
+def largest_of(run: Run, *matrices: Anywhere) -> float:
+    """Return the largest size of an entry."""
+    return max(run.stage("checks", _largest_entry, matrix) for matrix in matrices)
+
+
+def unit_of(run: Run, matrix: Anywhere) -> float:
+    return unit_for(largest_of(run, matrix))
 
 
 def in_units(run: Run, matrix: Anywhere, unit: float) -> Anywhere:

@@ -1,16 +1,18 @@
 """The rate matrix Γ, and memberships from its slow modes."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucluster.estimator import settings
 from gpucluster.estimator.matrices import checked_matrix
 from gpucluster.execution.costs import cpu_seconds_to_cluster
-from gpucluster.functions.calls import call_on, in_units, placed_like, unit_of
-from gpucluster.functions.distances import space_of
-from gpucluster.graph.metrics import METRICS, ON_A_SPHERE
+from gpucluster.functions.calls import call_on, placed_like, unit_for
+from gpucluster.functions.measuring import measure_items, require_two
+from gpucluster.graph.metrics import METRICS, ON_A_SPHERE, MetricName
 from gpucluster.graph.partitions import size_order
+from gpucluster.graph.spaces import ManhattanSpace
 from gpucluster.macrostate.rates import papers_chain
 from gpucluster.macrostate.refinement import refine
 from gpucluster.structure.global_spectrum import neighbors_chain
@@ -26,6 +28,7 @@ from gpucluster_backends.arrays import (
 )
 from gpucluster_backends.cpu.threads import serial_blas
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.foreign import native
 from gpucluster_backends.protocol import Backend
 
 _NOT_IN_SPAN = 1e-3
@@ -34,7 +37,8 @@ _NOT_IN_SPAN = 1e-3
 
 class RateMatrix(NamedTuple):
     matrix: Any
-    masses: Any
+    """Dense or CSR."""
+    masses: NDArray[np.float64]
 
 
 def _rate_matrix(backend: Backend, flows: Anywhere) -> Device:
@@ -52,8 +56,8 @@ def _rate_matrix(backend: Backend, flows: Anywhere) -> Device:
 def rate_matrix(
     X: Any,
     *,
-    affinity: str = "neighbors",
-    metric: str = "euclidean",
+    affinity: Literal["neighbors", "diffusion"] = "neighbors",
+    metric: MetricName = "euclidean",
     metric_params: dict[str, Any] | None = None,
     n_neighbors: int | None = None,
     backend: str = "auto",
@@ -97,15 +101,15 @@ def rate_matrix(
     settings.one_of("affinity", affinity, ("neighbors", "diffusion"))
     settings.one_of("metric", metric, METRICS)
     settings.whole("n_neighbors", n_neighbors, 1, optional=True)
+    X = native(X)
     rows = checked_matrix(X, "X")
+    require_two(rows)
     with call_on(backend, n_jobs, X, cpu_seconds_to_cluster(rows)) as run:
-        if (unit := unit_of(run, rows)) != 1:
-            if affinity == "diffusion" and metric not in ON_A_SPHERE:
-                raise InputError(
-                    f"X has values near {unit:.0e}, too extreme for the papers' rates. Rescale it."
-                )
-            rows = in_units(run, rows, unit)  # these rates have no unit
-        space = space_of(run, rows, metric, metric_params)
+        measured = measure_items(run, rows, metric, metric_params)
+        space, unit = measured.space, unit_for(measured.largest)
+        assert not isinstance(space, ManhattanSpace)  # which is not among METRICS
+        if unit != 1 and affinity == "diffusion" and metric not in ON_A_SPHERE:  # other rates have no unit
+            raise InputError(f"X has values near {unit:.0e}, too extreme for the papers' rates. Rescale it.")
         if affinity == "diffusion":
             chain, _ = papers_chain(run, space)
         else:
@@ -135,7 +139,7 @@ def _standard_modes(vectors: Host, masses: Host) -> Host:
     return modes * np.sign(triangle.diagonal()) / roots[:, None]
 
 
-def refine_memberships(vectors: Any, *, masses: Any = None) -> Any:
+def refine_memberships(vectors: Any, *, masses: Any = None) -> NDArray[np.float64]:
     """Return the memberships of least uncertainty that slow modes can form, by linear programs on the host.
 
     Parameters
@@ -155,11 +159,10 @@ def refine_memberships(vectors: Any, *, masses: Any = None) -> Any:
     >>> refine_memberships([[1, 2], [1, 2], [1, 0], [1, -2]]).round(3).tolist()
     [[1.0, 0.0], [1.0, 0.0], [0.5, 0.5], [0.0, 1.0]]
     """
+    vectors = native(vectors)
     modes = densified(fetch(checked_matrix(vectors, "vectors"))).astype(float)
     n_items, n_clusters = modes.shape
-    weights = (
-        np.ones(n_items) if masses is None else settings.positive_per_item("masses", fetch(masses), n_items)
-    )
+    weights = np.ones(n_items) if masses is None else settings.positive_per_item("masses", masses, n_items)
     with serial_blas:
         modes = _standard_modes(modes, weights)
         memberships = refine(modes).memberships if n_clusters > 1 else np.ones((n_items, 1))

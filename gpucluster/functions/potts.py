@@ -1,8 +1,9 @@
 """Markov chains of a Potts magnet, at many temperatures at once."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucluster.estimator import settings
 from gpucluster.execution.costs import stored_entries
@@ -12,6 +13,7 @@ from gpucluster.potts.sampling import (
     MOST_ITEMS,
     MOST_STATES,
     Model,
+    SamplerName,
     SpinSystem,
     Tally,
     same_spin_probability,
@@ -20,6 +22,7 @@ from gpucluster.potts.sampling import (
 )
 from gpucluster_backends.arrays import Device, fetch
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.foreign import native
 from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Backend, Sampler
 
@@ -28,9 +31,9 @@ _SECONDS_PER_VISIT = 2e-9
 
 
 class PottsSamples(NamedTuple):
-    edges: Any
-    correlations: Any
-    sizes: Any
+    edges: NDArray[np.int32]
+    correlations: NDArray[np.float64]
+    sizes: NDArray[np.int32]
 
 
 def _correlations(backend: Backend, system: SpinSystem, model: Model, tallies: list[list[Tally]]) -> Device:
@@ -50,7 +53,7 @@ def potts_chains(
     n_states: int = 20,
     n_sweeps: int = 200,
     n_chains: int = 1,
-    sampler: str = "swendsen_wang",
+    sampler: SamplerName = "swendsen_wang",
     random_state: Any = 0,
     backend: str = "auto",
     n_jobs: int | None = None,
@@ -97,10 +100,12 @@ def potts_chains(
     settings.whole("n_states", n_states, 2, MOST_STATES)
     settings.whole("n_sweeps", n_sweeps, 2, 2**31 - 1)
     settings.whole("n_chains", n_chains, 1)
-    settings.one_of("sampler", sampler, [kind.name.lower() for kind in Sampler])
-    heats = settings.positive_numbers("temperatures", fetch(temperatures))
+    settings.one_of("sampler", sampler, get_args(SamplerName))
+    heats = settings.positive_numbers("temperatures", temperatures)
     seed = settings.seed_of(random_state)
-    matrix, n_all = checked_square(couplings, "couplings"), len(heats) * n_chains
+    couplings = native(couplings)
+    matrix = checked_square(couplings, "couplings")
+    n_all = len(heats) * n_chains
     if matrix.shape[0] > MOST_ITEMS:
         raise InputError(f"A Potts magnet takes at most {MOST_ITEMS:,} items.")
     with call_on(

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucluster.estimator import settings
 from gpucluster.execution.costs import SECONDS_PER_ENTRY, stored_entries
@@ -13,6 +14,7 @@ from gpucluster.stochastic.consensus import Consensus, balance, row_sums_of
 from gpucluster.stochastic.iteration import N_REPEATS, SPARE_VECTORS, draw_start, settle_block
 from gpucluster_backends.arrays import Anywhere, Device, Host, entry_rows, is_sparse, with_entries
 from gpucluster_backends.errors import InputError
+from gpucluster_backends.foreign import native
 from gpucluster_backends.protocol import Backend
 
 _ROUNDING = 1e-4
@@ -20,8 +22,8 @@ _ROUNDING = 1e-4
 
 
 class PowerIteration(NamedTuple):
-    labels: Any
-    vectors: Any
+    labels: NDArray[np.integer[Any]]
+    vectors: NDArray[np.float64]
 
 
 def _scale_both_sides(backend: Backend, matrix: Anywhere, scale: Host) -> Device:
@@ -55,6 +57,7 @@ def doubly_stochastic(S: Any, *, backend: str = "auto", n_jobs: int | None = Non
     >>> doubly_stochastic([[3, 1], [1, 3]]).round(9).tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
+    S = native(S)
     matrix = checked_square(S, "S")
     with call_on(backend, n_jobs, S, SECONDS_PER_ENTRY * stored_entries(matrix)) as run:
         consensus = Consensus(similarities(run, in_units(run, matrix, unit_of(run, matrix))), False)
@@ -97,6 +100,7 @@ def power_iteration(
     >>> power_iteration(P, 2).labels.tolist()
     [0, 0, 1, 1]
     """
+    P = native(P)
     matrix = checked_square(P, "P")
     seed = settings.seed_of(random_state)
     n_items = matrix.shape[0]

@@ -1,7 +1,7 @@
 """Turn a metric into an embedding in which it is the Euclidean distance."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,9 @@ from gpucluster_backends.arrays import (
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import require_memory
 
-METRICS = ("euclidean", "correlation", "spearman", "cosine", "mahalanobis", "precomputed")
+MetricName = Literal["euclidean", "correlation", "spearman", "cosine", "mahalanobis", "precomputed"]
+METRICS = get_args(MetricName)
+"""Those that the methods take. Distances and neighbours can also be had by two more."""
 CORRELATIONS = ("correlation", "spearman")
 ON_A_SPHERE = (*CORRELATIONS, "cosine")
 
@@ -38,6 +40,10 @@ def _ranks(values: Anywhere) -> Host:
         40 * values.shape[0] * values.shape[1], "Ranking every item's features", "Keep fewer features."
     )
     return rankdata(densified(fetch(values)), axis=1)
+
+
+def sparse_in_float64(values: Anywhere) -> Anywhere:
+    return (values if is_sparse(values) else sparse.csr_array(fetch(values))).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +77,7 @@ class Metric:
         if self.name == "spearman":
             values = xp.asarray(_ranks(values))
         if self.is_sparse:
-            rows = (values if is_sparse(values) else sparse.csr_array(fetch(values))).astype(np.float64)
+            rows = sparse_in_float64(values)
             space = SparseSpace(rows, self.name == "correlation", self.factor)
             if on_sphere:
                 return replace(
@@ -97,7 +103,7 @@ def fit_metric(values: HostMatrix, name: str, parameters: dict[str, Any] | None)
             "has parameters: the metric tensor 'VI', or the covariance 'V'."
         )
     metric = Metric(name, is_sparse(values) and name != "spearman")
-    if name in ("euclidean", "mahalanobis") and not metric.is_sparse:
+    if name in ("euclidean", "sqeuclidean", "mahalanobis") and not metric.is_sparse:
         # A middle value is not dragged by outliers, and subtracting it keeps whole numbers whole.
         sample = namespace(values).sort(values[:: max(1, len(values) // 255)], axis=0)
         metric = replace(metric, origin=fetch(sample[len(sample) // 2]).astype(float))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpucluster.graph.spaces import DenseSpace, Space, query_tiles
-from gpucluster_backends.arrays import Anywhere, Host, fetch, namespace
+from gpucluster.graph.spaces import DenseSpace, ManhattanSpace, Searchable, query_tiles
+from gpucluster_backends.arrays import Anywhere, Host, fetch, is_sparse, namespace
 from gpucluster_backends.protocol import Backend
 
 _TREE_CHUNK = 1 << 16
@@ -19,20 +19,21 @@ class Neighbors(NamedTuple):
     distances: Anywhere  # float64 (items, k)
 
 
-def suits_tree(space: Space) -> bool:
+def suits_tree(space: Searchable) -> bool:
     """Tell whether there are items enough for a k-d tree to prune in this many dimensions."""
-    if not isinstance(space, DenseSpace):
+    if not isinstance(space, DenseSpace | ManhattanSpace) or is_sparse(space.points):
         return False
+    n_features = space.points.shape[1]
     # Measured: a query costs 1.9 times as much with each dimension, and a product in proportion to n.
-    return len(space) > (32 if space.n_features <= 4 else 1700 * 1.9 ** min(space.n_features, 99))
+    return len(space) > (32 if n_features <= 4 else 1700 * 1.9 ** min(n_features, 99))
 
 
-def tree_seconds(space: Space, threads: int) -> float:
+def tree_seconds(space: Searchable, threads: int) -> float:
     """Estimate the time to find all neighbours by a tree, from the same measurements."""
     return 1.4e-6 * len(space) * 1.9 ** min(space.points.shape[1], 99) / threads
 
 
-def build_tree(space: Space) -> KDTree:
+def build_tree(space: Searchable) -> KDTree:
     return KDTree(fetch(space.points), balanced_tree=False, compact_nodes=False, leafsize=16)
 
 
@@ -49,14 +50,18 @@ def ranked(indices: Anywhere, distances: Anywhere, count: int) -> Neighbors:
     )
 
 
-def search_tree(tree: KDTree, points: Host, count: int, own: Host | None, threads: int) -> Neighbors:
+def search_tree(
+    backend: Backend, tree: KDTree, queries: Searchable, count: int, own: Host | None
+) -> Neighbors:
     """Search a tree; `own` gives for each query an item that it may not list."""
+    points = fetch(queries.points)
     found = Neighbors(np.empty((len(points), count), np.int32), np.empty((len(points), count)))
     for start in range(0, len(points), _TREE_CHUNK):
         rows, width = np.arange(start, min(start + _TREE_CHUNK, len(points))), count + 1 + (own is not None)
         while len(rows):
             width = min(width, tree.n)
-            answer = tree.query(points[rows], width, workers=threads if len(rows) > 500 else 1)
+            threads = backend.threads if len(rows) > 500 else 1
+            answer = tree.query(points[rows], width, p=queries.power, workers=threads)
             distances, indices = (part.reshape(len(rows), width) for part in answer)
             farthest = distances[:, -1].copy()
             if own is not None:
@@ -71,7 +76,7 @@ def search_tree(tree: KDTree, points: Host, count: int, own: Host | None, thread
 
 
 def search_tiles(
-    backend: Backend, space: Space, queries: Space, count: int, own: Host | None = None
+    backend: Backend, space: Searchable, queries: Searchable, count: int, own: Host | None = None
 ) -> Neighbors:
     """Search by float64 tiles; dense points are then ranked from direct differences."""
     spans = space.in_spans(backend) if isinstance(space, DenseSpace) else []
@@ -87,7 +92,9 @@ def search_tiles(
     return found
 
 
-def _search_whole(backend: Backend, space: Space, queries: Space, count: int, own: Host | None) -> Neighbors:
+def _search_whole(
+    backend: Backend, space: Searchable, queries: Searchable, count: int, own: Host | None
+) -> Neighbors:
     xp, dense = backend.xp, isinstance(space, DenseSpace)
 
     def search(rows: slice) -> Neighbors:
@@ -122,10 +129,10 @@ def _search_whole(backend: Backend, space: Space, queries: Space, count: int, ow
 
 
 def nearest_items(
-    backend: Backend, space: Space, queries: Space, count: int, own: Host | None = None
+    backend: Backend, space: Searchable, queries: Searchable, count: int, own: Host | None = None
 ) -> Neighbors:
     """Find each query's `count` nearest items of `space`, other than its `own`."""
     if suits_tree(space) and len(queries) > 32:
         with backend.on_host("k-d tree"):
-            return search_tree(build_tree(space), fetch(queries.points), count, own, backend.threads)
+            return search_tree(backend, build_tree(space), queries, count, own)
     return search_tiles(backend, space, queries, count, own)

@@ -6,7 +6,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +34,9 @@ _SPAN = 1 << 15
 @dataclass(frozen=True, eq=False)
 class _Rows:
     points: Anywhere
+
+    power: ClassVar[int] = 2
+    """The p of Minkowski's distance."""
 
     def __len__(self) -> int:
         return int(self.points.shape[0])
@@ -204,9 +207,25 @@ class GivenSpace(_Rows):
         return backend.to_device(np.square(block))
 
 
+@dataclass(frozen=True, eq=False)
+class ManhattanSpace(_Rows):
+    """Manhattan distances between dense or CSR rows in float64. Dense ones are stored by columns."""
+
+    power: ClassVar[int] = 1
+
+    def tile(self, backend: Backend, queries: Any, rows: slice) -> Device:
+        """Return squares, as the other spaces do. Their roots are the very same distances again."""
+        own = take_rows(backend.resident(queries.points), rows)
+        distances = backend.manhattan_distances(own, backend.resident(self.points))
+        distances *= distances
+        return distances
+
+
 Space = DenseSpace | SparseSpace | GivenSpace
+"""Those that the methods cluster in."""
+Searchable = Space | ManhattanSpace
 
 
-def query_tiles(backend: Backend, space: Space, n_queries: int) -> list[slice]:
+def query_tiles(backend: Backend, space: Searchable, n_queries: int) -> list[slice]:
     """Cut queries into slices whose distances to all of `space` fit in a tile."""
     return backend.tiles(n_queries, backend.selection_bytes * max(space.points.shape))

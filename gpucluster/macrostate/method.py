@@ -1,7 +1,7 @@
 """The settings of macrostate clustering, and the rule that they ask for."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -21,13 +21,17 @@ from gpucluster.structure.global_spectrum import EvidenceBar
 from gpucluster.structure.look import Clustering, DefaultRule, NamedRule
 from gpucluster_backends.errors import InputError
 
+Affinity = Literal["auto", "neighbors", "diffusion", "precomputed"]
+Selection = Literal["auto", "evidence", "smallest", "largest", "clearest"]
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class MacrostateMethod(Method):
     """`MacrostateClustering` describes the settings."""
 
+    affinity: Affinity = "auto"
     resolution: float | None = None
-    selection: str = "auto"
+    selection: Selection = "auto"
     min_gap: float | None = None
     min_certainty: float | None = None
     partial: bool = False
@@ -38,8 +42,8 @@ class MacrostateMethod(Method):
     def check_settings(self) -> None:
         super().check_settings()
         settings.resolution(self.resolution, self.n_clusters)
-        settings.one_of("affinity", self.affinity, ("auto", "neighbors", "diffusion", "precomputed"))
-        settings.one_of("selection", self.selection, ("auto", "evidence", "smallest", "largest", "clearest"))
+        settings.one_of("affinity", self.affinity, get_args(Affinity))
+        settings.one_of("selection", self.selection, get_args(Selection))
         settings.one_of("partial", self.partial, (False, True))
         settings.number("min_gap", self.min_gap, 1, optional=True)
         settings.number("min_certainty", self.min_certainty, 0, 1, optional=True)

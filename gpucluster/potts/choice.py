@@ -1,6 +1,6 @@
 """From a temperature scan to one clustering."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from gpucluster.structure.global_spectrum import (
 )
 from gpucluster_backends.arrays import Host
 
-SELECTIONS = ("auto", "leaves", "lifetime", "stability", "peak")
+Selection = Literal["auto", "leaves", "lifetime", "stability", "peak"]
+SELECTIONS = get_args(Selection)
 
 _SIGNIFICANT = 0.25
 """A peak of variance counts when it reaches this share of the highest."""

@@ -1,7 +1,7 @@
 """The Potts model's relatives: kernel k-means, its weighted form, and the multiway normalised cut."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,15 @@ from gpucluster.potts.completion import memberships_of
 from gpucluster.potts.couplings import CouplingSettings, check_couplings, given_couplings, neighbor_couplings
 from gpucluster.structure.embedding import Embedding
 from gpucluster.structure.look import Clustering, NamedRule
-from gpucluster_backends.arrays import Host, HostMatrix, fetch
+from gpucluster_backends.arrays import Host, HostMatrix
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import Findings
+from gpucluster_backends.foreign import on_host
 from gpucluster_backends.protocol import Backend
 
 _MOST_STEPS = 500
+
+Affinity = Literal["gaussian", "shared_neighbors", "precomputed"]
 
 
 def normalized_cut(affinity: Any, labels: Any) -> float:
@@ -45,7 +48,7 @@ def normalized_cut(affinity: Any, labels: Any) -> float:
     >>> normalized_cut([[0, 3, 1, 0], [3, 0, 0, 0], [1, 0, 0, 3], [0, 0, 3, 0]], [0, 0, 1, 1])
     0.2857142857142858
     """
-    matrix, given = sparse.csr_array(fetch(affinity), dtype=float), pd.Series(fetch(labels))
+    matrix, given = sparse.csr_array(on_host(affinity), dtype=float), pd.Series(on_host(labels))
     matrix = checked_pairwise(matrix, Findings())
     if len(given) != matrix.shape[0]:
         raise InputError(f"There are {len(given)} labels for {matrix.shape[0]} items.")
@@ -129,7 +132,7 @@ class KernelKMeans(Clusterer):
 
     n_clusters: int = 2
     weighted: bool = False
-    affinity: str = "gaussian"
+    affinity: Affinity = "gaussian"
     mutual: bool = False
     bandwidth: str | float = "adaptive"
 
@@ -160,7 +163,7 @@ class KernelKMeans(Clusterer):
         super().check_settings()
         settings.whole("n_clusters", self.n_clusters, 1)
         settings.one_of("weighted", self.weighted, (False, True))
-        settings.one_of("affinity", self.affinity, ("gaussian", "shared_neighbors", "precomputed"))
+        settings.one_of("affinity", self.affinity, get_args(Affinity))
         check_couplings(CouplingSettings.of(self), ())
 
     def _details_of_heaps(self, embedding: Embedding) -> float:

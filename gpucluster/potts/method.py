@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from gpucluster.potts.bandwidths import PRIORS
 from gpucluster.potts.clustering import PottsSettings, by_scanning, measure_magnet
 from gpucluster.potts.couplings import CouplingSettings, check_couplings
 from gpucluster.potts.magnet import Magnet
-from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES
+from gpucluster.potts.sampling import MOST_ITEMS, MOST_STATES, SamplerName
 from gpucluster.potts.scan import N_TEMPERATURES
 from gpucluster.structure.decision import Decision
 from gpucluster.structure.embedding import Embedding
@@ -27,13 +27,14 @@ from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import N_LARGEST, Sampler
 
 _STATES = 20
-_AFFINITIES = ("auto", "gaussian", "shared_neighbors", "coexpression", "precomputed")
+Affinity = Literal["auto", "gaussian", "shared_neighbors", "coexpression", "precomputed"]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class PottsMethod(Method):
     """`PottsClustering` describes the settings."""
 
+    affinity: Affinity = "auto"
     resolution: float | None = None
     mutual: bool = False
     bandwidth: str | float = "adaptive"
@@ -41,16 +42,16 @@ class PottsMethod(Method):
     temperatures: Any = None
     n_sweeps: int | None = None
     n_chains: int = 1
-    sampler: str = "swendsen_wang"
+    sampler: SamplerName = "swendsen_wang"
     penalty: float | None = None
-    selection: str = "auto"
+    selection: choice.Selection = "auto"
     min_cluster_size: int | None = None
 
     def check_settings(self) -> None:
         super().check_settings()
         settings.resolution(self.resolution, self.n_clusters)
-        settings.one_of("affinity", self.affinity, _AFFINITIES)
-        settings.one_of("sampler", self.sampler, [sampler.name.lower() for sampler in Sampler])
+        settings.one_of("affinity", self.affinity, get_args(Affinity))
+        settings.one_of("sampler", self.sampler, get_args(SamplerName))
         settings.one_of("selection", self.selection, choice.SELECTIONS)
         settings.whole("n_states", self.n_states, 2, MOST_STATES)
         settings.whole("n_sweeps", self.n_sweeps, 2, 2**31 - 1, optional=True)

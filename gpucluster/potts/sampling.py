@@ -1,7 +1,7 @@
 """Run Markov chains of spins at many temperatures, and turn their counts into estimates."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,8 @@ from gpucluster.execution.run import Run
 from gpucluster.graph.edges import Edges, nearby_order
 from gpucluster_backends.arrays import Anywhere, Host, fetch, namespace
 from gpucluster_backends.protocol import DECAY_BITS, SPIN_BITS, Backend, Chains, Sampler, SpinGraph, Sweeps
+
+SamplerName = Literal["swendsen_wang", "wolff", "penalized_wolff"]
 
 MOST_ITEMS = 1 << (32 - SPIN_BITS)
 MOST_STATES = 1 << SPIN_BITS

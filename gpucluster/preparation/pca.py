@@ -7,9 +7,15 @@ import numpy as np
 
 from gpucluster.graph.spaces import DenseSpace, SparseSpace
 from gpucluster.preparation.gram import gram_matrix
+from gpucluster.preparation.sparse_covariance import (
+    Covariance,
+    column_means,
+    covariance_in_float32,
+    covariance_in_float64,
+)
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
-from gpucluster_backends.arrays import Anywhere, Device, Host, row_sums, squared_lengths
+from gpucluster_backends.arrays import Anywhere, Device, Host, squared_lengths
 from gpucluster_backends.protocol import Backend
 from gpucluster_backends.reductions import mean_down
 
@@ -24,6 +30,10 @@ NEAR_THE_MEAN = 64
 """Rows whose mean is taken from all before their products, so that a large mean costs no digits."""
 _SPARE_COMPONENTS = 10
 _DIAGONALISED = 600
+_IN_FLOAT32_FROM = 1 << 20
+"""Stored entries."""
+_FLOAT32_SPAN = 1e-4
+"""A variance below this share of the largest, or of the squared mean, is sought again in float64."""
 _MARGIN = 1.05
 """Covers the Tracy-Widom fluctuation of the largest eigenvalue of noise."""
 
@@ -49,12 +59,14 @@ class Projection(NamedTuple):
         return DenseSpace(self.scores(backend, backend.resident(space.points)))
 
 
-def projection_of(backend: Backend, axes: Device, mean: Device, variances: Host, total: float) -> Projection:
+def turned_positive(axes: Host) -> Host:
     """Turn each axis so that its largest entry is positive."""
-    found = backend.to_host(axes)
-    found = np.ascontiguousarray(
-        found * np.where(found[abs(found).argmax(axis=0), np.arange(found.shape[1])] < 0, -1, 1)
-    )
+    largest = axes[abs(axes).argmax(axis=0), np.arange(axes.shape[1])]
+    return np.ascontiguousarray(axes * np.where(largest < 0, -1, 1))
+
+
+def projection_of(backend: Backend, axes: Device, mean: Device, variances: Host, total: float) -> Projection:
+    found = turned_positive(backend.to_host(axes))
     return Projection(found, backend.to_host(mean) @ found, np.maximum(variances, 0), total)
 
 
@@ -112,7 +124,8 @@ def principal_components(backend: Backend, space: DenseSpace | SparseSpace, coun
 
 
 def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
-    points, flipped = backend.resident(space.points), backend.resident(space.transposed)
+    points = backend.resident(space.points)
+    mean = column_means(backend, points)
 
     def from_metric(vectors: Device) -> Device:
         if space.centred:
@@ -122,14 +135,18 @@ def _of_sparse(backend: Backend, space: SparseSpace, count: int) -> Projection:
     def to_metric(vectors: Device) -> Device:
         return from_metric(vectors) if space.factor is None else backend.resident(space.factor).T @ vectors
 
-    def apply(vectors: Device) -> Device:
-        scores = backend.product(points, from_metric(vectors))
-        return to_metric(backend.product(flipped, scores - mean_down(scores)))
+    def solve(covariance: Covariance) -> tuple[Host, Device]:
+        operator = Operator(space.n_features, lambda vectors: to_metric(covariance(from_metric(vectors))))
+        return leading_eigenpairs(backend, operator, count)
 
-    values, axes = leading_eigenpairs(backend, Operator(space.n_features, apply), count)
-    mean = row_sums(flipped) / len(space)
+    is_solved = False
+    if points.nnz >= _IN_FLOAT32_FROM and space.factor is None:
+        variances, axes = solve(covariance_in_float32(backend, points, mean))
+        is_solved = variances[-1] > _FLOAT32_SPAN * (variances[0] + float(mean @ mean))
+    if not is_solved:
+        variances, axes = solve(covariance_in_float64(backend, space, mean))
     total = float(backend.resident(space.norms).mean() - (to_metric(mean) ** 2).sum())
-    return projection_of(backend, from_metric(axes), mean, values / len(space), total)
+    return projection_of(backend, from_metric(axes), mean, variances, total)
 
 
 def principal_scores(points: Host, count: int) -> tuple[Host, Host]:

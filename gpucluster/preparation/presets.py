@@ -1,7 +1,7 @@
 """The kinds of data: how each is recognised, and how it is prepared. A new kind is a new row of `PRESETS`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from gpucluster.preparation import conversions
 from gpucluster.preparation.detection import INSTRUMENTS, Overview
@@ -102,6 +102,7 @@ _PROFILES = _PLAIN | {
     "standardize_items": True,
 }
 
+PresetName = Literal["expression", "genes", "cytometry", "proteomics", "scaled", "none"]
 PRESETS = {
     "cytometry": Preset("cytometry", _is_cytometry, _PLAIN, conversions.for_cytometry),
     "genes": Preset(

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpucluster.preparation.blocks import stored_rows
 from gpucluster.preparation.pca import WIDE, Projection, projection_of
+from gpucluster.preparation.sparse_covariance import ROWS_IN_FLOAT32, gram_product
 from gpucluster.preparation.steps import Steps
 from gpucluster.spectrum.krylov import leading_eigenpairs
 from gpucluster.spectrum.lanczos import Operator
@@ -21,8 +22,6 @@ from gpucluster_backends.protocol import Backend, Curves
 
 _FULLEST = 0.5
 """The share of the kept genes that an item shows, up to which sparse products beat a dense Gram matrix."""
-_BLOCK = 2048
-"""Rows whose products are summed in float32. That decides the rounding, so no tile size may."""
 _GRID = 2.0**14
 """Steps in a length of 1. Backends differ in the last bits of a float64, but round it to the same step."""
 _KRYLOV_STEPS = 6
@@ -115,7 +114,7 @@ def rounded_blocks(
 ) -> list[RoundedBlock]:
     """Prepare a span of some ascending items."""
     own = items[span]
-    blocks = [own[at : at + _BLOCK] for at in range(0, len(own), _BLOCK)]
+    blocks = [own[at : at + ROWS_IN_FLOAT32] for at in range(0, len(own), ROWS_IN_FLOAT32)]
     return backend.each(lambda block: _rounded_block(backend, steps, values, block), blocks)
 
 
@@ -132,14 +131,8 @@ def components_of_residuals(
 
     def covariance_times(axes: Device) -> Device:
         whole = xp.rint(axes * _GRID)
-        single = whole.astype(np.float32)
-
-        def of_block(block: RoundedBlock) -> Device:
-            scores = backend.single_product(backend.resident(block.rows), single)
-            return backend.single_product(backend.resident(block.columns), scores).astype(np.float64)
-
         on_curves = curves @ whole
-        images = backend.summed(of_block, blocks) / _GRID**2
+        images = gram_product(backend, [(block.rows, block.columns) for block in blocks], whole) / _GRID**2
         images -= by_weights @ on_curves
         images -= curves.T @ (by_weights.T @ whole - weight_products @ on_curves)
         return (images / n_items - mean[:, None] * (mean @ whole)) / _GRID

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from gpucluster.spectrum.lanczos import Eigenpairs, Operator, largest_eigenpairs
+from gpucluster.spectrum.lanczos import LARGEST, Aim, Eigenpairs, Operator, largest_eigenpairs
 from gpucluster_backends.arrays import Device, Host
 from gpucluster_backends.protocol import Backend, Chebyshev
 
@@ -148,12 +148,19 @@ def _by_filter(
 
 
 def largest_of_sparse(
-    backend: Backend, matrix: Device, count: int, tolerance: float, restarts: int, known: Host | None = None
+    backend: Backend,
+    matrix: Device,
+    count: int,
+    tolerance: float,
+    restarts: int,
+    known: Host | None = None,
+    aim: Aim = LARGEST,
 ) -> Eigenpairs:
     """Do what `largest_eigenpairs` does, for a CSR matrix. `known` is as in an `Operator`."""
     operator = Operator(matrix.shape[0], partial(backend.product, matrix), known)
-    if operator.size >= max(_FILTERED_FROM, 50 * count) and matrix.nnz:
+    # The filter lifts only the top of the spectrum. It starts from a whole block, so one vector is no help.
+    if operator.size >= max(_FILTERED_FROM, 50 * count) and matrix.nnz and aim.merit is LARGEST.merit:
         pairs = _by_filter(backend, matrix, known, count, tolerance, _STEPS_PER_RESTART * restarts)
         if pairs is not None:
             return pairs
-    return largest_eigenpairs(backend, operator, count, tolerance, restarts)
+    return largest_eigenpairs(backend, operator, count, tolerance, restarts, aim)

@@ -5,7 +5,8 @@ matrix, whose eigenvectors give the residuals.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gpucluster_backends.host import require_memory
 from gpucluster_backends.protocol import Backend, LanczosStep
 
 _NOISE = 3e-14
+_TRACE = 1e-10
 _FLOOR = 1e-12
 """Residuals cannot be asked to go below this share of the operator's norm."""
 _TIE = 10
@@ -33,10 +35,37 @@ class Operator(NamedTuple):
     apply: Callable[[Anywhere], Anywhere]
     known: Host | None = None
     """Orthonormal eigenvectors to leave out, as the rows of a host array."""
+    mass: Callable[[Host], Host] | None = None
+    """The matrix of the inner product, if that is not the plain one. It works on the host alone."""
+
+    def weigh(self, vectors: Anywhere) -> Anywhere:
+        return vectors if self.mass is None else self.mass(vectors)
+
+
+class Aim(NamedTuple):
+    """Which eigenvalues are sought, and from where."""
+
+    merit: Callable[[Any], Any] = np.positive
+    """Those of the largest merit are wanted. It may change no faster than they do."""
+    start: Host | None = None
+    seed: int = 0
+    """A search that leaves out an earlier one's vectors needs its own: they may span that one's noise."""
+
+
+LARGEST = Aim()
+
+
+class _Limits(NamedTuple):
+    tolerance: float
+    restarts: int
+    to_beat: float = -np.inf
+    """The search ends early once the merits are seen to stay below this."""
+    norm: float = 0.0
+    """Of the operator, as far as it is known."""
 
 
 class Eigenpairs(NamedTuple):
-    values: Host  # host, descending
+    values: Host  # host, by falling merit
     vectors: Anywhere  # backend, one to a row
     residual: float
     """The largest residual relative to the last eigenvalue; 0 when all met the tolerance."""
@@ -46,45 +75,85 @@ def note_unconverged(backend: Backend, pairs: Eigenpairs) -> None:
     if pairs.residual:
         backend.findings.add_unconverged(
             f"The eigensolver did not converge: its relative residual is {pairs.residual:.2g}, so the "
-            "clusters may be wrong."
+            "result may be wrong."
         )
 
 
 def largest_eigenpairs(
-    backend: Backend, operator: Operator, count: int, tolerance: float = 1e-9, restarts: int = 300
+    backend: Backend,
+    operator: Operator,
+    count: int,
+    tolerance: float = 1e-9,
+    restarts: int = 300,
+    aim: Aim = LARGEST,
 ) -> Eigenpairs:
-    """Find the `count` largest eigenpairs, each to a residual of `tolerance` times the last of them."""
+    """Find the `count` leading eigenpairs, each to a residual of `tolerance` times the last of them."""
     xp = backend.xp
     known = np.empty((0, operator.size)) if operator.known is None else operator.known
     count = min(count, operator.size - len(known))
     if operator.size - len(known) <= max(_WHOLE, 4 * count):
-        return _diagonalise(backend, operator, known, count)
+        return diagonalise(backend, operator, known, count, aim)
     require_memory(32 * operator.size * count, f"Finding {count} eigenvectors", "Ask for fewer clusters.")
-    rng = np.random.default_rng(0)  # on the host, so that every backend starts alike
+    rng = np.random.default_rng(aim.seed)  # on the host, so that every backend starts alike
     locked = backend.to_device(known)
-    found = _converge(backend, operator, locked, rng, count, (tolerance, restarts))
+    found = _converge(backend, operator, locked, rng, count, _Limits(tolerance, restarts), aim)
     # One start vector sees one direction of each eigenspace. Look again, at right angles to what
     # has been found, until nothing there beats the last eigenvalue.
     while not found.residual:
         last, norm = found.values[-1], max(abs(found.values).max(), _NOTHING)
-        to_beat = last + max(_TIE * tolerance * abs(last), _FLOOR * norm)
+        to_beat = aim.merit(last) + max(_TIE * tolerance * abs(last), _FLOOR * norm)
         others = xp.concatenate([locked, found.vectors])
-        missed = _converge(backend, operator, others, rng, 1, (tolerance, restarts), to_beat, norm)
-        if missed.values[0] <= to_beat:
+        limits = _Limits(tolerance, restarts, to_beat, norm)
+        missed = _converge(backend, operator, others, rng, 1, limits, aim._replace(start=None))
+        if aim.merit(missed.values[0]) <= to_beat:
             break
         values = np.concatenate([found.values[:-1], missed.values])
-        order = np.argsort(-values, kind="stable")
+        order = np.argsort(-aim.merit(values), kind="stable")
         vectors = xp.concatenate([found.vectors[:-1], missed.vectors])[backend.to_device(order)]
         found = Eigenpairs(values[order], vectors, missed.residual)
     return found
 
 
-def _diagonalise(backend: Backend, operator: Operator, known: Host, count: int) -> Eigenpairs:
+def _by_merit(projected: Host, aim: Aim) -> tuple[Host, Host]:
+    """Diagonalise a small matrix, of which the lower half is read."""
+    values, vectors = np.linalg.eigh(projected, UPLO="L")
+    order = np.argsort(aim.merit(values), kind="stable")[::-1]
+    return values[order], vectors[:, order]
+
+
+def _complement(operator: Operator, known: Host) -> Host:
+    """Return orthonormal columns that span what `known` leaves, short of directions that have no mass."""
+    basis = np.linalg.qr(operator.weigh(known.T), mode="complete")[0][:, len(known) :]
+    if operator.mass is None:
+        return basis
+    overlaps = basis.T @ operator.mass(basis)
+    units = np.sqrt(np.maximum(overlaps.diagonal(), _NOTHING))  # so that small masses are not taken for none
+    spread, axes = np.linalg.eigh(overlaps / units / units[:, None])
+    has_mass = spread > _FLOOR * spread[-1]
+    return (basis / units) @ (axes[:, has_mass] / np.sqrt(spread[has_mass]))
+
+
+def diagonalise(backend: Backend, operator: Operator, known: Host, count: int, aim: Aim) -> Eigenpairs:
+    """Form the operator's matrix at right angles to `known`, and solve that whole."""
     require_memory(40 * operator.size**2, f"Finding {count} eigenvectors", "Ask for fewer clusters.")
-    basis = np.linalg.qr(known.T, mode="complete")[0][:, len(known) :]
-    projected = basis.T @ backend.to_host(operator.apply(backend.to_device(basis)))
-    values, vectors = np.linalg.eigh((projected + projected.T) / 2)
-    return Eigenpairs(values[::-1][:count], backend.to_device((basis @ vectors[:, ::-1][:, :count]).T), 0.0)
+    basis = _complement(operator, known)
+    projected = operator.weigh(basis).T @ backend.to_host(operator.apply(backend.to_device(basis)))
+    values, vectors = _by_merit((projected + projected.T) / 2, aim)
+    return Eigenpairs(values[:count], backend.to_device((basis @ vectors[:, :count]).T), 0.0)
+
+
+def _extend_under_mass(
+    operator: Operator, basis: Anywhere, vector: Anywhere, step: LanczosStep, column: Anywhere
+) -> None:
+    """Do `Backend.extend_basis` in the operator's own inner product."""
+    earlier = basis[: step.last + 1]
+    vector = vector + step.noise_share * max(float(np.linalg.norm(vector)), _NOTHING) * step.noise
+    for _ in range(2):
+        overlaps = earlier @ operator.weigh(vector)
+        vector -= overlaps @ earlier
+        column[: step.last + 1] += overlaps
+    column[step.last + 1] = length = np.sqrt(abs(vector @ operator.weigh(vector)))
+    basis[step.last + 1] = vector / length
 
 
 def _converge(
@@ -93,22 +162,27 @@ def _converge(
     locked: Device,
     rng: np.random.Generator,
     count: int,
-    limits: tuple[float, int],
-    to_beat: float = -np.inf,
-    scale: float = 0.0,
+    limits: _Limits,
+    aim: Aim,
 ) -> Eigenpairs:
-    """Restart until the residuals are small, or show that the eigenvalues stay below `to_beat`."""
-    xp, (tolerance, restarts), skip = backend.xp, limits, len(locked)
+    """Restart until the residuals are small, or show that no eigenvalue is good enough."""
+    xp, skip = backend.xp, len(locked)
+    extend = backend.extend_basis if operator.mass is None else partial(_extend_under_mass, operator)
     size = max(2 * count + 4, count + _FEWEST_STEPS)
     basis = xp.empty((skip + size + 1, operator.size), np.float64)
     basis[:skip] = locked
     noise = backend.to_device((rng.random(operator.size + _SHIFTS) - 0.5) * (12 / operator.size) ** 0.5)
     start = noise[: operator.size]
-    start = start - (locked @ start) @ locked if skip else start
-    basis[skip] = start / xp.sqrt(start @ start)
-    kept, kept_values, steps, norm = 0, np.empty(0), 0, max(scale, _NOTHING)
+    n_sweeps = 1 if skip else 0
+    if aim.start is not None:  # it may lie among the locked vectors, so a trace of noise remains
+        start = backend.to_device(aim.start / abs(aim.start).max()) + _TRACE * start
+        n_sweeps *= 2
+    for _ in range(n_sweeps):
+        start = start - (locked @ operator.weigh(start)) @ locked
+    basis[skip] = start / xp.sqrt(start @ operator.weigh(start))
+    kept, kept_values, steps, norm = 0, np.empty(0), 0, max(limits.norm, _NOTHING)
     reach = xp.full(1, norm)  # the operator's norm so far, kept on the device
-    for _ in range(restarts):
+    for _ in range(limits.restarts):
         columns = xp.zeros((size, skip + size + 1), np.float64)
         for step in range(kept, size):
             steps += 1
@@ -116,15 +190,14 @@ def _converge(
             near = skip if step == kept else skip + step - 1
             vector = operator.apply(basis[skip + step])
             place = LanczosStep(skip + step, near, noise[steps % _SHIFTS :][: operator.size], _NOISE, reach)
-            backend.extend_basis(basis, vector, place, columns[step])
+            extend(basis, vector, place, columns[step])
         projected = backend.to_host(columns)[:, skip:]
         projected[:kept, :kept] = np.diag(kept_values)
-        values, rotation = np.linalg.eigh(projected[:, :size], UPLO="L")
-        values, rotation = values[::-1], rotation[:, ::-1]
+        values, rotation = _by_merit(projected[:, :size], aim)
         residuals = np.abs(projected[-1, -1] * rotation[-1, :count])
         norm = max(norm, abs(values).max())
-        done = residuals.max() <= max(tolerance * abs(values[count - 1]), _FLOOR * norm)
-        done |= values[0] + residuals[0] < to_beat
+        done = residuals.max() <= max(limits.tolerance * abs(values[count - 1]), _FLOOR * norm)
+        done |= aim.merit(values[0]) + residuals[0] < limits.to_beat
         kept = count if done else count + (size - count) // 3
         kept_values = values[:kept]
         basis[skip : skip + kept] = backend.to_device(rotation[:, :kept].T.copy()) @ basis[skip : skip + size]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from gpucluster.stochastic.consensus import Consensus
 from gpucluster.stochastic.defaults import refine_by_consensus
 from gpucluster.stochastic.ensembles import Ensemble
 from gpucluster.stochastic.iteration import N_REPEATS
-from gpucluster.stochastic.nmf import LOSSES
+from gpucluster.stochastic.nmf import LOSSES, Loss
 from gpucluster.stochastic.records import StochasticSettings, Walk
 from gpucluster.structure.division import by_slow_modes
 from gpucluster.structure.embedding import Embedding
@@ -26,21 +26,24 @@ from gpucluster.structure.look import DefaultRule, NamedRule
 from gpucluster_backends.arrays import Anywhere, Host
 from gpucluster_backends.errors import InputError
 
+Affinity = Literal["consensus", "shared_neighbors", "labelings", "precomputed"]
+Selection = Literal["auto", "gap"]
+
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class StochasticMethod(Method):
     """`StochasticClustering` describes the settings."""
 
     resolution: float | None = None
-    affinity: str = "consensus"
+    affinity: Affinity = "consensus"
     ensemble: Any = "auto"
     k_values: Any = None
     n_runs: int | None = None
     item_share: float | None = None
     feature_share: float | None = None
-    nmf_loss: str = "frobenius"
+    nmf_loss: Loss = "frobenius"
     max_run_steps: int = 200
-    selection: str = "auto"
+    selection: Selection = "auto"
     max_clusters: int | None = None
     n_vectors: int | None = None
     n_repeats: int = N_REPEATS
@@ -50,11 +53,9 @@ class StochasticMethod(Method):
     def check_settings(self) -> None:
         super().check_settings()
         settings.resolution(self.resolution, self.n_clusters)
-        settings.one_of(
-            "affinity", self.affinity, ("consensus", "shared_neighbors", "labelings", "precomputed")
-        )
+        settings.one_of("affinity", self.affinity, get_args(Affinity))
         settings.one_of("nmf_loss", self.nmf_loss, LOSSES)
-        settings.one_of("selection", self.selection, ("auto", "gap"))
+        settings.one_of("selection", self.selection, get_args(Selection))
         for name in ("n_runs", "n_vectors"):
             settings.whole(name, getattr(self, name), 1, optional=True)
         for name in ("max_run_steps", "n_repeats"):

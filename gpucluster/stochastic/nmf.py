@@ -3,7 +3,7 @@
 Runs of one rank k are stacked: W is (runs, k, items) and H is (runs, k, features), in float32.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,8 @@ from gpucluster.stochastic.members import Draws, Member
 from gpucluster_backends.arrays import Anywhere, Device, Host, densified
 from gpucluster_backends.protocol import Backend
 
-LOSSES = ("frobenius", "kullback_leibler")
+Loss = Literal["frobenius", "kullback_leibler"]
+LOSSES = get_args(Loss)
 
 _STEPS_PER_CHECK = 10
 _FLOOR = np.float32(1e-12)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.connectivities import OVERLAP_STEPS, Connectivities, along_curves, connect_items
+from gpucluster.graph.inverted_file import Effort
 from gpucluster.graph.neighbors import nearest_neighbors, neighbors_within
 from gpucluster.graph.search import Neighbors
 from gpucluster.graph.spaces import DenseSpace
@@ -62,7 +63,8 @@ def _connect_all(backend: Backend, batch: list[Items], count: int) -> list[Conne
 
 def _graph_of_one(run: Run, items: Items, count: int, search: str) -> ItemGraph:
     assert items.space is not None
-    neighbors = nearest_neighbors(run, items.space, count, search, PROBED_CELLS if search == "auto" else None)
+    effort = Effort(most_cells=PROBED_CELLS if search == "auto" else None)
+    neighbors = nearest_neighbors(run, items.space, count, search, effort)
     connectivities = run.stage("graph", connect_items, neighbors, items.weights, items.features is not None)
     del neighbors
     return ItemGraph(

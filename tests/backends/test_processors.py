@@ -49,5 +49,6 @@ def test_a_quota_on_a_parent_control_group(tmp_path, monkeypatch, membership, fi
         (tmp_path / name).write_text(content)
     monkeypatch.setattr(host, "_CGROUP", tmp_path)
     monkeypatch.setattr(host, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(host, "_read_limits", host._read_limits.__wrapped__)  # without its cache
     monkeypatch.setattr(host.joblib, "cpu_count", lambda: 64)
     assert host.thread_count(None) == 3

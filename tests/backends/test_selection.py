@@ -108,6 +108,7 @@ def test_container_memory_limit_is_respected(file, tmp_path, monkeypatch):
 
 
 def test_threads_follow_the_usable_cores(monkeypatch):
+    monkeypatch.setattr(host, "_read_limits", host._read_limits.__wrapped__)  # without its cache
     monkeypatch.setattr(joblib, "cpu_count", lambda: 6)  # it reads affinity and the container's quota
     assert [host.thread_count(n_jobs) for n_jobs in (None, -1, -2, 3, -9)] == [6, 6, 5, 3, 1]
 

@@ -21,6 +21,7 @@ SCRIPTS = {
     "host_share": ("cells potts-pyramid", "potts-pyramid: "),
     "inputs": ("{out}/cells-900.h5ad {out}/modules-900.npy {out}/events-900.npy {out}/pbmc3k.h5ad", ""),
     "memory": ("narrow", "narrow: done"),
+    "neighbors": ("queries recall --repeats 1 --data {data}", "for queries"),
     "papers": ("{data} --suite expression", "stochastic"),
     "revising": ("{data}/arrays.npy", "The command"),
     "rules": ("{data} --suite cells", "evidence 100"),
@@ -52,7 +53,7 @@ def data(tmp_path_factory):
     folder, truth = tmp_path_factory.mktemp("data"), np.arange(90) % 3
     for suite in ("cells", "bulk", "expression", "papers", "modules"):
         (folder / suite).mkdir()
-    for name in ("cells/pbmc3k", "bulk/gtex", "bulk/tcga_kidney_mirna"):
+    for name in ("cells/pbmc3k", "cells/kang_ifnb", "bulk/gtex", "bulk/tcga_kidney_mirna"):
         np.savez(folder / f"{name}.npz", X=cell_counts(truth).toarray(), y=truth.astype(str))
     frame, labels = expression_frame()
     for name in ("expression/tumours", "papers/cho_384"):

@@ -30,6 +30,13 @@ def asarray(a, dtype=None, order=None):
     return ndarray(values)
 
 
+def from_dlpack(array):
+    """Share the memory of an array that says it lies on a CUDA card."""
+    if array.__dlpack_device__()[0] not in (2, 13):
+        raise BufferError("CPU arrays cannot be directly imported to CuPy.")
+    return ndarray(np.from_dlpack(array))
+
+
 def asnumpy(a):
     return a.get() if isinstance(a, ndarray) else np.asarray(a)
 
@@ -139,7 +146,7 @@ def _ufunc(function):
 FUNCTIONS = {
     function.__name__: function
     for function in (
-        *(asarray, asnumpy, empty, zeros, full, arange, ascontiguousarray, concatenate),
+        *(asarray, from_dlpack, asnumpy, empty, zeros, full, arange, ascontiguousarray, concatenate),
         *(where, cumsum, sort, argsort, partition, nonzero, searchsorted, take_along_axis),
     )
 }

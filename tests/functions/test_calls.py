@@ -1,11 +1,13 @@
 """What holds for all the public functions: their imports, their transfers, and their fallback."""
 
+import pickle
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn.base import clone
 
 import gpucluster
 from gpucluster_backends.arrays import is_on_device
@@ -18,7 +20,7 @@ import numpy as np
 import gpucluster as g
 
 X = np.random.default_rng(0).normal(size=(50, 3))
-g.get_backend(), g.nearest_neighbors(X, 3)
+g.get_backend(), g.nearest_neighbors(X, 3), g.nearest_neighbors(X, 3, queries=X), g.principal_components(X, 2)
 matrix, masses = g.rate_matrix(X)
 g.refine_memberships(g.eigsh(matrix, 3, M=masses, which="SA").vectors)
 S = np.exp(-g.pairwise_distances(X))
@@ -69,3 +71,19 @@ def test_a_matrix_too_large_for_the_device_is_finished_on_the_cpu(monkeypatch):
     with emulated_cuda(1_000_000), pytest.warns(gpucluster.BackendFallbackWarning, match="out of memory"):
         found = gpucluster.rate_matrix(X, affinity="diffusion", backend="cuda").matrix
     np.testing.assert_allclose(found, gpucluster.rate_matrix(X, affinity="diffusion").matrix)
+
+
+def test_a_backend_serves_as_its_name(backend):
+    chosen, X = gpucluster.get_backend(backend), blobs()[0]
+    assert gpucluster.pairwise_distances([[0], [2]], backend=chosen)[0, 1] == 2
+    model = pickle.loads(pickle.dumps(clone(gpucluster.MacrostateClustering(backend=chosen)).fit(X)))
+    assert model.backend_ == model.backend.name == backend
+    result = gpucluster.cluster(X, backend=chosen)
+    assert backend in {stage["backend"] for stage in result.run["stages"]}
+    assert gpucluster.get_backend(chosen).xp is chosen.xp
+
+
+def test_a_backend_remembers_its_card():
+    with emulated_cuda(n_devices=2):
+        chosen = gpucluster.get_backend("cuda:1")
+        assert gpucluster.get_backend(chosen).to_device([1.0]).device.id == 1

@@ -1,6 +1,6 @@
 """The CPU backend. Kernels are imported on first use, so that small jobs never load Numba."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from itertools import pairwise
 from typing import Any
@@ -12,9 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from gpucluster_backends.application import RANK_BINS, ApplicationBackend, CountRanks, RankTable
 from gpucluster_backends.arrays import HostMatrix, csr_view, places_among
 from gpucluster_backends.cpu.small_moves import best_moves_by_table
-from gpucluster_backends.cpu.threads import Workers
+from gpucluster_backends.cpu.threads import Workers, cut
 from gpucluster_backends.findings import Findings
-from gpucluster_backends.formulas import single_norms, single_products
 from gpucluster_backends.host import memory_limit
 from gpucluster_backends.matrices import RowSource, stacked_rows
 from gpucluster_backends.protocol import (
@@ -26,6 +25,7 @@ from gpucluster_backends.protocol import (
     LanczosStep,
     Logs,
     Moves,
+    Points,
     R,
     SpinGraph,
     Sweeps,
@@ -33,8 +33,7 @@ from gpucluster_backends.protocol import (
 )
 
 _TILE = 16 << 20
-_BLOCK = 512
-"""Items on each side of a distance tile: 1 MB, selected from while it is in cache."""
+_PRODUCTS_IN_CACHE = 512**2
 _SMALL = 200_000
 """Operations below which NumPy is done before a kernel is loaded or a thread wakes."""
 _DENSE_KERNELS_FROM = 1_500_000
@@ -47,18 +46,6 @@ _ALL_TABLES = 10_000_000
 """Entries of such tables in all, which take as long as loading the kernel."""
 _STEPS_PER_CALL = 30_000_000
 """Edge visits in one call of the Potts kernel, so that Ctrl-C is heard between calls."""
-
-
-def _cut(start: int, stop: int, step: int) -> list[slice]:
-    return [slice(at, min(at + step, stop)) for at in range(start, stop, step)]
-
-
-def _rounds(rows: list[slice], columns: list[slice]) -> Iterator[list[tuple[slice, slice]]]:
-    """Order all tiles in rounds within which no two share a block, so that threads need no locks."""
-    count = max(len(rows), len(columns))
-    for turn in range(count):
-        pairs = ((i, (turn - i) % count) for i in range(len(rows)))
-        yield [(rows[i], columns[j]) for i, j in pairs if j < len(columns) and (rows != columns or i <= j)]
 
 
 class CpuBackend(ApplicationBackend):
@@ -94,7 +81,7 @@ class CpuBackend(ApplicationBackend):
         return self._workers.map(function, parts)
 
     def _shares(self, length: int) -> list[slice]:
-        return _cut(0, length, max(1, -(-length // self.threads)))
+        return cut(0, length, max(1, -(-length // self.threads)))
 
     def product(self, matrix: HostMatrix, vectors: HostMatrix) -> HostMatrix:
         width = vectors.size // max(1, len(vectors))
@@ -119,7 +106,7 @@ class CpuBackend(ApplicationBackend):
             products = self.each(lambda own: self.group_products(matrix, alike, own[None]), columns)
             return np.column_stack(products).reshape(out.shape)
         # The cut does not depend on the number of threads, so neither does the rounding.
-        parts = _cut(0, len(out), max(128, len(out) // 16))
+        parts = cut(0, len(out), max(128, len(out) // 16))
         self.each(lambda rows: np.matmul(matrix[rows], vectors, out=out[rows]), parts)
         return out
 
@@ -343,52 +330,37 @@ class CpuBackend(ApplicationBackend):
     def shortlist(
         self, points: HostMatrix, rows: slice, columns: slice, width: int
     ) -> tuple[HostMatrix, HostMatrix]:
-        n_rows = rows.stop - rows.start
-        column_shift = columns.start - (0 if rows == columns else n_rows)
-        rounds = _rounds(_cut(rows.start, rows.stop, _BLOCK), _cut(columns.start, columns.stop, _BLOCK))
-        return self._select(points, rounds, (rows.start, column_shift), (columns.stop - column_shift, width))
+        from gpucluster_backends.cpu.shortlists import shortlist
+
+        return shortlist(self, points, rows, columns, width)
 
     def shortlist_cells(
         self, points: HostMatrix, bounds: HostMatrix, probed: HostMatrix, width: int
     ) -> tuple[HostMatrix, HostMatrix]:
-        cells = [_cut(start, stop, 3 * _BLOCK // 2) for start, stop in pairwise(bounds.tolist())]
-        blocks = [block for cell in cells for block in cell]
-        owners = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
-        first, second = sparse.triu(probed[owners][:, owners]).coords
-        # Each block meets itself first, which fills its lists with items that few others will displace.
-        turns = np.where(first == second, -1, (first + second) % len(blocks))
-        order = np.argsort(turns, kind="stable")
-        rounds = (
-            [(blocks[first[pair]], blocks[second[pair]]) for pair in pairs]
-            for pairs in np.split(order, np.flatnonzero(np.diff(turns[order])) + 1)
-        )
-        return self._select(points, rounds, (0, 0), (len(points), width))
+        from gpucluster_backends.cpu.shortlists import shortlist_cells
 
-    def _select(
-        self,
-        points: HostMatrix,
-        rounds: Iterable[list[tuple[slice, slice]]],
-        shifts: tuple[int, int],
-        shape: tuple[int, int],
+        return shortlist_cells(self, points, bounds, probed, width)
+
+    def shortlist_queries(
+        self, queries: HostMatrix, items: Points, bounds: HostMatrix, visitors: HostMatrix, width: int
     ) -> tuple[HostMatrix, HostMatrix]:
-        """Fill lists from tiles. An item's list lies `shifts` before it, as a row and as a column."""
-        from gpucluster_backends.cpu import graph
+        from gpucluster_backends.cpu.shortlists import shortlist_queries
 
-        lists, norms = np.full(shape, np.inf), single_norms(points)
+        return shortlist_queries(self, queries, items, bounds, visitors, width)
 
-        def side(block: slice, shift: int) -> tuple[HostMatrix, HostMatrix]:
-            return norms[block], lists[block.start - shift : block.stop - shift]
+    def manhattan_distances(self, left: HostMatrix, right: HostMatrix) -> HostMatrix:
+        out = np.zeros((left.shape[0], right.shape[0]))
+        if not sparse.issparse(left) and out.size * left.shape[1] < _SMALL:
+            for own, theirs in zip(left.T, right.T, strict=True):
+                out += abs(own[:, None] - theirs)
+            return out
+        from gpucluster_backends.cpu import manhattan
 
-        def select(tile: tuple[slice, slice]) -> None:
-            a, b = tile
-            dots = single_products(points[a], points[b])
-            graph.select_from_tile(dots, side(a, shifts[0]), side(b, shifts[1]), (a.start, b.start))
-
-        for tiles in rounds:
-            self.each(select, tiles)
-        bits = lists.view(np.int64)
-        distances = (bits & ~graph.INDEX_BITS).view(float)
-        return distances.astype(np.float32), (bits & graph.INDEX_BITS).astype(np.int32)
+        if sparse.issparse(left):
+            manhattan.fill_sparse(*((own.indptr, own.indices, own.data) for own in (left, right)), out)
+        else:
+            manhattan.add_dense(np.ascontiguousarray(left), np.ascontiguousarray(right.T), out)
+        return out
 
     def pair_distances(
         self, left: HostMatrix, right: HostMatrix, first: HostMatrix, second: HostMatrix
@@ -448,7 +420,7 @@ class CpuBackend(ApplicationBackend):
             potts.sweep_chain(arrays, row, plan, together[chain], largest[chain])
 
         per_call = max(4, _STEPS_PER_CALL // (len(graph.first) + chains.states.shape[1]))
-        for span in _cut(sweeps.start, sweeps.stop, per_call):
+        for span in cut(sweeps.start, sweeps.stop, per_call):
             self.each(advance, [(chain, span) for chain in range(len(together))])
         return together, largest
 
@@ -475,5 +447,5 @@ class CpuBackend(ApplicationBackend):
                 )
             ]
 
-        self.each(assign, _cut(0, len(points), max(256, _BLOCK**2 // len(centres) // 64 * 64)))
+        self.each(assign, cut(0, len(points), max(256, _PRODUCTS_IN_CACHE // len(centres) // 64 * 64)))
         return np.concatenate(self.each(move, self._shares(len(nearest))))

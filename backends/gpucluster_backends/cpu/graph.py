@@ -10,6 +10,7 @@ from gpucluster_backends.cpu.compile import kernel, summing_kernel
 
 INDEX_BITS = (1 << 29) - 1
 """A list entry is a float32 distance, widened, with the item's number in the bits that this leaves empty."""
+_SCREENED = np.uint64(64)
 
 
 @kernel
@@ -69,6 +70,39 @@ def select_from_tile(
                     bound = _insert(row_lists, i, distance, corner[1] + np.int64(at))
                 if distance <= bounds[at]:
                     bounds[at] = _insert(column_lists, at, distance, corner[0] + i)
+
+
+@kernel
+def select_for_queries(
+    dots: Host, asked: Host, query_side: tuple[Host, ...], item_norms: Host, first_item: int
+) -> None:
+    """Offer the items of a tile to the lists of the queries that are `asked`, one for each row."""
+    query_norms, lists = query_side
+    n_items, two = np.uint64(len(item_norms)), np.float32(2)
+    for row in range(len(asked)):
+        query, line = asked[row], dots[row]
+        norm, bound = query_norms[query], np.float32(lists[query, lists.shape[1] - 1])
+        for start in range(np.uint64(0), n_items, _SCREENED):
+            stop = min(np.uint64(start) + _SCREENED, n_items)
+            # Few items pass, so a whole stretch is first screened in vector lanes.
+            if stop - np.uint64(start) == _SCREENED:
+                n_passing = np.int32(0)
+                for step in range(_SCREENED):
+                    at = np.uint64(start) + np.uint64(step)
+                    n_passing = np.int32(n_passing + (norm + item_norms[at] - two * line[at] <= bound))
+                if not n_passing:
+                    continue
+            for item in range(np.uint64(start), stop):
+                distance = norm + item_norms[item] - two * line[item]
+                if distance <= bound:
+                    bound = _insert(lists, query, distance, first_item + np.int64(item))
+
+
+def unpacked(lists: Host) -> tuple[Host, Host]:
+    """Return the float32 distances of some lists, and their int32 indices."""
+    bits = lists.view(np.int64)
+    distances = (bits & ~INDEX_BITS).view(float)
+    return distances.astype(np.float32), (bits & INDEX_BITS).astype(np.int32)
 
 
 @summing_kernel

@@ -23,6 +23,10 @@ serial_blas = SharedSetting(lambda: _blas().limit(limits=1).restore_original_lim
 """Holds BLAS at one thread while any fit runs, since its idle threads spin on our cores."""
 
 
+def cut(start: int, stop: int, step: int) -> list[slice]:
+    return [slice(at, min(at + step, stop)) for at in range(start, stop, step)]
+
+
 class Workers:
     """Threads that exist while `running`, and take parts as they become free."""
 

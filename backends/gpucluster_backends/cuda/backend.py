@@ -24,6 +24,7 @@ from gpucluster_backends.arrays import (
     places_among,
 )
 from gpucluster_backends.cpu.backend import CpuBackend
+from gpucluster_backends.cpu.threads import cut
 from gpucluster_backends.cuda import WARP
 from gpucluster_backends.cuda.cells import search_cells
 from gpucluster_backends.cuda.context import is_allocation_failure, on_device, quick_compiles
@@ -100,6 +101,10 @@ class CudaBackend(ApplicationBackend):
         self._inputs: dict[int, int] = {}  # the bytes of each resident input, by its id
         if os.environ.get("CUPY_TF32", "0") != "0":
             self.gemm_rounding = 2.0**-9
+
+    @property
+    def setting(self) -> str:
+        return f"cuda:{self._number}"
 
     @property
     def host(self) -> Backend:
@@ -344,9 +349,25 @@ class CudaBackend(ApplicationBackend):
     def distances(self, left: Points, right: Points, doubtful: Device, *, halved_squares: bool) -> Device:
         rows, others = (self.xp.ascontiguousarray(side.rows) for side in (left, right))
         out = rows @ others.T
-        given = (rows, others, rows.shape[1], left.norms, right.norms, doubtful, np.int32(halved_squares))
+        given = (rows, others, rows.shape[1], left.norms, right.norms, doubtful)
+        ways = (np.int32(halved_squares), np.int32(left is right))
         threads = -(-len(others) // DISTANCES_AT_ONCE)
-        self._kernels.launch("distances.finish_distances", threads, out, *out.shape, *given, rows=len(out))
+        self._kernels.launch(
+            "distances.finish_distances", threads, out, *out.shape, *given, *ways, rows=len(out)
+        )
+        return out
+
+    def manhattan_distances(self, left: Device, right: Device) -> Device:
+        n_rows, n_others = left.shape[0], right.shape[0]
+        out = self.xp.empty((n_rows, n_others), np.float64)
+        if isinstance(left, DeviceCsr):
+            rows = (left.indptr, left.indices, left.data, n_rows)
+            others = (right.indptr, right.indices, right.data, n_others)
+            self._kernels.launch("distances.manhattan_sparse", n_others, *rows, *others, out, rows=n_rows)
+            return out
+        given = (self.xp.ascontiguousarray(left), n_rows, self.xp.ascontiguousarray(right.T), n_others)
+        n_groups = -(-n_rows // DISTANCES_AT_ONCE)
+        self._kernels.launch("distances.manhattan_dense", n_others, *given, left.shape[1], out, rows=n_groups)
         return out
 
     def diffusion_rates(self, distances: Device, variance: float, highest: float, radius: float) -> None:
@@ -425,6 +446,31 @@ class CudaBackend(ApplicationBackend):
                     )
             done += own.stop - own.start
         return distances, indices
+
+    def shortlist_queries(
+        self, queries: Device, items: Points, bounds: Host, visitors: HostMatrix, width: int
+    ) -> tuple[Device, Device]:
+        lists = self.xp.full((len(queries), width), np.inf, np.float32)
+        listed = self.xp.zeros((len(queries), width), np.int32)
+        norms = self._squared_norms(queries)
+        numbers = self.to_device(visitors.indices.astype(np.int32))
+        for cell in np.flatnonzero(np.diff(visitors.indptr)).tolist():
+            visiting = numbers[int(visitors.indptr[cell]) : int(visitors.indptr[cell + 1])]
+            for block in cut(int(bounds[cell]), int(bounds[cell + 1]), _TILE_COLUMNS):
+                rows = items.rows[block]
+                for part in self.tiles(len(visiting), 4 * sum(rows.shape)):
+                    asked = visiting[part]
+                    dots = single_products(queries[asked], rows)
+                    tile = (dots, asked, len(asked), norms, items.norms, block.start, len(rows))
+                    self._kernels.launch(
+                        "neighbors.select_for_queries",
+                        len(asked) * WARP,
+                        *tile,
+                        np.int32(width),
+                        lists,
+                        listed,
+                    )
+        return lists, listed
 
     def _squared_norms(self, points: Device) -> Device:
         parts = self.tiles(len(points), points.nbytes // len(points))

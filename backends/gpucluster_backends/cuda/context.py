@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from gpucluster_backends.arrays import as_cupy, is_on_device
+from gpucluster_backends.arrays import is_on_device
+from gpucluster_backends.foreign import native
 from gpucluster_backends.shared_setting import SharedSetting
 
 _NO_MEMORY = re.compile(r"ALLOC_FAILED|OUT_OF_MEMORY|cudaErrorMemoryAllocation|bad_alloc")
@@ -58,9 +59,9 @@ def beside(array: Any) -> Iterator[Any]:
 def readable(array: Any) -> Any:
     """Return a user's CUDA array or matrix as the kernels read it: CuPy's, in full floats, and dense or CSR.
 
-    Whole numbers would overflow in a difference. Anything else stays as it is.
+    Whole numbers would overflow in a difference. Anything else is only made `native`.
     """
-    array = as_cupy(array)
+    array = native(array)
     if hasattr(array, "__cuda_array_interface__"):
         if array.dtype == "float16" or array.dtype.kind in "biu":
             with beside(array):

@@ -134,7 +134,7 @@ def _device_count(cupy: Any) -> int:
 def seems_present() -> bool:
     """Tell whether the machine has a GPU, without importing CuPy, which takes a second."""
     if (cupy := sys.modules.get("cupy")) is None:
-        return Path("/dev/nvidiactl").exists() or Path("/dev/dxg").exists()
+        return any(os.access(device, os.F_OK) for device in ("/dev/nvidiactl", "/dev/dxg"))
     try:
         return _device_count(cupy) > 0
     except GpuUnavailableError as problem:

@@ -10,6 +10,8 @@ from scipy import sparse
 
 from gpucluster.estimator.transformer import Preparation
 from gpucluster.execution.run import Run
+from gpucluster.functions import neighbors as functions
+from gpucluster.functions.distances import pairwise_distances
 from gpucluster.functions.macrostates import rate_matrix
 from gpucluster.graph.edges import components
 from gpucluster.graph.louvain import PenalizedGraph, run_louvain
@@ -120,6 +122,15 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         found = rate_matrix(points[:_ALL_PAIRS_OF], affinity="diffusion", backend=backend).matrix
         return densified(found).astype(np.float32)
 
+    def queried(backend: str) -> Host:
+        rows, queries = np.split(points, [n_items * 9 // 10])
+        found = functions.nearest_neighbors(rows, 6, queries=queries, search="approximate", backend=backend)
+        return found.indices
+
+    def manhattan(backend: str) -> Host:
+        parts = (own[: n_items // 10] for own in (points, counts))
+        return np.concatenate([pairwise_distances(own, metric="manhattan", backend=backend) for own in parts])
+
     def prepared(backend: str) -> Host:
         return (
             Preparation(preset="expression", n_components=3, backend=backend).fit_transform(counts).round(5)
@@ -130,6 +141,8 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         "neighbours": (partial(listed, space, "exact"), 1),
         "neighbours in few dimensions": (partial(listed, DenseSpace(points[:, :3].copy()), "exact"), 1),
         "neighbours by probing": (partial(listed, space, "approximate"), 0.9999),
+        "neighbours of queries": (queried, 0.9999),
+        "Manhattan distances": (manhattan, 1),
         "lumping": (partial(staged, lumps), 1),
         "moves": (partial(staged, moves), 1),
         "Lanczos": (partial(staged, eigenvalues), 1),

@@ -20,6 +20,7 @@ from gpucluster.app.io.text.encodings import ReadError
 from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host, is_on_device
 from gpucluster_backends.cuda.context import readable
+from gpucluster_backends.foreign import native
 from gpucluster_backends.matrices import RowSource
 
 MUDATA = (
@@ -33,6 +34,7 @@ class NoMatrixError(ReadError):
 
 
 def _matrix(data: Any, options: ReadOptions) -> Any:
+    data = native(data)
     if is_on_device(data) or isinstance(data, RowSource | Turned):
         return readable(data)
     if hasattr(data, "__dask_graph__") and hasattr(data, "chunks"):

@@ -1,11 +1,13 @@
 """The command's flags, which are also the keys of a job file and the options of `cluster`."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import click
 
-METHODS = ("macrostate", "potts", "stochastic")
+MethodName = Literal["macrostate", "potts", "stochastic"]
+METHODS = get_args(MethodName)
 PRESETS = ("expression", "genes", "cytometry", "proteomics", "scaled", "none")
+ExportName = Literal["cls", "cdt", "h5ad"]
 _COUNT = click.IntRange(1)
 
 
@@ -175,7 +177,10 @@ SETTINGS = [
     ),
     _flag("--drop-column", "A column that is no measurement.", multiple=True, metavar="NAME"),
     _flag(
-        "--export", "Also write the result in this format.", type=_choice("cls", "cdt", "h5ad"), multiple=True
+        "--export",
+        "Also write the result in this format.",
+        type=_choice(*get_args(ExportName)),
+        multiple=True,
     ),
     _flag("--report/--no-report", "Write report.html.", default=True),
 ]

@@ -1,15 +1,18 @@
 """A job: everything that the flags, a job.yaml or a call of `cluster` can say."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 from gpucluster.app.io.paths import paths_in
 from gpucluster.app.job.flags import SETTINGS
 
-PerItem: TypeAlias = Sequence[object] | Mapping[str, object]
-"""From Python: a value for each item. Pandas objects and arrays serve too."""
+
+class PerItem(Protocol):
+    """From Python: a value for each item, in a sequence, a mapping, an array or a pandas object."""
+
+    def __len__(self) -> int: ...
+
 
 IN_MEMORY = ("labels", "annotations", "batch", "protect", "given", "sample", "feature_annotations")
 """The options that may be `PerItem`."""

@@ -180,8 +180,10 @@ def checked_options(options: Options) -> Options:
 
 def job_of_options(data: Any, options: Options, base: Path) -> Job:
     """Make a job of a call from Python. For data in memory, `labels` may name one of its annotations."""
+    from gpucluster_backends.foreign import native, on_host  # the command starts without NumPy
+
     objects = {
-        name: value
+        name: on_host(value)
         for name, value in options.items()
         if name in IN_MEMORY
         and not isinstance(value, os.PathLike)
@@ -190,7 +192,7 @@ def job_of_options(data: Any, options: Options, base: Path) -> Job:
     given = checked_options({name: value for name, value in options.items() if name not in objects})
     if "input" in given:
         raise InputError("The data is the first argument, so the option 'input' is not needed.")
-    job = completed(given | objects | {"input": data}, base)
+    job = completed(given | objects | {"input": native(data)}, base)
     if isinstance(options.get("labels"), str) and options["labels"] in getattr(
         getattr(data, "obs", data), "columns", ()
     ):

@@ -18,28 +18,43 @@ __device__ inline void insert(volatile float* distances, volatile int* indices, 
     __syncwarp();
 }
 
-// A warp reads its row 32 columns at a time, and a ballot finds the few that beat the list's last.
+// A warp reads a row of dot products 32 columns at a time, and a ballot finds the few that beat its list's
+// last. `norms` are those of the columns' items, which begin at `first_item`. The item `skipped` is left out.
+__device__ inline void select_from_row(const float* dots, float norm, const float* norms, i64 first_item,
+                                       i64 n_columns, i64 skipped, int width, volatile float* list, int* listed) {
+    float bound = list[width - 1];
+    for (i64 base = 0; base < n_columns; base += WARP) {
+        const i64 column = base + lane_index();
+        const bool valid = column < n_columns && first_item + column != skipped;
+        const float distance = valid ? norm + norms[first_item + column] - 2.0f * dots[column] : 0.0f;
+        for (u32 hits = __ballot_sync(ALL_LANES, valid && distance < bound); hits; hits &= hits - 1) {
+            const int source = __ffs(hits) - 1;
+            const float offered = __shfl_sync(ALL_LANES, distance, source);
+            if (offered < bound) {
+                insert(list, listed, width, offered, (int)(first_item + base + source));
+                bound = list[width - 1];
+            }
+        }
+    }
+}
+
 extern "C" __global__ void select_nearest(const float* dots, const float* norms, i64 first_row, i64 n_rows,
                                           i64 first_column, i64 n_columns, int width, float* distances,
                                           int* indices) {
     FOR_EACH_WARP(row, n_rows) {
-        volatile float* list = distances + row * width;
-        const float norm = norms[first_row + row];
-        float bound = list[width - 1];
-        for (i64 base = 0; base < n_columns; base += WARP) {
-            const i64 column = base + lane_index();
-            const bool valid = column < n_columns && first_column + column != first_row + row;
-            const float distance =
-                valid ? norm + norms[first_column + column] - 2.0f * dots[row * n_columns + column] : 0.0f;
-            for (u32 hits = __ballot_sync(ALL_LANES, valid && distance < bound); hits; hits &= hits - 1) {
-                const int source = __ffs(hits) - 1;
-                const float offered = __shfl_sync(ALL_LANES, distance, source);
-                if (offered < bound) {
-                    insert(list, indices + row * width, width, offered, (int)(first_column + base + source));
-                    bound = list[width - 1];
-                }
-            }
-        }
+        select_from_row(dots + row * n_columns, norms[first_row + row], norms, first_column, n_columns,
+                        first_row + row, width, distances + row * width, indices + row * width);
+    }
+}
+
+// The rows of the tile belong to the queries that are `asked`.
+extern "C" __global__ void select_for_queries(const float* dots, const int* asked, i64 n_rows,
+                                              const float* query_norms, const float* norms, i64 first_column,
+                                              i64 n_columns, int width, float* distances, int* indices) {
+    FOR_EACH_WARP(row, n_rows) {
+        const i64 query = asked[row];
+        select_from_row(dots + row * n_columns, query_norms[query], norms, first_column, n_columns, -1, width,
+                        distances + query * width, indices + query * width);
     }
 }
 
