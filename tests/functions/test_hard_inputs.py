@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 
 import gpucluster as gc
-from gpucluster.graph import neighbors
+from gpucluster.graph import shortlists
 from gpucluster_backends.arrays import densified, fetch
 from tests.emulator import emulated_cuda
 
@@ -95,8 +95,8 @@ def test_an_operator_must_be_real_and_symmetric(rng):
     ):
         with pytest.raises(gc.InputError, match=cause):
             gc.eigsh(aslinearoperator(matrix), 2)
-    with pytest.raises(gc.InputError, match="diagonal matrix"):
-        gc.eigsh(real + real.T, 2, M=real @ real.T)
+    with pytest.raises(gc.InputError, match="M is not positive definite"):
+        gc.eigsh(real + real.T, 2, M=real + real.T)
 
 
 @pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
@@ -144,8 +144,8 @@ def test_a_short_list_never_names_the_item(backend):
 
 @pytest.mark.parametrize(("n_values", "step"), [(2, 1), (3, 0.5), (5, 1), (3, 0.1)])
 def test_ties_on_a_grid_need_no_second_search(run, rng, monkeypatch, n_values, step):
-    points, again, search = rng.integers(n_values, size=(1100, 9)) * step, [], neighbors.nearest_items
-    monkeypatch.setattr(neighbors, "nearest_items", lambda *given: again.extend(given[4]) or search(*given))
+    points, again, search = rng.integers(n_values, size=(1100, 9)) * step, [], shortlists.nearest_items
+    monkeypatch.setattr(shortlists, "nearest_items", lambda *given: again.extend(given[4]) or search(*given))
     distances, indices = gc.nearest_neighbors(points, 8, backend=run.backend.name)
     exact = cdist(points, points) + 99 * np.eye(1100)
     np.testing.assert_allclose(distances, np.sort(exact)[:, :8], atol=1e-12)

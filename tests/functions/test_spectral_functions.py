@@ -66,7 +66,7 @@ def test_stopping_short_warns(monkeypatch):
         (np.triu(np.ones((4, 4))), {}, "not symmetric"),
         (np.ones((4, 3)), {}, "square"),
         (np.eye(4), {"k": 5}, "k must be"),
-        (np.eye(4), {"which": "LM"}, "which must be"),
+        (np.eye(4), {"which": "LR"}, "which must be"),
         (np.eye(4), {"M": [1, 0, 1, 1]}, "entry 1 is 0"),
     ],
 )
