@@ -25,7 +25,7 @@ def counts():
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(scores, "GRAM_SIDE", 500)
-    monkeypatch.setattr(residuals, "_BLOCK", 256)
+    monkeypatch.setattr(residuals, "ROWS_IN_FLOAT32", 256)
 
 
 def prepared(run, values, n_components=6):

@@ -174,7 +174,8 @@ def test_options_for_columns_leave_input_on_disk(monkeypatch):
 
 def test_n_jobs_holds_for_every_step(monkeypatch):
     counts = []
-    monkeypatch.setattr(host, "_usable_cores", lambda: 5)
+    limits = host._limits()._replace(cores=5)
+    monkeypatch.setattr(host, "_limits", lambda: limits)
     monkeypatch.setattr(
         "gpucluster_backends.cpu.backend.Workers.__init__",
         lambda self, count: counts.append(count) or vars(self).update(count=count, _pool=None, _busy=False),
