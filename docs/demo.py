@@ -41,6 +41,18 @@ def patients(subtypes):
     return pd.DataFrame(columns, subtypes.index)
 
 
+def write_cohorts(folder):
+    """Write the tumours as three series: log2 by gene, intensities by probe, and log ratios by probe."""
+    rng, logs = np.random.default_rng(2), np.log2(tumours()[0])
+    logs.iloc[:, :45].to_csv(folder / "north.tsv", sep="\t", float_format="%.2f", index_label="gene")
+    for name, own in (("south", logs.iloc[:2800, 45:85]), ("west", logs.iloc[300:, 85:])):
+        probes = pd.Index([f"{name}_{number}_at" for number in range(len(own))], name="ID")
+        pd.Series(own.index, probes, name="Gene Symbol").to_csv(folder / f"{name}.probes.csv")
+        own = (own + rng.normal(0, 1, (len(own), 1))).set_axis(probes)
+        values = 2**own if name == "south" else own.sub(own.mean(axis=1), axis=0) * np.log10(2)
+        values.to_csv(folder / f"{name}.tsv", sep="\t", float_format="%.3f")
+
+
 def time_course():
     """Return log ratios of genes that peak in one of four phases of a cycle, genes × hours."""
     rng, hours = np.random.default_rng(0), np.arange(0, 48, 2)
@@ -99,4 +111,5 @@ if __name__ == "__main__":
     compendium().to_csv(folder / "compendium.tsv", sep="\t", float_format="%.2f", index_label="gene")
     traits(compendium()).to_csv(folder / "traits.tsv", sep="\t", index_label="id")
     patients(subtypes).to_csv(folder / "patients.tsv", sep="\t", index_label="id")
+    write_cohorts(folder)
     write_cells(folder)

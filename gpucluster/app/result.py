@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpucluster.app.interpretation.cox import hazard_table
 from gpucluster.app.interpretation.enrichment import COLUMNS as ENRICHMENT_COLUMNS
+from gpucluster.app.interpretation.survival import survival_record
 from gpucluster.app.interpretation.traits import HUB_COLUMNS, TRAIT_COLUMNS
 from gpucluster.app.io.ownership import is_unchanged, is_unverifiable
 from gpucluster.app.io.results import tables
@@ -24,7 +26,7 @@ from gpucluster.app.job.job_file import can_be_repeated, read_job, write_job
 from gpucluster.app.job.options import bytes_in
 from gpucluster.app.prediction.assigner import Assigner
 from gpucluster.app.prediction.assignment import assign
-from gpucluster.app.prediction.cohorts import new_cohort, prediction_job
+from gpucluster.app.prediction.cohorts import NewCohort, new_cohort, prediction_job
 from gpucluster.app.revision.reopening import MissingInputError, ResultInput
 from gpucluster.app.revision.requests import checked_k, checked_level, checked_names
 from gpucluster.app.revision.revising import Change, Contents, revise
@@ -33,6 +35,7 @@ from gpucluster.app.revision.stored_study import save_study
 from gpucluster.execution.run import Run
 from gpucluster.preparation.matrix_summary import without_infinity
 from gpucluster.stochastic.k_range import consensus_matrix
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.backend import CpuBackend
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.findings import warn_caller
@@ -171,6 +174,15 @@ class Result:
         """Where the items are genes, the correlation (`effect`) of each cluster's profile with each trait."""
         return pd.DataFrame(columns=list(TRAIT_COLUMNS)) if self._first.traits is None else self._first.traits
 
+    @property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """With `survival`, each cluster against the largest: `hazard_ratio`, `lower`, `upper` and `p_value`.
+
+        They are from Cox's model, within any batches and adjusted for any `covariates`. Where there is no
+        finite ratio they are NaN, and `note` says why.
+        """
+        return hazard_table(next(iter(self.run["methods"].values())).get("survival"), self._first.names)
+
     def annotate(self, adata: Any, key: str = "gpucluster", *, parent: str | None = None) -> None:
         """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.
 
@@ -276,7 +288,7 @@ class Result:
         )
 
     def predict(self, data: Any, *, backend: str = "auto", batch: Any = None, **reading: Any) -> pd.DataFrame:
-        """Give new items the clusters of this result. Features are matched by id.
+        """Give new items the clusters of this result. Features are matched by id, or else by gene.
 
         Parameters
         ----------
@@ -288,14 +300,15 @@ class Result:
             Align the new items to the fitted ones first: True as one batch, or by an annotation's name
             or values.
         **reading
-            The options of `cluster` that say how to read the data, and `annotations`, `subset`, `n_jobs`
-            and `memory_limit`.
+            The options of `cluster` that say how to read the data, and `feature_annotations`,
+            `annotations`, `survival`, `covariates`, `sample`, `subset`, `n_jobs` and `memory_limit`.
 
         Returns
         -------
         DataFrame with a row for each new item
             `cluster` and `certainty`; with named clusters, also `name`. An item unlike every cluster gets
-            −1, and a warning gives the cause.
+            −1, and a warning gives the cause. With `survival`, `attrs["survival"]` tests the new items'
+            clusters, in the form that run.json has.
 
         Examples
         --------
@@ -308,16 +321,27 @@ class Result:
         model = self._assigner
         job = prediction_job(data, self.run["settings"], batch, reading)
         with limited_memory(bytes_in(job.memory_limit)):
-            table, batches = new_cohort(job, reading, model.feature_ids.tolist())
-            if batch is True:
-                batches = np.zeros(len(table.rows), int)
-            run = Run.start(backend, job.n_jobs, 1e-4 * len(table.rows))
+            with np.errstate(all="ignore"):
+                cohort = new_cohort(job, reading, model, is_one_batch=batch is True)
+            run = Run.start(backend, job.n_jobs, 1e-4 * len(cohort.table.rows))
             with run.backend.active():
-                values = without_infinity(run, table.values, [])[0]
-                found = assign(run, model, replace(table, values=values), batches)
+                table = replace(cohort.table, values=without_infinity(run, cohort.table.values, [])[0])
+                found = assign(run, model, cohort._replace(table=table))
+        if cohort.metadata.survival is not None:
+            found.attrs["survival"] = self._survival_of(cohort, found["cluster"].to_numpy())
         if (names := self._first.names) is not None:
             found["name"] = np.array([*names, None], object)[found["cluster"]]
         return found
+
+    def _survival_of(self, cohort: NewCohort, labels: Host) -> dict[str, Any]:
+        """The fit's largest cluster stays the reference, so that the two cohorts' ratios can be compared."""
+        assert cohort.metadata.survival is not None
+        largest = int(np.bincount(self.labels[self.labels >= 0]).argmax())
+        study = self.sources.study
+        are_cells = study is not None and study.are_cells
+        return survival_record(
+            cohort.metadata.survival, labels, cohort.batches, are_cells=are_cells, reference=largest
+        )
 
     @cached_property
     def _report(self) -> str | None:

@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from gpucluster.graph.index import NeighborIndex
+from gpucluster.graph.inverted_file import USUAL_EFFORT
 from gpucluster.graph.partitions import indicator, sample_with_every_cluster
-from gpucluster.graph.search import search_tiles
+from gpucluster.graph.search import Neighbors, search_tiles
 from gpucluster.graph.spaces import DenseSpace
-from gpucluster_backends.arrays import Host
+from gpucluster_backends.arrays import Host, fetch_all
 from gpucluster_backends.protocol import Backend
 
 _NEIGHBORS = 20
@@ -21,6 +23,8 @@ _OWN_ITEMS, _REFERENCE_ITEMS = 500, 1500
 _CLOSEST, _TOO_FAR = 0.1, 2.0
 """A pair is of two kinds if its squared distance is this many times that of the closest tenth."""
 _PAIRED = 10
+_WORTH_A_KERNEL = 10_000_000
+"""Distances, from which the search in float32 repays its start."""
 _ALL_ITEMS, _FEWEST_OWN = 20_000, 50
 _DEALS, _CLEARLY = 50, 3.0
 """Random deals of the items to the batches, and by how many of their standard deviations to beat them."""
@@ -67,12 +71,20 @@ def _pairs_across_batches(backend: Backend, points: Host, batches: Host, referen
     partner, or if it is far longer than the batch's closest pairs, in units of the items' own neighbourhoods.
     """
     space, found, nearest = DenseSpace(points), [], np.empty(len(points))
-    around = search_tiles(backend, space.queries(reference), space, min(_PAIRED, max(2, len(reference) // 4)))
+
+    def search(among: Host, queries: DenseSpace, count: int) -> Neighbors:
+        if len(points) * len(reference) < _WORTH_A_KERNEL:
+            return search_tiles(backend, space.queries(among), queries, count)
+        return fetch_all(
+            NeighborIndex(space.queries(among), "exact", USUAL_EFFORT).query(backend, queries, count)
+        )
+
+    around = search(reference, space, min(_PAIRED, max(2, len(reference) // 4)))
     radii = np.square(around.distances[:, 1:]).mean(axis=1) + 1e-300  # the first may be the item itself
     for batch in np.unique(batches):
         own, others = np.flatnonzero(batches == batch), reference[batches[reference] != batch]
         count = min(_PAIRED, max(1, len(others) // 4))
-        near = search_tiles(backend, space.queries(others), space.queries(own), count)
+        near = search(others, space.queries(own), count)
         nearest[own] = near.distances[:, 0] ** 2
         found.append((np.repeat(own, count), others[near.indices].ravel(), near.distances.ravel() ** 2))
     first, second, squares = map(np.concatenate, zip(*found, strict=True))

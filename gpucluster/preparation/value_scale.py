@@ -21,6 +21,8 @@ from gpucluster_backends.reductions import count_marked
 
 LOGS_BELOW = 30.0
 """Logs stay below this."""
+BASE_2_FROM = 10.0
+"""Logs whose 99th percentile is above this are to base 2: few assays reach e to that power."""
 _SAMPLED = 1 << 20
 """Stored values."""
 _FEWEST_ROWS = 200

@@ -18,6 +18,7 @@ SCRIPTS = {
     "contenders": ("scranpy {data}/arrays.npy rows {out}/labels.npy", ""),
     "device_counts": ("", '"labels_equal_the_cpus": true'),
     "first_run": ("", "a whole job on counts"),
+    "cohorts": ("{out}", "times as long"),
     "host_share": ("cells potts-pyramid", "potts-pyramid: "),
     "inputs": ("{out}/cells-900.h5ad {out}/modules-900.npy {out}/events-900.npy {out}/pbmc3k.h5ad", ""),
     "memory": ("narrow", "narrow: done"),

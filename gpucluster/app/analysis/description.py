@@ -17,7 +17,7 @@ from gpucluster.app.interpretation.markers import (
     significant_markers,
 )
 from gpucluster.app.interpretation.ranks import FeatureSums
-from gpucluster.app.interpretation.siblings import nearest_siblings
+from gpucluster.app.interpretation.siblings import Batches, nearest_siblings
 from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.execution.run import Run
@@ -32,8 +32,8 @@ _CLEAR_MARKER = 0.75
 _MOST_SIBLINGS = 100
 """With more clusters than this, as with modules, no one reads them in pairs."""
 
-CompareSiblings = Callable[[Host, Host, FeatureSums], pd.DataFrame]
-"""Gives the markers against the siblings, from the items' labels, the clusters' siblings and their sums."""
+CompareSiblings = Callable[[Host, Host, FeatureSums, Batches | None], pd.DataFrame]
+"""Gives the markers against siblings, from the labels, the clusters' siblings and sums, and any batches."""
 
 
 class Description(NamedTuple):
@@ -54,7 +54,9 @@ def _enrichment(study: Study, sets: GeneSets, tree: ClusterTree) -> pd.DataFrame
         return enrichment(sets, {own: study.rows[tree.labels == own] for own in clusters}, study.rows)
     sums, labels = study.parts.sums, tree.labels[study.parts.examples]
     lists = {
-        own: significant_markers(sums, labels, own, SIGNIFICANT) for own in clusters if len(clusters) > 1
+        own: significant_markers(sums, study.parts.batches, labels, own, SIGNIFICANT)
+        for own in clusters
+        if len(clusters) > 1
     }
     return enrichment(sets, lists, sums.varying())
 
@@ -87,14 +89,20 @@ def describe_clusters(
     levels_of_parts = tree.levels[:, study.parts.examples]
     labels_of_parts = levels_of_parts[tree.level]
     markers = run.host_stage(
-        "markers: tables", level_markers, study.parts.sums, levels_of_parts, study.features, most
+        "markers: tables",
+        level_markers,
+        study.parts.sums,
+        study.parts.batches,
+        levels_of_parts,
+        study.features,
+        most,
     )
     sums = study.parts.sums.pooled(labels_of_parts)
     centres = _centres(run, tree, sums)
     siblings = marker_table([], {"cluster": [], "sibling": []})
     if 1 < tree.n_clusters <= _MOST_SIBLINGS:
         nearest = nearest_siblings(levels_of_parts[: tree.level + 1], labels_of_parts, centres)
-        siblings = compare_siblings(tree.labels, nearest, sums)
+        siblings = compare_siblings(tree.labels, nearest, sums, study.batches_beside(tree.labels))
     places = places_among(study.rows, len(study.ids))
     clusters = Clusters.of(
         study.ids,
@@ -115,7 +123,7 @@ def describe_clusters(
     return Description(
         clusters=clusters,
         doubts=_doubts(study, tree, centres, is_marked),
-        associations=associations(study.annotations, tree.labels),
+        associations=associations(study.annotations, tree.labels, study.batch_numbers),
         marked_share=float(is_marked.mean()) if tree.n_clusters else 0.0,
         sums=sums,
         marker_numbers=markers["number"].to_numpy(),

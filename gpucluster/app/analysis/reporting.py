@@ -8,11 +8,31 @@ from gpucluster.app.analysis.description import Description
 from gpucluster.app.analysis.study import Study
 from gpucluster.app.analysis.trees import Trees
 from gpucluster.app.interpretation.markers import symbols_of
-from gpucluster.app.interpretation.siblings import feature_columns, feature_rows
+from gpucluster.app.interpretation.ranks import FeatureSums
+from gpucluster.app.interpretation.siblings import Batches, feature_columns, feature_rows
 from gpucluster.app.io.table import Table
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.app.report.data import MethodData, ReportData
+from gpucluster.graph.partitions import indicator
 from gpucluster.structure.levels import PlacedItems
+from gpucluster_backends.application import ApplicationBackend
+from gpucluster_backends.arrays import Device, Host
+
+
+def _corrected_columns(
+    backend: ApplicationBackend, items: Host, columns: Host, *, genes: PreparedItems, batches: Batches | None
+) -> Device:
+    block = feature_columns(backend, items, columns, genes.raw, genes.scale)
+    if batches is None:
+        return block
+    return block - backend.to_device(batches.offsets[:, columns][batches.of_item[items]])
+
+
+def _corrected_means(sums: FeatureSums, labels: Host, batches: Batches | None) -> Host:
+    if batches is None:
+        return sums.means
+    counts = (indicator(labels).T @ indicator(batches.of_item)).toarray()
+    return sums.means - counts @ batches.offsets / sums.sizes[:, None]
 
 
 def report_data(
@@ -24,11 +44,13 @@ def report_data(
     described: dict[str, Description],
 ) -> ReportData:
     sets = study.gene_sets
+    batches = None if genes.are_genes else study.batches_beside(next(iter(trees.values())).labels)
+    measured = partial(_corrected_columns, genes=genes, batches=batches)
     methods = {
         method: MethodData(
             tree=trees[method],
             marker_numbers=own.marker_numbers,
-            means=own.sums.values / own.sums.sizes[:, None],
+            means=_corrected_means(own.sums, trees[method].labels, batches),
             shares=own.sums.detected / own.sums.sizes[:, None],
         )
         for method, own in described.items()
@@ -36,9 +58,9 @@ def report_data(
     item_symbols = symbols_of(table.rows, table.about_rows if genes.are_genes else None)
     return ReportData(
         rows=study.rows,
-        profiles=genes.profiles,
+        profiles=genes.profiles if batches is None else partial(measured, columns=genes.scale.features),
         features=[study.features.symbols[at] for at in genes.scale.features],
-        measured=partial(feature_columns, values=genes.raw, steps=genes.scale),
+        measured=measured,
         methods=methods,
         placed=placed,
         annotations=study.annotations,

@@ -14,11 +14,13 @@ from gpucluster.app.analysis.study import Study
 from gpucluster.app.analysis.trees import HowFound, Trees
 from gpucluster.app.interpretation.enrichment import suggested_names
 from gpucluster.app.interpretation.follow_up import follow_up_times, survival_hint
+from gpucluster.app.interpretation.mixing import mixture_of_batches
 from gpucluster.app.interpretation.samples import between_samples, mixtures
 from gpucluster.app.interpretation.survival import survival_record
 from gpucluster.app.io.results.tables import FORMAT_VERSION
 from gpucluster.app.job.data import PreparedData
 from gpucluster.app.job.job import Job, settings_of
+from gpucluster.app.job.several_files import files_record
 from gpucluster.graph.partitions import adjusted_rand
 from gpucluster.structure.tree import ClusterTree
 from gpucluster.version import __version__
@@ -59,7 +61,9 @@ def _against_annotations(study: Study, associated: list[dict[str, Any]], labels:
     """Return the annotations with the p-values that may be claimed, the survival and the mixtures."""
     record: dict[str, Any] = {"survival": None, "mixtures": None, "hints": []}
     if study.survival is not None:
-        record["survival"] = survival_record(study.survival, labels, are_cells=study.are_cells)
+        record["survival"] = survival_record(
+            study.survival, labels, study.batch_numbers, are_cells=study.are_cells
+        )
         if study.are_cells and study.survival.patients is None:
             record["hints"].append(
                 "Survival was not compared, since cells are no patients. Give --sample with their donors."
@@ -72,7 +76,9 @@ def _against_annotations(study: Study, associated: list[dict[str, Any]], labels:
             "counts": counts.to_numpy().tolist(),
         }
     if study.are_cells or study.samples is not None:
-        associated = between_samples(associated, study.annotations, study.samples, labels)
+        associated = between_samples(
+            associated, study.annotations, study.samples, labels, study.batch_numbers
+        )
     if times := follow_up_times(study.annotations):
         # A time that ends alike in death and at the last visit says nothing by itself.
         associated = sorted(associated, key=lambda row: row["annotation"] in times)
@@ -105,6 +111,9 @@ def method_record(study: Study, tree: ClusterTree, described: Description) -> di
         "doubts": described.doubts,
         "level": tree.level,
         "clusters_by_level": (tree.levels.max(axis=1) + 1).tolist(),
+        "batches": None
+        if study.strata is None
+        else mixture_of_batches(study.strata, tree.labels, tree.names or range(tree.n_clusters)),
         "known": None if study.classes is None else _against(study.classes, labels),
     } | _against_annotations(study, described.associations, tree.labels)
 
@@ -130,6 +139,7 @@ def run_record(
             "n_items": len(source.table.rows),
             "n_features": len(source.table.columns),
             "statement": source.statement,
+            "files": files_record(job, source),
             "notes": list(map(str, source.table.notes)),
         },
         "settings": settings_of(job),

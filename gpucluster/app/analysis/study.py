@@ -9,8 +9,10 @@ from gpucluster.app.interpretation.doubts import are_mitochondrial
 from gpucluster.app.interpretation.enrichment import GeneSets, matched_sets
 from gpucluster.app.interpretation.follow_up import Survival
 from gpucluster.app.interpretation.markers import Features, symbols_of
-from gpucluster.app.interpretation.ranks import FeatureSums, feature_sums
-from gpucluster.app.interpretation.units import UNKNOWN, unit_of
+from gpucluster.app.interpretation.ranks import FeatureSums, feature_sums, sums_of_each_batch
+from gpucluster.app.interpretation.siblings import Batches
+from gpucluster.app.interpretation.units import CENTRED, LEVELLED, UNKNOWN, unit_of
+from gpucluster.app.interpretation.within_batches import BatchSums, pool_batches
 from gpucluster.app.io.formats.gene_sets import read_gene_sets
 from gpucluster.app.io.reading import naming
 from gpucluster.app.io.table import Table
@@ -35,6 +37,7 @@ class PartSums(NamedTuple):
     sums: FeatureSums
     mitochondrial: Host | None
     """Each part's usual share of counts in mitochondrial genes."""
+    batches: BatchSums | None = None
 
     @property
     def examples(self) -> Host:
@@ -65,6 +68,20 @@ class Study(NamedTuple):
     are_cells: bool
     sample: PlacedItems | None = None
     """Enough of the first tree's points to test the splits that a revision makes."""
+    strata: pd.Series | None = None
+    """Each item's batch, if there are several. Clusters are then described within them."""
+
+    @property
+    def batch_numbers(self) -> Host | None:
+        return None if self.strata is None else self.strata.cat.codes.to_numpy(np.int64)
+
+    def batches_beside(self, labels: Host) -> Batches | None:
+        """Return how the batches differ, given the items' clusters."""
+        sums, numbers = self.parts.batches, self.batch_numbers
+        if sums is None or numbers is None:
+            return None
+        offsets = sums.offsets(self.parts.sums, labels[self.parts.examples])
+        return Batches(numbers, offsets, np.sqrt(np.maximum(sums.scatter, 0) / len(numbers)))
 
 
 def gene_sets_of(job: Job, table: Table, preset: str, say: Say) -> GeneSets | None:
@@ -88,7 +105,9 @@ def gene_sets_of(job: Job, table: Table, preset: str, say: Say) -> GeneSets | No
 
 def _features_of(table: Table, items: PreparedItems) -> Features:
     unit = UNKNOWN
-    if items.steps and items.kind:
+    if table.levelled:
+        unit = LEVELLED if table.levelled == "log2" else CENTRED
+    elif items.steps and items.kind:
         unit = unit_of(items.steps, items.conversion, items.kind.overview, table.log_base)
     return Features(table.columns, symbols_of(table.columns, table.about_columns), unit)
 
@@ -105,17 +124,28 @@ def _shares_of_counts(backend: Backend, items: PreparedItems, parts: Host, genes
     return pd.Series(np.concatenate(shares)).groupby(parts[chosen]).median().to_numpy()
 
 
-def sum_parts(run: Run, genes: PreparedItems, features: Features, partitions: list[Host]) -> PartSums:
+def sum_parts(
+    run: Run, genes: PreparedItems, features: Features, partitions: list[Host], strata: pd.Series | None
+) -> PartSums:
     """One pass over the matrix serves the markers of all the partitions, and of all that are coarser."""
     parts = np.zeros(len(genes.rows), int)
     for labels in partitions:
         parts = intersection(parts, labels + 1)
     has_gaps = genes.measurements is None or not genes.measurements.usable.all()
-    sums = feature_sums(run, genes.raw, genes.scale, parts, has_gaps)
+    if strata is None:
+        sums, by_batch = feature_sums(run, genes.raw, genes.scale, parts, has_gaps), None
+    else:
+        each = sums_of_each_batch(
+            run, genes.raw, genes.scale, parts, strata.cat.codes.to_numpy(np.int64), has_gaps
+        )
+        with run.on_host("markers: tables"):
+            sums, by_batch = pool_batches(each, parts.max() + 1, len(features.ids))
     mitochondrial = are_mitochondrial(features.symbols)
     if not mitochondrial.any() or not genes.scale.total or genes.are_genes:
-        return PartSums(parts, sums, None)
-    return PartSums(parts, sums, run.stage("markers", _shares_of_counts, genes, parts, mitochondrial))
+        return PartSums(parts, sums, None, by_batch)
+    return PartSums(
+        parts, sums, run.stage("markers", _shares_of_counts, genes, parts, mitochondrial), by_batch
+    )
 
 
 def gather_study(run: Run, job: Job, data: PreparedData, sets: GeneSets | None, finest: list[Host]) -> Study:
@@ -123,11 +153,15 @@ def gather_study(run: Run, job: Job, data: PreparedData, sets: GeneSets | None, 
     genes, metadata, rows = data.genes, data.reading.metadata, data.items.rows
     features = _features_of(data.gene_table, genes)
     depths = None if genes.are_genes else genes.technical.get("sequencing depth")
+    strata = metadata.strata
+    if strata is not None:
+        strata = strata.iloc[rows].cat.remove_unused_categories().reset_index(drop=True)
+        strata = strata if len(strata.cat.categories) > 1 else None
     return Study(
         ids=pd.Index(data.table.rows, name="id"),
         rows=rows,
         features=features,
-        parts=sum_parts(run, genes, features, finest),
+        parts=sum_parts(run, genes, features, finest, strata),
         gene_sets=sets,
         annotations=data.annotations,
         depths=None if depths is None else depths.to_numpy(),
@@ -137,4 +171,5 @@ def gather_study(run: Run, job: Job, data: PreparedData, sets: GeneSets | None, 
         technical=list(data.items.technical),
         had_batches=bool(metadata.batches),
         are_cells=genes.are_cells or bool(job.obsm or job.obsp),
+        strata=strata,
     )

@@ -13,13 +13,16 @@ from gpucluster.app.cli.startup import keep_freed_memory, quick_imports
 from gpucluster.app.cli.supervision import supervised
 from gpucluster.app.io.digest import Digest
 from gpucluster.app.job.flags import CONTROL, FLAGS, PAIRS, READING, SETTINGS
-from gpucluster.app.job.job import Job
+from gpucluster.app.job.job import Job, PlatformTables
 from gpucluster.app.job.job_file import read_job
 from gpucluster.app.job.options import completed, with_default_out
 from gpucluster.version import __version__
 from gpucluster_backends.errors import InputError
 
-_ALSO_FOR_PREDICT = ("annotations", "subset", "n_jobs", "memory_limit")
+_ALSO_FOR_PREDICT = (
+    *("feature_annotations", "annotations", "survival", "covariates", "sample"),
+    *("subset", "n_jobs", "memory_limit"),
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -86,14 +89,11 @@ def cluster(file: tuple[str, ...], **flags: Any) -> None:
 
     FILE is a text table or workbook, GCT, gctx, RES, GEO series matrix or SOFT, PCL, CDT, h5ad, zarr, loom,
     10x h5, FCS, Parquet, npy, rds or RData; a 10x folder; a folder with one file for each sample; or a zip or
-    tar of one of these. Several are joined by their features' ids.
+    tar of one of these. Several are joined by their features' ids, or by gene.
     """
-    supervised(
-        lambda: _execute(
-            with_default_out(completed({"input": file if file[1:] else file[0], **flags}, Path.cwd()))
-        ),
-        resumable=True,
-    )
+    flags["feature_annotations"] = PlatformTables(flags["feature_annotations"])
+    given = {"input": file if file[1:] else file[0], **flags}
+    supervised(lambda: _execute(with_default_out(completed(given, Path.cwd()))), resumable=True)
 
 
 @main.command(
@@ -107,7 +107,7 @@ def run(job: Path, **flags: Any) -> None:
     supervised(lambda: _execute(read_job(job, given)), resumable=True)
 
 
-def _refuse_to_replace(out: Path, result: Path, inputs: list[str]) -> None:
+def _refuse_to_replace(out: Path, result: Path, inputs: list[str | Path]) -> None:
     from gpucluster.app.io.inputs import input_files
     from gpucluster.app.io.ownership import read_record
 
@@ -120,7 +120,8 @@ def _refuse_to_replace(out: Path, result: Path, inputs: list[str]) -> None:
 
 
 @main.command(
-    params=[*(flag for flag in READING if flag.name != "items"), *map(FLAGS.__getitem__, _ALSO_FOR_PREDICT)]
+    cls=_WithPairs,
+    params=[*(flag for flag in READING if flag.name != "items"), *map(FLAGS.__getitem__, _ALSO_FOR_PREDICT)],
 )
 @click.argument("result", type=click.Path(exists=True, file_okay=False))
 @click.argument("file", nargs=-1, required=True, type=click.Path(exists=True))
@@ -142,20 +143,24 @@ def predict(
 
     FILE is anything that `cluster` takes, or one sample's file.
     Writes a table of id, cluster and certainty. An item unlike every cluster gets -1.
+    With --survival, it also tests the clusters in the new cohort.
     """
 
     def work() -> None:
         with quick_imports():
+            from gpucluster.app.cli.terminal import survival_lines
             from gpucluster.app.io.results.spreadsheet import write_tsv
             from gpucluster.app.result import load
 
+        tables = map(Path, filter(None, [reading["annotations"], *reading["feature_annotations"]]))
         if out is not None and out.exists():
-            _refuse_to_replace(out, Path(result), [*file, *filter(None, [reading["annotations"]])])
+            _refuse_to_replace(out, Path(result), [*file, *filter(Path.is_file, tables)])
         if out is not None and out.exists() and not force:
             raise InputError(f"{out} exists. Give another --out, or --force to replace it.")
         with _plain_warnings():
-            given = {name: value for name, value in reading.items() if value is not None}
-            found = load(result).predict(
+            given = {name: value for name, value in reading.items() if value not in (None, ())}
+            loaded = load(result)
+            found = loaded.predict(
                 file if file[1:] else file[0], batch=True if batch == "" else batch, **given
             )
         if not found.attrs["n_absent_features"]:  # else it has been a warning
@@ -163,6 +168,9 @@ def predict(
         click.echo(
             f"{(found['cluster'] < 0).sum():,} of {len(found):,} items are unlike every cluster.", err=True
         )
+        if survival := found.attrs.get("survival"):
+            names = next(iter(loaded.methods.values())).spelt
+            click.echo("\n".join(survival_lines(survival, names)), err=True)
         write_tsv(found.reset_index(), out or sys.stdout, ["id", "name"])
 
     supervised(work)

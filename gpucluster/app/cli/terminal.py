@@ -22,8 +22,35 @@ def _against_known(known: dict[str, Any], names: list[str] | None) -> list[str]:
     return [f"Against the known classes: ARI {known['ari']:.3f}", *(f"  {row}" for row in rows)]
 
 
+def survival_lines(survival: dict[str, Any], names: list[str]) -> list[str]:
+    if survival["p_value"] is None:
+        return [f"Survival: there is nothing to compare; {who_was_counted(survival)}"]
+    within = f" within {survival['n_strata']} batches" if survival["n_strata"] > 1 else ""
+    cox = survival["cox"]
+    adjusted = (
+        f", adjusted for {', '.join(cox['covariates'])} (n = {cox['n']:,})" if cox["covariates"] else ""
+    )
+    lines = [
+        f"Survival: log-rank p = {survival['p_value']:.2g}{within}; {who_was_counted(survival)}",
+        f"Hazard ratios against cluster {names[cox['reference']]}{adjusted}, with 95% intervals:",
+    ]
+    for row in cox["rows"][:_MOST_SHOWN]:
+        figures = row["note"] or "{hazard_ratio:.2f} ({lower:.2f} to {upper:.2f}), p = {p_value:.2g}".format(
+            **row
+        )
+        lines.append(f"  {names[row['cluster']]}: {figures}")
+    return lines
+
+
+def _files(files: list[dict[str, Any]]) -> list[str]:
+    table = pd.DataFrame(files).rename(columns={"lost": "genes lost", "done": "what was done"})
+    return table.to_string(index=False).splitlines() if files else []
+
+
 def _details(found: dict[str, Any]) -> list[str]:
     lines, names = [found["claims"]], found["names"] or range(found["n_clusters"])
+    if found["batches"] and found["batches"]["caution"]:
+        lines.append(found["batches"]["caution"])
     if found["second_look"]:
         starred = [str(names[cluster]) for cluster in found["second_look"]]
         lines.append(f"Found by a second look inside another: {listing(starred, 12)}")
@@ -45,14 +72,15 @@ def _details(found: dict[str, Any]) -> list[str]:
             if row["kind"] != "follow-up"
         ]
         lines += [f"Variation that the clusters explain: {listing(shares, 6)}"] * bool(shares)
-    if (survival := found["survival"]) and survival["p_value"] is not None:
-        lines.append(f"Survival: log-rank p = {survival['p_value']:.2g}; {who_was_counted(survival)}")
+    if found["survival"] and found["survival"]["p_value"] is not None:
+        lines += survival_lines(found["survival"], list(map(str, names)))
     lines += found["hints"]
     return lines + (_against_known(found["known"], found["names"]) if found["known"] else [])
 
 
 def as_text(run: dict[str, Any]) -> str:
     lines = [f"Revised: {revision['sentence']}" for revision in run.get("revisions", ())]
+    lines += _files(run["input"].get("files", []))
     for method, found in run["methods"].items():
         count, sizes = found["n_clusters"], listing(list(map(str, found["sizes"])), _MOST_SHOWN)
         rest = f"; {found['n_unassigned']} in none" if found["n_unassigned"] else ""

@@ -18,6 +18,7 @@ _COINCIDING = 0.15
 _SIGNIFICANT = 0.01
 _BEYOND_DOUBT = 1e-10
 """Smaller p-values are all the same evidence. They differ mostly by the number of classes."""
+_ROUNDING = 1e-7
 _MOST_CLASSES = 300
 _FEW_NUMBERS = 12
 """Whole numbers with at most this many distinct values are codes for classes."""
@@ -56,50 +57,79 @@ def typed(column: pd.Series) -> pd.Series | None:
     return numbers
 
 
-def association(annotation: pd.Series, labels: Host) -> tuple[float, float]:
+def _counts(rows: Host, columns: Host) -> Host:
+    shape = (rows.max() + 1, columns.max() + 1)
+    return np.bincount(rows * shape[1] + columns, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def _products_within(strata: Host, first: Host, second: Host) -> Host:
+    """Return the products of two sets of classes' indicators, each less its mean in the item's stratum."""
+    of_first, of_second = _counts(strata, first), _counts(strata, second)
+    return _counts(first, second) - of_first.T @ (of_second / of_second.sum(axis=1, keepdims=True))
+
+
+def _explained(strata: Host, clusters: Host, products: Host) -> tuple[float, int]:
+    """Return the sum of squares that the clusters explain, and its degrees of freedom."""
+    if not strata.any():
+        return float((np.square(products).sum(axis=1) / np.bincount(clusters)).sum()), int(clusters.max())
+    spreads, axes = np.linalg.eigh(_products_within(strata, clusters, clusters))
+    is_free = spreads > _ROUNDING
+    return float((np.square(axes[:, is_free].T @ products).sum(axis=1) / spreads[is_free]).sum()), int(
+        is_free.sum()
+    )
+
+
+def association(annotation: pd.Series, labels: Host, batches: Host | None = None) -> tuple[float, float]:
     """Return the share of an annotation's variation that the clusters explain beyond chance, and a p-value.
 
     For numbers this is the Kruskal-Wallis test; for classes, Goodman and Kruskal's τ with
-    Light and Margolin's test.
+    Light and Margolin's test. With `batches`, both are of the variation within them.
     """
     known = annotation.notna().to_numpy() & (labels >= 0)
     clusters, values = pd.factorize(labels[known])[0], annotation[known]
-    sizes, n_items = np.bincount(clusters), len(clusters)
-    if len(sizes) < 2 or n_items <= len(sizes) or values.nunique() < 2:
+    if not clusters.any() or values.nunique() < 2:
         return 0.0, 1.0
+    strata = np.zeros(len(clusters), int) if batches is None else pd.factorize(batches[known])[0]
+    sizes = np.bincount(strata)
     if values.dtype.kind == "f":
-        ranks, dimensions = values.rank().to_numpy() - (n_items + 1) / 2, 1
-        share = (np.bincount(clusters, ranks) ** 2 / sizes).sum() / (ranks @ ranks)
+        ranks = values.rank() if batches is None else values.groupby(strata).rank()
+        scores = ranks.to_numpy() / (sizes[strata] + 1) - 0.5
+        products, total, dimensions = np.bincount(clusters, scores)[:, None], scores @ scores, 1
     else:
         codes = pd.factorize(values)[0]
-        dimensions = codes.max()
-        shares = (
-            np.bincount(clusters * (dimensions + 1) + codes, minlength=len(sizes) * (dimensions + 1)).reshape(
-                len(sizes), -1
-            )
-            / n_items
-        )
-        by_chance = np.square(shares.sum(axis=0)).sum()
-        share = ((np.square(shares).sum(axis=1) / shares.sum(axis=1)).sum() - by_chance) / (1 - by_chance)
-    chance = (len(sizes) - 1) / (n_items - 1)
-    p_value = chdtrc((len(sizes) - 1) * dimensions, max(0.0, (n_items - 1) * dimensions * share))
+        scatter = _products_within(strata, codes, codes)
+        products, total = _products_within(strata, clusters, codes), np.trace(scatter)
+        dimensions = int((np.linalg.eigvalsh(scatter) > _ROUNDING).sum())
+    explained, degrees = _explained(strata, clusters, products)
+    freedom = len(clusters) - len(sizes)
+    if not 0 < degrees < freedom or total < _ROUNDING:
+        return 0.0, 1.0
+    share, chance = explained / total, degrees / freedom
+    p_value = chdtrc(degrees * dimensions, max(0.0, freedom * dimensions * share))
     return float(np.clip((share - chance) / (1 - chance), 0, 1)), float(p_value)
 
 
-def associations(annotations: dict[str, pd.Series], labels: Host) -> list[dict[str, Any]]:
+def associations(
+    annotations: dict[str, pd.Series], labels: Host, batches: Host | None = None
+) -> list[dict[str, Any]]:
     """List the annotations, those with the most evidence of following the clusters first.
 
-    Among a few items a large share is explained by chance, so the share only breaks ties.
+    Among a few items a large share is explained by chance, so the share only breaks ties. What is the same
+    throughout each batch cannot be told from the batches, and comes last, without a test.
     """
-    rows = []
+    rows: list[dict[str, Any]] = []
+    of_batches = []
     for name, annotation in annotations.items():
-        strength, p_value = association(annotation, labels)
+        is_of_batches = batches is not None and annotation.groupby(batches).nunique().max() < 2
+        strength, p_value = association(annotation, labels, None if is_of_batches else batches)
         kind = "number" if annotation.dtype.kind == "f" else "class"
         n_known = int((annotation.notna().to_numpy() & (labels >= 0)).sum())
-        rows.append(
-            {"annotation": name, "kind": kind, "strength": strength, "p_value": p_value, "n": n_known}
-        )
-    return sorted(rows, key=lambda row: (max(row["p_value"], _BEYOND_DOUBT), -row["strength"]))
+        row = {"annotation": name, "kind": kind, "strength": strength, "p_value": p_value, "n": n_known}
+        if is_of_batches:
+            of_batches.append(row | {"p_value": np.nan, "is_of_batches": True})
+        else:
+            rows.append(row)
+    return sorted(rows, key=lambda row: (max(row["p_value"], _BEYOND_DOUBT), -row["strength"])) + of_batches
 
 
 def technical_warnings(found: list[dict[str, Any]], technical: list[str], *, corrected: bool) -> list[str]:
@@ -111,7 +141,7 @@ def technical_warnings(found: list[dict[str, Any]], technical: list[str], *, cor
             continue
         if name in technical:
             said.append(f"{FOLLOWING} {name} ({share}). They may be technical: check their markers.")
-        elif "batch" in name.lower() and not corrected:
+        elif ("batch" in name.lower() or name == "file") and not corrected:
             said.append(f"{FOLLOWING} {name!r} ({share}). If that is technical, --batch corrects for it.")
     return said
 

@@ -46,10 +46,16 @@ class Survival(NamedTuple):
     """Each item's patient as a number, if the patients are known."""
     columns: tuple[str, ...] = ()
     """All annotations that were read."""
+    covariates: Host | None = None
+    """(items, terms) for the Cox model, with NaN where one is unknown."""
+    covariate_names: tuple[str, ...] = ()
 
     def of_items(self, rows: Host) -> "Survival":
         patients = None if self.patients is None else self.patients[rows]
-        return self._replace(times=self.times[rows], events=self.events[rows], patients=patients)
+        covariates = None if self.covariates is None else self.covariates[rows]
+        return self._replace(
+            times=self.times[rows], events=self.events[rows], patients=patients, covariates=covariates
+        )
 
 
 class _Times(NamedTuple):

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import erfc, erfcinv
 
+from gpucluster.app.interpretation.contrasts import Contrast
 from gpucluster.app.interpretation.ranks import FeatureSums
 from gpucluster.app.interpretation.units import Unit, log2_fold_changes
+from gpucluster.app.interpretation.within_batches import BatchSums
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
@@ -26,6 +28,7 @@ MOST_MARKERS = 50
 _SYMBOL_COLUMNS = (
     *("symbol", "gene_symbol", "gene_symbols", "gene symbol", "gene.symbol", "genesymbol"),
     *("external_gene_name", "hgnc_symbol", "mgi_symbol", "pr_gene_symbol", "gene_assignment"),
+    *("hugo.gene.symbol", "hugo_symbol", "ncbi.gene.symbol", "gene symbols", "ilmn_gene"),
     *("gene_name", "gene_names", "gene names", "genename", "feature_name", "identifier", "genes", "pg.genes"),
     *("gene", "name", "description", "feature_annotations"),
 )
@@ -76,41 +79,18 @@ def adjusted(p_values: Host, n_tests: int) -> Host:
     return np.minimum(result, 1)
 
 
-def cohens_d(own: tuple[Host, Host, Host], rest: tuple[Host, Host, Host]) -> Host:
-    """Compare two groups by their (sizes, sums, squares)."""
-    means = [sums / np.maximum(sizes, 1) for sizes, sums, _ in (own, rest)]
-    scatter = own[2] + rest[2] - own[1] * means[0] - rest[1] * means[1]
-    spread = np.sqrt(np.maximum(scatter, 0) / np.maximum(own[0] + rest[0] - 2, 1))
-    # A little of the typical spread is added, so that a nearly constant feature cannot lead.
-    return (means[0] - means[1]) / (spread + 0.1 * (spread[spread > 0].mean() if spread.any() else 1.0))
-
-
-def moments(group: FeatureSums) -> tuple[Host, Host, Host]:
-    return group.sizes - group.gaps, group.values, group.squares
-
-
-def rank_test(own: FeatureSums, rest: FeatureSums) -> tuple[Host, Host]:
-    """Return the AUC and the z of Wilcoxon's rank-sum test, corrected for ties, for two single groups."""
-    sizes = [group.sizes - group.gaps for group in (own, rest)]
-    is_known, (first, second) = (sizes[0] > 0) & (sizes[1] > 0), np.maximum(sizes, 1)
-    lead = np.where(is_known, own.ranks / first - rest.ranks / second, 0)
-    scatter = own.rank_squares + rest.rank_squares - (own.ranks + rest.ranks) ** 2 / (first + second)
-    variances = scatter / (first + second - 1) * (1 / first + 1 / second)
-    return np.clip(0.5 + lead, 0, 1), lead / np.sqrt(np.where(scatter > 1e-9, variances, np.inf))
-
-
 def _p_values(z: Host) -> Host:
     return erfc(abs(z) / np.sqrt(2))
 
 
 def marker_rows(
-    own: FeatureSums, rest: FeatureSums, test: tuple[Host, Host], features: Features, most: int = MOST_MARKERS
+    own: FeatureSums, rest: FeatureSums, contrast: Contrast, features: Features, most: int = MOST_MARKERS
 ) -> dict[str, Host]:
     """List the features that are higher in one group, by falling AUC and then effect.
 
     With `most` 0, list all features.
     """
-    (auc, z), effect = test, cohens_d(moments(own), moments(rest))
+    auc, z, effect = contrast.auc, contrast.z, contrast.effect
     rounded, best = auc.round(6), np.arange(len(auc))  # so that features that tie do so on every backend
     if most:
         rounded = np.where(z > 0, rounded, 0)
@@ -122,7 +102,7 @@ def marker_rows(
     rivals = np.flatnonzero(abs(z) >= np.sqrt(2) * erfcinv(max(bound, 1e-300)) - 1e-6)
     p_values = _p_values(z[rivals])
     places = np.searchsorted(rivals, best)
-    means = [group.values[best] / np.maximum(group.sizes - group.gaps[best], 1) for group in (own, rest)]
+    means = contrast.inside[best], contrast.outside[best]
 
     def share_of(group: FeatureSums) -> Host:
         if not features.unit.has_shares:
@@ -147,13 +127,19 @@ def marker_rows(
     }
 
 
-def significant_markers(sums: FeatureSums, labels: Host, cluster: int, level: float) -> Host:
+def _contrast(own: FeatureSums, rest: FeatureSums, groups: Host, batches: BatchSums | None) -> Contrast:
+    return Contrast.of(own, rest) if batches is None else batches.contrast(own, rest, groups)
+
+
+def significant_markers(
+    sums: FeatureSums, batches: BatchSums | None, labels: Host, cluster: int, level: float
+) -> Host:
     """Number all features that are higher in a cluster at this false discovery rate, by falling AUC.
 
     `labels` are those of the groups of `sums`.
     """
     own, rest = (sums.joined(np.flatnonzero(side)) for side in (labels == cluster, labels != cluster))
-    auc, z = rank_test(own, rest)
+    auc, z, *_ = _contrast(own, rest, np.flatnonzero(labels == cluster), batches)
     found = np.flatnonzero((z > 0) & (adjusted(_p_values(z), len(z)) < level))
     return found[np.argsort(-auc[found].round(6), kind="stable")]
 
@@ -172,9 +158,14 @@ def marker_table(rows: list[dict[str, Host]], leading: dict[str, list[int]]) -> 
 
 
 def level_markers(
-    backend: Backend, sums: FeatureSums, levels: Host, features: Features, most: list[int]
+    backend: Backend,
+    sums: FeatureSums,
+    batches: BatchSums | None,
+    levels: Host,
+    features: Features,
+    most: list[int],
 ) -> pd.DataFrame:
-    """Set each cluster of each level against all other items.
+    """Set each cluster of each level against all other items, or with `batches` against those of its own.
 
     `levels` labels the groups of `sums`, and `most` says for each how many markers to keep.
     """
@@ -190,7 +181,7 @@ def level_markers(
         groups, count = request
         own = sums.joined(np.array(groups))
         rest = FeatureSums(*(total - part for total, part in zip(whole, own, strict=True)))
-        return marker_rows(own, rest, rank_test(own, rest), features, count)
+        return marker_rows(own, rest, _contrast(own, rest, np.array(groups), batches), features, count)
 
     distinct = list(dict.fromkeys(wanted))  # a cluster may last through several levels
     found = dict(zip(distinct, backend.each(against_the_rest, distinct), strict=True))

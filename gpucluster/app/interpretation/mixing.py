@@ -1,18 +1,24 @@
 """How well the batches mix in each cluster, and which batches seem to have nothing in common."""
 
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial.distance import pdist
+from scipy.special import bdtrc
 
 from gpucluster.graph.partitions import centres_of
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
+from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.protocol import Backend
 
 _NEIGHBORS = 10
+_ALONE, _BY_CHANCE = 0.9, 0.01
+"""A cluster is of one batch if it has this share of its items from there, and that is unlikely by chance."""
 _PRESENT = 3
 """Items from which a batch is said to have a cluster."""
 _LARGE_SHIFT = 0.7
@@ -50,6 +56,28 @@ def mixing_by_cluster(
             }
         )
     return rows
+
+
+def mixture_of_batches(strata: pd.Series, labels: Host, names: Sequence[object]) -> dict[str, Any]:
+    """Count each cluster's items by batch, and say which clusters come from one alone."""
+    batches = strata.cat.categories.tolist()
+    counts = np.zeros((len(batches), labels.max() + 1), int)
+    np.add.at(counts, (strata.cat.codes.to_numpy()[labels >= 0], labels[labels >= 0]), 1)
+    sizes, largest = counts.sum(axis=0), counts.argmax(axis=0)
+    usual = counts.sum(axis=1)[largest] / max(counts.sum(), 1)
+    is_alone = (counts.max(axis=0) >= _ALONE * sizes) & (
+        bdtrc(counts.max(axis=0) - 1, sizes, usual) < _BY_CHANCE
+    )
+    alone = [
+        f"{names[cluster]} from {batches[largest[cluster]]}" for cluster in np.flatnonzero(is_alone).tolist()
+    ]
+    caution = None
+    if alone:
+        caution = (
+            f"{len(alone)} cluster(s) come from one batch alone, or nearly: {listing(alone, 6)}. "
+            "Each may be a kind that only this batch has, or an artefact of it."
+        )
+    return {"annotation": strata.name, "names": batches, "counts": counts.tolist(), "caution": caution}
 
 
 def unrelated_batches(

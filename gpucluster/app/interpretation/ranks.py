@@ -2,6 +2,7 @@
 large one.
 """
 
+from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ from gpucluster_backends.application import (
     count_bins,
     rank_bins,
 )
-from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, with_entries
+from gpucluster_backends.arrays import Anywhere, Device, Host, is_sparse, kept_rows, with_entries
 from gpucluster_backends.reductions import any_marked
 
 _RANKED_EXACTLY = 12_000_000
@@ -46,6 +47,10 @@ class FeatureSums(NamedTuple):
     detected: Host
     """Items whose value is neither 0 nor missing."""
     gaps: Host
+
+    @property
+    def means(self) -> Host:
+        return self.values / np.maximum(np.asarray(self.sizes)[..., None] - self.gaps, 1)
 
     def pooled(self, clusters: Host) -> "FeatureSums":
         """Add up the groups of each cluster."""
@@ -97,8 +102,10 @@ def _strip(backend: ApplicationBackend, rows: Device, columns: slice) -> Device:
     return backend.xp.ascontiguousarray(rows[:, columns])
 
 
-def exact_sums(backend: ApplicationBackend, rows: Device, groups: Host) -> FeatureSums:
-    """Rank all of `rows`, some columns at a time."""
+def exact_sums(
+    backend: ApplicationBackend, rows: Device, groups: Host, ranked: Device | None = None
+) -> FeatureSums:
+    """Rank all of `rows`, some columns at a time. Dense ones may be `ranked` by other values."""
     xp, count, own = backend.xp, int(groups.max()) + 1, backend.to_device(groups.astype(np.int32))
     sums, gaps = xp.zeros((count, rows.shape[1], 5)), xp.zeros((count, rows.shape[1]))
     has_gaps = any_marked(xp.isnan(entries_of(rows)))
@@ -109,8 +116,9 @@ def exact_sums(backend: ApplicationBackend, rows: Device, groups: Host) -> Featu
             gaps[:, part] = gap_counts(backend, strip, own, count)
         if strip.size:
             entries = entries_of(without_gaps(backend, strip) if has_gaps else strip)
+            order = strip if ranked is None else _strip(backend, ranked, part)
             sums[:, part, :2] = _moments(backend, strip, entries, own, count)
-            sums[:, part, 2:4] = rank_sums(backend, strip, own, count, has_gaps=has_gaps)
+            sums[:, part, 2:4] = rank_sums(backend, order, own, count, has_gaps=has_gaps)
             sums[:, part, 4] = _moments(backend, strip, (abs(entries) > 0).astype(np.float32), own, count)[
                 :, :, 0
             ]
@@ -229,9 +237,27 @@ def _gaps_by_group(backend: ApplicationBackend, values: Anywhere, groups: Host, 
     return backend.to_host(backend.summed(of_block, row_blocks(backend, values, span=span)))
 
 
+def sums_of_each_batch(
+    run: Run, values: Anywhere, steps: Steps, groups: Host, batches: Host, has_gaps: bool
+) -> Iterator[tuple[Host, FeatureSums]]:
+    """Yield the groups that each batch holds, and their sums, with the ranks taken within that batch."""
+    for batch in range(batches.max() + 1):
+        rows = np.flatnonzero(batches == batch)
+        held, own_groups = np.unique(groups[rows], return_inverse=True)
+        own = kept_rows(values, rows)
+        is_small = values.size <= _RANKED_EXACTLY or len(rows) <= RANK_BINS
+        yield held, _feature_sums(run, own, steps, own_groups, has_gaps, is_exact=is_small)
+
+
 def feature_sums(run: Run, values: Anywhere, steps: Steps, groups: Host, has_gaps: bool) -> FeatureSums:
     """Sum all features, on the scale that `steps` gives the kept ones."""
-    if values.size <= _RANKED_EXACTLY:
+    return _feature_sums(run, values, steps, groups, has_gaps, is_exact=values.size <= _RANKED_EXACTLY)
+
+
+def _feature_sums(
+    run: Run, values: Anywhere, steps: Steps, groups: Host, has_gaps: bool, *, is_exact: bool
+) -> FeatureSums:
+    if is_exact:
         return run.stage("markers", _all_exactly, values, steps, groups)
     learn_table = _count_ranks if is_sparse(values) and steps.are_shallow_counts else _rank_table
     table = run.stage("markers", learn_table, values, steps)

@@ -8,14 +8,12 @@ from gpucluster.preparation.conversions import Conversion
 from gpucluster.preparation.detection import Overview
 from gpucluster.preparation.pca import WIDE
 from gpucluster.preparation.steps import Steps
-from gpucluster.preparation.value_scale import LOGS_BELOW
+from gpucluster.preparation.value_scale import BASE_2_FROM, LOGS_BELOW
 from gpucluster_backends.arrays import Host
 
 _BASES = (2.0, float(np.e), 10.0)
 _MANY_FEATURES = 100
 """So many features, all with small values, are taken for logs."""
-_BASE_2_FROM = 10.0
-"""Logs whose 99th percentile is above this are to base 2: few assays reach e to that power."""
 _SEEN = 50
 _EXACT = 0.01
 
@@ -31,6 +29,8 @@ class Unit(NamedTuple):
 
 LINEAR, ARCSINH, LOG2, UNKNOWN = Unit("linear"), Unit("arcsinh"), Unit("log2", 2.0), Unit("unknown")
 CENTRED = Unit("unknown", has_shares=False)
+LEVELLED = Unit("log2", 2.0, has_shares=False)
+"""Of several files whose genes were moved to one level."""
 
 
 def log1p_unit(base: float) -> Unit:
@@ -70,7 +70,7 @@ def _unit_as_given(overview: Overview, recorded_base: float | None) -> Unit:
         return LINEAR
     if not kind.noise_floor and (base := _evident_base(overview.sample) or recorded_base):
         return log1p_unit(base)
-    if kind.high > _BASE_2_FROM and overview.n_features >= _MANY_FEATURES:
+    if kind.high > BASE_2_FROM and overview.n_features >= _MANY_FEATURES:
         return log1p_unit(2.0) if kind.many_zeros else LOG2
     if kind.noise_floor:
         return CENTRED

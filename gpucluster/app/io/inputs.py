@@ -1,5 +1,6 @@
 """From a path, several, or data in memory to one table with the items as rows."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,17 +40,29 @@ def is_streamed(table: Table) -> bool:
     return isinstance(table.values, RowSource) and not table.values.held_bytes
 
 
-def open_tables(source: Any, options: ReadOptions) -> list[Table]:
-    """Return a table for each part of the input, laid out as it is stored. Large matrices stay unread."""
+def each_table(source: Any, options: ReadOptions) -> Iterator[Table]:
+    """Yield a table for each part of the input, laid out as it is stored. Large matrices stay unread."""
     if not (paths := paths_in(source)):
-        return [table_in_memory(source, options)]
+        yield table_in_memory(source, options)
+        return
     file_names(paths)  # refuses a file that is given twice
-    tables, held = [], 0
     for path in paths:
-        tables.append(table := read_table(path, options._replace(held_up_to=options.held_up_to / len(paths))))
-        if len(paths) > 1 and not isinstance(table.values, RowSource | Turned):
-            held += matrix_bytes(table)
-            require_memory(2 * held, "Joining these files", "Save them as h5ad, which is read in blocks.")
+        yield read_table(path, options._replace(held_up_to=options.held_up_to / len(paths)))
+
+
+def require_room_to_join(tables: list[Table]) -> None:
+    """Dense tables are freed as they are joined, and sparse ones only afterwards."""
+    held = [table for table in tables if not isinstance(table.values, RowSource | Turned)]
+    n_bytes = sum(matrix_bytes(table) * (2 if is_sparse(table.values) else 1.2) for table in held)
+    require_memory(n_bytes, "Joining these files", "Save them as h5ad, which is read in blocks.")
+
+
+def open_tables(source: Any, options: ReadOptions) -> list[Table]:
+    tables = []
+    for table in each_table(source, options):
+        tables.append(table)
+        if len(tables) > 1:
+            require_room_to_join(tables)
     return tables
 
 

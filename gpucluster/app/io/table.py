@@ -78,6 +78,8 @@ class Table:
     """(rows, 2): the user's own map."""
     graph: Csr | None = None
     """(rows, rows): the user's own graph, if one was asked for."""
+    levelled: str | None = None
+    """Where several files were brought to one scale of logs, its unit: "log2" or "unknown"."""
 
     def transposed(self) -> "Table":
         values = self.values
@@ -119,7 +121,7 @@ class Table:
         elif sparse.issparse(values):
             values = sparse.csr_array(values)[:, columns].sorted_indices()
         else:
-            values = values[:, columns]
+            values = values[:, columns] if values.flags.f_contiguous else values.take(columns, axis=1)
         about = (
             None if self.about_columns is None else self.about_columns.iloc[columns].reset_index(drop=True)
         )

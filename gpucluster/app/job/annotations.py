@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpucluster.app.cohorts.probes import required_symbols
 from gpucluster.app.interpretation.associations import typed
+from gpucluster.app.interpretation.cox import covariates_of
 from gpucluster.app.interpretation.follow_up import Survival, survival_of, with_patients
 from gpucluster.app.io.annotations import (
     chosen_labels,
@@ -22,9 +24,9 @@ from gpucluster.app.io.paths import paths_in
 from gpucluster.app.io.reading import naming
 from gpucluster.app.io.results.h5ad import our_columns
 from gpucluster.app.io.table import Table, distinct_names
-from gpucluster.app.io.text.encodings import Guess
+from gpucluster.app.io.text.encodings import Guess, ReadError
 from gpucluster.app.job.items import PreparedItems
-from gpucluster.app.job.job import Job, names_in
+from gpucluster.app.job.job import Job, PlatformTables, names_in
 from gpucluster.preparation.batches import batch_codes
 from gpucluster.sentences import listing
 from gpucluster_backends.arrays import Host
@@ -44,6 +46,8 @@ class ItemAnnotations(NamedTuple):
     """With a subset, its places among all the rows that were read."""
     samples: pd.Series | None = None
     survival: Survival | None = None
+    strata: pd.Series | None = None
+    """Within these, like is compared with like: the batches, crossed if there are several kinds."""
 
 
 def joined_annotations(value: Any, job: Job, table: Table, name: str) -> pd.DataFrame:
@@ -124,6 +128,14 @@ def _subset_rows(subset: str, frame: pd.DataFrame) -> Host:
     return np.flatnonzero(column.isin(_listed_classes(wanted, set(column.dropna()), name.strip())))
 
 
+def _crossed(batches: list[pd.Series]) -> pd.Series:
+    names = class_names(batches[0])
+    for column in batches[1:]:
+        names = names + ", " + class_names(column)
+    title = " and ".join(str(column.name) for column in batches)
+    return pd.Series(pd.Categorical(names, pd.unique(names)), name=title)
+
+
 def collect_annotations(job: Job, table: Table) -> tuple[Table, ItemAnnotations]:
     """Return the table's rows that the job is about, and what is known of them."""
     frame, labelled = _annotations_of(job, table)
@@ -156,24 +168,52 @@ def collect_annotations(job: Job, table: Table) -> tuple[Table, ItemAnnotations]
             whole, *job.survival, np.arange(len(whole)) if rows is None else rows, table.notes
         )
         survival = with_patients(survival, table.rows, frame, samples, table.notes)
+        if job.covariates:
+            design, names = covariates_of(frame, job.covariates)
+            survival = survival._replace(covariates=design, covariate_names=names)
     _check_batches(batches, protected)
+    strata = _crossed(batches) if batches else None
     if batches and job.obsp:
         note = f"Corrected for no batch, since the clusters come from the graph obsp[{job.obsp!r}] as it is."
         table.notes.append(Guess(f"{note} Build the graph from corrected data, or leave out --obsp."))
         batches = []
-    return table, ItemAnnotations(frame, classes, batches, protected, given, rows, samples, survival)
+    return table, ItemAnnotations(frame, classes, batches, protected, given, rows, samples, survival, strata)
+
+
+def _about_features(job: Job, given: Any, ids: list[str], notes: list[str]) -> pd.DataFrame:
+    features = Table(None, ids, [])
+    about = joined_annotations(given, job, features, "feature_annotations").rename(columns=str)
+    for note in features.notes:
+        notes.append(type(note)(note.replace("items'", "features'").replace(" items", " features")))
+    return about
+
+
+def given_symbols(job: Job, at: int, table: Table) -> list[str] | None:
+    """Return the symbols of the probes of one of the job's files, if the job has a table for them."""
+    given = job.feature_annotations
+    is_its_own = isinstance(given, PlatformTables)
+    if isinstance(given, PlatformTables):
+        given = given[at]
+    if given is None:
+        return None
+    try:
+        about = _about_features(job, given, table.columns, [])
+    except ReadError:
+        if is_its_own or len(paths_in(job.input)) < 2:
+            raise
+        return None  # one table for several files need not be of every platform
+    paths = paths_in(job.input)
+    return required_symbols(about, paths[at].name if paths else "the data")
 
 
 def with_feature_annotations(job: Job, table: Table) -> Table:
     """Add what the job says of the features to what the input does."""
     if job.feature_annotations is None:
         return table
+    if isinstance(job.feature_annotations, PlatformTables):
+        raise InputError("With --obsm or --obsp, give --feature-annotations one table for all files.")
     notes = list[str]()
-    features = Table(None, table.columns, [], notes)
-    given = joined_annotations(job.feature_annotations, job, features, "feature_annotations").rename(
-        columns=str
-    )
-    notes = [type(note)(note.replace("items'", "features'").replace(" items", " features")) for note in notes]
+    given = _about_features(job, job.feature_annotations, table.columns, notes)
     own = pd.DataFrame(index=given.index) if table.about_columns is None else table.about_columns
     about = pd.concat([given, own.loc[:, ~own.columns.isin(given.columns)]], axis=1)
     return replace(table, about_columns=about, notes=[*table.notes, *notes])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from gpucluster.app.io.digest import Digest
+from gpucluster.app.io.results import anndata_inputs
 from gpucluster.app.io.results.exports import Exports
 from gpucluster.app.io.results.folder import require_space
 from gpucluster.app.io.results.h5ad_export import H5adExport
@@ -30,6 +31,7 @@ from gpucluster.app.job.items import (
 from gpucluster.app.job.job import Job
 from gpucluster.app.job.measured import measured_items, read_measured
 from gpucluster.app.job.methods import Methods
+from gpucluster.app.job.several_files import on_one_scale
 from gpucluster.execution.run import Run
 from gpucluster.stochastic.resampling import SHARE
 from gpucluster_backends.errors import InputError
@@ -67,18 +69,23 @@ def read_data(run: Run, job: Job, digest: Digest | None, say: Say) -> Reading:
         other_side = "columns" if job.items == "rows" else "rows"
         say(f"{source.statement} To cluster the {other_side} instead, change --items.")
         table, metadata = collect_annotations(job, source.table)
+        read_ids = source.table.rows
+        source, metadata = on_one_scale(run, job, source._replace(table=table), metadata)
+        table, is_by_gene = source.table, any(file.genes is not None for file in source.files)
         measured = read_measured(job, metadata.rows)
         notes = []
-        if measured is None:
+        if measured is None and not is_by_gene:
             table = with_feature_annotations(job, table)
-        else:
+        elif measured is not None:
             measured = with_feature_annotations(job, replace(measured, notes=[]))
             layer = "X" if job.layer is None else f"the layer {job.layer}"
             notes += [f"The markers come from {layer}.", *measured.notes]
         if job.obsp:
             notes.append(f"The clusters come from the graph obsp[{job.obsp!r}].")
         table = replace(table, notes=[*table.notes, *notes])
-    h5ad = H5adExport(job.input, read_options(job), job.items, source.table.rows, metadata.rows)
+    h5ad = H5adExport(job.input, read_options(job), job.items, read_ids, metadata.rows)
+    if is_by_gene and "h5ad" in job.export:  # the files have no other matrix in common
+        h5ad = H5adExport(anndata_inputs.of_table(table, {}), read_options(job), "rows", table.rows, None)
     exports = Exports(job.export, table, h5ad, source.stamps) if job.export else None
     return Reading(source._replace(table=table), metadata, exports, measured)
 

@@ -120,10 +120,18 @@ SETTINGS = [
         type=_Pair(click.STRING, "time,event"),
         metavar="TIME,EVENT",
     ),
+    _flag(
+        "--covariates",
+        "Annotations, such as age, that the hazard ratios of --survival are adjusted for.",
+        multiple=True,
+        metavar="COLUMN[,COLUMN]",
+    ),
     _flag("--sample", "The annotation that names each cell's donor or specimen.", metavar="COLUMN"),
     _flag(
         "--feature-annotations",
-        "A table of the features: symbols for probes, or the samples' traits where genes are the items.",
+        "A table of the features: symbols for probes, or the samples' traits where genes are the items. "
+        "Given once for each input file, or - for none, it joins the files by gene.",
+        multiple=True,
         metavar="FILE",
     ),
     _flag(

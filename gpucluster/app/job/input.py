@@ -1,22 +1,27 @@
 """From a job's input to a table with the items as rows."""
 
+from collections.abc import Iterator
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucluster.app.cohorts.gathering import InputFile, gather_files
+from gpucluster.app.cohorts.platforms import Platform
 from gpucluster.app.io.digest import Digest
-from gpucluster.app.io.inputs import input_files, is_streamed, one_table, open_tables
+from gpucluster.app.io.inputs import each_table, input_files, is_streamed, one_table, open_tables
 from gpucluster.app.io.paths import paths_in
 from gpucluster.app.io.sources.chunked import DaskRows
 from gpucluster.app.io.sources.several import file_names
 from gpucluster.app.io.sources.stamps import Stamp
 from gpucluster.app.io.sources.stored import StoredCsr, Turned, in_memory_if_narrow
 from gpucluster.app.io.table import ReadOptions, Table
+from gpucluster.app.job.annotations import given_symbols
 from gpucluster.app.job.budget import Shape, has_room, require_room
 from gpucluster.app.job.features import measurements_only
-from gpucluster.app.job.job import Job, annotations_named
+from gpucluster.app.job.job import Job, PlatformTables, annotations_named
 from gpucluster.app.job.options import bytes_in
 from gpucluster.execution.checkpoints import digest
 from gpucluster.execution.run import Run
@@ -57,13 +62,17 @@ class Input(NamedTuple):
     """What a checkpoint knows large input by, so that it need not wait for `sha256`."""
     stamps: tuple[Stamp, ...] = ()
     """Of the files that will be read again."""
+    files: tuple[InputFile, ...] = ()
+    """What each was taken for, if there are several."""
+    platforms: tuple[Platform, ...] = ()
+    """What was done to each."""
 
     def check_unchanged(self) -> None:
         for stamp in self.stamps:
             stamp.check()
 
 
-def _with_counts_held(run: Run, job: Job, shape: Shape, tables: list[Table]) -> list[Table]:
+def _hold_counts(run: Run, job: Job, shape: Shape, tables: list[Table]) -> None:
     """Read sparse counts into memory, narrowed, if all of them fit. They then need no second pass."""
     stored = {
         at: table.values
@@ -73,22 +82,23 @@ def _with_counts_held(run: Run, job: Job, shape: Shape, tables: list[Table]) -> 
     n_bytes = sum(source.narrow_bytes for source in stored.values())
     held_up_to = read_options(job).held_up_to
     if not stored or n_bytes > held_up_to or not has_room(job, shape, run.backend, beside=n_bytes):
-        return tables
-    held = list(tables)
+        return
     for at, source in stored.items():
         values = run.host_stage("reading", in_memory_if_narrow, source, held_up_to / len(tables))
-        held[at] = replace(tables[at], values=values)
-    return held
+        tables[at] = replace(tables[at], values=values)
+
+
+def _with_items_as_rows(job: Job, table: Table) -> Table:
+    if job.items == "columns" and job.obsp:
+        raise InputError("--obsp is a graph of the rows, so it cannot serve --items columns.")
+    return table.transposed() if job.items == "columns" else table
 
 
 def _table_of(run: Run, job: Job, tables: list[Table]) -> Table:
-    if job.items == "columns" and job.obsp:
-        raise InputError("--obsp is a graph of the rows, so it cannot serve --items columns.")
-    if job.items == "columns":
-        tables = [table.transposed() for table in tables]
     shape = Shape.of(job, tables)
     require_room(job, shape, run.backend)
-    return one_table(job.input, _with_counts_held(run, job, shape, tables))
+    _hold_counts(run, job, shape, tables)
+    return one_table(job.input, tables)
 
 
 def _stamped(job: Job, table: Table, name: str, sha256: Future[Any], stamps: list[Stamp]) -> Input:
@@ -96,6 +106,27 @@ def _stamped(job: Job, table: Table, name: str, sha256: Future[Any], stamps: lis
     identity = repr([(stamp.size, stamp.changed) for stamp in stamps]) if is_large else None
     is_read_again = is_streamed(table) or "h5ad" in job.export
     return Input(table, name, sha256, "", identity, tuple(stamps) if is_read_again else ())
+
+
+def _if_there_is_room(run: Run, job: Job, tables: Iterator[Table]) -> Iterator[Table]:
+    """A matrix that is stored by features must be read whole to be looked at, so first see that all fit."""
+    for table in tables:
+        waiting = [table]
+        if isinstance(table.values, Turned):
+            waiting += tables
+            require_room(job, Shape.of(job, waiting), run.backend)
+        while waiting:
+            yield waiting.pop(0)
+
+
+def _open_files(run: Run, job: Job, names: list[str]) -> tuple[list[Table], list[InputFile]]:
+    tables = (_with_items_as_rows(job, table) for table in each_table(job.input, read_options(job)))
+    if len(names) == 1 or job.obsm or job.obsp:
+        return list(tables), []
+    by_gene = isinstance(job.feature_annotations, PlatformTables)
+    return gather_files(
+        _if_there_is_room(run, job, tables), names, job.items, partial(given_symbols, job), by_gene=by_gene
+    )
 
 
 def _read_files(run: Run, job: Job, begun: Digest | None) -> Input:
@@ -107,11 +138,13 @@ def _read_files(run: Run, job: Job, begun: Digest | None) -> Input:
     hashing = begun or Digest(files)
     try:
         stamps = list(map(Stamp.of, files))
-        table = _table_of(run, job, open_tables(job.input, read_options(job)))
+        tables, described = _open_files(run, job, names)
+        table = _table_of(run, job, tables)
     except BaseException:
         hashing.abandon()
         raise
-    return _stamped(job, table, listing(names) if len(names) > 1 else names[0], hashing.found, stamps)
+    source = _stamped(job, table, listing(names) if len(names) > 1 else names[0], hashing.found, stamps)
+    return source._replace(files=tuple(described))
 
 
 def _read_object(run: Run, job: Job) -> Input:
@@ -121,7 +154,7 @@ def _read_object(run: Run, job: Job) -> Input:
         values = values.source
     if is_on_device(values):
         stored = replace(stored, values=run.stage("reading", _adopted, values))
-    table = _table_of(run, job, [stored])
+    table = _table_of(run, job, [_with_items_as_rows(job, stored)])
     if isinstance(values, DaskRows):  # Dask names an array by a hash of how it is made
         sha256.set_result(None)
         return Input(table, "the data", sha256, "", values.name)

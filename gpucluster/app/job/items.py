@@ -163,6 +163,8 @@ def detect_kind(run: Run, job: Job, table: Table, *, signed: bool, warn: bool = 
         )
     if job.preset != "auto":
         return Kind(job.preset, overview, [])
+    if table.levelled and signed:
+        return Kind("expression", overview, [])
     if job.cofactor is not None:
         return Kind("cytometry", overview, [])
     if not signed or job.log is False or job.obsm or job.metric == "mahalanobis":
@@ -248,6 +250,8 @@ def prepare_items(
     the steps are learnt and not applied.
     """
     wanted = PRESETS[kind.preset].wanted_steps(job)
+    if table.levelled:
+        wanted = wanted._replace(log=False)
     correlating = job.metric in CORRELATIONS or wanted.standardize_items
 
     def choose_rows(summary: MatrixSummary, sentences: list[str]) -> Host:

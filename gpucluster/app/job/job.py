@@ -14,6 +14,10 @@ class PerItem(Protocol):
     def __len__(self) -> int: ...
 
 
+class PlatformTables(tuple[Path | PerItem | None, ...]):
+    """A table of probes for each input file, or None for a file whose ids are genes."""
+
+
 IN_MEMORY = ("labels", "annotations", "batch", "protect", "given", "sample", "feature_annotations")
 """The options that may be `PerItem`."""
 _MOST_NAMES = 20
@@ -58,8 +62,9 @@ class Job:
     protect: str | PerItem | None
     given: str | PerItem | None
     survival: tuple[str, str] | None
+    covariates: tuple[str, ...]
     sample: str | PerItem | None
-    feature_annotations: Path | PerItem | None
+    feature_annotations: Path | PerItem | PlatformTables | None
     n_markers: int | None
     gene_sets: Path | None
 
@@ -104,13 +109,19 @@ def annotations_named(job: Job) -> list[str]:
     options = (job.batch, job.protect, job.given, job.label_column, job.sample, job.survival)
     names = [name for own in options for name in names_in(own)]
     if job.survival:
+        names += job.covariates
         names += [part.strip() for part in (*job.survival[0].split("+"), job.survival[1].rsplit("=", 1)[0])]
     return [*names, job.subset.partition("=")[0].strip()] if job.subset else names
 
 
+def feature_tables(job: Job) -> list[Any]:
+    given = job.feature_annotations
+    return list(given) if isinstance(given, PlatformTables) else [given]
+
+
 def files_read(job: Job) -> list[Path]:
     """List the files that a job names as its input, a backed AnnData object's among them."""
-    named = [*paths_in(job.input), job.labels, job.annotations, job.feature_annotations, job.gene_sets]
+    named = [*paths_in(job.input), job.labels, job.annotations, *feature_tables(job), job.gene_sets]
     if getattr(job.input, "isbacked", False) is True:
         named.append(Path(job.input.filename))
     return [path for path in named if isinstance(path, Path)]
@@ -119,6 +130,8 @@ def files_read(job: Job) -> list[Path]:
 def _plain(name: str, value: object) -> object:
     if isinstance(value, Path):
         return str(value)
+    if isinstance(value, PlatformTables):
+        return [_plain(name, table) for table in value]
     if name in IN_MEMORY and value is not None and not names_in(value):
         return "(given from Python)"
     return list(value) if isinstance(value, tuple) else value

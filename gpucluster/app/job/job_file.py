@@ -7,7 +7,7 @@ import click
 import yaml
 
 from gpucluster.app.io.paths import paths_in
-from gpucluster.app.job.job import Job, names_in, settings_of
+from gpucluster.app.job.job import Job, feature_tables, names_in, settings_of
 from gpucluster.app.job.options import Options, StrictLoader, checked_options, completed, with_default_out
 from gpucluster_backends.errors import InputError
 
@@ -44,7 +44,7 @@ def can_be_repeated(job: Job) -> bool:
     except yaml.YAMLError:
         return False
     are_files = all(
-        isinstance(own, Path | None) for own in (job.labels, job.annotations, job.feature_annotations)
+        isinstance(own, Path | None) for own in (job.labels, job.annotations, *feature_tables(job))
     )
     are_names = all(own is None or names_in(own) for own in (job.batch, job.protect, job.given, job.sample))
     return bool(paths_in(job.input)) and are_files and are_names
@@ -54,7 +54,7 @@ def write_job(job: Job, input_digest: str, out: Path, folder: Path) -> None:
     """Write in `folder` the job.yaml of the result `out`, with paths relative to that."""
 
     def relative(path: object) -> object:
-        if isinstance(path, list):
+        if isinstance(path, list | tuple):
             return list(map(relative, path))
         if not isinstance(path, Path):
             return None

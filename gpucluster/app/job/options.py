@@ -5,20 +5,21 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import click
 import yaml
 
 from gpucluster.app.io.paths import paths_in
 from gpucluster.app.job.flags import FLAGS, METHODS, PAIRS
-from gpucluster.app.job.job import IN_MEMORY, Job, names_in
+from gpucluster.app.job.job import IN_MEMORY, Job, PlatformTables, names_in
 from gpucluster_backends.errors import InputError
 
 Options = dict[str, Any]
 """Some of a job's fields, as they were given."""
 
-_PATHS = ("input", "labels", "annotations", "feature_annotations", "gene_sets", "out")
+_PATHS = ("input", "labels", "annotations", "gene_sets", "out")
+_NO_TABLE = "-"
 _ENDINGS = re.compile(
     r"(?:\.(?:[ct]sv|txt|tab|gctx?|res|soft|pcl|cdt|h5ad|h5|hdf5|loom|zarr|parquet|npy|mtx|xlsx|rds|rda|rdata|fcs|lmd|"
     r"zip|tar|tgz|gz|bz2|xz))+$",
@@ -98,6 +99,38 @@ def bytes_in(size: str | None) -> int | None:
     return int(n_bytes)
 
 
+def _is_path(entry: Any) -> TypeGuard[str | os.PathLike[str]]:
+    return isinstance(entry, str | os.PathLike)
+
+
+def _are_tables(given: Any, n_files: int) -> bool:
+    """Tell a list of platforms' tables from one that holds a symbol for each feature."""
+    if not isinstance(given, list | tuple):
+        return False
+    if any(isinstance(entry, os.PathLike) or hasattr(entry, "keys") for entry in given):
+        return True
+    are_names = all(entry is None or isinstance(entry, str) for entry in given)
+    return are_names and (len(given) == n_files or all(entry and os.path.isfile(entry) for entry in given))
+
+
+def _feature_tables(given: Any, source: Any, base: Path) -> Any:
+    """Return one table for all of the input, or `PlatformTables`."""
+    n_files = len(paths_in(source))
+    if not isinstance(given, PlatformTables) and not _are_tables(given, n_files):
+        return given
+    tables = [None if isinstance(entry, str) and entry == _NO_TABLE else entry for entry in given]
+    tables = [(base / Path(own).expanduser()).resolve() if _is_path(own) else own for own in tables]
+    if len(tables) < 2:
+        return tables[0] if tables else None
+    if len(tables) != n_files:
+        raise InputError(
+            f"--feature-annotations names {len(tables)} tables for {n_files} file(s). "
+            "Give one table for all, or "
+            f"one for each file in their order, with {_NO_TABLE} for a file whose ids are genes."
+        )
+    return PlatformTables(tables)
+
+
 def completed(given: Options, base: Path) -> Job:
     """Fill in the defaults, and make paths absolute from `base`."""
     options: Options = {name: () if flag.multiple else flag.default for name, flag in FLAGS.items()} | given
@@ -127,6 +160,9 @@ def completed(given: Options, base: Path) -> Job:
             options[name] = (base / Path(options[name]).expanduser()).resolve()
     if isinstance(options["input"], list | tuple) and (paths := paths_in(options["input"])):
         options["input"] = [(base / path.expanduser()).resolve() for path in paths]
+    options["feature_annotations"] = _feature_tables(options["feature_annotations"], options["input"], base)
+    if options["covariates"] and not options["survival"]:
+        raise InputError("--covariates adjust the hazard ratios of --survival, so give that too.")
     bytes_in(options["memory_limit"])
     return Job(**options)
 
@@ -152,6 +188,11 @@ def _converted(name: str, value: Any) -> Any:
         return [_converted("each input", entry) for entry in value]
     if name in PAIRS and isinstance(value, range):
         value = (min(value, default=0), max(value, default=0))
+    if name == "feature_annotations":
+        tables = value if isinstance(value, list | tuple) else [value]
+        if not all(table is None or _is_path(table) for table in tables):
+            raise InputError(f"{name} takes a file or a list of them, not {value!r}.")
+        return PlatformTables(tables)
     many = flag is not None and flag.multiple
     entries = value if many and isinstance(value, list | tuple) else [value]
     if name not in PAIRS and any(isinstance(entry, list | dict) for entry in entries):

@@ -29,7 +29,7 @@ from gpucluster_backends.selection import (
 
 _CONNECT_SECONDS = 4
 _NO_EFFECT_ON_CLUSTERS = (
-    *("labels", "label_column", "survival", "sample", "feature_annotations", "gene_sets"),
+    *("labels", "label_column", "survival", "covariates", "sample", "feature_annotations", "gene_sets"),
     *("k_range", "n_markers", "export", "report"),
 )
 _SINCE_RELEASE_3 = ("cofactor", "stability", "obsp")
@@ -102,6 +102,8 @@ def saving(job: Job, source: Input, metadata: ItemAnnotations, run: Run) -> Iter
         store = Store(folder, "job", parts, job.seed, renamed)
         # The settings only name the annotations, whose contents may have been edited since.
         store.depend_on((metadata.rows, metadata.batches, metadata.protected, metadata.given))
+        if source.table.levelled or any(file.genes is not None for file in source.files):
+            store.depend_on([(own.factor, own.offsets, own.probes) for own in source.platforms])
         return store
 
     try:

@@ -46,6 +46,7 @@ class ClusterOptions(TypedDict, total=False):
     protect: str | PerItem | None
     given: str | PerItem | None
     survival: Sequence[str] | None
+    covariates: str | Sequence[str] | None
     sample: str | PerItem | None
     feature_annotations: _Path | PerItem | None
     n_markers: int | None

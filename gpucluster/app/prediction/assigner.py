@@ -1,12 +1,14 @@
 """What a result keeps to assign new items, as arrays that can be saved without pickles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from gpucluster.app.cohorts.platforms import Platform, platforms_as_arrays, platforms_of_arrays
+from gpucluster.app.interpretation.markers import symbols_of
 from gpucluster.app.interpretation.ranks import FeatureSums
 from gpucluster.app.io.table import Table
 from gpucluster.app.job.data import PreparedData
@@ -31,6 +33,7 @@ from gpucluster_backends.arrays import Device, Host, fetch
 from gpucluster_backends.protocol import Backend
 
 BASES = (2.0, np.e)
+_LONGEST_SYMBOLS = 24
 _MOST_REFERENCES = 20_000
 _MOST_ENTRIES = 16_000_000
 _PER_CLUSTER = 30
@@ -73,6 +76,15 @@ class Assigner:
     """The item that each point is. None before format 5."""
     revised: Host | None = None
     """Each point's cluster in a revised result. The other fields keep to the fitted clusters."""
+    platforms: tuple[Platform, ...] = ()
+    """What was done to each of several files."""
+    symbols: Host | None = None
+    """Of the features, where those are not their ids."""
+
+    @property
+    def is_levelled(self) -> bool:
+        """Whether the fit was on several files that were brought to one scale."""
+        return any(platform.means is not None for platform in self.platforms)
 
     def save(self, path: Path) -> None:
         records = {
@@ -81,11 +93,16 @@ class Assigner:
             "conversion": self.conversion,
             "moments": self.moments,
         }
-        arrays = {name: value for name, value in vars(self).items() if name not in (*records, "subclusters")}
+        arrays = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in (*records, "subclusters", "platforms")
+        }
         arrays |= {"metric": self.metric.name, "origin": self.metric.origin, "factor": self.metric.factor}
         for part, record in records.items():
             if record is not None:
                 arrays |= {f"{part}_{name}": value for name, value in record.as_arrays().items()}
+        arrays |= {f"platform_{name}": value for name, value in platforms_as_arrays(self.platforms).items()}
         np.savez(path, **{name: value for name, value in arrays.items() if value is not None})
 
     @classmethod
@@ -105,6 +122,7 @@ class Assigner:
             metric=metric,
             subclusters=Subclusters.of_arrays(subclusters) if subclusters else None,
             conversion=Conversion.of_arrays(conversion) if conversion else None,
+            platforms=platforms_of_arrays(part("platform_")),
             had_batches=bool(saved.pop("had_batches", False)),
             moments=ClusterMoments(**moments) if moments else None,
             log_base=float(saved.pop("log_base", 0)) or None,
@@ -151,7 +169,18 @@ def learn_assigner(
     if data.items.steps is None:
         return None
     of_own_features = sums if data.genes is data.items else None
-    return run.stage("predictor", _learnt, data.items, data.table, tree, of_own_features, method)
+    model = run.stage("predictor", _learnt, data.items, data.table, tree, of_own_features, method)
+    symbols = symbols_of(data.table.columns, data.table.about_columns)
+    changed = [
+        own for own in data.reading.source.platforms if own.means is not None or own.probes is not None
+    ]
+    return replace(
+        model,
+        platforms=tuple(changed),
+        symbols=None
+        if symbols is data.table.columns
+        else np.array([own[:_LONGEST_SYMBOLS] for own in symbols], str),
+    )
 
 
 def _learnt(

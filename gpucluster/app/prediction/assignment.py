@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from gpucluster.app.cohorts.platforms import Platform, sampled
 from gpucluster.app.interpretation.ranks import gap_counts
-from gpucluster.app.io.sources.several import keyed
-from gpucluster.app.io.table import Table, numbered
+from gpucluster.app.io.sources.several import ENOUGH_SHARED, places_in
+from gpucluster.app.io.table import numbered
 from gpucluster.app.prediction.assigner import Assigner, centre_limits
+from gpucluster.app.prediction.cohorts import NewCohort
 from gpucluster.app.prediction.new_items import NewItems, in_fitted_order
-from gpucluster.app.prediction.platforms import Platform, learn_platform
+from gpucluster.app.prediction.platforms import learn_platform, lies_far
 from gpucluster.app.prediction.rescaling import rescaling_for
 from gpucluster.app.prediction.revised import revised_votes
 from gpucluster.app.prediction.unseen import NewKinds, are_unseen
@@ -48,6 +50,8 @@ _COHORT = 10
 _MOST_SEEN = 2000
 """That shift is estimated from a sample of at most this many."""
 _OF_A_PLATFORM, _MOST_CLUSTERED = 300, 3000
+_THE_SAME = 1e-5
+"""An item this near to a fitted one, as a share of a cluster's radius, is that item."""
 _SECOND_CLUSTER = 0.1
 """A shift that nobody asked for must bring this share of the items to a second cluster."""
 _CAUSES = (
@@ -83,6 +87,7 @@ def _votes(backend: ApplicationBackend, model: Assigner, points: Device, shift: 
         squared = squared_lengths(points)[:, None] - 2 * (points @ centres.T) + squared_lengths(centres)
         alike = (backend.to_host(squared) <= shift.limits**2 * (1 + 1e-9) + 1e-12).any(axis=1)
         near = nearest_items(backend, space, DenseSpace(points @ backend.resident(model.axes)), count)
+        alike |= near.distances[:, 0] <= _THE_SAME * shift.limits.max()
     else:
         near = nearest_items(backend, space, DenseSpace(points), count)
         alike = near.distances[:, 0] <= shift.limits[near.indices[:, 0]]
@@ -98,12 +103,24 @@ def _evenly(items: Host, most: int) -> Host:
 
 
 def _platform_of(backend: ApplicationBackend, new: NewItems, items: Host) -> Platform | None:
-    model = new.model
-    if model.moments is None or len(items) < _COHORT or is_sparse(new.values) or not model.steps.dense:
+    """Return what brings a cohort to the fit's scale, if it is of another platform."""
+    model, kept = new.model, new.model.steps.features
+    if model.is_levelled and len(items) < _COHORT:
+        raise InputError(
+            f"These {len(items)} item(s) are on the scale of none of the fitted files, "
+            f"and it takes {_COHORT} to "
+            "bring them to it. Give them together with others of their cohort."
+        )
+    if model.moments is None or len(items) < _COHORT or not model.steps.dense:
         return None
-    items = _evenly(items, _OF_A_PLATFORM)
-    given = in_fitted_order(take_rows(new.values, items), new.places, new.places[:0])
-    return learn_platform(given, _on_marker_scale(backend, new, items), model.moments, model.steps.features)
+    if not model.is_levelled:
+        if is_sparse(new.values):
+            return None
+        if not lies_far(_on_marker_scale(backend, new, _evenly(items, _OF_A_PLATFORM)), model.moments, kept):
+            return None
+    given = in_fitted_order(sampled(new.values, items), new.places, new.places[:0])
+    platform = learn_platform(given, model.moments, kept)
+    return platform._replace(offsets=None) if is_sparse(new.values) else platform
 
 
 def _points_and_votes(
@@ -244,17 +261,21 @@ def _assigned(
     return np.concatenate(votes), np.concatenate(causes)
 
 
-def _matched_features(model: Assigner, given: list[str]) -> tuple[Host, list[str]]:
-    """Return each fitted feature's place among the given ones, and the needed ones that are absent."""
+def _matched_features(model: Assigner, given: list[str], *, is_cohort: bool) -> tuple[Host, list[str]]:
+    """Return each fitted feature's place among the given ones, and the needed ones that are absent.
+
+    A cohort that is to be aligned may be of another platform, and needs no more features than a join does.
+    """
     wanted, kept = model.feature_ids.tolist(), model.steps.features
     if len(given) != len(wanted) and given == numbered(len(given)) and wanted == numbered(len(wanted)):
         raise InputError(
             f"The new data has {len(given):,} features without names, and the fit had {len(wanted):,}. "
             "Give the same width, or name the features of both."
         )
-    places = keyed(given).get_indexer(keyed(wanted))
+    places = places_in(given, wanted)
     absent = [wanted[at] for at in kept[places[kept] < 0]]
-    if len(absent) > _MOST_ABSENT * len(kept):
+    has_enough = is_cohort and len(kept) - len(absent) >= ENOUGH_SHARED
+    if len(absent) > _MOST_ABSENT * len(kept) and not has_enough:
         raise InputError(
             f"{len(absent):,} of the {len(kept):,} features that the clusters rest on are absent "
             f"({listing(absent)}); the new data has {listing(given)}. It must be laid out as the original "
@@ -275,9 +296,10 @@ def _why_none(causes: Host, ids: list[str], mismatch: str) -> str:
     return note
 
 
-def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.DataFrame:
-    """Return `cluster` and `certainty` by id for a table whose rows are items, aligning any `batches`."""
-    places, absent = _matched_features(model, table.columns)
+def assign(run: Run, model: Assigner, cohort: NewCohort) -> pd.DataFrame:
+    """Return `cluster` and `certainty` by id."""
+    table, batches = cohort.table, cohort.batches
+    places, absent = _matched_features(model, table.columns, is_cohort=batches is not None)
     note = (
         f"{len(absent):,} of the {len(model.steps.features):,} features that the clusters rest on are absent"
     )
@@ -285,30 +307,33 @@ def assign(run: Run, model: Assigner, table: Table, batches: Host | None) -> pd.
         f"{note} ({listing(absent)}), and were filled in from the fitted means." if absent else f"{note}."
     ]
     values, n_items = fetch(table.values) if is_on_device(table.values) else table.values, len(table.rows)
-    sample = in_fitted_order(dense_sample(values, _RESCALED_BY), places, places[:0])
-    rescaling, mismatch = run.host_stage("predict", rescaling_for, model, sample, table.log_base)
+    rescaling, mismatch = None, ""
+    if not model.is_levelled:
+        sample = in_fitted_order(dense_sample(values, _RESCALED_BY), places, places[:0])
+        rescaling, mismatch = run.host_stage("predict", rescaling_for, model, sample, table.log_base)
     if rescaling is not None:
         notes.append(rescaling.sentence)
     new = NewItems(model, values, places, rescaling)
     votes = np.zeros((n_items, (model.labels if model.revised is None else model.revised).max() + 1))
     causes = np.zeros(n_items, int)
     is_asked = batches is not None or model.had_batches
-    for items in (
-        [np.arange(n_items)]
-        if batches is None
-        else [np.flatnonzero(batches == own) for own in np.unique(batches)]
-    ):
-        shift, cohort = None, new
-        if batches is not None and (platform := run.stage("predict", _platform_of, new, items)):
-            cohort, mismatch = replace(new, platform=platform), ""
-            notes.append("The new values are of another platform, so each feature was aligned to the fit's.")
-        if batches is not None or model.totals is not None:
-            shift = run.stage("predict", _shift_of, cohort, items, is_asked)
+    for batch in [0] if batches is None else np.unique(batches).tolist():
+        items = np.arange(n_items) if batches is None else np.flatnonzero(batches == batch)
+        shift, own = None, replace(new, platform=cohort.platforms.get(batch))
+        if own.platform is None:  # else its file was fitted, and it lies among the fitted items as it is
+            if batches is not None and (platform := run.stage("predict", _platform_of, new, items)):
+                own, mismatch = replace(new, platform=platform), ""
+                notes.append(
+                    f"The new values are {platform.scale.name} of another platform or series, so they were "
+                    "brought to the fit's scale, and each feature to its level."
+                )
+            if batches is not None or model.totals is not None:
+                shift = run.stage("predict", _shift_of, own, items, is_asked)
         if shift is not None and not is_asked:
             notes.append(
                 "The new items are shifted as a whole, as another batch is, so they were aligned first."
             )
-        given = (cohort, items, shift or _no_shift(model), _new_kinds(run, cohort, items, shift))
+        given = (own, items, shift or _no_shift(model), _new_kinds(run, own, items, shift))
         votes[items], causes[items] = run.stage("predict", _assigned, *given)
     if causes.any():
         notes.append(_why_none(causes, table.rows, mismatch))

@@ -1,18 +1,30 @@
 """Read new items for a result to assign."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 
-from gpucluster.app.io.inputs import one_table, open_tables
+from gpucluster.app.cohorts.gathering import choose_probes
+from gpucluster.app.cohorts.platforms import Platform, sampled
+from gpucluster.app.cohorts.probes import gene_keys, symbols_in
+from gpucluster.app.cohorts.scales import Scale
+from gpucluster.app.interpretation.markers import several_symbols
+from gpucluster.app.io.inputs import each_table, one_table, with_rows_readable
 from gpucluster.app.io.reading import warn_of_guesses
+from gpucluster.app.io.sources.several import ENOUGH_SHARED, places_in
 from gpucluster.app.io.table import Table
-from gpucluster.app.job.annotations import collect_annotations
+from gpucluster.app.job.annotations import ItemAnnotations, collect_annotations, given_symbols
 from gpucluster.app.job.input import read_options
 from gpucluster.app.job.job import Job
 from gpucluster.app.job.options import job_of_options
+from gpucluster.app.prediction.assigner import Assigner
+from gpucluster.app.prediction.new_items import in_fitted_order
+from gpucluster.app.prediction.platforms import is_of_platform
+from gpucluster.graph.partitions import intersection
+from gpucluster.preparation.value_scale import dense_sample, detect_value_scale
 from gpucluster_backends.arrays import Host
 
 _INHERITED = ("layer", "obsm", "decimal", "header", "ids")
@@ -41,16 +53,93 @@ def prediction_job(data: Any, original: dict[str, Any], batch: Any, options: dic
     return job_of_options(data, inherited | options | by_annotation, Path.cwd())
 
 
-def new_cohort(job: Job, given: Collection[str], features: list[str]) -> tuple[Table, Host | None]:
-    """Return a table with the items as rows, and their batches if the job names any.
+class NewCohort(NamedTuple):
+    table: Table
+    """With the items as rows."""
+    metadata: ItemAnnotations
+    batches: Host | None
+    """Those that are each to be aligned to the fit."""
+    platforms: dict[int, Platform]
+    """For the batches that are more samples of a fitted file, what was done to that."""
 
-    `given` are the options that the caller has set, and that are not merely the fit's.
+
+def _with_features(table: Table, places: Host, ids: Host) -> Table:
+    """Give a table the fitted `ids`, each in the place that it has there, or −1."""
+    is_found = places >= 0
+    return replace(table.with_columns(places[is_found]), columns=ids[is_found].tolist(), about_columns=None)
+
+
+def _as_fitted_file(table: Table, model: Assigner) -> tuple[Table, Platform | None] | None:
+    """Take the probes that a fitted file had, if the table has most.
+
+    Also return that file, if this is like it.
     """
+    found, fewest_absent = None, 0.5
+    for platform in model.platforms:
+        places = places_in(
+            table.columns, (model.feature_ids if platform.probes is None else platform.probes).tolist()
+        )
+        if (absent := float(np.mean(places < 0))) >= 0.5:
+            continue
+        sample = in_fitted_order(sampled(table.values, np.arange(len(table.rows))), places, places[:0])
+        if model.moments is not None and is_of_platform(sample, platform, model.moments):
+            return _with_features(table, places, model.feature_ids), platform
+        if absent < fewest_absent:
+            found, fewest_absent = places, absent
+    return None if found is None else (_with_features(table, found, model.feature_ids), None)
+
+
+def _by_gene(table: Table, symbols: list[str], model: Assigner) -> Table:
+    """Give each fitted feature the table's most variable probe for its gene."""
+    scale = Scale.of(detect_value_scale(table.values), dense_sample(table.values))
+    genes = choose_probes(table.values, scale, symbols)
+    fitted = model.feature_ids if model.symbols is None else model.symbols
+    wanted = gene_keys([several_symbols(cell)[0] for cell in fitted.tolist()])
+    places = genes["place"].reindex(wanted, fill_value=-1).to_numpy()
+    has_more = (places >= 0).sum() > (places_in(table.columns, model.feature_ids.tolist()) >= 0).sum()
+    return _with_features(table, places, model.feature_ids) if has_more else table
+
+
+def _with_fitted_ids(job: Job, at: int, table: Table, model: Assigner) -> tuple[Table, Platform | None]:
+    if not model.platforms and np.mean(places_in(table.columns, model.feature_ids.tolist()) >= 0) > 0.5:
+        return table, None
+    table = with_rows_readable(table)
+    if found := _as_fitted_file(table, model):
+        return found
+    symbols = given_symbols(job, at, table) or symbols_in(table.about_columns, len(table.columns))
+    return _by_gene(table, symbols or table.columns, model), None
+
+
+def _with_every_feature(table: Table, ids: list[str]) -> Table:
+    """Fill in what a dense file lacks as missing, so that the others need not lose it in the join."""
+    places = places_in(table.columns, ids)
+    if not isinstance(table.values, np.ndarray) or (places >= 0).sum() < min(ENOUGH_SHARED, len(ids) / 2):
+        return table
+    return replace(
+        table, values=in_fitted_order(table.values, places, places[:0]), columns=ids, about_columns=None
+    )
+
+
+def new_cohort(job: Job, given: Collection[str], model: Assigner, *, is_one_batch: bool) -> NewCohort:
+    """Read new items. `given` are the options that the caller has set, and that are not merely the fit's."""
     options = read_options(job)._replace(inherited=frozenset(_INHERITED).difference(given), one_sample=True)
-    tables = open_tables(job.input, options)
-    for at, table in enumerate(tables):
+    features, tables, of_files = model.feature_ids.tolist(), [], []
+    for at, table in enumerate(each_table(job.input, options)):
         if (job.items if "items" in given else _side_of_items(table, job.items, features)) == "columns":
-            tables[at] = table.transposed()
+            table = table.transposed()
+        table, platform = _with_fitted_ids(job, at, table, model)
+        tables.append(table)
+        of_files.append(platform)
+    if model.is_levelled and len(tables) > 1:
+        tables = [_with_every_feature(table, features) for table in tables]
+    owners = np.repeat(np.arange(len(tables)), [len(table.rows) for table in tables])
     table, metadata = collect_annotations(job, one_table(job.input, tables))
     warn_of_guesses(table.notes)
-    return table, pd.MultiIndex.from_arrays(metadata.batches).factorize()[0] if metadata.batches else None
+    owners = owners if metadata.rows is None else owners[metadata.rows]
+    batches = None if metadata.strata is None else metadata.strata.cat.codes.to_numpy(np.int64)
+    if not model.is_levelled:
+        return NewCohort(table, metadata, np.zeros(len(owners), int) if is_one_batch else batches, {})
+    # After a fit on several scales, each file has its own.
+    batches = owners if batches is None else intersection(owners, batches)
+    platforms = dict(zip(batches.tolist(), (of_files[own] for own in owners), strict=True))
+    return NewCohort(table, metadata, batches, {batch: own for batch, own in platforms.items() if own})

@@ -27,6 +27,8 @@ class ClusterMoments(NamedTuple):
     def mixed(self, shares: Host) -> tuple[Host, Host]:
         """Return the mean and the variance of each feature in a mixture of the clusters."""
         used = np.flatnonzero(shares)
-        weights, means = shares[used] / shares.sum(), self.means[used].astype(float)
-        mean = weights @ means
-        return mean, weights @ (self.variances[used] + np.square(means - mean))
+        means = self.means[used].astype(float)
+        weights = shares[used, None] * np.isfinite(means)  # a cluster may have no value of a feature
+        weights = weights / np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
+        mean = (weights * np.nan_to_num(means)).sum(axis=0)
+        return mean, (weights * np.nan_to_num(self.variances[used] + np.square(means - mean))).sum(axis=0)

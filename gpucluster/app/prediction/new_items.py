@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from gpucluster.app.cohorts.platforms import Platform
 from gpucluster.app.prediction.assigner import Assigner
-from gpucluster.app.prediction.platforms import Platform
 from gpucluster.app.prediction.rescaling import Rescaling
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, HostMatrix, take_rows
@@ -47,7 +47,7 @@ class NewItems:
         kept = self.model.steps.features
         block = in_fitted_order(take_rows(self.values, rows), self.places, kept[self.places[kept] < 0])
         if self.platform is not None:
-            return self.platform.align(block)
+            return self.platform.applied(block)
         if self.rescaling is not None:
             block = self.rescaling.of(block)
         if self.model.conversion is not None:

@@ -1,9 +1,10 @@
-"""Align a cohort from another platform to the fitted items, feature by feature."""
-
-from typing import NamedTuple
+"""Bring a new cohort to the scale of a fit, by the steps that join a study's files."""
 
 import numpy as np
 
+from gpucluster.app.cohorts.overlay import Reference, offsets_to, place_of
+from gpucluster.app.cohorts.platforms import Cohort, Platform
+from gpucluster.app.cohorts.scales import Scale, column_moments, usual_spread
 from gpucluster.app.prediction.moments import ClusterMoments
 from gpucluster.preparation.value_scale import detect_value_scale
 from gpucluster_backends.arrays import Host
@@ -12,37 +13,39 @@ _FAR = 4.0
 """Times the fitted variance. A mere batch lies nearer, and is aligned by matching like items instead."""
 
 
-class Platform(NamedTuple):
-    """Gives each feature of a cohort the fitted mean and spread. That takes it for a like mix of kinds."""
-
-    is_raw: bool
-    factors: Host
-    offsets: Host
-
-    def align(self, block: Host) -> Host:
-        return _logs(block, self.is_raw) * self.factors + self.offsets
-
-
-def _logs(block: Host, is_raw: bool) -> Host:
-    return np.log2(1 + np.maximum(block, 0)) if is_raw else block
-
-
-def _moments(values: Host) -> tuple[Host, Host]:
-    counts = np.maximum(np.isfinite(values).sum(axis=0), 1)
-    means = np.nansum(values, axis=0) / counts
-    return means, np.nansum(np.square(values - means), axis=0) / counts
-
-
-def learn_platform(given: Host, as_fitted: Host, fitted: ClusterMoments, kept: Host) -> Platform | None:
-    """Return the alignment of a cohort that lies far from the fit in the `kept` features; else None.
-
-    `given` holds its values as they were read, and `as_fitted` the same after the fit's own logarithm.
-    """
+def lies_far(as_fitted: Host, fitted: ClusterMoments, kept: Host) -> bool:
+    """Tell by the `kept` features whether rows, after the fit's own logarithm, are of another platform."""
     means, variances = fitted.mixed(fitted.sizes)
-    kept = kept[np.isfinite(as_fitted[:, kept]).any(axis=0) & np.isfinite(means[kept])]
-    if np.square(_moments(as_fitted[:, kept])[0] - means[kept]).sum() <= _FAR * variances[kept].sum():
-        return None
-    is_raw = detect_value_scale(given).looks_raw
-    own_means, own_variances = _moments(_logs(given, is_raw))
-    factors = np.sqrt(variances / np.where(own_variances > 0, own_variances, np.inf))
-    return Platform(is_raw, factors, means - factors * own_means)
+    squares = np.square(column_moments(as_fitted[:, kept])[0] - means[kept])
+    return bool(np.nansum(squares) > _FAR * variances[kept][np.isfinite(squares)].sum())
+
+
+def _reference(fitted: ClusterMoments, kept: Host) -> Reference:
+    """The fitted clusters' centres are what a cohort is laid over."""
+    level, variances = fitted.mixed(fitted.sizes)
+    centres = np.nan_to_num(fitted.means - level)
+    _, lengths, axes = np.linalg.svd(centres[:, kept], full_matrices=False)
+    axes = axes[lengths > 1e-4 * lengths[0]].T
+    points = centres[:, kept] @ axes
+    return Reference(level, usual_spread(variances), kept, axes, np.linalg.pinv(points) @ centres, points)
+
+
+def learn_platform(given: Host, fitted: ClusterMoments, kept: Host) -> Platform:
+    """`given` holds some of a cohort's values as they were read, in the fitted order of features."""
+    cohort = Cohort.of(given, np.arange(len(given)), Scale.of(detect_value_scale(given), given))
+    reference = _reference(fitted, kept)
+    factor = cohort.factor_to(reference.spread, is_log2=False)
+    scores = reference.scores((cohort.rows - cohort.means) * factor)
+    means = cohort.means * factor
+    return Platform(cohort.scale, factor, offsets_to(reference, means, place_of(reference, means, scores)))
+
+
+def is_of_platform(given: Host, platform: Platform, fitted: ClusterMoments) -> bool:
+    """Tell whether some rows have a fitted file's means, in most genes, to within their sampling error."""
+    if platform.means is None:
+        return False
+    differences = (column_moments(platform.scale.logs(given))[0] - platform.means) * platform.factor
+    squares = np.square(differences) / fitted.mixed(fitted.sizes)[1]
+    squares = squares[np.isfinite(squares)]
+    # By chance alone, the median would be about half of this bound.
+    return bool(len(squares) and np.median(squares) <= 1 / len(given) + 1 / platform.n_samples)

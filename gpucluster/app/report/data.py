@@ -31,7 +31,7 @@ class ReportData(NamedTuple):
     """Gives the prepared features of some of them."""
     features: list[str]
     measured: Callable[[Backend, Host, Host], Device]
-    """Gives some input features of some of them, on the scale of the markers."""
+    """Gives some input features of some of them, on the scale of the markers, less their batches' offsets."""
     methods: dict[str, MethodData]
     placed: PlacedItems
     annotations: dict[str, pd.Series]
@@ -40,7 +40,7 @@ class ReportData(NamedTuple):
     """For each row of the tables, where the items are genes with symbols."""
     all_features: Features
     measured_rows: Callable[[Backend, Host], Device]
-    """Gives all input features of a few items, as `measured` does."""
+    """Gives all input features of a few items, with no correction."""
     in_gene_sets: Host
     """The input features that the user's gene sets list."""
     map_places: Host | None

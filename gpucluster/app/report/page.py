@@ -130,15 +130,18 @@ def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
         sentences.append(
             f"{n_stable} of them would come back with other samples (stability of {_STABLE} or more)."
         )
+    if record["batches"] and record["batches"]["caution"]:
+        sentences.append(record["batches"]["caution"])
     if len(sizes) == 1:
         sentences.append("Any finer level below only shows how one cloud could be cut.")
     if (survival := record["survival"]) and survival["p_value"] is not None:
         finding = "differs" if survival["p_value"] < SIGNIFICANT else "was not found to differ"
         sentences.append(
-            f"Survival {finding} between them "
+            f"Survival {finding} between them{' within the batches' if survival['n_strata'] > 1 else ''} "
             f"(log-rank {spelled(survival['p_value'])}, n = {survival['n']:,})."
         )
     ranked = [row for row in record["annotations"] if row["kind"] != "follow-up"]
+    ranked = [row for row in ranked if "is_of_batches" not in row or not np.isnan(row["p_value"])]
     best = ranked[0] if ranked else None
     if found.profiles is not None and not best:
         return sentences

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from scipy import sparse
 
 from gpucluster.app.interpretation.associations import typed
-from gpucluster.app.interpretation.markers import cohens_d
+from gpucluster.app.interpretation.contrasts import cohens_d
 from gpucluster.app.report import study_plots
 from gpucluster.app.report.axes import MOST_NAMES, legend_beside, name_ticks, new_or_given
 from gpucluster.app.report.colors import colors

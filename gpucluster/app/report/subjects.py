@@ -63,8 +63,11 @@ def _shown_values(
     """Take the prepared features if they are few or are conditions, and else the markers."""
     numbers, symbols = best_markers(found, own, 40)
     if len(data.features) <= _MOST_FEATURES or found.profiles is not None or not len(numbers):
-        return fetch(run.stage("report", data.profiles, items)), data.features
-    values = run.stage("report", data.measured, items, np.sort(numbers))[:, np.argsort(np.argsort(numbers))]
+        values, symbols = fetch(run.stage("report", data.profiles, items)), data.features
+    else:
+        values = run.stage("report", data.measured, items, np.sort(numbers))[
+            :, np.argsort(np.argsort(numbers))
+        ]
     return pd.DataFrame(values).fillna(pd.DataFrame(values).mean()).fillna(0).to_numpy(float), symbols
 
 

@@ -1,6 +1,5 @@
 """Describe a revised tree as a job describes its own, from the study that the result has kept."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,15 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpucluster.app.analysis.description import Description, describe_clusters, warn_if_technical
+from gpucluster.app.analysis.description import (
+    CompareSiblings,
+    Description,
+    describe_clusters,
+    warn_if_technical,
+)
 from gpucluster.app.analysis.modules import describe_modules
 from gpucluster.app.analysis.run_record import agreement_of, method_record
 from gpucluster.app.analysis.study import Study, gather_study, gene_sets_of, sum_parts
 from gpucluster.app.analysis.trees import Trees
 from gpucluster.app.interpretation.associations import FOLLOWING
-from gpucluster.app.interpretation.markers import Features, marker_rows, marker_table, rank_test
+from gpucluster.app.interpretation.contrasts import Contrast
+from gpucluster.app.interpretation.markers import Features, marker_rows, marker_table
 from gpucluster.app.interpretation.ranks import FeatureSums
-from gpucluster.app.interpretation.siblings import sibling_markers
+from gpucluster.app.interpretation.siblings import Batches, sibling_markers
 from gpucluster.app.io.results.tables import FORMAT_VERSION, Clusters
 from gpucluster.app.job.items import PreparedItems
 from gpucluster.app.job.job import settings_of
@@ -88,30 +93,38 @@ def _points(run: Run, study: Study, sources: Sources) -> PlacedItems:
 
 
 def _siblings_from_sums(
-    features: Features, earlier: pd.DataFrame, was: Host, labels: Host, siblings: Host, sums: FeatureSums
+    features: Features,
+    earlier: pd.DataFrame,
+    was: Host,
+    labels: Host,
+    siblings: Host,
+    sums: FeatureSums,
+    batches: Batches | None,
 ) -> pd.DataFrame:
     """Compare siblings without the input. `was` names each cluster's earlier self, or is −1.
 
     A pair that was compared before keeps its rows. Another is tested on its ranks among all the items. That
-    test is sound, but gives no AUC of the pair.
+    test is sound, but gives no AUC of the pair. With batches it is not, so such a pair then has no rows.
     """
     by_pair = dict(iter(earlier.groupby(["cluster", "sibling"])))
     tables = []
     for cluster, sibling in enumerate(siblings.tolist()):
         table = by_pair.get((was[cluster], was[sibling]))
-        if table is None:
+        if table is None and batches is not None:
+            table = earlier.iloc[:0]
+        elif table is None:
             own, other = sums.of(cluster), sums.of(sibling)
-            z = rank_test(own, other)[1]
-            by_z = 0.5 + z / (2 * abs(z).max() + 1)  # stands in for the AUC, to order the markers
-            rows = marker_rows(own, other, (by_z, z), features)
+            contrast = Contrast.of(own, other)
+            by_z = 0.5 + contrast.z / (
+                2 * abs(contrast.z).max() + 1
+            )  # stands in for the AUC, to order the markers
+            rows = marker_rows(own, other, contrast._replace(auc=by_z), features)
             table = marker_table([rows], {"cluster": [cluster], "sibling": [sibling]}).assign(auc=np.nan)
         tables.append(table.assign(cluster=cluster, sibling=sibling, number=-1))
     return pd.concat(tables, ignore_index=True).drop(columns=["name", "sibling_name"], errors="ignore")
 
 
-def _comparison(
-    run: Run, study: Study, sources: Sources, found: Clusters, was: Host
-) -> Callable[[Host, Host, FeatureSums], pd.DataFrame]:
+def _comparison(run: Run, study: Study, sources: Sources, found: Clusters, was: Host) -> CompareSiblings:
     """Siblings are ranked in the input if that is at hand. It is not read again for their sake."""
     earlier = found.sibling_markers
     if earlier is not None and np.array_equal(was, np.arange(len(found.spelt))):
@@ -142,7 +155,7 @@ def _describe(
 
 def _summed_again(run: Run, study: Study, genes: PreparedItems, trees: Trees) -> Study:
     """The consensus is no union of the parts that were summed."""
-    parts = sum_parts(run, genes, study.features, [tree.levels[-1] for tree in trees.values()])
+    parts = sum_parts(run, genes, study.features, [tree.levels[-1] for tree in trees.values()], study.strata)
     now, then = (own.sums.values.sum(axis=0) for own in (parts, study.parts))
     if not np.allclose(now, then, rtol=1e-5, atol=1e-5 * abs(then).max()):
         raise MissingInputError("The input's values have changed since this result was made.")

@@ -15,6 +15,7 @@ from gpucluster.app.interpretation.follow_up import Survival
 from gpucluster.app.interpretation.markers import Features
 from gpucluster.app.interpretation.ranks import FeatureSums
 from gpucluster.app.interpretation.units import Unit
+from gpucluster.app.interpretation.within_batches import BatchSums
 from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.structure.levels import PlacedItems
@@ -26,7 +27,18 @@ _OF_EACH_PART = 100
 _MOST_COORDINATES = 4_000_000
 _RECORDS: dict[str, Any] = {
     record.__name__: record
-    for record in (Study, PartSums, FeatureSums, Features, Unit, GeneSets, Survival, PlacedItems, Unscaling)
+    for record in (
+        Study,
+        PartSums,
+        BatchSums,
+        FeatureSums,
+        Features,
+        Unit,
+        GeneSets,
+        Survival,
+        PlacedItems,
+        Unscaling,
+    )
 }
 """The names of these records and of their fields are part of the format."""
 

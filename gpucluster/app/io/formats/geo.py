@@ -23,6 +23,7 @@ _FIELD = re.compile(rb"(?m)^!(\w+)[ \t]*=[ \t]*(.*?)[ \t]*$")
 _DESCRIBING = re.compile(
     r"sample_(characteristics|source_name|platform_id|organism)(?:_ch(\d))?", re.IGNORECASE
 )
+_NAMES_GENES = re.compile(r"(?i)symbol|^identifier$|^gene_assignment$|^ilmn_gene$|^gene_?name$")
 _NAMING = {"Sample_geo_accession": "accession", "Sample_title": "sample title"}
 
 
@@ -169,13 +170,23 @@ def _of_one_platform(
     return names
 
 
+def _about_probes(platforms: list[pd.DataFrame], ids: list[str]) -> pd.DataFrame | None:
+    if not any(frame.shape[1] for frame in platforms):
+        return None
+    probes = pd.concat(platforms)
+    return probes[~probes.index.duplicated()].reindex(ids).reset_index(drop=True)
+
+
 def read_soft(text: bytes, options: ReadOptions, notes: list[str]) -> Table:
     """Read a data set (GDS), which has one table, or a family, which has one for each sample."""
     entities = _entities(text)
     about, samples = _about_samples(entities), dict[str, pd.Series]()
+    platforms = []
     for kind, name, block in entities:
-        if kind == "PLATFORM" or (frame := _table(block, name)) is None:
+        if (frame := _table(block, name)) is None:
             continue
+        if kind in ("PLATFORM", "DATASET"):
+            platforms.append(frame.loc[:, frame.columns.str.contains(_NAMES_GENES)])
         if kind == "SAMPLE" and "VALUE" in frame:
             samples[name] = _column(frame, "VALUE", name)
         elif kind == "DATASET":
@@ -193,9 +204,10 @@ def read_soft(text: bytes, options: ReadOptions, notes: list[str]) -> Table:
     try:
         table = joined([samples[name] for name in names], names, notes)
     except ReadError as error:
-        if len(platforms := annotations.get("platform id", pd.Series()).dropna().unique()) < 2:
+        if len(used := annotations.get("platform id", pd.Series()).dropna().unique()) < 2:
             raise
-        cure = f"Its platforms are {listing(list(platforms))}: "
-        cure += f"give --subset 'platform id={platforms[0]}', or --columns."
+        cure = f"Its platforms are {listing(list(used))}: "
+        cure += f"give --subset 'platform id={used[0]}', or --columns."
         raise ReadError(f"{error} {cure}") from error
-    return Table(table.values, table.rows, table.columns, notes, "columns", "ID_REF", None, annotations)
+    probes = _about_probes(platforms, table.rows)
+    return Table(table.values, table.rows, table.columns, notes, "columns", "ID_REF", probes, annotations)

@@ -22,7 +22,7 @@ from gpucluster.app.io.results.anndata_inputs import WITHOUT_EXPORT, anndata_sto
 from gpucluster.app.io.results.h5ad import annotate
 from gpucluster.app.io.results.hdf5_writing import copy_element, opened, stored_bytes, write_matrix
 from gpucluster.app.io.results.tables import Clusters
-from gpucluster.app.io.sources.several import file_names, keyed
+from gpucluster.app.io.sources.several import file_names, places_in
 from gpucluster.app.io.table import ReadOptions, Table
 from gpucluster.app.io.text.encodings import optional
 from gpucluster_backends.arrays import Host, fetch
@@ -206,11 +206,7 @@ class H5adExport:
 
     def _items_of(self, names: list[str]) -> Host:
         """Find each observation's item in the result, or −1. An id that repeats is told by its order."""
-        places = (
-            np.arange(len(names))
-            if len(names) == len(self.ids)
-            else keyed(names).get_indexer(keyed(self.ids))
-        )
+        places = np.arange(len(names)) if len(names) == len(self.ids) else places_in(names, self.ids)
         places = places if self.clustered is None else places[self.clustered]
         items = np.full(len(names) + 1, -1)
         items[places] = np.arange(len(places))

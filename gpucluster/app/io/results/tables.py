@@ -192,6 +192,17 @@ def write_tables(methods: dict[str, Clusters], run: dict[str, Any], folder: Path
                 mixtures["counts"], pd.Index(mixtures["samples"], name="sample")
             ).add_prefix("cluster_")
             write_tsv(counts.reset_index(), folder / _file("mixtures", method, methods), ["sample"])
+        if batches := run["methods"][method].get("batches"):
+            counts = pd.DataFrame(batches["counts"], pd.Index(batches["names"], name="batch")).add_prefix(
+                "cluster_"
+            )
+            write_tsv(counts.reset_index(), folder / _file("batches", method, methods), ["batch"])
+        if cox := (run["methods"][method].get("survival") or {}).get("cox"):
+            ratios = pd.DataFrame(cox["rows"])
+            if found.names is not None and len(ratios):
+                ratios["name"] = [found.names[cluster] for cluster in ratios["cluster"]]
+            if len(ratios):
+                write_tsv(ratios, folder / _file("hazard-ratios", method, methods), _TEXT)
     if first.resamples_by_k is not None:
         np.savez_compressed(folder / _RESAMPLES, **first.resamples_by_k._asdict())
     if first.names is not None:

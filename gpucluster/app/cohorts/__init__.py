@@ -1,0 +1,1 @@
+"""Several files of expression as one study: their genes, their scales and their levels."""
