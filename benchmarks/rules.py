@@ -28,8 +28,8 @@ def never(*arguments):
     return None
 
 
-def with_a_low_first_bar(sizes, smallest, first_bar, *others, **more):
-    return BottleneckRules(sizes, smallest, constants.STRUCTURELESS, *others, **more)
+def with_a_low_first_bar(*given, **rules):
+    return BottleneckRules(*given, **rules | {"first_bar": constants.STRUCTURELESS})
 
 
 VARIANTS = {
@@ -42,16 +42,12 @@ VARIANTS = {
     "a wide eigengap needs less": {"bottlenecks.widest_split": never},
     "the first split needs less": {"constants.STRUCTURELESS": constants.DECISIVE},
     "but not of curves or mixtures": {"grouping.BottleneckRules": with_a_low_first_bar},
-    "beyond 40 modes": {"bottlenecks._beyond_the_modes": never},
-    "strands": {"grouping.find_filaments": never},
-    "no bottleneck, no border": {
-        "bottlenecks.joined_without_bottleneck": lambda backend, flows, labels: labels
-    },
     "tight groups": {"grouping.find_replicates": never, "grouping.find_replicates_in_components": never},
     "covariance": {"grouping.features_covary": never},
     "joining": {"valleys.NO_VALLEY": 0.0},
     "skewness": {"grouping.is_skewed": never},
-    "a band of modes": {"evidence._ends_a_band": never},
+    "far values are clipped": {"constants.CLIP": 1e6},
+    "few features may be stretched": {"constants.MANY_FEATURES": 0},
     "penalty 0.45": {"constants.PENALTY": 0.45},
     "penalty 0.8": {"constants.PENALTY": 0.8},
     "evidence 50": {"constants.DECISIVE": 50},

@@ -61,7 +61,7 @@ def _cluster_items(run: Run, job: Job, data: PreparedData, methods: Methods) -> 
         trees = {"given": given_tree(run, job, data.items, given)}
         how = {"given": {"parameters": {}, "backend": None, "stages": []}}
     data.reading.source.check_unchanged()
-    n_finest = sum(int(tree.levels[-1].max()) + 1 for tree in trees.values())
+    n_finest = sum(int(tree.kinds.max()) + 1 for tree in trees.values())
     check_room(next(iter(trees.values())).n_clusters, n_finest)
     return trees, how
 
@@ -96,12 +96,13 @@ def _analyse(run: Run, job: Job, reading: Reading, say: Say) -> Result:
         say(sentence)
 
     trees, how = _cluster_items(run, job, data, methods)
-    study = gather_study(run, job, data, sets, finest=[tree.levels[-1] for tree in trees.values()])
+    study = gather_study(run, job, data, sets, finest=[tree.kinds for tree in trees.values()])
     described = _describe(run, job, data, study, trees)
 
     first = next(iter(trees))
     warn_if_few_dominate(run, study, data.genes, described[first].sums)
-    assigner = learn_assigner(run, data, trees[first], described[first].sums, next(iter(methods.values())))
+    finest = study.parts.by_cluster(trees[first].kinds)
+    assigner = learn_assigner(run, data, trees[first], finest, next(iter(methods.values())))
     mixing = measure_mixing(run, data.uncorrected, data.items, reading.metadata, trees[first].labels)
     warn_if_technical(run, study, described[first])
     with run.on_host("annotations"):

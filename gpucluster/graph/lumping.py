@@ -70,7 +70,7 @@ def state_of_items(backend: Backend, rounds: list[Lumping], n_items: int) -> Dev
     return states
 
 
-def spread_back(backend: Backend, rounds: list[Lumping], memberships: Anywhere, *, relax: bool) -> Device:
+def spread_back(backend: Backend, rounds: list[Lumping], memberships: Anywhere) -> Device:
     """Carry memberships from microstates to items, letting them diffuse a little in each kept round.
 
     Each step takes weighted means, so rows stay non-negative and keep their sums.
@@ -78,7 +78,7 @@ def spread_back(backend: Backend, rounds: list[Lumping], memberships: Anywhere, 
     values = backend.resident(memberships)
     for finer in reversed(rounds):
         values = values[backend.resident(finer.lumps)]
-        if finer.flows is None or not relax:
+        if finer.flows is None:
             continue
         flows = backend.resident(finer.flows)
         masses = row_sums(flows)

@@ -12,6 +12,7 @@ from gpucluster.macrostate.refinement import MOST_MIXED, refine
 from gpucluster.macrostate.sharpening import sharpened
 from gpucluster.structure.evidence import gap_ratios, mode_partition
 from gpucluster.structure.global_spectrum import EvidenceBar, SlowSpectrum
+from gpucluster.structure.microstates import graph_of
 from gpucluster.structure.voting import normalised
 from gpucluster_backends.arrays import Host, fetch_all, places_among
 from gpucluster_backends.protocol import Backend
@@ -79,7 +80,7 @@ def hard_solution(labels: Host, gap: float = np.inf) -> Solution:
 
 
 def _on_items(backend: Backend, found: SlowSpectrum, memberships: Host) -> Host:
-    relaxed = backend.to_host(spread_back(backend, found.rounds, memberships, relax=True))
+    relaxed = backend.to_host(spread_back(backend, found.rounds, memberships))
     if np.bincount(relaxed.argmax(axis=1), minlength=relaxed.shape[1]).all():
         return relaxed
     return memberships[found.of_item]
@@ -97,7 +98,7 @@ def solve(run: Run, found: SlowSpectrum, components: Host, count: int) -> Soluti
             memberships, n_programs = refine(vectors)
         else:
             labels = mode_partition(vectors, masses / masses.sum())
-            memberships, n_programs = run.host_stage("refinement", sharpened, found.coarse, labels)
+            memberships, n_programs = run.host_stage("refinement", sharpened, graph_of(found.coarse), labels)
             memberships = memberships_from_votes(memberships, labels)
     certainties = (masses @ np.square(memberships)) / (masses @ memberships)
     if found.rounds:

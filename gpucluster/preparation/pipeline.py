@@ -1,12 +1,14 @@
 """The whole preparation: steps, components and batches."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.copies import equalize_copies, fingerprints, first_copies
+from gpucluster.graph.partitions import intersection
 from gpucluster.preparation import scores
 from gpucluster.preparation.batches import Design, has_effect, without_batches
 from gpucluster.preparation.conversions import Conversion
@@ -15,6 +17,7 @@ from gpucluster.preparation.learning import WantedSteps, learn_steps
 from gpucluster.preparation.matrix_summary import MatrixSummary, summarize_matrix
 from gpucluster.preparation.pca import MOST_COMPONENTS, Projection
 from gpucluster.preparation.presets import Preset
+from gpucluster.preparation.remeasured import as_copies, find_remeasured
 from gpucluster.preparation.scores import Source, learn_projection, scores_of
 from gpucluster.preparation.steps import Steps
 from gpucluster_backends.arrays import Anywhere, Device, Host, kept_rows
@@ -82,6 +85,23 @@ def apply_steps(
 
 
 def corrected(run: Run, prepared: Prepared, design: Design) -> Prepared:
+    """Remove the batches' differences, and make one item of a sample that was measured in several."""
+    prepared = _without_batches(run, prepared, design)
+    batches = reduce(intersection, design.batches)
+    firsts = run.stage("batches", find_remeasured, prepared.values, batches) if batches.any() else None
+    if firsts is None:
+        return prepared
+    sentence = (
+        f" The items seem to be {len(np.unique(firsts)):,} samples, measured in several batches, "
+        "so each sample is clustered once."
+    )
+    values = run.stage("batches", as_copies, prepared.values, firsts)
+    return prepared._replace(
+        values=values, sentences=[*prepared.sentences[:-1], prepared.sentences[-1] + sentence]
+    )
+
+
+def _without_batches(run: Run, prepared: Prepared, design: Design) -> Prepared:
     design = design._replace(batches=[batches for batches in design.batches if batches.any()])
     if not design.batches:
         sentence = "Corrected nothing: all items are of one batch."

@@ -10,7 +10,6 @@ from gpucluster.graph.partitions import attach_strays, renumbered, without_small
 from gpucluster.spectrum.modes import DENSE_STATES, Chain, all_rates, slow_modes
 from gpucluster.structure import constants
 from gpucluster.structure.evidence import Candidate, candidates, most_clusters, most_evidence
-from gpucluster.structure.filaments import joined_without_bottleneck
 from gpucluster.structure.microstates import Microstates, graph_of, microstates
 from gpucluster_backends.arrays import Host, row_sums
 
@@ -24,7 +23,6 @@ class Bottleneck(NamedTuple):
     n_parts: int
     evidence: float
     """Infinite for parts that no edge joins, and for tight groups."""
-    ends_a_band: bool = False
 
 
 class Groups(NamedTuple):
@@ -51,8 +49,6 @@ class BottleneckRules(NamedTuple):
     """Whether to look at a group's rates before its modes. In many dimensions those often suffice."""
     lump: bool = False
     """Whether even the first look lumps a large group. Later ones do: long tails shed many small groups."""
-    in_few_dimensions: bool = False
-    """Whether shapes can be so thin that their stretches look like parts."""
     most: int = constants.MOST_CLUSTERS
     """The modes to find for each group. With fewer than the usual, a large one is seen only as lumps."""
 
@@ -79,18 +75,6 @@ def _lumped(run: Run, chain: Chain) -> Microstates:
     return run.host_stage("bottlenecks", microstates, graph_of(chain), None, constants.COARSE_STATES)
 
 
-def _beyond_the_modes(run: Run, chain: Chain, n_items: int) -> Candidate | None:
-    """Look for more clusters than one spectrum has modes. The best of so many counts needs more evidence."""
-    most = n_items // (2 * constants.ONE_NEIGHBORHOOD)
-    if min(most, len(chain) // 8) <= constants.MOST_CLUSTERS:
-        return None
-    coarse = _lumped(run, chain)
-    best = _ranked(run, coarse.chain, n_items, min(len(coarse.chain) // 4, most))[0]
-    if best.n_clusters <= constants.MOST_CLUSTERS or best.evidence < constants.RIVAL * constants.DECISIVE:
-        return None
-    return best._replace(labels=best.labels[coarse.of_item])
-
-
 def widest_split(ranked: list[Candidate], bar: float) -> Candidate | None:
     """Return the best split whose eigengap is far wider than a line's, whose rates rise as squares."""
     for rival in ranked:
@@ -98,20 +82,6 @@ def widest_split(ranked: list[Candidate], bar: float) -> Candidate | None:
         if rival.gap >= constants.WIDER_THAN_A_LINE * of_a_line and rival.evidence >= bar:
             return rival
     return None
-
-
-def _best_split(
-    run: Run, chain: Chain, n_items: int, bar: float, rules: BottleneckRules
-) -> tuple[Candidate, bool]:
-    """Return the best split of a connected chain, and whether it stands."""
-    ranked = _ranked(run, chain, n_items, most_clusters(len(chain), rules.most))
-    strongest = ranked[0].evidence
-    if strongest < constants.DECISIVE:
-        if rules.most == constants.MOST_CLUSTERS and (many := _beyond_the_modes(run, chain, n_items)):
-            return many, True
-        if wide := widest_split(ranked, rules.wide_bar):
-            return wide, True
-    return coarsest_rival(ranked), strongest >= bar
 
 
 def coarsest_rival(ranked: list[Candidate]) -> Candidate:
@@ -150,12 +120,11 @@ def _split(
     of_state = np.arange(len(inner))
     if rules.lump and len(inner) > 3 * constants.COARSE_STATES:
         inner, _, of_state, _ = _lumped(run, inner)
-    best, stands = _best_split(run, inner, n_items, bar, rules)
-    if stands and best.n_clusters > 2 and best.evidence < constants.DECISIVE and rules.in_few_dimensions:
-        labels = run.host_stage("bottlenecks", joined_without_bottleneck, inner.flows, best.labels)
-        stands, best = bool(labels.any()), best._replace(labels=labels)
-
-    return best.labels[of_state], Bottleneck(best.n_clusters, best.evidence, best.ends_a_band), stands
+    ranked = _ranked(run, inner, n_items, most_clusters(len(inner), rules.most))
+    best, stands = coarsest_rival(ranked), ranked[0].evidence >= bar
+    if ranked[0].evidence < constants.DECISIVE and (wide := widest_split(ranked, rules.wide_bar)):
+        best, stands = wide, True
+    return best.labels[of_state], Bottleneck(best.n_clusters, best.evidence), stands
 
 
 def split_chain(
@@ -172,7 +141,12 @@ def split_chain(
             screen=rules.screen and bool(refusals), lump=rules.lump or bool(bottlenecks or trims)
         )
         parts, bottleneck, stands = _split(
-            run, chain, states, own_rules, find_small_groups, rules.bar if bottlenecks else rules.first_bar
+            run,
+            chain,
+            states,
+            own_rules,
+            find_small_groups,
+            rules.bar if bottlenecks else rules.first_bar,
         )
         parts = without_small(parts, rules.smallest, rules.sizes[states])
         n_parts = int(parts.max()) + 1

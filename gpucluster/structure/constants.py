@@ -20,13 +20,6 @@ SLACK = 0.02
 ONE_NEIGHBORHOOD = 10
 """Clusters of about this many items look crisp by chance."""
 
-# Thin shapes
-
-ALONGSIDE = 0.25
-"""The share of a strand's items that have another strand among their neighbours. Arcs meet only at ends."""
-NARROWER = 0.3
-"""A bottleneck lets through less than this share of what passes through the middle of the parts."""
-
 # Replicates
 
 FEW_ITEMS = 100
@@ -53,10 +46,6 @@ CLIP = 3.0
 
 PENALTY = 0.6
 """The weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
-BAND = 8
-"""A gap twice as wide as this many spacings above it ends a band of modes, one for each cluster."""
-SPECK = 0.05
-"""A cluster under this share of the largest is a speck. Joining slices must leave two that are not."""
 
 # Limits on the work
 

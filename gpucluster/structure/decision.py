@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import attach_strays, commonest, renumbered, smallest_part, without_small
@@ -76,8 +77,8 @@ def at_least(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, count:
 def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     """Join the neighbouring parts of a group that no valley divides.
 
-    If that would leave one cluster with nothing but specks beside it, the data is a continuum.
-    Its parts are then kept, as a way to describe it.
+    A connected piece of the graph in which that would leave one cluster, apart from any that are too small to
+    judge, is a continuum. It keeps its parts, as a way to describe it, whatever lies far from it.
     """
     count, of_items = labels.max() + 1, labels[graph.states.of_item]
     group_of, is_large = commonest(labels, groups, count), np.bincount(of_items + 1)[1:] > FEWEST_JOINED
@@ -85,15 +86,16 @@ def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     if not len(candidates):
         return labels
     places = np.append(places_among(candidates, count), -1)[of_items]
-    if (
-        valleys := Valleys.of(run, graph.items.space, places, graph.items.copies, each=BEFORE_JOINING)
-    ) is None:
+    valleys = Valleys.of(run, graph.items.space, places, graph.items.copies, measuring=BEFORE_JOINING)
+    if valleys is None:
         return labels
-    unions = np.append(np.arange(count), -1)
+    unions = np.arange(count)
     unions[candidates] = count + valleys.join_slices(group_of[candidates])
-    joined = renumbered(unions[labels])
-    sizes = np.bincount(joined[joined >= 0], graph.sizes[joined >= 0])
-    return joined if np.count_nonzero(sizes >= constants.SPECK * sizes.max()) > 1 else labels
+    component_of = commonest(labels, connected_components(graph.states.chain.flows, directed=False)[1], count)
+    one_of_each = np.flatnonzero(is_large)[np.unique(unions[is_large], return_index=True)[1]]
+    n_left = np.bincount(component_of[one_of_each], minlength=component_of.max() + 1)
+    unions = np.where(n_left[component_of] > 1, unions, np.arange(count))
+    return renumbered(np.append(unions, -1)[labels])
 
 
 def _without_small(graph: ItemGraph, labels: Host, smallest: int) -> Host:
@@ -144,16 +146,6 @@ def _explained(groups: Groups, n_found: int) -> str:
     return reason
 
 
-def _divided(run: Run, graph: ItemGraph, groups: Groups, propose: Proposer) -> tuple[Host, float]:
-    """Divide the groups. Also return the penalty that did it, as a multiple of the usual one."""
-    labels = divide_groups(run, graph, groups.labels, propose)
-    band = groups.refused
-    if groups.bottlenecks or not band or not band.ends_a_band or labels.max() + 1 >= band.n_parts:
-        return labels, 1.0
-    factor = 1 / constants.PENALTY  # the slow modes show more clusters, so modularity is used
-    return divide_groups(run, graph, groups.labels, propose, factor), factor
-
-
 def partition(run: Run, graph: ItemGraph, propose: Proposer, counts: CountSettings) -> Decision:
     """Return the finest partition that the data supports, moved coarser or finer as the settings ask.
 
@@ -163,7 +155,7 @@ def partition(run: Run, graph: ItemGraph, propose: Proposer, counts: CountSettin
         run, graph, counts.min_cluster_size or smallest_part(len(graph.items.weights))
     )
     with run.on_host("division"):
-        parts, factor = _divided(run, graph, groups, propose)
+        parts, factor = divide_groups(run, graph, groups.labels, propose), 1.0
         labels = join_slices(run, graph, groups.labels, parts)
         n_found = int(labels.max()) + 1
         if counts.resolution and counts.resolution > 1:

@@ -80,12 +80,11 @@ def _most_persistent(backend: Backend, graph: PenalizedGraph, states: Host, prop
     return renumbered(max([whole, *propose(backend, graph, states)], key=graph.persistence))
 
 
-def is_divisible(run: Run, graph: ItemGraph, states: Host, factor: float = 1.0) -> bool:
-    """Tell whether some states may hold several clusters, at `factor` times the usual penalty."""
+def is_divisible(run: Run, graph: ItemGraph, states: Host) -> bool:
+    """Tell whether some states may hold several clusters."""
     if graph.items.features is None:
         return False
-    part = graph.penalized.subset(states)
-    if not run.host_stage("division", can_gain, part._replace(penalty=factor * part.penalty)):
+    if not run.host_stage("division", can_gain, graph.penalized.subset(states)):
         return False
     return graph.is_more_than_a_cloud(run, states)
 
@@ -97,15 +96,15 @@ def partition_of(run: Run, graph: ItemGraph, states: Host, propose: Proposer, fa
     )
 
 
-def divide_groups(run: Run, graph: ItemGraph, groups: Host, propose: Proposer, factor: float = 1.0) -> Host:
+def divide_groups(run: Run, graph: ItemGraph, groups: Host, propose: Proposer) -> Host:
     """Divide each group, and each part again, for as long as that raises the persistence."""
     labels, n_clusters = np.full(len(groups), -1), 0
     waiting = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
     while waiting:
         states = waiting.pop()
         parts = np.zeros(len(states), int)
-        if is_divisible(run, graph, states, factor):
-            parts = partition_of(run, graph, states, propose, factor)
+        if is_divisible(run, graph, states):
+            parts = partition_of(run, graph, states, propose, factor=1.0)
         if parts.any():
             waiting += [states[parts == part] for part in range(parts.max() + 1)]
         else:

@@ -21,8 +21,6 @@ class Candidate(NamedTuple):
     gap: float
     evidence: float
     labels: Host
-    ends_a_band: bool
-    """Whether the gap is far wider than the spacing above it, as when clusters overlap in many dimensions."""
 
 
 def gap_ratios(rates: Host) -> Host:
@@ -52,12 +50,6 @@ def mode_partition(vectors: Host, shares: Host) -> Host:
             break
         labels = moved
     return labels
-
-
-def _ends_a_band(rates: Host, count: int) -> bool:
-    """Tell whether the gap is twice as wide as the next eight spacings together."""
-    above = rates[count : count + constants.BAND + 1]
-    return bool(len(above) > constants.BAND and rates[count] - rates[count - 1] > 2 * np.ptp(above))
 
 
 def _strengths(rates: Host, counts: Host, n_items: int) -> Host:
@@ -90,15 +82,7 @@ def candidates(modes: Modes, masses: Host, n_items: int, fewest: int = 2) -> lis
         labels = mode_partition(vectors, shares)
         captured = np.square(_members(labels, counts[at]) @ (vectors * shares[:, None])).sum()
         evidence = strengths[at] / (1 - captured + constants.SLACK)
-        found.append(
-            Candidate(
-                int(counts[at]),
-                float(gaps[counts[at]]),
-                float(evidence),
-                labels,
-                _ends_a_band(modes.rates, counts[at]),
-            )
-        )
+        found.append(Candidate(int(counts[at]), float(gaps[counts[at]]), float(evidence), labels))
         found.sort(key=lambda candidate: -candidate.evidence)
     return found
 

@@ -168,7 +168,7 @@ def best_splits(
             [], Verdict(False, "there are too few items to tell"), np.zeros(len(chain), int)
         )
     if n_parts > (most := most_clusters(len(inside), max_clusters or MOST_CLUSTERS)):
-        return RankedPartitions([Candidate(n_parts, np.inf, STRUCTURELESS, parts, False)], apart, parts)
+        return RankedPartitions([Candidate(n_parts, np.inf, STRUCTURELESS, parts)], apart, parts)
     found, ranked = find_slow_spectrum(run, chain.subset(inside), parts[inside], most + 1, rough=True), []
     with run.on_host("choice"):
         for candidate in found.candidates()[:5]:

@@ -15,7 +15,6 @@ from gpucluster.graph.spaces import DenseSpace, GivenSpace, Space, SparseSpace
 from gpucluster.structure import constants
 from gpucluster.structure.bottlenecks import BottleneckRules, Groups, split_chain
 from gpucluster.structure.covariance import features_covary
-from gpucluster.structure.filaments import find_filaments
 from gpucluster.structure.microstates import Microstates, graph_of
 from gpucluster.structure.replicates import find_replicates, find_replicates_in_components
 from gpucluster.structure.skewness import is_skewed
@@ -85,13 +84,10 @@ def are_more_than_a_cloud(run: Run, features: DenseSpace | SparseSpace | None, i
 
 def _find_small_groups(run: Run, graph: ItemGraph, states: Host) -> Host | None:
     space = graph.items.space
-    if graph.states.rounds or space is None or graph.items.graph is not None or len(states) < 4:
+    if graph.states.rounds or space is None or graph.items.graph is not None:
         return None
-    if len(states) > constants.FEW_ITEMS:
-        if graph.items.features is not None or not isinstance(space, DenseSpace):
-            return None
-        count = min(graph.connectivities.n_neighbors, len(states) - 1)
-        return run.host_stage("bottlenecks", find_filaments, space.subset(states).fetched(), count)
+    if not 4 <= len(states) <= constants.FEW_ITEMS:
+        return None
     needed, part = constants.COINCIDENCES, space.subset(states).fetched()
     if isinstance(part, GivenSpace):
         return (
@@ -111,15 +107,16 @@ def split_at_bottlenecks(run: Run, graph: ItemGraph, smallest: int) -> Groups:
     if smallest in graph.groups:
         return graph.groups[smallest]
     # A curve has weak evidence by chance. Where features covary, the division does better than it would.
-    weakest = constants.DECISIVE if graph.connectivities.along_curves else constants.STRUCTURELESS
+    is_misled = graph.connectivities.along_curves or graph.is_more_than_a_cloud(
+        run, np.arange(len(graph.sizes))
+    )
     rules = BottleneckRules(
         graph.sizes,
         smallest,
-        constants.DECISIVE if graph.is_more_than_a_cloud(run, np.arange(len(graph.sizes))) else weakest,
-        constants.DECISIVE,
-        constants.DECISIVE / 2,
+        first_bar=constants.DECISIVE if is_misled else constants.STRUCTURELESS,
+        bar=constants.DECISIVE,
+        wide_bar=constants.DECISIVE / 2,
         screen=bool(graph.states.rounds) and graph.items.features is not None,
-        in_few_dimensions=graph.items.features is None,
     )
     with run.on_host("bottlenecks"):
         groups = split_chain(run, graph.states.chain, rules, partial(_find_small_groups, run, graph))
@@ -130,7 +127,7 @@ def split_at_bottlenecks(run: Run, graph: ItemGraph, smallest: int) -> Groups:
 def split_at_plain_bottlenecks(run: Run, graph: ItemGraph, smallest: int, most: int) -> Host:
     """Return each item's group under one strict rule, which suits a search through many graphs."""
     bar = constants.RIVAL * constants.STRUCTURELESS  # the most that a cloud's pieces reach
-    rules = BottleneckRules(graph.sizes, smallest, bar, bar, bar, lump=True, most=most)
+    rules = BottleneckRules(graph.sizes, smallest, first_bar=bar, bar=bar, wide_bar=bar, lump=True, most=most)
     with run.on_host("bottlenecks"):
         return split_chain(run, graph.states.chain, rules, lambda states: None).labels[graph.states.of_item]
 

@@ -87,6 +87,13 @@ def _finer_levels(backend: Backend, summary: GraphSummary, labels: Host) -> list
     return levels[1:]
 
 
+def finest_level(run: Run, placed: PlacedItems, summary: GraphSummary, labels: Host) -> Host:
+    """Return the last of the finer levels, for a tree that does not list them."""
+    own = labels[placed.rows]
+    finer = run.host_stage("levels", _finer_levels, summary, own)
+    return _on_rows(finer[-1], own, placed, labels) if finer else labels
+
+
 def _merge_order(
     run: Run, placed: PlacedItems, summary: GraphSummary, of_rows: Host
 ) -> tuple[list[tuple[int, int]], int]:

@@ -209,13 +209,17 @@ def _divided_clusters(above: Host, below: Host) -> dict[int, Host]:
     return divided
 
 
-def _separation(valleys: Valleys | None, leaves: Host, is_inside: Host, parts: Host) -> float:
+def _separation(
+    valleys: Valleys | None, leaves: Host, is_inside: Host, parts: Host, *, is_finer: bool
+) -> float:
     """Return the shallowest valley between `leaves` that lie in different `parts` of one cluster."""
     if valleys is None:
         return np.nan
     part_of_leaf = np.full(leaves.max() + 2, -1)  # the last entry takes the rows in no leaf
     part_of_leaf[leaves[is_inside]] = parts[is_inside]
-    return valleys.shallowest(part_of_leaf[:-1])
+    return min(
+        map(valleys.separation if is_finer else valleys.between_groups, valleys.crossing(part_of_leaf[:-1]))
+    )
 
 
 def splits_of(
@@ -245,7 +249,7 @@ def splits_of(
         for parent, items in divided.items():
             if parent in unknown:
                 chance = chances.get(parent, inherited[items[0]])
-                separation = _separation(valleys, leaves, above == parent, below)
+                separation = _separation(valleys, leaves, above == parent, below, is_finer=is_finer)
             else:
                 chance, separation = known[level, parent]
             if chance >= SIGNIFICANT and is_finer:

@@ -89,6 +89,11 @@ class ClusterTree:
         return self._levels_to_find().get(self.start_run)
 
     @cached_property
+    def kinds(self) -> Host:
+        """The finest partition that is known. New items are compared with its parts."""
+        return self.levels[-1]
+
+    @cached_property
     def splits(self) -> pd.DataFrame:
         return self._splits_to_test().get(self.start_run)
 

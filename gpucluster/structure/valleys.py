@@ -5,13 +5,16 @@ the depth of the valley between them, as in ISO-SPLIT (Magland and Barnett 2015)
 where the density never dips, to 1, where it falls to nothing.
 """
 
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
+
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.distance_matrix import distance_matrix
-from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
+from gpucluster.graph.partitions import commonest, renumbered, sample_with_every_cluster
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.preparation.pca import MOST_COMPONENTS, principal_scores
 from gpucluster.preparation.scaling import principal_coordinates
@@ -27,8 +30,6 @@ FEWEST_JOINED = (2 / NO_VALLEY) ** 2
 """Among fewer items two standard errors alone are that much, so no valley can be ruled out."""
 
 _OF_EACH_CLUSTER = 400
-BEFORE_JOINING = 1600
-"""Items of each cluster. Many joins are tried, and with 400 one of them passed a real valley by chance."""
 _SCALED_AT_ONCE = 1200
 """Items without coordinates are placed by their distances, at a cost of their number cubed."""
 _NEAREST_CLUSTERS = 4
@@ -37,6 +38,18 @@ _NEIGHBORS = 8
 _STEPS = np.linspace(0, 1, 33)
 
 Pair = tuple[int, int]
+
+
+class Measuring(NamedTuple):
+    each: int
+    """Items of each cluster."""
+    n_errors: float
+    """The standard errors that are taken off each depth."""
+
+
+FOR_CLAIMS = Measuring(_OF_EACH_CLUSTER, 2.0)
+BEFORE_JOINING = Measuring(1600, 0.0)
+"""Many joins are tried, and with 400 items one of them passed a real valley by chance."""
 
 
 def coordinates(backend: Backend, space: Space, items: Host) -> Host | None:
@@ -85,8 +98,11 @@ def _project_held_out(first: Host, second: Host) -> tuple[Host, Host]:
     return project(first), project(second)
 
 
-def valley_depth(first: Host, second: Host, sizes: tuple[float, float]) -> float:
-    """Return the depth of the valley between two samples on a line, as a share of the lower peak."""
+def valley_depth(first: Host, second: Host, sizes: tuple[float, float], n_errors: float = 0.0) -> float:
+    """Return the depth of the valley between two samples on a line, as a share of the lower peak.
+
+    Some standard errors may be taken off it. They are those of counts, in the valley and at the peak.
+    """
     start, end = np.median(first), np.median(second)
     if not end > start:
         return 0.0
@@ -94,15 +110,17 @@ def valley_depth(first: Host, second: Host, sizes: tuple[float, float]) -> float
     # The second width is Silverman's, which smooths away the chance dips among a few items.
     width = max((end - start) / 8, spread * min(len(first), len(second)) ** -0.2)
     places = (start + (end - start) * _STEPS)[:, None]
-    density = np.sum(
-        [
-            size * np.exp(-0.5 * np.square((places - own) / width)).mean(axis=1)
-            for own, size in zip((first, second), sizes, strict=True)
-        ],
-        axis=0,
-    )
+    kernels = [
+        size / len(own) * np.exp(-0.5 * np.square((places - own) / width))
+        for own, size in zip((first, second), sizes, strict=True)
+    ]
+    density = np.maximum(sum(own.sum(axis=1) for own in kernels), 1e-150)
+    variances = sum(np.square(own).sum(axis=1) for own in kernels) / density**2  # as shares of its square
     peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    return float((1 - density / np.maximum(peaks, 1e-300)).max())
+    valley = int(np.argmin(density / peaks))
+    peak = int(np.argmax(density == peaks[valley]))
+    error = np.sqrt(variances[valley] + variances[peak])
+    return max(0.0, float(1 - density[valley] / density[peak] * (1 + n_errors * error)))
 
 
 def _touch(first: Host, second: Host) -> bool:
@@ -117,12 +135,12 @@ def _touch(first: Host, second: Host) -> bool:
     return False
 
 
-def separation_of(first: Host, second: Host, sizes: tuple[float, float]) -> float:
+def separation_of(first: Host, second: Host, sizes: tuple[float, float], n_errors: float = 0.0) -> float:
     """Measure the valley between samples of two clusters, of two or more items each, in random order."""
     if first.shape[1] > MOST_COMPONENTS:
         both = np.vstack([first, second])
         first, second = np.split(principal_scores(both - both.mean(axis=0), MOST_COMPONENTS)[0], [len(first)])
-    depth = valley_depth(*_project_held_out(first, second), sizes)
+    depth = valley_depth(*_project_held_out(first, second), sizes, n_errors)
     # No straight line shows the space between two spirals, and three replicates have no density to speak of.
     if depth < DEEP and not _touch(first[:_OF_EACH_CLUSTER], second[:_OF_EACH_CLUSTER]):
         return 1.0
@@ -132,8 +150,9 @@ def separation_of(first: Host, second: Host, sizes: tuple[float, float]) -> floa
 class Valleys:
     """The separations between the clusters of one partition. Each pair is measured when first needed."""
 
-    def __init__(self, samples: list[Host], sizes: Host) -> None:
-        self._samples, self._sizes, self._measured = samples, sizes, dict[Pair, float]()
+    def __init__(self, samples: list[Host], sizes: Host, measuring: Measuring) -> None:
+        self._samples, self._sizes, self._measuring = samples, sizes, measuring
+        self._measured: dict[Pair, float] = {}
         centres = np.array([own.mean(axis=0) for own in samples])
         self._distances = cdist(centres, centres) + np.diag(np.full(len(centres), np.inf))
         nearest = np.argsort(self._distances, axis=1, kind="stable")[
@@ -151,13 +170,14 @@ class Valleys:
         labels: Host,
         copies: Host | None = None,
         unscaling: Unscaling | None = None,
-        each: int = _OF_EACH_CLUSTER,
+        measuring: Measuring = FOR_CLAIMS,
     ) -> "Valleys | None":
         """Sample the clusters of a space's items. None if it has no distances, or a cluster no items."""
         inside, count = np.flatnonzero(labels >= 0), int(labels.max()) + 1
         sizes = np.bincount(labels[inside], None if copies is None else copies[inside])
         if space is None or not count or not sizes.all():
             return None
+        each = measuring.each
         if not isinstance(space, DenseSpace):
             each = min(each, max(_NEIGHBORS + 1, _SCALED_AT_ONCE // count))
         chosen = inside[sample_with_every_cluster(labels[inside], 0, each)]
@@ -167,7 +187,7 @@ class Valleys:
             points = unscaling.restore(points, chosen)
         order = np.random.default_rng(0).permutation(len(chosen))
         points, own = points[order], labels[chosen][order]
-        return cls([points[own == cluster] for cluster in range(count)], sizes)
+        return cls([points[own == cluster] for cluster in range(count)], sizes, measuring)
 
     def _measure(self, first: int, second: int) -> float:
         for single, other in ((first, second), (second, first)):
@@ -176,19 +196,12 @@ class Valleys:
         samples = self._samples[first], self._samples[second]
         if min(map(len, samples)) == 1:  # copies of one item
             return 1.0
-        return separation_of(*samples, (self._sizes[first], self._sizes[second]))
+        return separation_of(*samples, (self._sizes[first], self._sizes[second]), self._measuring.n_errors)
 
     def separation(self, pair: Pair) -> float:
         if pair not in self._measured:
             self._measured[pair] = self._measure(*pair)
         return self._measured[pair]
-
-    def groups(self) -> Host:
-        """Number the sets of clusters that deep valleys surround."""
-        joined = np.zeros(self._distances.shape, bool)
-        for pair in self.neighbors:
-            joined[pair] = self.separation(pair) < DEEP
-        return renumbered(connected_components(joined, directed=False)[1])
 
     def _joined(self, kept: int, absorbed: int) -> "Valleys":
         """Return the valleys once two clusters are one. `kept` is the smaller number."""
@@ -196,10 +209,10 @@ class Valleys:
         sizes[kept] += sizes[absorbed]
         # Each gives its share of the sample, so that the union's density is not distorted.
         shares = {own: self._sizes[own] / sizes[kept] for own in (kept, absorbed)}
-        both = np.vstack([samples[own][: int(np.ceil(BEFORE_JOINING * shares[own]))] for own in shares])
+        both = np.vstack([samples[own][: int(np.ceil(self._measuring.each * shares[own]))] for own in shares])
         samples[kept] = np.random.default_rng(0).permutation(both)
         del samples[absorbed]
-        joined = Valleys(samples, np.delete(sizes, absorbed))
+        joined = Valleys(samples, np.delete(sizes, absorbed), self._measuring)
         for (first, second), depth in self._measured.items():
             if first not in shares and second not in shares:
                 joined._measured[first - (first > absorbed), second - (second > absorbed)] = depth
@@ -213,29 +226,65 @@ class Valleys:
     def _ward_distance(self, pair: Pair) -> float:
         return float(self._distances[pair] ** 2 / (1 / self._sizes[list(pair)]).sum())
 
-    def join_slices(self, families: Host) -> Host:
-        """Join neighbours of one family for as long as no valley divides them. Return each cluster's union.
+    def _join_while(
+        self, pairs_of: Callable[["Valleys", Host], list[Pair]], are_one: Callable[["Valleys", Pair], bool]
+    ) -> tuple[Host, "Valleys"]:
+        """Join pairs for as long as any `are_one`. Return each cluster's union, and the unions' valleys.
 
         Each union is measured anew, so that a few items between two kinds cannot chain those together. Small
         and close clusters go first, since a valley shows best between two whole kinds.
         """
-        valleys, unions = self, np.arange(len(families))
+        valleys, unions = self, np.arange(len(self._sizes))
         while True:
-            pairs = [pair for pair in valleys.neighbors if families[pair[0]] == families[pair[1]]]
-            slices = next(filter(valleys._are_slices, sorted(pairs, key=valleys._ward_distance)), None)
-            if slices is None:
-                return unions
-            kept, absorbed = slices
-            valleys, families = valleys._joined(kept, absorbed), np.delete(families, absorbed)
+            pairs = sorted(pairs_of(valleys, unions), key=valleys._ward_distance)
+            pair = next(filter(partial(are_one, valleys), pairs), None)
+            if pair is None:
+                return unions, valleys
+            kept, absorbed = pair
+            valleys = valleys._joined(kept, absorbed)
             unions = np.where(unions == absorbed, kept, unions - (unions > absorbed))
 
-    def shallowest(self, parts: Host) -> float:
-        """Return the least separation between clusters of different `parts`. Those at −1 are left out."""
+    def join_slices(self, families: Host) -> Host:
+        """Join neighbours of one family for as long as no valley divides them.
+
+        Return each cluster's union.
+        """
+
+        def akin(valleys: Valleys, unions: Host) -> list[Pair]:
+            family = commonest(unions, families, unions.max() + 1)
+            return [pair for pair in valleys.neighbors if family[pair[0]] == family[pair[1]]]
+
+        return self._join_while(akin, Valleys._are_slices)[0]
+
+    @cached_property
+    def _grouped(self) -> tuple[Host, "Valleys"]:
+        shallow = [pair for pair in self.neighbors if self.separation(pair) < DEEP]
+
+        def linked(valleys: Valleys, unions: Host) -> list[Pair]:
+            return sorted({_pair_of(unions, pair) for pair in shallow if unions[pair[0]] != unions[pair[1]]})
+
+        return self._join_while(linked, lambda valleys, pair: valleys.separation(pair) < DEEP)
+
+    def groups(self) -> Host:
+        """Number the sets of clusters that deep valleys surround."""
+        return renumbered(self._grouped[0])
+
+    def between_groups(self, pair: Pair) -> float:
+        """Return two clusters' separation, or that of their groups if the two are only a thin bridge."""
+        groups, valleys = self._grouped
+        if self.separation(pair) >= DEEP or groups[pair[0]] == groups[pair[1]]:
+            return self.separation(pair)
+        return valleys.separation(_pair_of(groups, pair))
+
+    def crossing(self, parts: Host) -> list[Pair]:
+        """List the nearest pairs of clusters that lie in different `parts`. Those at −1 are left out."""
         crosses = (parts[:, None] != parts) & (parts[:, None] >= 0) & (parts >= 0)
-        pairs = [pair for pair in self.neighbors if crosses[pair]]
-        if not pairs:
-            first, second = sorted(
-                divmod(int(np.where(crosses, self._distances, np.inf).argmin()), len(parts))
-            )
-            pairs = [(first, second)]
-        return min(map(self.separation, pairs))
+        if pairs := [pair for pair in self.neighbors if crosses[pair]]:
+            return pairs
+        first, second = sorted(divmod(int(np.where(crosses, self._distances, np.inf).argmin()), len(parts)))
+        return [(first, second)]
+
+
+def _pair_of(unions: Host, pair: Pair) -> Pair:
+    first, second = sorted(unions[list(pair)].tolist())
+    return first, second

@@ -14,7 +14,7 @@ from gpucluster.graph.partitions import stability_of
 from gpucluster.potts.correlations import memberships_from_chains
 from gpucluster.stochastic.resampling import Resampling, cluster_resamples
 from gpucluster.structure.embedding import Embedding, EmbeddingRules
-from gpucluster.structure.levels import levels_of
+from gpucluster.structure.levels import finest_level, levels_of
 from gpucluster.structure.look import Rows, embed_once, link
 from gpucluster.structure.tree import ClusterTree
 from gpucluster_backends.arrays import Host
@@ -68,6 +68,7 @@ def given_tree(run: Run, job: Job, items: PreparedItems, column: pd.Series) -> C
     )
     with run.on_host("levels"):
         levels = levels_of(run, tree.placed, graph.summary(), labels, tree.memberships, most_merges=_MERGES)
+        tree.kinds = finest_level(run, tree.placed, graph.summary(), labels)
     tree.finish(run, levels)
     if wants_stability(job, len(labels)):
         resamples = cluster_resamples(run, embedding, own, Resampling(run.seed, n_neighbors=job.n_neighbors))

@@ -44,6 +44,9 @@ class PartSums(NamedTuple):
         """One item of each part, whose labels are the part's."""
         return np.unique(self.of_item, return_index=True)[1]
 
+    def by_cluster(self, labels: Host) -> FeatureSums:
+        return self.sums.pooled(labels[self.examples])
+
 
 class Study(NamedTuple):
     """What is given for each item is given for the `rows`, unless it says otherwise."""

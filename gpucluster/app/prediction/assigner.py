@@ -69,7 +69,9 @@ class Assigner:
     """
     had_batches: bool = False
     moments: ClusterMoments | None = None
-    """None for few features, and before format 4."""
+    """Of the `kinds`. None for few features, and before format 4."""
+    kinds: Host | None = None
+    """Each point's cluster in the finest level. None before format 5, where the `labels` serve."""
     log_base: float | None = None
     """Of the fitted values, if they were logs and their file recorded it."""
     items: Host | None = None
@@ -165,7 +167,7 @@ def _usual_totals(sample: Host) -> Host:
 def learn_assigner(
     run: Run, data: PreparedData, tree: ClusterTree, sums: FeatureSums, method: Method
 ) -> Assigner | None:
-    """Return None for precomputed input and labelings. `sums` are those of the tree's clusters."""
+    """Return None for precomputed input and labelings. `sums` are those of the tree's kinds."""
     if data.items.steps is None:
         return None
     of_own_features = sums if data.genes is data.items else None
@@ -193,7 +195,7 @@ def _learnt(
 ) -> Assigner:
     """Keep a sample of the items as they were before batch correction, since new ones will have none."""
     assert items.steps is not None and items.kind is not None
-    labels, finest = tree.labels, tree.levels[-1]
+    labels, finest = tree.labels, tree.kinds
     inside, size = np.flatnonzero(labels >= 0), min(_MOST_REFERENCES, _MOST_ENTRIES // len(items.features))
     chosen = inside[sample_with_every_cluster(labels[inside], size, _PER_CLUSTER)]
     rows = backend.xp.empty((len(chosen), len(items.features)), np.float64)
@@ -240,4 +242,5 @@ def _learnt(
         moments=ClusterMoments.of(sums) if sums and axes.shape[1] and not items.are_genes else None,
         log_base=table.log_base,
         items=chosen,
+        kinds=finest[chosen],
     )

@@ -20,7 +20,7 @@ from gpucluster.app.prediction.revised import revised_votes
 from gpucluster.app.prediction.unseen import NewKinds, are_unseen
 from gpucluster.app.subclusters.placing import Subclusters
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import centres_of, indicator
+from gpucluster.graph.partitions import centres_of, commonest, indicator
 from gpucluster.graph.search import nearest_items
 from gpucluster.graph.spaces import DenseSpace
 from gpucluster.preparation.mutual_neighbors import offset_from
@@ -126,12 +126,13 @@ def _platform_of(backend: ApplicationBackend, new: NewItems, items: Host) -> Pla
 def _points_and_votes(
     backend: ApplicationBackend, new: NewItems, items: Host, shift: _Shift
 ) -> tuple[Host, Host, Host]:
-    """Return the items that can be used, their prepared features, and their votes."""
+    """Return the items that can be used, their prepared features, and their votes among the finest level."""
     found = []
+    by_kind = new.model if new.model.kinds is None else replace(new.model, labels=new.model.kinds)
     for part in _tiles(backend, new, items):
         usable, points = new.points(backend, new.block(backend, items[part]))
         if len(usable):
-            votes, _ = _votes(backend, new.model, points, shift)
+            votes, _ = _votes(backend, by_kind, points, shift)
             found.append((items[part][usable], backend.to_host(points), votes))
     used, features, votes = map(np.concatenate, zip(*found, strict=True)) if found else (items[:0],) * 3
     return used, features, votes
@@ -159,13 +160,24 @@ def _new_kinds(run: Run, new: NewItems, items: Host, shift: _Shift | None) -> Ne
     items, points, votes = run.stage("predict", _points_and_votes, *given)
     if len(items) < _COHORT:
         return None
-    labels = look(run, Rows(points, embeddings={}), Plan()).labels
-    if labels.max() < 0:
+    tree = look(run, Rows(points, embeddings={}), Plan())
+    if tree.n_clusters < 1:
         return None
+    with run.on_host("levels"):
+        # A new kind may share a cluster with a known one, and part from it only at a finer level.
+        levels, labels = tree.levels[tree.level :], tree.kinds
     sums = run.stage("predict", _sum_features, new, items[labels >= 0], labels[labels >= 0])
     members = indicator(labels).T
+    votes = members @ np.pad(votes, ((0, 0), (0, len(model.moments.sizes) - votes.shape[1])))
     is_another_batch = shift is not None or new.platform is not None
-    is_unseen = are_unseen(sums, members @ votes, model.moments, is_another_batch=is_another_batch)
+    is_unseen = np.zeros(len(votes), bool)
+    for level in levels:
+        owners = commonest(labels, level, len(votes))
+        pooling = indicator(owners).T
+        pooled = np.array([pooling @ table for table in sums])
+        is_unseen |= are_unseen(pooled, pooling @ votes, model.moments, is_another_batch=is_another_batch)[
+            owners
+        ]
     return NewKinds(members @ points / members.sum(axis=1)[:, None], is_unseen) if is_unseen.any() else None
 
 

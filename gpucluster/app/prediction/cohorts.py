@@ -9,9 +9,8 @@ import numpy as np
 
 from gpucluster.app.cohorts.gathering import choose_probes
 from gpucluster.app.cohorts.platforms import Platform, sampled
-from gpucluster.app.cohorts.probes import gene_keys, symbols_in
+from gpucluster.app.cohorts.probes import probes_for_genes, symbols_in
 from gpucluster.app.cohorts.scales import Scale
-from gpucluster.app.interpretation.markers import several_symbols
 from gpucluster.app.io.inputs import each_table, one_table, with_rows_readable
 from gpucluster.app.io.reading import warn_of_guesses
 from gpucluster.app.io.sources.several import ENOUGH_SHARED, places_in
@@ -90,12 +89,16 @@ def _as_fitted_file(table: Table, model: Assigner) -> tuple[Table, Platform | No
 
 
 def _by_gene(table: Table, symbols: list[str], model: Assigner) -> Table:
-    """Give each fitted feature the table's most variable probe for its gene."""
+    """Match each gene's most variable probe in the table to that in the fit. A weaker one shows far less."""
     scale = Scale.of(detect_value_scale(table.values), dense_sample(table.values))
     genes = choose_probes(table.values, scale, symbols)
-    fitted = model.feature_ids if model.symbols is None else model.symbols
-    wanted = gene_keys([several_symbols(cell)[0] for cell in fitted.tolist()])
-    places = genes["place"].reindex(wanted, fill_value=-1).to_numpy()
+    fitted = (model.feature_ids if model.symbols is None else model.symbols).tolist()
+    variances = (
+        np.zeros(len(fitted)) if model.moments is None else model.moments.mixed(model.moments.sizes)[1]
+    )
+    wanted = probes_for_genes(fitted, variances)["place"]
+    places = np.full(len(fitted), -1)
+    places[wanted] = genes["place"].reindex(wanted.index, fill_value=-1)
     has_more = (places >= 0).sum() > (places_in(table.columns, model.feature_ids.tolist()) >= 0).sum()
     return _with_features(table, places, model.feature_ids) if has_more else table
 

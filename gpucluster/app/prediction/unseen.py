@@ -16,6 +16,7 @@ from gpucluster_backends.protocol import Backend
 _TELLING_FEATURES = 10
 _STANDARD_ERRORS = 4
 """Among thousands of features, a difference of this many arises by chance."""
+_OTHER_GAIN = 0.5
 _UNLIKE = 1.0
 """Standard deviations, on average over the features that differ most."""
 
@@ -43,6 +44,9 @@ def are_unseen(sums: Host, votes: Host, fitted: ClusterMoments, *, is_another_ba
     differences, sizes = means - expected, votes.sum(axis=1)
     if is_another_batch:  # what all its clusters have in common is the batch's
         differences -= np.median(differences, axis=0)
+        # And another assay may show the same mark of a kind more or less strongly.
+        marks = abs(expected - fitted.mixed(fitted.sizes)[0])
+        differences = np.maximum(abs(differences) - _OTHER_GAIN * marks, 0)
     spreads = np.sqrt((variances + np.maximum(sums[2] / counts - means**2, 0)) / 2)
     errors = np.sqrt(1 / counts + (votes @ (1 / fitted.sizes) / sizes)[:, None])
     # The floor keeps out features that hardly vary, whose least difference would be many deviations.

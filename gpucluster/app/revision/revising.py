@@ -73,7 +73,7 @@ def _with_study(run: Run, earlier: Contents) -> Contents:
     study = gather_study(run, job, data, sets, [own.levels.to_numpy()[rows, -1] for own in methods.values()])
     # The earlier predictor does not know which items its voters are.
     tree = tree_of_tables(run, first, record["methods"][method], rows, opened.placed, lambda: opened.placed)
-    sums = study.parts.sums.pooled(tree.labels[study.parts.examples])
+    sums = study.parts.by_cluster(tree.kinds)
     assigner = learn_assigner(run, data, tree, sums, next(iter(methods_of(job, preset).values())))
     if assigner is not None and sources.assigner is not None:
         assigner = replace(assigner, subclusters=sources.assigner.subclusters)

@@ -127,5 +127,5 @@ def split_batch(
                 valleys = Valleys.of(run, DenseSpace(scores), found)
                 assert valleys is not None
                 parts[members] = found
-                figures[group] = chance, valleys.shallowest(np.arange(found.max() + 1))
+                figures[group] = chance, min(map(valleys.separation, valleys.neighbors))
     return parts, figures

@@ -154,3 +154,11 @@ def test_streamed_files_give_the_same(tmp_path, backend, stored):
     )
     assert same_clusters(np.r_[first, second], held.labels.to_numpy())
     pd.testing.assert_frame_equal(held.markers, streamed.markers, rtol=1e-4)
+
+
+def test_after_a_fit_on_probes_a_gene_stands_for_its_best_probe(tmp_path):
+    (a, truth), (new, theirs) = series("a", (25, 25, 25)), series("c", (20, 20, 20))
+    probes, symbols = as_probes(a, "a")
+    result = cluster(probes, batch=None, feature_annotations=symbols)
+    found = result.predict(log_ratios(new), batch=True)["cluster"]
+    assert (found == result.labels.to_numpy()[np.searchsorted(truth, theirs)]).mean() > 0.95
