@@ -52,7 +52,7 @@ def test_on_average_it_is_what_independent_fits_show(rng):
 def test_it_reaches_the_terminal_and_the_folder(command, method):
     expression_frame()[0].to_csv("x.csv")
     said = command("cluster", "x.csv", "--method", method, "--out", "r", "--no-report").stdout
-    assert said.splitlines()[2].startswith("  Stability of each")
+    assert said.partition("\n\n")[2].splitlines()[1].startswith("  Stability of each")
     assert "each a separate group" in said and "evidence" not in said
     assert "ARI" not in said
     assert gpucluster.load("r").stability.min() > 0.9

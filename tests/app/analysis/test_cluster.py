@@ -57,7 +57,7 @@ def test_every_kind_of_data_in_memory(backend):
 def test_a_notebook_shows_the_report():
     shown = gpucluster.cluster(FRAME)._repr_html_()
     assert shown.startswith("<iframe")
-    assert "finds 3 clusters" in shown
+    assert "3 clusters, each a separate group" in shown
 
 
 def test_all_methods_share_components_neighbours_and_gaps():

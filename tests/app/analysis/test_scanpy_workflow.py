@@ -115,5 +115,5 @@ def test_conditions_are_tested_between_samples_or_not_at_all(rng, tmp_path):
     assert np.isnan([rows["kind"]["p_value"], rows["donor"]["p_value"]]).all()
     counts = pd.read_csv(tmp_path / "r" / "mixtures.tsv", sep="\t", index_col=0)
     np.testing.assert_array_equal(counts, pd.crosstab(data.obs["donor"].to_numpy(), result.labels.to_numpy()))
-    assert "The mixtures of the 12 samples follow" in (tmp_path / "r" / "report.html").read_text()
+    assert "the mixtures of the 12 samples follow" in (tmp_path / "r" / "report.html").read_text()
     assert first_record(gpucluster.load(tmp_path / "r"))["annotations"] == first_record(result)["annotations"]

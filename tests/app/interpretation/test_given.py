@@ -24,8 +24,9 @@ def test_names_and_items_in_no_cluster_are_kept(command):
     names[:20], names[-1] = "T2", None
     frame.assign(seurat=names).to_csv("x.csv")
     said = command("cluster", "x.csv", "--given", "seurat", "--out", "r").stdout
-    assert "none among clusters T2 and T10" in said
+    assert said.startswith("3 separate groups, divided into 4 clusters")
     result = gpucluster.load("r")
+    assert "none among clusters T2 and T10" in first_record(result)["explanation"]
     assert np.array([*result.methods["given"].names, None])[result.labels].tolist() == names.tolist()
     assert result.stability.round(1).tolist() == [1, 1, 0.5, 0.5]
     assert (result.predict(frame[40:79])["cluster"] == result.labels[40:79]).all()

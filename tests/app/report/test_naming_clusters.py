@@ -36,7 +36,7 @@ def test_the_marker_table_is_sorted_searched_and_set_against_siblings(page, resu
     )
     assert opened(page, result[1]).locator("img[alt='Dot plot']").is_visible()
     assert page.text_content("body").count("prove nothing") == 1
-    assert column(page, "clusters-macrostate", 5) == [f"{kind} (100%)" for kind in "abcd"]
+    assert column(page, "clusters-macrostate", 4) == [f"{kind} (100%)" for kind in "abcd"]
     assert (
         page.locator("#legend li")
         .nth(2)
@@ -97,7 +97,8 @@ def test_names_and_colours_last_from_level_to_level(page, tmp_path, rng):
 
 
 def test_every_figure_is_saved_as_svg_and_png(page, result):
-    buttons = opened(page, result[1]).locator(".save button").all()
+    opened(page, result[1]).click("#method-details > summary")
+    buttons = page.locator(".save button").all()
     assert len(buttons) == 10
     for button in buttons:
         with page.expect_download() as download:
@@ -114,7 +115,8 @@ def test_every_figure_is_saved_as_svg_and_png(page, result):
 def test_modules_are_searched_by_gene_and_sorted_by_size(page, tmp_path):
     result = gpucluster.cluster(gene_modules()[0], preset="genes", method="potts", out=tmp_path / "r")
     sizes = result.run["methods"]["potts"]["sizes"]
-    assert opened(page, tmp_path / "r" / "report.html").locator("img[alt='Temperature diagram']").is_visible()
+    opened(page, tmp_path / "r" / "report.html").click("#method-details > summary")
+    assert page.locator("img[alt='Temperature diagram']").is_visible()
     assert page.locator("#clusters-potts polyline").count() == len(sizes)
     page.click("#clusters-potts th:has-text('Items')")
     assert column(page, "clusters-potts", 2) == list(map(str, sorted(sizes)))

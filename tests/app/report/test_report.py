@@ -78,7 +78,10 @@ def test_the_controls_in_a_notebooks_frame(page):
             "all => all.map(swatch => swatch.style.background)"
         )
 
-    assert report.locator(".answer").inner_text().count(". ") == 4
+    assert report.locator(".answer p").all_inner_texts() == [
+        "3 clusters, each a separate group.",
+        "Every cluster came back in resamples (stability of 0.75 or more).",
+    ]
     pictures, first_colors = {picture()}, swatches()
     assert legend.count() == 3
     for control, value, n_rows in (
@@ -123,7 +126,7 @@ def test_the_page_stays_small_for_many_items(command):
 def test_degenerate_data_still_gets_a_report(command, values):
     np.save("x.npy", values)
     command("cluster", "x.npy", "--out", "r", "--method", "all")
-    assert Path("r/report.html").read_text().count('"answer">One cluster: no structure was found.') == 1
+    assert Path("r/report.html").read_text().count('"answer"><p>One cluster: no structure was found.') == 1
     assert [found.labels.max() for found in gpucluster.load("r").methods.values()] == [0, 0, 0]
 
 
