@@ -113,7 +113,14 @@ def _analyse(run: Run, job: Job, reading: Reading, say: Say) -> Result:
     return Result({method: own.clusters for method, own in described.items()}, record, sources)
 
 
-def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | None = None) -> Result:
+def execute(
+    job: Job,
+    say: Say,
+    *,
+    guesses_warn: bool = False,
+    shows_progress: bool = False,
+    digest: Digest | None = None,
+) -> Result:
     """Return a job's result, having written it if the job has an `out`.
 
     `say` gets the notes as they arise. `digest` is that of the input, if it is already under way.
@@ -122,7 +129,7 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
         optional("anndata")
     if job.cofactor is not None:
         check_cofactor(job.cofactor, job.preset, job.log)
-    with resources.held(job) as run:
+    with resources.held(job, shows_progress=shows_progress) as run:
         methods = methods_of(job, job.preset)  # their settings are checked before any file is read
         reading = read_data(run, job, digest, say)
         source = reading.source
@@ -140,7 +147,8 @@ def execute(job: Job, say: Say, *, guesses_warn: bool = False, digest: Digest | 
                 result.run["input"]["sha256"] = source.sha256.result()
             result.run.update(warnings=run.findings.messages, stages=run.stages)
             if job.out:
-                result.write(job.out, force=job.force)
+                with run.on_host("writing"):
+                    result.write(job.out, force=job.force)
     return result
 
 
@@ -150,6 +158,7 @@ def cluster(data: Any, **options: Unpack[ClusterOptions]) -> Result:
 
     The options are the command's flags, and the keys of a job file. `labels`, `annotations`, `batch`,
     `protect`, `given`, `sample` and `feature_annotations` may also be pandas objects or sequences.
+    A job of over two seconds shows its progress in a terminal or a notebook, unless you give `quiet=True`.
 
     Parameters
     ----------
@@ -174,4 +183,5 @@ def cluster(data: Any, **options: Unpack[ClusterOptions]) -> Result:
         if not job.quiet:
             print(note, file=sys.stderr)
 
-    return execute(job, say, guesses_warn=True)
+    # Notes are off by default here. Progress goes only if the caller asks for quiet.
+    return execute(job, say, guesses_warn=True, shows_progress=not options.get("quiet"))

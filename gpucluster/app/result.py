@@ -34,6 +34,7 @@ from gpucluster.app.revision.sources import Sources, StoredFile
 from gpucluster.app.revision.stored_study import save_study
 from gpucluster.execution.run import Run
 from gpucluster.preparation.matrix_summary import without_infinity
+from gpucluster.sentences import listing
 from gpucluster.stochastic.k_range import consensus_matrix
 from gpucluster_backends.arrays import Host
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -43,6 +44,23 @@ from gpucluster_backends.host import limited_memory
 
 _MODEL = "model.npz"
 _STUDY = "study.npz"
+_MOST_IN_REPR = 20
+
+
+def _cluster_lines(found: Clusters) -> list[str]:
+    """Give each cluster's size and first markers. Those of genes would be conditions, so they get hubs."""
+    best = found.best_markers(5) if found.hubs is None else found.hubs
+    symbols = best["symbol" if "symbol" in best else "feature"].astype(str)
+    sizes = np.bincount(found.labels.to_numpy() + 1)[1:]
+    names = found.spelt[:_MOST_IN_REPR]
+    lines = []
+    for cluster, name in enumerate(names):
+        first = listing(symbols[best["cluster"] == cluster].head(5).tolist(), 5)
+        size = f"{sizes[cluster]:,}".rjust(len(f"{sizes.max():,}"))
+        lines.append(f"  {name:>{max(map(len, names))}}  {size} items  {first}".rstrip())
+    if len(sizes) > len(names):
+        lines.append(f"  and {len(sizes) - len(names)} more")
+    return lines
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -183,7 +201,9 @@ class Result:
         """
         return hazard_table(next(iter(self.run["methods"].values())).get("survival"), self._first.names)
 
-    def annotate(self, adata: Any, key: str = "gpucluster", *, parent: str | None = None) -> None:
+    def annotate(
+        self, adata: Any, key: str = "gpucluster", *, parent: str | None = None, with_map: bool = True
+    ) -> None:
         """Write the clusters into an AnnData object as scanpy's tools do, matching items by id.
 
         That is `obs[key]`, `obs[key + "_certainty"]`, `obs[key + "_group"]`, `obs[key + "_level_0"]`
@@ -201,6 +221,9 @@ class Result:
         parent : str or None
             An obs column whose clusters these divide. Labels then read `3,0` and `3,1`, or `3-4,0` where
             parents share a cluster, and the other items keep the parent's.
+        with_map : bool
+            Write the report's map to `obsm["X_" + key + "_map"]`. It takes seconds. A loaded result reads
+            its input again for it, and writes no map if that cannot be had.
 
         Examples
         --------
@@ -212,7 +235,8 @@ class Result:
         >>> adata.obs["gpucluster"].nunique()
         3
         """
-        annotate(adata, self.methods, self.run, key, parent)
+        places = self.sources.map_of(self._first) if with_map else None
+        annotate(adata, self.methods, self.run, key, parent, places=places)
 
     def choose(self, level: int | str | None = None, k: int | None = None) -> "Result":
         """Return a result whose answer is another level, or the consensus for one k.
@@ -407,7 +431,8 @@ class Result:
                 with self.sources.later_run() as run:
                     exports = self.sources.input.get(run, "for the exports").exports
                     assert exports is not None
-                    exports.write(self.methods, self.run, folder)
+                    places = self.sources.map_of(self._first) if "h5ad" in exports.kinds else None
+                    exports.write(self.methods, self.run, places, folder)
             except MissingInputError as error:
                 if "revisions" not in self.run:
                     raise
@@ -420,7 +445,8 @@ class Result:
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{found.labels.max() + 1} by {method}" for method, found in self.methods.items())
-        return f"<gpucluster.Result: {len(self.labels):,} items, clusters: {counts}>"
+        heading = f"<gpucluster.Result: {len(self.labels):,} items, clusters: {counts}>"
+        return "\n".join([heading, *_cluster_lines(self._first)])
 
     def _repr_html_(self) -> str | None:
         if self._report is None:

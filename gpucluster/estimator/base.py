@@ -15,6 +15,7 @@ from gpucluster.estimator.method import Method
 from gpucluster.estimator.prediction import Predictor, predictor_for, strongest
 from gpucluster.execution.checkpoints import Store, enclosing_folder
 from gpucluster.execution.costs import cpu_seconds_to_cluster
+from gpucluster.execution.progress import Progress
 from gpucluster.execution.run import Run
 from gpucluster.graph.copies import fingerprints
 from gpucluster.structure.embedding import Embedding
@@ -54,7 +55,8 @@ class Clusterer(Method, ClusterMixin, BaseEstimator):
     def _start(self, rows: Rows, given: dict[str, Any], findings: Findings) -> Run:
         """Choose the backend and the seed, and open the checkpoint if there is one."""
         seconds = cpu_seconds_to_cluster(rows.values)
-        run = Run.start(self.backend, self.n_jobs, seconds, verbose=bool(self.verbose), findings=findings)
+        progress = Progress() if self.verbose else None
+        run = Run.start(self.backend, self.n_jobs, seconds, progress=progress, findings=findings)
         run.seed = settings.seed_of(self.random_state)
         if folder := enclosing_folder():
             decisive = {

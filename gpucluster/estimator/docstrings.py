@@ -23,7 +23,7 @@ random_state : int, RandomState or None
 n_jobs : int or None
     CPU threads. None is all. BLAS is held to one thread during a stage.
 verbose : bool
-    Show progress bars."""
+    Show the stage under way."""
 
 _ATTRIBUTES = """\
 labels_ : array of shape (items,)

@@ -6,13 +6,14 @@ smaller tiles, moved to the CPU, saved, or sent to a worker. Its results may sta
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from operator import itemgetter
 from typing import Any
 
 from gpucluster.execution import workers
 from gpucluster.execution.checkpoints import Arrays, Store
+from gpucluster.execution.progress import Progress
 from gpucluster.execution.spans import row_spans
 from gpucluster_backends.arrays import fetch_all, is_on_device
 from gpucluster_backends.cpu.backend import CpuBackend
@@ -31,10 +32,16 @@ class Run:
     """
 
     def __init__(
-        self, backend: Backend, *, setting: str = "cpu", needs_gpu: bool = False, verbose: bool = False
+        self,
+        backend: Backend,
+        *,
+        setting: str = "cpu",
+        needs_gpu: bool = False,
+        progress: Progress | None = None,
     ) -> None:
         self.backend, self.findings = backend, backend.findings
-        self._setting, self._needs_gpu, self._verbose = setting, needs_gpu or gpu_required(), verbose
+        self._setting, self._needs_gpu = setting, needs_gpu or gpu_required()
+        self._progress = progress
         self.seed = 0
         self._n_jobs: int | None = None
         self.store: Store | None = None
@@ -51,12 +58,12 @@ class Run:
         cpu_seconds: float,
         *,
         needs_gpu: bool = False,
-        verbose: bool = False,
+        progress: Progress | None = None,
         findings: Findings | None = None,
     ) -> "Run":
         """Choose the backend for work that would take about `cpu_seconds` on a CPU."""
         backend = select_backend(setting, n_jobs, cpu_seconds, needs_gpu=needs_gpu, findings=findings)
-        run = cls(backend, setting=setting, needs_gpu=needs_gpu, verbose=verbose)
+        run = cls(backend, setting=setting, needs_gpu=needs_gpu, progress=progress)
         run._n_jobs = n_jobs
         return run
 
@@ -120,7 +127,7 @@ class Run:
     @property
     def in_steps(self) -> bool:
         """Tell whether batches are saved or shown as progress, so that several beat one large one."""
-        return bool(self.store or self.store_opener or self._verbose)
+        return bool(self.store or self.store_opener or self._progress)
 
     def open_store(self) -> None:
         """Open the checkpoint now, if that was left until it is needed."""
@@ -131,22 +138,15 @@ class Run:
     def _record(self, name: str, place: str, started: float) -> None:
         self._seconds[name, place] = self._seconds.get((name, place), 0.0) + time.perf_counter() - started
 
-    @contextmanager
-    def _bar(self, name: str, total: int) -> Iterator[Callable[[], object]]:
-        """Yield a function that counts one finished batch."""
-        if not self._verbose:
-            yield lambda: None
-            return
-        from tqdm import tqdm
-
-        with tqdm(desc=name, total=total, unit="batch", leave=False) as bar:
-            yield bar.update
+    def _shown(self, name: str, n_batches: int = 1) -> AbstractContextManager[Callable[[], None]]:
+        """Show a stage as progress, if that is wanted. The block gets a function that counts a batch."""
+        return nullcontext(lambda: None) if self._progress is None else self._progress.stage(name, n_batches)
 
     @contextmanager
     def on_host(self, name: str) -> Iterator[None]:
         """Time work that runs on the host whatever the backend, less the stages within it."""
         started, recorded = time.perf_counter(), sum(self._seconds.values())
-        with self._bar(name, 1):
+        with self._shown(name):
             yield
         self._record(name, "cpu", started + sum(self._seconds.values()) - recorded)
 
@@ -159,7 +159,7 @@ class Run:
 
     def stage(self, name: str, function: Callable[..., R], *arguments: Any) -> R:
         """Return `function(backend, *arguments)`."""
-        with self._bar(name, 1):
+        with self._shown(name):
             return self._attempt(name, function, arguments)
 
     def _attempt(self, name: str, function: Callable[..., R], arguments: tuple[Any, ...]) -> R:
@@ -267,7 +267,7 @@ class Run:
         """
         keys = self.store.keys(name, function.__name__, tasks) if self.store else []
         waiting = []
-        with self._bar(name, len(tasks)) as advance:
+        with self._shown(name, len(tasks)) as advance:
             for number in range(len(tasks)):
                 started = time.perf_counter()
                 found = self.store.load(keys[number], self.findings) if self.store else None

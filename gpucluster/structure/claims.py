@@ -68,6 +68,6 @@ def gap_sentences(splits: pd.DataFrame, levels: Host, labels: Host, names: list[
 
 
 def state_claims(splits: pd.DataFrame, levels: Host, labels: Host, names: list[str] | None = None) -> str:
-    """Return the sentences that open a result."""
+    """Say how many clusters are separate, and what the test found."""
     count = count_sentence(find_groups(splits, levels, labels), labels)
     return " ".join([count, *gap_sentences(splits, levels, labels, names)])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.app.analysis.study import Study
-from gpucluster.app.interpretation.associations import associations, technical_warnings
+from gpucluster.app.interpretation.associations import DEPTH, associations, technical_warnings
 from gpucluster.app.interpretation.doubts import damaged_clusters, dominance_warning, doubts
 from gpucluster.app.interpretation.enrichment import GeneSets, enrichment
 from gpucluster.app.interpretation.markers import (
@@ -132,9 +132,7 @@ def describe_clusters(
 
 def warn_if_technical(run: Run, study: Study, described: Description) -> None:
     # Kinds of cell differ in their amount of RNA, so depth is suspect only where little else differs.
-    suspects = [
-        name for name in study.technical if name != "sequencing depth" or described.marked_share <= 0.5
-    ]
+    suspects = [name for name in study.technical if name != DEPTH or described.marked_share <= 0.5]
     for warning in technical_warnings(described.associations, suspects, corrected=study.had_batches):
         run.findings.add(warning)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpucluster.app.interpretation.associations import DEPTH
 from gpucluster.app.interpretation.doubts import are_mitochondrial
 from gpucluster.app.interpretation.enrichment import GeneSets, matched_sets
 from gpucluster.app.interpretation.follow_up import Survival
@@ -155,7 +156,7 @@ def gather_study(run: Run, job: Job, data: PreparedData, sets: GeneSets | None, 
     """`finest` holds each tree's finest level."""
     genes, metadata, rows = data.genes, data.reading.metadata, data.items.rows
     features = _features_of(data.gene_table, genes)
-    depths = None if genes.are_genes else genes.technical.get("sequencing depth")
+    depths = None if genes.are_genes else genes.technical.get(DEPTH)
     strata = metadata.strata
     if strata is not None:
         strata = strata.iloc[rows].cat.remove_unused_categories().reset_index(drop=True)

@@ -56,8 +56,8 @@ def _execute(job: Job) -> None:
             click.echo(note, err=True)
 
     with _plain_warnings():
-        result = execute(job, say, guesses_warn=job.quiet, digest=digest)
-    click.echo(as_text(result.run))
+        result = execute(job, say, guesses_warn=job.quiet, shows_progress=not job.quiet, digest=digest)
+    click.echo(as_text(result.methods, result.run))
     if result.by_k is not None:
         click.echo("The consensus for each number of clusters:")
         click.echo(result.by_k.round(3).reset_index().to_string(index=False))

@@ -50,7 +50,7 @@ def revise_folder(
         if names is not None:
             result = result.rename(read_names(names, next(iter(result.methods.values()))))
         result.write(out, force=force)
-    click.echo(as_text(result.run))
+    click.echo(as_text(result.methods, result.run))
     click.echo(
         f"Wrote {out}" + ("; open report.html there." if (out / "report.html").exists() else "."), err=True
     )

@@ -4,7 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from gpucluster.app.interpretation.opening import count_of_clusters, opening
 from gpucluster.app.interpretation.survival import who_was_counted
+from gpucluster.app.io.results.tables import Clusters
 from gpucluster.sentences import listing
 
 _MOST_SHOWN = 30
@@ -48,7 +50,8 @@ def _files(files: list[dict[str, Any]]) -> list[str]:
 
 
 def _details(found: dict[str, Any]) -> list[str]:
-    lines, names = [found["claims"]], found["names"] or range(found["n_clusters"])
+    lines: list[str] = []
+    names = found["names"] or range(found["n_clusters"])
     if found["batches"] and found["batches"]["caution"]:
         lines.append(found["batches"]["caution"])
     if found["second_look"]:
@@ -78,13 +81,16 @@ def _details(found: dict[str, Any]) -> list[str]:
     return lines + (_against_known(found["known"], found["names"]) if found["known"] else [])
 
 
-def as_text(run: dict[str, Any]) -> str:
-    lines = [f"Revised: {revision['sentence']}" for revision in run.get("revisions", ())]
+def as_text(methods: dict[str, Clusters], run: dict[str, Any]) -> str:
+    lines = [*opening(methods, run), ""]
+    lines += [f"Revised: {revision['sentence']}" for revision in run.get("revisions", ())]
     lines += _files(run["input"].get("files", []))
     for method, found in run["methods"].items():
         count, sizes = found["n_clusters"], listing(list(map(str, found["sizes"])), _MOST_SHOWN)
         rest = f"; {found['n_unassigned']} in none" if found["n_unassigned"] else ""
         lines.append(f"{method}: {count} {'clusters' if count > 1 else 'cluster'} of {sizes} items{rest}")
+        if method != next(iter(methods)):
+            lines.append(f"  {count_of_clusters(methods[method])}")
         lines += [f"  {line}" for line in _details(found)]
     # The methods share a graph and its splits, so only their differences say anything.
     lines += [

@@ -13,6 +13,8 @@ from gpucluster_backends.arrays import Host
 STRONG = 0.5
 """The share of an annotation's variation from which the clusters are said to follow it."""
 FOLLOWING = "The clusters follow"
+DEPTH, MISSING_VALUES = "sequencing depth", "missing values"
+"""The annotations that a job adds by itself."""
 """How the warnings begin that hold only for the clusters at hand."""
 _COINCIDING = 0.15
 _SIGNIFICANT = 0.01

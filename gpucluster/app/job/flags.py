@@ -51,7 +51,7 @@ CONTROL = [
         metavar="SIZE",
     ),
     _flag("--scheduler", "Spread batches over the Dask cluster at this address.", metavar="ADDRESS"),
-    _flag("--quiet", "No progress bars or notes; warnings remain.", is_flag=True, default=False),
+    _flag("--quiet", "No progress or notes; warnings remain.", is_flag=True, default=False),
 ]
 """Flags that change where and how a job runs, but not its result."""
 

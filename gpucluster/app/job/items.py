@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpucluster.app.interpretation.associations import DEPTH, MISSING_VALUES
 from gpucluster.app.io.table import Table
 from gpucluster.app.job.job import Job
 from gpucluster.app.subclusters.profiles import Measurements
@@ -278,9 +279,9 @@ def prepare_items(
     )
     rows, values, summary, technical = prepared.rows, prepared.raw, prepared.summary, {}
     if prepared.steps.total or is_sparse(values):
-        technical["sequencing depth"] = summary.totals
+        technical[DEPTH] = summary.totals
     if summary.missing.any():
-        technical["missing values"] = summary.missing
+        technical[MISSING_VALUES] = summary.missing
     features = [table.columns[at] for at in prepared.steps.features]
     return PreparedItems(
         rows,
@@ -289,7 +290,7 @@ def prepare_items(
         features,
         kind.sentences + prepared.sentences,
         pd.DataFrame(technical, range(len(rows))),
-        Measurements.of(values, prepared.steps, summary.gaps, technical.get("sequencing depth")),
+        Measurements.of(values, prepared.steps, summary.gaps, technical.get(DEPTH)),
         kind=kind,
         graph=None if table.graph is None else table.graph[rows][:, rows],
     )

@@ -1,7 +1,6 @@
 """What a job holds while it runs: a checkpoint, a Dask cluster, and the rule about GPUs."""
 
 import logging
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -19,6 +18,7 @@ from gpucluster.app.job.job import Job, files_read, settings_of
 from gpucluster.app.job.options import bytes_in
 from gpucluster.execution.checkpoints import Store, discard, enclosing_folder, own_files, saved_version
 from gpucluster.execution.costs import SECONDS_PER_ENTRY
+from gpucluster.execution.progress import Progress, is_watched
 from gpucluster.execution.run import Run
 from gpucluster_backends.arrays import Anywhere, is_on_device
 from gpucluster_backends.errors import InputError
@@ -27,6 +27,8 @@ from gpucluster_backends.selection import (
     parse_backend,
 )
 
+_SECONDS_UNSHOWN = 2.0
+"""A job that ends sooner shows no progress."""
 _CONNECT_SECONDS = 4
 _NO_EFFECT_ON_CLUSTERS = (
     *("labels", "label_column", "survival", "covariates", "sample", "feature_annotations", "gene_sets"),
@@ -155,15 +157,15 @@ def on_cluster(address: str | None) -> Iterator[None]:
 
 
 @contextmanager
-def held(job: Job) -> Iterator[Run]:
+def held(job: Job, *, shows_progress: bool) -> Iterator[Run]:
     """Take all that a job needs, and yield its run."""
     limit = bytes_in(job.memory_limit)
     with np.errstate(all="ignore"), limited_memory(limit), destination(job):
         setting = backend_setting(job)
         with on_cluster(job.scheduler):
-            shows_progress = sys.stderr.isatty() and not job.quiet
+            progress = Progress(_SECONDS_UNSHOWN) if shows_progress and is_watched() else None
             run = Run.start(
-                setting, job.n_jobs, cpu_seconds(job.input), needs_gpu=job.require_gpu, verbose=shows_progress
+                setting, job.n_jobs, cpu_seconds(job.input), needs_gpu=job.require_gpu, progress=progress
             )
             run.seed = job.seed
             if limit and not is_attainable(limit):

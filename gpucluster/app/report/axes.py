@@ -38,3 +38,10 @@ def legend_beside(
 ) -> None:
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
     ax.legend(*entries, title=title, fontsize=fontsize, title_fontsize=8, ncols=ncols, **place)
+
+
+def note_left_out(ax: Axes, n_shown: int, n_clusters: int) -> None:
+    """Say so in the plot itself, since a saved figure travels without its caption."""
+    if n_shown < n_clusters:
+        note = f"{n_shown} of the {n_clusters} clusters are shown."
+        ax.text(1, 1.004, note, transform=ax.transAxes, ha="right", va="bottom", fontsize=8, style="italic")

@@ -58,8 +58,14 @@ function start(data) {
     return classes.map((name, at) => [colors[at], name]);
   }
 
+  function shortLegend() {
+    const rows = legendRows();
+    if (rows.length <= MOST_IN_LEGEND) return rows;
+    return [...rows.slice(0, MOST_IN_LEGEND), ["transparent", `and ${rows.length - MOST_IN_LEGEND} more`]];
+  }
+
   function drawLegend() {
-    const rows = legendRows().slice(0, MOST_IN_LEGEND).map(([color, name, more]) => {
+    const rows = shortLegend().map(([color, name, more]) => {
       const [row, swatch, aside] = ["li", "span", "span"].map((tag) => document.createElement(tag));
       swatch.className = "swatch";
       swatch.style.background = color;
@@ -193,7 +199,7 @@ function start(data) {
 
   const onMap = new Set(data.genes.map(({ id }) => id));
   const showMarkers = byId("markers") ? markerTable(method, level, (id) => onMap.has(id), showOnMap) : () => {};
-  vectorForms.set(canvas, () => asSvg(canvas, colorOf, namePlaces(), legendRows().slice(0, MOST_IN_LEGEND)));
+  vectorForms.set(canvas, () => asSvg(canvas, colorOf, namePlaces(), shortLegend()));
   vectorForms.set(byId("differences"), () => asSvg(byId("differences"), differenceColor, [], []));
   byId("genes").append(...data.genes.map(({ symbol }) => new Option(symbol)));
   data.annotations.forEach(({ name }, at) => byId("coloring").add(new Option(name, at)));

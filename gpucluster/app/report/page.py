@@ -9,12 +9,13 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from gpucluster.app.interpretation.opening import NOTABLE, compared_annotations, followed_annotation, opening
 from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.report.data import ReportData
 from gpucluster.app.report.naming import Level, named_levels
 from gpucluster.app.report.payload import differing, payload
 from gpucluster.app.report.pictures import pictures, pictures_by_k
-from gpucluster.app.report.tree import spelled, tree_rows
+from gpucluster.app.report.tree import tree_rows
 from gpucluster.execution.run import Run
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Host, fetch_all
@@ -22,9 +23,6 @@ from gpucluster_backends.arrays import Host, fetch_all
 _MOST_CLUSTERS = 2000
 _MOST_MEMBERS, _MOST_GENES = 40, 300
 _MOST_TABLES, _MOST_TRAIT_ROWS = 3, 300
-_NOTABLE = 0.2
-_STABLE = 0.75
-"""Hennig's (2007) bound for a cluster that is recovered."""
 _PROFILE_POINTS = 150
 _SCRIPTS = ("saving.js", "tables.js", "map.js")
 
@@ -96,7 +94,7 @@ def _cross_tables(
     names = [
         row["annotation"]
         for row in record["annotations"]
-        if row["kind"] == "class" and row["strength"] >= _NOTABLE
+        if row["kind"] == "class" and row["strength"] >= NOTABLE
     ]
     tables = {name: pd.crosstab(annotations[name].to_numpy(), labels) for name in names[:_MOST_TABLES]}
     return {
@@ -105,69 +103,13 @@ def _cross_tables(
     }
 
 
-def _is_followed(best: dict[str, Any], n_annotations: int) -> bool:
-    """Test the best of some annotations, allowing for their number. Among cells there is no test."""
-    if np.isnan(best["p_value"]):
-        return best["strength"] >= _NOTABLE
-    return best["p_value"] < SIGNIFICANT / n_annotations
-
-
-def _answer(method: str, found: Clusters, run: dict[str, Any]) -> list[str]:
-    """Say in a few sentences how many clusters there are, whether they are real, and what they go with."""
-    record, n_items = run["methods"][method], run["input"]["n_items"]
-    sizes, rest = record["sizes"], record["n_unassigned"]
-    count = (
-        f"{len(sizes)} clusters of {min(sizes):,} to {max(sizes):,} items" if len(sizes) > 1 else "1 cluster"
-    )
-    who = "you gave" if method == "given" else f"the {method} method finds"
-    if run.get("revisions"):
-        who = "this revised result has"
-    sentences = [f"Among the {n_items:,} items, {who} {count}{f', with {rest:,} in none' if rest else ''}."]
-    if found.profiles is None or found.groups is not None:  # modules make no claim to be separate
-        sentences.insert(0, record["claims"])
-    if len(sizes) > 1 and (known := [own for own in record["stability"] if own is not None]):
-        n_stable = sum(own >= _STABLE for own in known)
-        sentences.append(
-            f"{n_stable} of them would come back with other samples (stability of {_STABLE} or more)."
-        )
-    if record["batches"] and record["batches"]["caution"]:
-        sentences.append(record["batches"]["caution"])
-    if len(sizes) == 1:
-        sentences.append("Any finer level below only shows how one cloud could be cut.")
-    if (survival := record["survival"]) and survival["p_value"] is not None:
-        finding = "differs" if survival["p_value"] < SIGNIFICANT else "was not found to differ"
-        sentences.append(
-            f"Survival {finding} between them{' within the batches' if survival['n_strata'] > 1 else ''} "
-            f"(log-rank {spelled(survival['p_value'])}, n = {survival['n']:,})."
-        )
-    ranked = [row for row in record["annotations"] if row["kind"] != "follow-up"]
-    ranked = [row for row in ranked if "is_of_batches" not in row or not np.isnan(row["p_value"])]
-    best = ranked[0] if ranked else None
-    if found.profiles is not None and not best:
-        return sentences
-    if best and "unit" in best:
-        finding = "follow" if _is_followed(best, len(ranked)) else "were not found to follow"
-        sentences.append(
-            f"The mixtures of the {best['n']} samples {finding} “{best['annotation']}” "
-            f"({spelled(best['p_value'])})."
-        )
-    elif best and _is_followed(best, len(ranked)):
-        sentences.append(
-            f"Of what is known about the items, they follow “{best['annotation']}” most closely, "
-            f"and explain {best['strength']:.0%} of its variation among {best['n']:,} items."
-        )
-    elif best:
-        sentences.append("They were not found to follow anything else that is known about the items.")
-    elif not survival and not record["hints"]:
-        sentences.append(
-            "Nothing else is known about the items; --annotations would set batches or classes against them."
-        )
-    return sentences
+def _follows_nothing(record: dict[str, Any]) -> bool:
+    return bool(compared_annotations(record)) and followed_annotation(record) is None
 
 
 def report_html(run: Run, methods: dict[str, Clusters], record: dict[str, Any], data: ReportData) -> str:
     """Return the page. All of the user's text goes through the template's escaping."""
-    first_method, first = next(iter(methods.items()))
+    first = next(iter(methods.values()))
     named = {name: named_levels(found, first.labels.to_numpy()) for name, found in methods.items()}
     tables = {
         name: _cross_tables(record["methods"][name], found.labels.to_numpy()[data.rows], data.annotations)
@@ -194,6 +136,7 @@ def report_html(run: Run, methods: dict[str, Clusters], record: dict[str, Any], 
             if found.traits is None
             else found.traits.sort_values("p_value", kind="stable")[:_MOST_TRAIT_ROWS].to_dict("records"),
             "is_tested": bool(found.splits["p_value"].notna().any()),
+            "follows_nothing": _follows_nothing(record["methods"][name]),
             "enriched": _enriched(found),
             "pictures": pictures(
                 run, name, found, record["methods"][name], named[name][found.level].numbers, data
@@ -208,10 +151,11 @@ def report_html(run: Run, methods: dict[str, Clusters], record: dict[str, Any], 
     script = "\n".join(scripts)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["p_value"] = _p_value
+    environment.tests["figure"] = lambda value: value is not None and not np.isnan(value)
     return environment.from_string(template).render(
         run=record,
         sections=sections,
-        answer=_answer(first_method, first, record),
+        answer=opening(methods, record),
         payload=packed,
         are_genes=first.profiles is not None,
         are_cells=data.are_cells,

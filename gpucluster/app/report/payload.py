@@ -11,14 +11,12 @@ import pandas as pd
 from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.report.colors import color_code
 from gpucluster.app.report.data import ReportData
-from gpucluster.app.report.embedding import neighbor_map
 from gpucluster.app.report.genes import MOST_BYTES, genes_on_map
+from gpucluster.app.report.item_map import map_of_sample
 from gpucluster.app.report.naming import Level
 from gpucluster.execution.run import Run
-from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster_backends.arrays import Host
 
-MOST_MAPPED = 5000
 MOST_SEARCHED = 200_000
 _MOST_ID_BYTES = 1_800_000
 _MOST_ANNOTATIONS = 24
@@ -37,24 +35,9 @@ class Payload(NamedTuple):
 
 def _mapped(run: Run, first: Clusters, data: ReportData) -> tuple[Host, Host]:
     """Return some of the clustered items, and their places from 0 to `_STEPS`."""
-    placed, labels = data.placed, first.labels.to_numpy()[data.rows]
-    inside = np.flatnonzero(placed.places >= 0)
-    items = inside[
-        sample_with_every_cluster(labels[inside], MOST_MAPPED, min(20, 1000 // (labels.max() + 2)))
-    ]
-    distinct, copy_of = np.unique(placed.places[items], return_inverse=True)
-    if data.map_places is not None:
-        places, copy_of = data.map_places[items], np.arange(len(items))
-    elif placed.space is None:
-        shares = first.memberships.to_numpy()[data.rows[placed.rows[distinct]]]
-        turns = np.linspace(0, 2 * np.pi, shares.shape[1], endpoint=False)
-        places = shares @ np.column_stack([np.cos(turns), np.sin(turns)]) + 0.03 * np.random.default_rng(
-            0
-        ).standard_normal((len(shares), 2))
-    else:
-        places = neighbor_map(run, placed.space.subset(distinct))
+    items, places = map_of_sample(run, first, data.rows, data.placed, data.map_places)
     places = places - (places.min(axis=0) + places.max(axis=0)) / 2
-    return items, np.rint(_STEPS * (0.5 + places / (2 * abs(places).max() or 1))).astype(int)[copy_of]
+    return items, np.rint(_STEPS * (0.5 + places / (2 * abs(places).max() or 1))).astype(int)
 
 
 def _marker_rows(table: pd.DataFrame) -> list[list[Any]]:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpucluster.app.io.results.tables import Clusters
-from gpucluster.app.report import plots, study_plots
+from gpucluster.app.report import gene_plots, plots, study_plots
 from gpucluster.app.report.data import MethodData, ReportData
 from gpucluster.app.report.dots import dot_plot
 from gpucluster.app.report.subjects import MOST_NAMED_CLUSTERS, Shown, best_markers, sample_items
@@ -39,7 +39,9 @@ _SPECTRUM_UP_TO = 20_000
 _MOST_MATRICES = 20
 
 
-def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callable[[Axes], object]) -> str:
+def _picture(
+    size: tuple[float, float], margins: tuple[float, ...], draw: Callable[[Axes], object], dpi: int = 300
+) -> str:
     """Return a data URL. `margins` are (left, bottom, right, top) inches: fitting them would cost double."""
     figure, stream = Figure(size), io.BytesIO()
     (width, height), (left, bottom, right, top) = size, margins
@@ -48,7 +50,7 @@ def _picture(size: tuple[float, float], margins: tuple[float, ...], draw: Callab
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         draw(figure.add_axes(box))
         figure.savefig(
-            stream, format="svg", dpi=300, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+            stream, format="svg", dpi=dpi, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
     return f"data:image/svg+xml;base64,{base64.b64encode(stream.getvalue()).decode()}"
 
@@ -63,8 +65,8 @@ def _dot_plot(found: Clusters, own: MethodData) -> str:
     size = (10.4, max(3.2, _room(symbols) + 0.3 + 0.24 * len(names)))
     return _picture(
         size,
-        (0.3 + _room(names), _room(symbols), 1.3, 0.15),
-        partial(dot_plot, means, shares, names, symbols),
+        (0.3 + _room(names), _room(symbols), 1.3, 0.2),
+        partial(dot_plot, means, shares, found.spelt, symbols),
     )
 
 
@@ -93,6 +95,21 @@ def _heat_map(shown: Shown, features: list[str]) -> str:
     return _picture(
         (10.4, 6.6), margins, partial(plots.heat_map, shown, shown.values, ids=shown.ids, features=features)
     )
+
+
+def _of_genes(shown: Shown, conditions: list[str]) -> dict[str, str]:
+    below = max(_room(conditions), 1.1 if shown.annotations else 0)
+    n_rows, _ = gene_plots.panel_grid(shown.n_clusters_)
+    panels = partial(plots.profile_panels, shown, shown.values, features=conditions)
+    heat_map = partial(plots.heat_map, shown, shown.values, features=conditions)
+    right = 2.9 if shown.annotations else 0.85
+    return {
+        # The thin lines are an image, which at 300 dots to the inch would take megabytes.
+        "Cluster profiles": _picture(
+            (10.4, 0.6 + 1.4 * n_rows + below), (0.7, below, 0.8, 0.2), panels, dpi=150
+        ),
+        "Heat map of the genes": _picture((10.4, 6.2 + below), (1.5, below, right, 0.15), heat_map),
+    }
 
 
 def _condition(record: dict[str, Any], data: ReportData) -> pd.Series | None:
@@ -154,12 +171,10 @@ def pictures(
         drawn = (
             {"Dot plot": _dot_plot(found, own)} if data.has_many_zeros and len(found.best_markers(1)) else {}
         )
-        drawn["Heat map"] = _heat_map(shown, features)
-        if found.profiles is not None:  # only conditions have an order along which a line means something
-            profiles = partial(plots.profiles, shown, shown.values, features=features)
-            drawn["Cluster profiles"] = _picture(
-                (10.4, 4.2), (0.85, _room(features), 0.6 + _room(found.spelt), 0.15), profiles
-            )
+        if found.profiles is None:
+            drawn["Heat map"] = _heat_map(shown, features)
+        elif shown.n_clusters_:
+            drawn |= _of_genes(shown, features)
         if shown.n_clusters_ > 1 and not data.are_cells and found.profiles is None:
             drawn["Least certain items"] = _picture(
                 _HALF, (_room(shown.ids), *_MARGINS[1:]), partial(plots.least_certain, shown)

@@ -15,11 +15,19 @@ from scipy import sparse
 
 from gpucluster.app.interpretation.associations import typed
 from gpucluster.app.interpretation.contrasts import cohens_d
-from gpucluster.app.report import study_plots
-from gpucluster.app.report.axes import MOST_NAMES, legend_beside, name_ticks, new_or_given
-from gpucluster.app.report.colors import colors
-from gpucluster.app.report.subjects import Shown, as_model, first_of, is_result, tree_with, with_values
-from gpucluster.app.report.tracks import draw_tracks, plain_text
+from gpucluster.app.report import gene_plots, study_plots
+from gpucluster.app.report.axes import MOST_NAMES, legend_beside, name_ticks, new_or_given, note_left_out
+from gpucluster.app.report.scores import draw_scores, standard_scores
+from gpucluster.app.report.subjects import (
+    Shown,
+    as_model,
+    first_of,
+    is_result,
+    thinned,
+    tree_with,
+    with_values,
+)
+from gpucluster.app.report.tracks import draw_tracks
 from gpucluster.execution.deferred import Deferred
 from gpucluster.graph.partitions import indicator
 from gpucluster.graph.spaces import DenseSpace
@@ -36,6 +44,7 @@ __all__ = [
     "consensus_heat_map",
     "heat_map",
     "least_certain",
+    "profile_panels",
     "profiles",
     "spectrum",
     "survival_curves",
@@ -45,14 +54,6 @@ __all__ = [
 
 _MOST_MARKERS = 30
 _MOST_PROFILES = 12
-
-
-def _colors(model: Shown, labels: Host | int) -> Host:
-    return colors(np.append(model.color_numbers, -1)[labels])
-
-
-def _name(model: Shown, cluster: int) -> str:
-    return plain_text(model.cluster_names[cluster])
 
 
 def _variances(values: HostMatrix) -> Host:
@@ -68,13 +69,15 @@ def _table(values: Any, features: Sequence[object] | None) -> tuple[HostMatrix, 
     return table, getattr(values, "columns", range(1, table.shape[1] + 1)) if features is None else features
 
 
-def _thinned(items: Host, most: int) -> Host:
-    return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
-
-
 def _in_cluster_order(model: Shown, most: int) -> Host:
     order = np.lexsort((-model.memberships_.max(axis=1), model.labels_))
-    return _thinned(order[model.labels_[order] >= 0], most)
+    return thinned(order[model.labels_[order] >= 0], most)
+
+
+def _left_out(model: Shown, items: Host) -> str:
+    """Return the end of an axis' label, if some clusters have none of `items`."""
+    count = model.n_clusters_ - len(np.unique(model.labels_[items]))
+    return f"; {count} small clusters are left out" if count else ""
 
 
 def _mark_clusters(ax: Axes, model: Shown, labels: Host) -> None:
@@ -83,7 +86,7 @@ def _mark_clusters(ax: Axes, model: Shown, labels: Host) -> None:
     ax.broken_barh(
         list(zip(starts - 0.5, sizes, strict=True)),
         (1.005, 0.04),
-        facecolors=_colors(model, clusters),
+        facecolors=model.colors_of(clusters),
         transform=ax.get_xaxis_transform(),
         clip_on=False,
     )
@@ -92,7 +95,7 @@ def _mark_clusters(ax: Axes, model: Shown, labels: Host) -> None:
             ax.text(
                 start + (size - 1) / 2,
                 1.022,
-                _name(model, cluster)[: max(3, 120 * size // len(labels))].rstrip("\\"),
+                model.name_of(cluster)[: max(3, 120 * size // len(labels))].rstrip("\\"),
                 transform=ax.get_xaxis_transform(),
                 ha="center",
                 va="center",
@@ -125,6 +128,8 @@ def heat_map(
     annotations: Any = None,
 ) -> Axes:
     """Show the items in cluster order, as columns, by the features that tell the clusters apart.
+
+    A result whose items are genes shows those as rows, each standardised, with the tree beside them.
 
     Parameters
     ----------
@@ -162,23 +167,18 @@ def heat_map(
         }
     ax, ids = new_or_given(ax), getattr(values, "index", None) if ids is None else ids
     table, features = _table(values, features)
+    if model.ancestors is not None:
+        return gene_plots.draw_heat_map(model, table, features, tracks, ax)
     items, shown = _in_cluster_order(model, 1500), _telling_features(table, model.labels_, _MOST_MARKERS)
-    block = densified(table[items][:, shown])
-    scores = (block - block.mean(axis=0)) / np.where(block.std(axis=0) > 0, block.std(axis=0), 1)
-    image = ax.imshow(scores.T, aspect="auto", cmap="RdBu_r", vmin=-2.5, vmax=2.5, interpolation="none")
-    ax.figure.colorbar(
-        image,
-        cax=ax.inset_axes((1.015, 0.25, 0.018, 0.5)),
-        label="Standard deviations from the mean",
-        ticks=[-2, 0, 2],
-    )
+    draw_scores(ax, standard_scores(densified(table[items][:, shown]).T))
     _mark_clusters(ax, model, model.labels_[items])
     draw_tracks(ax, tracks, items)
     name_ticks(ax.yaxis, [features[at] for at in shown])
+    note = _left_out(model, items)
     if ids is not None and not callable(ids) and len(items) <= MOST_NAMES:
         name_ticks(ax.xaxis, [ids[at] for at in items], 90)
     else:
-        ax.set(xticks=[], xlabel="Items, by cluster and falling certainty")
+        ax.set(xticks=[], xlabel=f"Items, by cluster and falling certainty{note}")
     return ax
 
 
@@ -205,7 +205,7 @@ def certainty_map(model: Any, values: Any = None, ax: Axes | None = None) -> Axe
     """
     model, values = with_values(model, values)
     ax, (table, features) = new_or_given(ax), _table(values, None)
-    items = _thinned(np.arange(table.shape[0]), 10_000)
+    items = thinned(np.arange(table.shape[0]), 10_000)
     varied = np.sort(
         np.argsort(-_variances(table[items]), kind="stable")[: 500 if len(items) > 500 else 5000]
     )
@@ -230,7 +230,7 @@ def certainty_map(model: Any, values: Any = None, ax: Axes | None = None) -> Axe
         points[:, 0],
         points[:, 1],
         s=float(np.clip(6000 / len(items), 3, 45)),
-        c=1 - (1 - _colors(model, labels)) * strength[:, None],
+        c=1 - (1 - model.colors_of(labels)) * strength[:, None],
         linewidths=0,
         rasterized=len(items) > 500,
     )
@@ -239,11 +239,11 @@ def certainty_map(model: Any, values: Any = None, ax: Axes | None = None) -> Axe
         ax.text(
             x,
             y,
-            _name(model, cluster),
+            model.name_of(cluster),
             ha="center",
             va="center",
             weight="bold",
-            bbox={"boxstyle": "circle,pad=0.15", "fc": "white", "ec": _colors(model, cluster), "alpha": 0.8},
+            bbox={"boxstyle": "circle,pad=0.15", "fc": "white", "ec": model.colors_of(cluster), "alpha": 0.8},
         )
     return ax
 
@@ -277,25 +277,57 @@ def profiles(
     ax, (table, features) = new_or_given(ax), _table(values, features)
     shown = _telling_features(table, model.labels_, _MOST_MARKERS)
     for cluster in range(min(model.n_clusters_, _MOST_PROFILES)):
-        block = densified(table[_thinned(np.flatnonzero(model.labels_ == cluster), 2000)][:, shown])
+        block = densified(table[thinned(np.flatnonzero(model.labels_ == cluster), 2000)][:, shown])
         ax.plot(
             block.mean(axis=0),
-            color=_colors(model, cluster),
-            label=_name(model, cluster),
+            color=model.colors_of(cluster),
+            label=model.name_of(cluster),
             marker="o" if len(shown) < 10 else None,
         )
         if model.n_clusters_ <= 5:
             ax.fill_between(
                 range(len(shown)),
                 *np.quantile(block, [0.25, 0.75], axis=0),
-                color=_colors(model, cluster),
+                color=model.colors_of(cluster),
                 alpha=0.15,
                 lw=0,
             )
     name_ticks(ax.xaxis, [features[at] for at in shown], 90)
     ax.set_ylabel("Mean value")
+    note_left_out(ax, _MOST_PROFILES, model.n_clusters_)
     legend_beside(ax, title="Cluster")
     return ax
+
+
+def profile_panels(
+    model: Any, values: Any = None, ax: Axes | None = None, *, features: Sequence[object] | None = None
+) -> Axes:
+    """Give each of the 24 largest clusters a panel of its items' profiles, coloured by membership.
+
+    Each item is standardised, as suits genes over times or conditions.
+
+    Parameters
+    ----------
+    model : Result or a fitted estimator
+    values : (items, features), dense or sparse, or None
+        None takes the values of a result that has not been loaded.
+    features : sequence or None
+        Their names, unless `values` is a DataFrame.
+    ax : Axes or None
+        The panels are its `child_axes`. None makes a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import gpucluster, matplotlib.figure, sklearn.datasets
+    >>> iris, ax = sklearn.datasets.load_iris(as_frame=True), matplotlib.figure.Figure().subplots()
+    >>> _ = profile_panels(gpucluster.cluster(iris.data), ax=ax)
+    """
+    model, values = with_values(model, values)
+    return gene_plots.draw_panels(model, *_table(values, features), new_or_given(ax))
 
 
 def spectrum(model: Any, ax: Axes | None = None) -> Axes:
@@ -430,7 +462,8 @@ def draw_walk(walk: Walk, shown: Shown, rows: Host, ax: Axes | None) -> Axes:
         image, cax=ax.inset_axes((1.02, 0.25, 0.025, 0.5)), label="Share of runs together", ticks=[0, 0.5, 1]
     )
     _mark_clusters(ax, shown, shown.labels_[items])
-    ax.set(xticks=[], yticks=[], xlabel="Items, by cluster", ylabel="The same items")
+    note = _left_out(shown, items)
+    ax.set(xticks=[], yticks=[], xlabel=f"Items, by cluster{note}", ylabel="The same items")
     return ax
 
 
@@ -467,14 +500,14 @@ def least_certain(
         order = np.argsort(-shares, kind="stable")[: (shares > 1e-3).sum()]
         starts = np.cumsum(shares[order]) - shares[order]
         ax.broken_barh(
-            list(zip(starts, shares[order], strict=True)), (row - 0.4, 0.8), facecolors=_colors(model, order)
+            list(zip(starts, shares[order], strict=True)), (row - 0.4, 0.8), facecolors=model.colors_of(order)
         )
         for cluster, start in zip(order[:3], starts, strict=False):
             if shares[cluster] > 0.06:
                 ax.text(
                     start + shares[cluster] / 2,
                     row,
-                    _name(model, cluster),
+                    model.name_of(cluster),
                     ha="center",
                     va="center",
                     fontsize=8,

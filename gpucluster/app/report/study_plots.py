@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
 from gpucluster.app.io.results.tables import Clusters
-from gpucluster.app.report.axes import legend_beside, name_ticks, new_or_given
+from gpucluster.app.report.axes import legend_beside, name_ticks, new_or_given, note_left_out
 from gpucluster.app.report.colors import colors
 from gpucluster.app.report.tracks import plain_text
-from gpucluster.app.report.tree import spelled
+from gpucluster.sentences import spell_p_value
 from gpucluster.stochastic.k_range import AMBIGUOUS, consensus_matrix
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster_backends.arrays import Host
@@ -49,7 +49,7 @@ def draw_survival(survival: dict[str, Any], names: list[str], numbers: Host, ax:
         for tick in ticks:
             write(str(np.append(at_risk, 0)[np.searchsorted(times, tick)]), tick, row, ha="center")
     if survival["p_value"] is not None:
-        ax.text(0.02, 0.04, f"Log-rank {spelled(survival['p_value'])}", transform=ax.transAxes)
+        ax.text(0.02, 0.04, f"Log-rank {spell_p_value(survival['p_value'])}", transform=ax.transAxes)
     ax.set(
         xlim=(0, 1.02 * last),
         ylim=(0, 1.02),
@@ -57,6 +57,7 @@ def draw_survival(survival: dict[str, Any], names: list[str], numbers: Host, ax:
         xlabel=plain_text(survival["time"], 60),
         ylabel="Share without the event",
     )
+    note_left_out(ax, len(curves), len(survival["curves"]))
     if curves:
         # The labels are given outright, since Matplotlib hides one that starts with _.
         legend_beside(ax, list(legend), list(legend.values()), title="Cluster")
@@ -133,6 +134,7 @@ def draw_traits(traits: pd.DataFrame, names: list[str], ax: Axes | None) -> Axes
     )
     name_ticks(ax.xaxis, [names[cluster] for cluster in effects.columns])
     name_ticks(ax.yaxis, effects.index.tolist())
+    note_left_out(ax, len(effects.columns), len(names))
     ax.set_xlabel("Module")
     ax.xaxis.set_label_coords(0.5, 0, ax.transAxes + ScaledTranslation(0, -0.25, ax.figure.dpi_scale_trans))
     return ax
@@ -160,5 +162,6 @@ def draw_mixtures(
     ax.vlines(edges, 0, 1, "white", linewidth=min(3, 60 / len(shares)))
     name_ticks(ax.xaxis, counts.index.tolist(), 90, 80)
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1), ylabel="Share of the sample's cells")
-    legend_beside(ax, title="Cluster", fontsize=7, ncols=1 + (len(names) > 16))
+    title = "Cluster" if len(names) <= 32 else f"The first 32 of {len(names)} clusters"
+    legend_beside(ax, title=title, fontsize=7, ncols=1 + (len(names) > 16))
     return ax

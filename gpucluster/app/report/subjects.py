@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gpucluster.app.io.results.tables import Clusters
+from gpucluster.app.report.colors import colors
 from gpucluster.app.report.data import MethodData, ReportData
+from gpucluster.app.report.tracks import plain_text
 from gpucluster.execution.run import Run
 from gpucluster.graph.partitions import sample_with_every_cluster
 from gpucluster.structure.tree import ClusterTree
@@ -33,6 +35,8 @@ class Shown(NamedTuple):
     """For those items. Those that follow the clusters most closely come first."""
     values: Any = None
     features: list[str] | None = None
+    ancestors: Host | None = None
+    """(clusters, levels): what each cluster is part of, down to itself. Only where the items are genes."""
 
     @classmethod
     def of_arrays(cls, labels: Host, memberships: Host, names: list[str] | None = None) -> "Shown":
@@ -42,7 +46,23 @@ class Shown(NamedTuple):
     @classmethod
     def of(cls, found: Clusters, rows: Host) -> "Shown":
         shown = cls.of_arrays(found.labels.to_numpy()[rows], found.memberships.to_numpy()[rows], found.names)
-        return shown._replace(ids=found.labels.index[rows].tolist())
+        ancestors = None if found.profiles is None else _ancestors(found)
+        return shown._replace(ids=found.labels.index[rows].tolist(), ancestors=ancestors)
+
+    def colors_of(self, labels: Host | int) -> Host:
+        return colors(np.append(self.color_numbers, -1)[labels])
+
+    def name_of(self, cluster: int) -> str:
+        return plain_text(self.cluster_names[cluster])
+
+
+def _ancestors(found: Clusters) -> Host:
+    clusters, first_members = np.unique(found.labels.to_numpy(), return_index=True)
+    return found.levels.to_numpy()[first_members[clusters >= 0], : found.level + 1]
+
+
+def thinned(items: Host, most: int) -> Host:
+    return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
 
 
 def best_markers(found: Clusters, own: MethodData, room: int) -> tuple[Host, list[str]]:

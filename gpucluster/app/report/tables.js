@@ -36,6 +36,19 @@ for (const input of document.querySelectorAll("[data-filters]")) {
   });
 }
 
+// Hide the markers' columns that say nothing: ids that repeat the symbols, empty ones, and shares that are all 100%.
+function hideIdleColumns(table, markers) {
+  const [SYMBOL, ID, INSIDE, OUTSIDE] = [1, 2, 4, 5];
+  const areAllPresent = markers.every((row) => row[INSIDE] >= 0.995 && row[OUTSIDE] >= 0.995);
+  const isIdle = (column) => {
+    if (column === ID) return markers.every((row) => row[ID] === row[SYMBOL]);
+    if (areAllPresent && [INSIDE, OUTSIDE].includes(column)) return true;
+    return markers.every((row) => row[column] === null);
+  };
+  const idle = [...table.rows[0].cells].map((_, column) => isIdle(column));
+  for (const row of table.rows) [...row.cells].forEach((cell, column) => (cell.hidden = idle[column]));
+}
+
 // Return a function that fills the marker table for the method and level that are chosen.
 function markerTable(method, level, isOnMap, showOnMap) {
   let order = () => 0;
@@ -44,7 +57,7 @@ function markerTable(method, level, isOnMap, showOnMap) {
     const row = document.createElement("tr");
     const sibling = byId("against").value === "sibling" ? ` against ${level().names[method().siblings[cluster]]}` : "";
     const percent = (share) => (share === null ? "" : `${Math.round(100 * share)}%`);
-    const cells = [level().names[cluster] + sibling, symbol, id === symbol ? "" : id, change?.toFixed(2) ?? "", percent(inside), percent(outside), auc?.toFixed(2) ?? "", p ? p.toExponential(0) : "0"];
+    const cells = [level().names[cluster] + sibling, symbol, id === symbol ? "" : id, change?.toFixed(2) ?? "", percent(inside), percent(outside), auc?.toFixed(2) ?? "", p ? p.toExponential(0) : p === 0 ? "< 1e-300" : ""];
     cells.forEach((textContent, at) => Object.assign(row.insertCell(), { textContent, className: at > 2 ? "number" : "" }));
     if (isOnMap(id)) {
       const button = Object.assign(document.createElement("button"), { type: "button", textContent: symbol });
@@ -56,10 +69,12 @@ function markerTable(method, level, isOnMap, showOnMap) {
 
   function fill() {
     const [wanted, cluster] = [byId("marker-search").value.trim().toLowerCase(), byId("marked").value];
-    const rows = (byId("against").value === "sibling" ? method().siblingMarkers : level().markers)
+    const all = byId("against").value === "sibling" ? method().siblingMarkers : level().markers;
+    const rows = all
       .filter((row) => (cluster === "all" || row[0] === Number(cluster)) && `${row[1]} ${row[2]}`.toLowerCase().includes(wanted))
       .sort(order);
     byId("markers").tBodies[0].replaceChildren(...rows.slice(0, MOST_ROWS).map(rowOf));
+    hideIdleColumns(byId("markers"), all);
     byId("marker-count").textContent = rows.length > MOST_ROWS ? `The first ${MOST_ROWS} of ${rows.length} are shown.` : rows.length ? "" : "No marker to show.";
   }
 

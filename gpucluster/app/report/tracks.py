@@ -12,6 +12,7 @@ from gpucluster_backends.arrays import Host
 MOST_TRACKS = 4
 HEIGHT = 0.035
 """Of a track, as a share of the heat map."""
+_WIDTH = 0.022
 _MOST_CLASSES = 8
 _UNKNOWN = (1.0, 1.0, 1.0)
 
@@ -40,27 +41,39 @@ def _colors(column: pd.Series, track: int) -> tuple[Host, dict[str, Host]]:
     return np.where(column.isna().to_numpy()[:, None], _UNKNOWN, np.vstack([palette, colors(-1)])[codes]), key
 
 
-def draw_tracks(ax: Axes, annotations: dict[str, pd.Series], items: Host) -> None:
-    """Draw the first few annotations of `items`, which are the columns of the image in `ax`."""
+def _draw_above(ax: Axes, track: int, name: str, shades: Host) -> None:
+    strip = ax.inset_axes((0, 1.055 + track * HEIGHT, 1, 0.85 * HEIGHT))
+    strip.imshow(shades[None], aspect="auto", interpolation="none")
+    strip.set_axis_off()
+    strip.text(-0.008, 0.5, name, transform=strip.transAxes, ha="right", va="center", fontsize=8)
+
+
+def _draw_beside(ax: Axes, track: int, name: str, shades: Host) -> None:
+    """The strip stands to the right of the colour bar."""
+    strip = ax.inset_axes((1.125 + track * _WIDTH, 0, 0.85 * _WIDTH, 1))
+    strip.imshow(shades[:, None], aspect="auto", interpolation="none")
+    strip.set_axis_off()
+    strip.text(0.5, -0.008, name, transform=strip.transAxes, ha="center", va="top", rotation=90, fontsize=7)
+
+
+def draw_tracks(ax: Axes, annotations: dict[str, pd.Series], items: Host, *, are_rows: bool = False) -> None:
+    """Draw the first few annotations of `items`, which are the columns of the image in `ax`, or its rows."""
     keys: list[Patch] = []
     for track, (name, column) in enumerate(list(annotations.items())[:MOST_TRACKS]):
         shades, key = _colors(column.iloc[items], track)
-        strip = ax.inset_axes((0, 1.055 + track * HEIGHT, 1, 0.85 * HEIGHT))
-        strip.imshow(shades[None], aspect="auto", interpolation="none")
-        strip.set_axis_off()
-        strip.text(
-            -0.008, 0.5, plain_text(name, 16), transform=strip.transAxes, ha="right", va="center", fontsize=8
-        )
+        draw_strip = _draw_beside if are_rows else _draw_above
+        draw_strip(ax, track, plain_text(name, 16), shades)
         block = [Patch(color=tuple(color), label=text) for text, color in key.items()]
         keys = [Patch(color="none", label=f"{plain_text(name)}:"), *block, *keys]
     if keys:
-        top = 1.055 + min(len(annotations), MOST_TRACKS) * HEIGHT
+        n_tracks = min(len(annotations), MOST_TRACKS)
+        corner = (1.125 + n_tracks * _WIDTH, 1) if are_rows else (1.115, 1.055 + n_tracks * HEIGHT)
         ax.legend(
             handles=keys,
             fontsize=7,
             frameon=False,
             loc="upper left",
-            bbox_to_anchor=(1.115, top),
+            bbox_to_anchor=corner,
             labelspacing=0.25,
             handlelength=1,
         )

@@ -7,15 +7,10 @@ import numpy as np
 from gpucluster.app.io.results.tables import Clusters
 from gpucluster.app.report.colors import color_code
 from gpucluster.app.report.naming import Level
+from gpucluster.sentences import spell_p_value
 from gpucluster.structure.significance import SIGNIFICANT
 from gpucluster.structure.valleys import DEEP
 from gpucluster_backends.arrays import Host
-
-
-def spelled(p_value: float) -> str:
-    if np.isnan(p_value):
-        return "not tested"
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.{3 if p_value < 0.1 else 2}f}"
 
 
 def tree_rows(found: Clusters, named: list[Level]) -> list[dict[str, Any]]:
@@ -45,7 +40,7 @@ def tree_rows(found: Clusters, named: list[Level]) -> list[dict[str, Any]]:
             box(paths[:, level - 1] == parent if level else own >= 0)
             | {
                 "parent": named[level - 1].names[parent] if level else None,
-                "p": spelled(p_value),
+                "p": spell_p_value(p_value),
                 "is_gap": p_value < SIGNIFICANT,
                 "separation": None if np.isnan(separation) else separation,
                 "is_deep": separation >= DEEP,

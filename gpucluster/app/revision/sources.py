@@ -14,14 +14,16 @@ from gpucluster.app.analysis.description import Description
 from gpucluster.app.analysis.reporting import report_data
 from gpucluster.app.analysis.study import Study
 from gpucluster.app.analysis.trees import Trees
-from gpucluster.app.io.results.tables import DAMAGE
+from gpucluster.app.io.results.tables import DAMAGE, Clusters
 from gpucluster.app.job.job import Job
 from gpucluster.app.job.options import bytes_in
 from gpucluster.app.prediction.assigner import Assigner
 from gpucluster.app.report.data import ReportData
-from gpucluster.app.revision.reopening import OpenInput, ResultInput
+from gpucluster.app.report.item_map import map_of_all
+from gpucluster.app.revision.reopening import MissingInputError, OpenInput, ResultInput
 from gpucluster.app.revision.stored_study import load_study, sample_for_tests
 from gpucluster.execution.run import Run
+from gpucluster_backends.arrays import Host
 from gpucluster_backends.errors import InputError
 from gpucluster_backends.host import limited_memory
 
@@ -69,6 +71,16 @@ class Sources:
     def open_input(self, purpose: str) -> OpenInput:
         with self.later_run() as run:
             return self.input.get(run, purpose)
+
+    def map_of(self, found: Clusters) -> Host | None:
+        """Place all items on the report's map. None if that needs an input that cannot be had."""
+        with self.later_run() as run:
+            try:
+                opened = self.input.opened or self.input.get(run, "for the map")
+            except MissingInputError:
+                return None
+            rows, given = opened.items.rows, opened.table.map_places
+            return map_of_all(run, found, rows, opened.placed, None if given is None else given[rows])
 
     @cached_property
     def assigner(self) -> Assigner | None:

@@ -74,13 +74,15 @@ class Exports(NamedTuple):
         n_bytes = _cdt_bytes(self.table) if "cdt" in self.kinds else 0
         return n_bytes + (self.h5ad.check(self.table) if "h5ad" in self.kinds else 0)
 
-    def write(self, methods: dict[str, Clusters], run: dict[str, Any], folder: Path) -> None:
+    def write(
+        self, methods: dict[str, Clusters], run: dict[str, Any], places: Host | None, folder: Path
+    ) -> None:
         first = next(iter(methods.values()))
         if "cls" in self.kinds:
             write_cls(first, folder)
         if "cdt" in self.kinds:
             write_cdt(first, self.table, folder)
         if "h5ad" in self.kinds:
-            self.h5ad.write(methods, run, folder / "clusters.h5ad")
+            self.h5ad.write(methods, run, places, folder / "clusters.h5ad")
         for stamp in self.stamps:
             stamp.check()

@@ -43,6 +43,7 @@ def our_columns(names: list[str]) -> list[str]:
 def _forget(adata: Any, key: str) -> None:
     """Remove what an earlier call wrote under `key`, and scanpy's colours for it."""
     ours = _names_under(key)
+    adata.obsm.pop(f"X_{key}_map", None)
     for part, ending in ((adata.obs, ""), (adata.obsm, ""), (adata.uns, ""), (adata.uns, "_colors")):
         for name in list(part):
             found = ours.fullmatch(str(name).removesuffix(ending))
@@ -142,8 +143,12 @@ def annotate(
     key: str,
     parent: str | None = None,
     rows: Host | None = None,
+    places: Host | None = None,
 ) -> None:
-    """Write clusters into an AnnData object. `rows` gives each observation's item, or −1; else the ids do."""
+    """Write clusters into an AnnData object.
+
+    `rows` gives each observation's item, or −1; else the ids do. `places` are the items' on the map.
+    """
     method, first = next(iter(methods.items()))
     if parent is not None and parent not in adata.obs:
         raise InputError(f"parent={parent!r} is no column of obs, which has: {listing(list(adata.obs), 12)}.")
@@ -162,6 +167,8 @@ def annotate(
         adata.obs[name] = named(found.labels, found.names)
         adata.obs[f"{name}_certainty"] = np.where(rows >= 0, found.certainty.to_numpy()[rows], np.nan)
         adata.obsm[f"{name}_memberships"] = found.memberships.to_numpy()[rows] * (rows >= 0)[:, None]
+    if places is not None:
+        adata.obsm[f"X_{key}_map"] = np.where(rows[:, None] >= 0, places[rows], np.nan)
     if first.groups is not None:
         adata.obs[f"{key}_group"] = named(first.groups)
     for level, labels in first.levels.items():

@@ -212,7 +212,9 @@ class H5adExport:
         items[places] = np.arange(len(places))
         return items[:-1]
 
-    def write(self, methods: dict[str, Clusters], run: dict[str, Any], path: Path) -> None:
+    def write(
+        self, methods: dict[str, Clusters], run: dict[str, Any], places: Host | None, path: Path
+    ) -> None:
         with _anndata_quietly() as anndata:
             with self._content() as content:
                 self._write_input(content, path)
@@ -224,9 +226,8 @@ class H5adExport:
                     anndata.io.write_elem(file, "obsm", {})
                 for name in file["obsm"]:  # stand-ins, so that an earlier export's entries are seen to go
                     data.obsm[name] = np.empty((data.n_obs, 0))
-                annotate(
-                    data, methods, run, "gpucluster", rows=self._items_of(list(map(str, data.obs_names)))
-                )
+                rows = self._items_of(list(map(str, data.obs_names)))
+                annotate(data, methods, run, "gpucluster", rows=rows, places=places)
                 for name in set(file["obsm"]) - set(data.obsm):
                     del file["obsm"][name]
                 added = {f"obsm/{name}": own for name, own in data.obsm.items() if own.shape[1]}
