@@ -100,7 +100,8 @@ def _what_to_beware_of(found: Clusters, record: dict[str, Any], warnings: list[s
         if any(own.startswith((f"{FOLLOWING} {name} (", f"{FOLLOWING} {name!r} (")) for own in warnings):
             return f"Beware that they may be technical, since they follow “{listing([name])}”."
     if record["batches"] and record["batches"]["caution"]:
-        return "Beware that some come almost wholly from one batch, and may be its artefacts."
+        first_sentence = record["batches"]["caution"].rpartition(". ")[0]
+        return f"Beware that {first_sentence}."
     if doubted := sorted({doubt["cluster"] for doubt in record["doubts"]}):
         names = listing([found.spelt[cluster] for cluster in doubted], 5)
         return (
