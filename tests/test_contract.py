@@ -130,6 +130,7 @@ def test_each_says_why_and_names_the_runner_up(make, rng):
     assert "runner-up was" in three.explanation_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_defaults_find_the_twelve_programmes(estimator):
     values, truth = genes(6000)

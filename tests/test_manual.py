@@ -19,7 +19,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.slow)
+        for page in PAGES
+        if "```python" in page.read_text()
+    ],
 )
 def test_examples(page, command, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["demo.py", "."])

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.data import ROOT
 from tests.optional import PACKAGES
 
@@ -32,6 +34,7 @@ gpucluster.refine_memberships([[1, 2, 0], [1, -1, 1], [1, -1, -1], [1, 1, 1.5], 
     assert "highspy" in ended.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_every_module_is_collected_and_a_test_that_lacks_a_package_skips():
     ended = without_packages("import pytest; sys.exit(pytest.main(['-q', '-k', 'test_examples and README']))")
     assert ended.returncode == 0, ended.stdout[-3000:]

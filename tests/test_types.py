@@ -48,6 +48,7 @@ g.PottsClustering(affinity="diffusion")  # caught
 """
 
 
+@pytest.mark.slow
 def test_a_planted_mix_up_is_caught(tmp_path):
     pytest.importorskip("mypy", reason="no mypy: `make lint` installs it, as does pip install '.[lint]'")
     (path := tmp_path / "planted.py").write_text(PROGRAM)

@@ -25,6 +25,7 @@ from tests.emulator import emulated_cuda
 from tests.emulator.counting import counted_stages
 
 
+@pytest.mark.slow
 def test_no_long_reduction_runs_as_one_or_two_blocks(monkeypatch):
     monkeypatch.setattr(reductions, "_TWO_STAGES_FROM", 2048)
     monkeypatch.setattr(reductions, "_SIDE_BY_SIDE", 1024)

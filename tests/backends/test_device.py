@@ -29,6 +29,7 @@ def on_device(values):
     return cupyx.scipy.sparse.csr_matrix(values) if sparse.issparse(values) else cupy.asarray(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [MacrostateClustering, PottsClustering, StochasticClustering])
 def test_a_fit_moves_little_pins_little_and_gives_its_memory_back(estimator, monkeypatch):
     values, looks = genes(1500, 100)[0], defaults.cluster_resamples
@@ -55,6 +56,7 @@ def test_a_fit_moves_little_pins_little_and_gives_its_memory_back(estimator, mon
     np.testing.assert_array_equal(model.labels_, estimator(backend="cpu").fit_predict(values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
 @pytest.mark.filterwarnings("ignore:The clusters follow sequencing depth")
 def test_device_input_stays_on_the_device(rng, wrap):
@@ -170,6 +172,7 @@ def test_boolean_input_on_the_device(metric):
     assert found.tolist() == MacrostateClustering(metric=metric, backend="cpu").fit_predict(values).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The clusters follow")
 def test_a_job_uploads_its_matrix_once_and_frees_the_pool(monkeypatch):
     monkeypatch.setattr("gpucluster.preparation.scores.ONLY_SCORES_FROM", 100)

@@ -20,6 +20,7 @@ print(model.size_variances_.round(6), model.labels_.tolist())
 """
 
 
+@pytest.mark.slow
 def test_a_scan_is_the_same_without_vector_instructions():
     plain = {"NPY_DISABLE_CPU_FEATURES": " ".join(__cpu_dispatch__)}
     if platform.machine() == "x86_64":

@@ -45,6 +45,7 @@ def test_without_a_gpu_it_says_why_and_fails(tmp_path):
     assert "No usable GPU" in written(tmp_path)[1]
 
 
+@pytest.mark.slow
 def test_a_step_that_runs_out_of_time_does_not_stop_the_others(tmp_path, monkeypatch):
     monkeypatch.setitem(steps.STEPS, "doctor", steps.STEPS["doctor"]._replace(seconds=0))
     assert check.main(["doctor", "sanitizer", "--rehearse", "--patience", "10", "--out", str(tmp_path)]) == 1

@@ -62,6 +62,7 @@ def test_other_input_other_settings_and_damage_are_noticed(tmp_path):
             model.fit(VALUES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_resume_after_a_signal(command, number):
     np.save("x.npy", genes(1500, 20)[0])

@@ -36,6 +36,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "stage"),
     [
@@ -62,6 +63,7 @@ def test_workers_give_the_single_process_result_and_get_the_data_once(client, mo
     assert sent.count(stage) == (2 if stage == "sweeps" else 1)  # a coarse scan, then a fine one
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_killed", [1, 2])
 def test_workers_killed_midway(client, monkeypatch, n_killed):
     model = PottsClustering(n_sweeps=200, n_chains=2)
@@ -94,6 +96,7 @@ def test_scheduler_flag(client, command):
     assert "dask cpu" in [stage["backend"] for stage in result.run["methods"]["macrostate"]["stages"]]
 
 
+@pytest.mark.slow
 def test_unreachable_scheduler(command):
     np.save("x.npy", VALUES)
     with socket.socket() as held:  # a port of our own on which nothing listens

@@ -117,6 +117,7 @@ def test_modes_that_cannot_give_memberships_are_refused(rng):
     assert refine_memberships(np.full((3, 1), -2.0)).tolist() == [[1.0]] * 3
 
 
+@pytest.mark.slow
 def test_tetra_has_the_papers_gap(call):
     X, truth = public("shapes/fcps-tetra")
     rates, vectors = call(eigsh, call(rate_matrix, X, affinity="diffusion").matrix, 5, which="SA")

@@ -24,6 +24,7 @@ def assert_fuzzy_partition(memberships, labels, count):
     assert np.unique(labels[inside]).tolist() == list(range(count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPRESSION)
 def test_forced_counts_on_microarrays(backend, name):
     values = correlation_space(public(f"expression/{name}")[0])

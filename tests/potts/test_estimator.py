@@ -34,6 +34,7 @@ def test_the_papers_figures_at_the_best_temperature(name, figure):
     assert max(adjusted_rand_score(truth, labels) for labels in model.labels_by_temperature_) >= figure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", ["adaptive", "constant", 2.0, "inverse_chi2", "normal", "laplace"])
 def test_geyser_density_integrates_to_one(backend, bandwidth):
     values = public("papers/geyser")[0] * [0.3, 4]

@@ -20,6 +20,7 @@ def module_overlaps(labels):
     return (shared / unions).drop(index=-1, columns=-1).max(axis=1)
 
 
+@pytest.mark.slow
 def test_modules_are_found_at_any_level_by_chains_on_the_backend(backend, tmp_path):
     result = gpucluster.cluster(FRAME, preset="genes", method="potts", backend=backend, out=tmp_path / "r")
     assert module_overlaps(result.labels).min() > 0.5

@@ -63,6 +63,7 @@ def test_ratings_and_genotypes_are_no_counts(rng):
         assert not detect_value_scale(values.astype(float)).counts
 
 
+@pytest.mark.slow
 def test_corrected_public_counts_cluster_as_the_whole_ones_do(rng):
     values, truth, _ = public_matrix("cells/pbmc3k")
     corrected = values.astype(float)

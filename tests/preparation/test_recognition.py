@@ -38,6 +38,7 @@ def test_the_variance_of_counting_is_that_of_simulated_counts(rng):
     np.testing.assert_allclose(counting_variances(rates, factors), logs.var(axis=0), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_naive_cd8_cells_are_apart_from_naive_cd4():
     values, truth, _ = public_matrix("cells/zheng_sorted")
     labels = gpucluster.cluster(values).labels.to_numpy()

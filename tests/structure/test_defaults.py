@@ -26,6 +26,7 @@ def test_plain_clusters_of_any_number_and_size():
         assert min(adjusted_rand_score(truth, model.labels_) for model in fitted(values, raw)) >= 0.95, name
 
 
+@pytest.mark.slow
 def test_no_clusters_from_noise_a_noisier_sample_or_depth():
     for name, values, _, raw in planted.clusterless(seed=1):
         assert [model.n_clusters_ for model in fitted(values, raw)] == [1, 1, 1], name
@@ -54,6 +55,7 @@ def test_clusters_that_overlap_in_many_dimensions():
     assert adjusted_rand_score(truth, MacrostateClustering(n_clusters=12).fit_predict(values)) > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_items", [3, 6, 14, 6000])
 def test_a_lone_far_item_at_any_size(rng, n_items):
     values = rng.normal(size=(n_items, 5))
@@ -104,6 +106,7 @@ def test_resolution_moves_the_answer_through_nested_partitions(make):
         make(resolution=2, n_clusters=3).fit(values)
 
 
+@pytest.mark.slow
 def test_every_backend_divides_a_continuum_alike(make, rng):
     values = rng.normal(size=(400, 3)) @ rng.normal(size=(3, 60)) + rng.normal(size=(400, 60))
     model = make().fit(values)

@@ -37,6 +37,7 @@ def test_scores_in_place_of_features(backend, rng, monkeypatch, is_noise):
     assert (whole.max() == 0) == is_noise and adjusted_rand_score(whole, result.labels) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [MacrostateClustering, PottsClustering, StochasticClustering])
 def test_a_number_cuts_or_extends_the_defaults_tree(estimator):
     found = estimator().fit(DIGITS[:900])

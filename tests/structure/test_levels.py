@@ -29,6 +29,7 @@ def families(rng):
     return values, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"n_clusters": 6}, {"metric": "precomputed"}])
 def test_levels_are_nested_and_hold_the_labels_and_the_families(make, rng, settings):
     values, truth = families(rng)

@@ -24,6 +24,7 @@ def test_a_far_cluster_does_not_decide_how_a_cloud_is_divided(rng):
     assert min(counts) > max(counts) / 2 > 1
 
 
+@pytest.mark.slow
 def test_memberships_are_as_firm_on_microstates_as_on_items(rng, backend, monkeypatch):
     values, firm = rng.normal(size=(1900, 30)) + 3.2 * np.eye(30)[np.arange(1900) % 6], []
     for lumped_from in (1900, 1899):

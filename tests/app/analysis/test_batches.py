@@ -159,6 +159,7 @@ def test_the_second_look_finds_a_rare_kind_among_many_batches():
     )
 
 
+@pytest.mark.slow
 def test_public_tissues_in_small_shifted_batches(rng):
     values, truth, _ = public_matrix("bulk/gtex")
     batches = rng.permutation(len(truth)) % 17

@@ -20,6 +20,7 @@ def test_a_cohort_has_its_stability_with_any_method_and_count(method, n_clusters
     assert len(result.stability) == 3 and (result.stability > 0.95).all()
 
 
+@pytest.mark.slow
 def test_stability_is_low_for_forced_slices_and_optional(rng):
     assert gpucluster.cluster(rng.normal(size=(150, 10)), n_clusters=4).stability.mean() < 0.6
     values = blobs((600, 401))[0]

@@ -168,6 +168,7 @@ def test_batches_are_corrected_when_asked_and_never_silently(backend, rng, size)
         gpucluster.cluster(frame, batch=[None, *batch[1:]])
 
 
+@pytest.mark.slow
 def test_public_batches():
     scores = []
     for name in ("cells/tian_3lines", "cells/tian_rnamix", "cells/kang_ifnb"):
@@ -220,6 +221,7 @@ def test_new_items_in_few_dimensions():
     json.dumps(distances.run, allow_nan=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cells/pbmc3k", "bulk/gtex"])
 @pytest.mark.filterwarnings("ignore:The clusters follow")
 def test_a_held_out_fifth_agrees_with_a_fit_on_everything(name):

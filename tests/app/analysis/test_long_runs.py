@@ -131,6 +131,7 @@ def test_a_dask_array_of_unknown_length_is_named():
         gpucluster.cluster(values[values.sum(axis=1) > 0])
 
 
+@pytest.mark.slow
 def test_a_job_past_its_limit_is_refused_before_it_reads(small_limits, monkeypatch):
     monkeypatch.setattr(RowSource, "__getitem__", lambda *_: pytest.fail("the matrix was read"))
     for at in range(6):
@@ -148,6 +149,7 @@ def test_the_tables_of_many_clusters_count(small_limits):
         gpucluster.cluster(data, given=np.arange(320) % 150, **options)
 
 
+@pytest.mark.slow
 def test_options_for_columns_leave_input_on_disk(monkeypatch):
     data = counted_cells(KINDS)
     data.write_h5ad("x.h5ad")

@@ -93,6 +93,7 @@ def test_the_signature_lists_every_flag_with_a_type_a_meaning_and_its_true_defau
     assert spelt_out.run["settings"] == gpucluster.cluster(blobs()[0]).run["settings"]
 
 
+@pytest.mark.slow
 def test_a_job_makes_no_estimator_and_so_loads_no_scikit_learn(tmp_path):
     np.save(tmp_path / "x.npy", blobs(n_features=20)[0])
     code = "import gpucluster, sys; gpucluster.cluster('x.npy', method='all', out='r'); print(*sys.modules)"
@@ -117,6 +118,7 @@ def test_a_result_can_be_pickled():
     assert copy.labels.equals(result.labels) and copy._repr_html_() == result._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_study_of_sixty_arrays_loads_no_compiler_and_without_a_report_no_matplotlib(tmp_path):
     np.save(tmp_path / "x.npy", 8 + blobs((25, 20, 15), 22_283, 60)[0])
     code = "import gpucluster, sys; gpucluster.cluster('x.npy', out='r', report=False); print(*sys.modules)"

@@ -117,6 +117,7 @@ def test_numeric_columns_about_the_samples_are_annotations(rng):
     assert result.run["methods"]["macrostate"]["annotations"][0]["annotation"] == "Group"
 
 
+@pytest.mark.slow
 def test_a_doubt_names_the_other_preset_and_an_explicit_one_is_silent():
     unnamed = np.tile(events(150), (2, 1)) + np.arange(2 * len(KINDS))[:, None] / 1e3
     with pytest.warns(UserWarning, match="give --preset"):
@@ -134,6 +135,7 @@ def test_a_panel_is_known_by_its_markers_however_dim(rng, brightest):
         assert same_clusters(KINDS, result.labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [("bodenmiller", 0.75), ("nassar_cytof", 0.5)])
 def test_public_mass_cytometry_against_its_gates(name, least):
     values, truth, _ = public_matrix(f"cytometry/{name}")

@@ -100,6 +100,7 @@ def test_the_permutation_test_against_all_ways_to_deal(rng):
     )
 
 
+@pytest.mark.slow
 def test_conditions_are_tested_between_samples_or_not_at_all(rng, tmp_path):
     donors = np.repeat(range(12), 50)
     data = counted_cells((rng.random(600) < np.where(donors < 6, 0.2, 0.7)) * 1)

@@ -18,6 +18,7 @@ NARROW = {"n_features": 40, "center": True}
 pytestmark = pytest.mark.filterwarnings("ignore:The clusters follow")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["macrostate", "potts", "stochastic"])
 def test_a_kind_that_the_first_features_miss(backend, method):
     assert gpucluster.cluster(FRAME, method=method, second_look=False, **NARROW).labels.max() == 1
@@ -42,6 +43,7 @@ def test_everything_else_includes_what_it_finds(tmp_path):
     assert (result.predict(new)["cluster"] == truth).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_a_rare_type_among_counts():
     counts, truth = cells(12_000, 8000, rare=(20,))
     scores = []
@@ -115,6 +117,7 @@ def test_an_earlier_labels_file_chooses_a_subset(command):
     assert same_clusters(TRUTH[TRUTH != 1], gpucluster.load("part").labels)
 
 
+@pytest.mark.slow
 def test_an_embedding_may_be_turned_or_gain_a_column(rng):
     values, truth, _ = public_matrix("cells/pbmc3k")
     scores = gpucluster.Preparation(preset="expression", n_components=16).fit_transform(values).astype(float)

@@ -249,6 +249,7 @@ def test_load_notices_a_later_or_damaged_folder(command, file, change, message):
         gpucluster.load("r")
 
 
+@pytest.mark.slow
 def test_sparse_counts(command):
     output = command(
         "cluster", public_file("formats/10x_v3"), "--items", "columns", "--method", "all", "--out", "r"

@@ -55,6 +55,7 @@ def test_sets_of_another_organism_are_refused(tmp_path):
         gpucluster.cluster(FRAME, gene_sets=tmp_path / "sets.gmt")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains have not converged")
 def test_modules_get_the_names_of_their_regulons(tmp_path):
     stored = np.load(public_file("modules/bsub_nicolas.npz"))

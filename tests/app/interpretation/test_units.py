@@ -25,6 +25,7 @@ def assert_on_scale(found, unlog):
     np.testing.assert_allclose(found["log2_fold_change"], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [2, np.e, 10])
 @pytest.mark.parametrize("told_by", ["whole counts", "equal totals", "uns", "uns on disk"])
 def test_the_base_of_the_logs(rng, tmp_path, base, told_by):

@@ -171,6 +171,7 @@ print(*sorted(outcomes))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the child's memory as Linux does")
 @pytest.mark.parametrize("kind", ["fcs", "r"])
 def test_a_mutated_file_is_read_or_refused_within_bounds(tmp_path, kind):

@@ -80,6 +80,7 @@ def read_or_refused(path, content):
         return None
 
 
+@pytest.mark.slow
 @SEEDED
 @given(
     st.tuples(st.integers(3, 90), st.integers(2, 9)),

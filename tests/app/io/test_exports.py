@@ -49,6 +49,7 @@ def stored_as(form, data):
     return {"object": data, "backed": anndata.read_h5ad("x.h5ad", backed="r")}.get(form, form)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["object", "backed", "x.h5ad", "x.h5ad.gz", "x.zarr", "x.zip"])
 def test_a_subset_with_repeated_ids_keeps_the_whole_input(form):
     data = rich()
@@ -116,6 +117,7 @@ def test_transposing_keeps_raw():
     assert_equal(exported(data, items="columns")[0].uns["raw"]["X"], data.raw.X.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["x.zarr", ["0.npy", "1.npy"]])
 def test_large_input_is_exported_in_blocks(source, rng):
     values = rng.random((600, 8000), np.float32)

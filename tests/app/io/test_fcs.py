@@ -119,6 +119,7 @@ def test_the_cofactor_follows_the_instrument(model, top, spread, cofactor):
     assert same_clusters(TRUTH, result.labels)
 
 
+@pytest.mark.slow
 def test_a_given_cofactor_in_all_its_forms(command, backend):
     events = stained().assign(Time=1.0)
     path = written(data_set(events, {"$P2N": "PE-A", "$P2S": "CD4"}))

@@ -96,6 +96,7 @@ def test_names_and_colours_last_from_level_to_level(page, tmp_path, rng):
     assert {name.split(".")[0] for name in finer} == set(answer)
 
 
+@pytest.mark.slow
 def test_every_figure_is_saved_as_svg_and_png(page, result):
     opened(page, result[1]).click("#method-details > summary")
     buttons = page.locator(".save button").all()

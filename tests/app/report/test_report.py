@@ -63,6 +63,7 @@ def test_in_a_browser(command, page):
     assert ([url for url in requests if not url.startswith(("data:", "blob:"))], errors) == ([page.url], [])
 
 
+@pytest.mark.slow
 def test_the_controls_in_a_notebooks_frame(page):
     result = gpucluster.cluster(expression_frame()[0], method="all", set={"potts.n_clusters": 2})
     page.set_content(result._repr_html_())
@@ -114,6 +115,7 @@ def test_the_map_shows_twenty_clusters_apart(rng):
     assert silhouette_score(places, truth) > 0.6 > 0.3 > silhouette_score(PCA(2).fit_transform(values), truth)
 
 
+@pytest.mark.slow
 def test_the_page_stays_small_for_many_items(command):
     np.save("x.npy", genes(30_000, 30)[0])
     command("cluster", "x.npy", "--out", "r")
