@@ -110,7 +110,7 @@ def _what_to_beware_of(found: Clusters, record: dict[str, Any], warnings: list[s
     if found.groups is not None and found.groups.max() + 1 < record["n_clusters"]:
         which = "they" if found.groups.max() == 0 else "clusters within one group"
         return f"Beware that {which} may be parts of a gradient, and not distinct kinds."
-    return "Read the warnings before you use them." if warnings else None
+    return "Read the warnings before you use the clusters." if warnings else None
 
 
 def opening(methods: dict[str, Clusters], run: dict[str, Any]) -> list[str]:
