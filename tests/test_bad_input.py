@@ -55,6 +55,7 @@ def test_scale_and_shift_change_nothing(make, n_features):
         np.testing.assert_array_equal(make().fit_predict(changed), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [100, 1e9])
 @pytest.mark.parametrize("n_features", [5, 40])
 def test_a_lone_far_item_is_an_outlier_and_changes_nothing(make, distance, n_features):
@@ -103,6 +104,7 @@ def test_too_few_items(make):
         make(n_clusters=121).fit(VALUES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_items", [2, 3, 5, 9])
 def test_fewer_items_than_neighbours(make, n_items):
     assert make(n_neighbors=50).fit(VALUES[:n_items]).n_clusters_ == 1

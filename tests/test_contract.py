@@ -86,6 +86,7 @@ def test_pipeline_with_a_data_frame(make):
     assert list(pipeline[-1].feature_names_in_) == list(frame.columns)
 
 
+@pytest.mark.slow
 def test_sparse_and_device_input(make):
     values, truth = blobs(n_features=40, apart=14)
     values[abs(values) < 1] = 0
@@ -101,6 +102,7 @@ def test_sparse_and_device_input(make):
         assert type(model.memberships_) is np.ndarray
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(600, 30, 12), (20,) * 45])
 def test_separate_groups_are_clusters_however_small_or_many(make, sizes):
     values, truth = blobs(sizes, max(5, len(sizes)), 60)
@@ -112,6 +114,7 @@ def test_shuffling_gives_the_same_partition(make, rng):
     np.testing.assert_array_equal(make().fit_predict(values[order]), truth[order])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3, 7])
 def test_n_clusters_overrides(make, count):
     values, truth = blobs()

@@ -30,6 +30,7 @@ def costs(model):
     return dict(stages)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_costs_have_not_crept_up(name):
     recorded, found = json.loads(RECORD.read_text())[name], costs(FITS[name])

@@ -23,6 +23,7 @@ def spilled_bytes(source, architecture, *options):
     return [int(size) for size in re.findall(r"(\d+) bytes spill stores", nvrtc.getProgramLog(program))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
 @pytest.mark.parametrize("name", kernel_files())
 def test_kernels_compile_without_spills(name, architecture):

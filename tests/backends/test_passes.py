@@ -121,6 +121,7 @@ class Watched(RowSource):
         return self.matrix[rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_features", [None, 20])
 def test_the_devices_tile_does_not_size_a_read_into_the_host(monkeypatch, n_features):
     counts = cell_counts(np.arange(900) % 3)

@@ -88,6 +88,7 @@ def test_an_error_on_a_worker_reaches_the_user(client):
         list(Run(select_backend("cpu")).batches("stage", divmod, (), [(1,), (2,)]))
 
 
+@pytest.mark.slow
 def test_scheduler_flag(client, command):
     np.save("x.npy", VALUES)
     command("cluster", "x.npy", "--out", "r", "--no-report", "--scheduler", client.scheduler.address)
@@ -162,6 +163,7 @@ def test_a_required_gpu_is_required_of_the_workers(client):
         gpucluster.cluster(VALUES, require_gpu=True, scheduler=client.scheduler.address)
 
 
+@pytest.mark.slow
 def test_the_scheduler_needs_no_gpucluster(tmp_path):
     without = "import sys; sys.modules.update(gpucluster=None, gpucluster_backends=None); "
     start = "from distributed.cli.dask_scheduler import main; main()"

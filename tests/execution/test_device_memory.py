@@ -29,6 +29,7 @@ def test_tiles_shrink_when_memory_is_taken_away():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", QUICK)
 @pytest.mark.parametrize(("limit", "place"), [(3_000_000, "cuda"), (120_000, "cpu"), (100, "cpu")])
 def test_a_small_device_gives_the_same_labels(estimator, limit, place):

@@ -40,6 +40,7 @@ def assert_solves(found, A, M, expected, inner=None):
     np.testing.assert_allclose(overlaps, np.eye(len(expected)), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("which", ["LA", "SA", "LM", "SM", "BE"])
 @pytest.mark.parametrize(("sigma", "mode"), SHIFTS)
 @pytest.mark.parametrize("has_mass", [False, True])

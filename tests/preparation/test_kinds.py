@@ -30,6 +30,7 @@ def test_shared_out_reads_of_expressed_genes_lose_their_depth(rng):
     assert "Scaled each item's counts" in gpucluster.Preparation(preset="expression").fit(reads).steps_[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odd", [0.5, -1, -9999, 0, 1e7])
 @pytest.mark.parametrize(
     "values",

@@ -93,6 +93,7 @@ def test_what_a_release_stored_opens_whole(command, version):
     assert gpucluster.load("interrupted").labels.tolist() == TRUTH
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* items get -1", "ignore:The new values look like")
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_what_a_release_stored_can_be_revised(command, version):

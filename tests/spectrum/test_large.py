@@ -46,6 +46,7 @@ def test_filtered_residuals_complete_the_chebyshev_polynomial(run, rng, width):
     np.testing.assert_allclose(heights[-1] * vectors + fetch(found), expected, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-9, 1e-11])
 @pytest.mark.parametrize("spectrum", ["even", "one far above", "one far below", "ties", "negative"])
 def test_any_spectrum_meets_its_tolerance_with_the_filter_or_without(run, monkeypatch, spectrum, tolerance):

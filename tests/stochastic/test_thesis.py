@@ -56,6 +56,7 @@ def test_custom_cluster_comes_in_order_of_closeness(backend):
             model.custom_cluster(*arguments)
 
 
+@pytest.mark.slow
 def test_ruspini_for_every_seed(backend):
     values, truth = public("papers/ruspini")
     for seed in range(100 if backend == "cpu" else 3):

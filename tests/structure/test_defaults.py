@@ -97,6 +97,7 @@ def test_correlations_as_an_affinity_find_what_their_distances_find(make, rng, s
         make(metric="precomputed").fit(abs(correlations))
 
 
+@pytest.mark.slow
 def test_resolution_moves_the_answer_through_nested_partitions(make):
     values = blobs((60, 50, 40, 30), apart=7)[0]
     coarse, usual, fine = (make(resolution=value).fit_predict(values) for value in (0.5, 1, 4))

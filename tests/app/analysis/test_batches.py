@@ -25,6 +25,7 @@ def in_batches(*mixtures, shift=0.8):
     return pd.DataFrame(values).add_prefix("g"), np.concatenate([kinds for _, kinds in parts]), batches
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mixtures",
     [
@@ -126,6 +127,7 @@ def test_one_run_of_three_cell_lines_predicts_another(fitted):
     assert (found.to_numpy() == own)[own >= 0].mean() >= 0.9  # doublets are of no line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_batches", [2, 20, 80])
 def test_batches_without_an_effect_change_nothing(rng, n_batches):
     frame = expression_frame((90, 70, 50, 20, 10))[0]
@@ -134,6 +136,7 @@ def test_batches_without_an_effect_change_nothing(rng, n_batches):
     pd.testing.assert_frame_equal(result.memberships, gpucluster.cluster(frame).memberships)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_batches", [8, 24])
 def test_many_small_batches_are_corrected_and_a_rare_kind_stays(backend, rng, n_batches):
     frame, truth = expression_frame((90, 70, 50, 20, 10))

@@ -63,6 +63,7 @@ def test_a_checkpoint_resumes_though_the_scores_round_otherwise(monkeypatch, bac
     assert same_clusters(KINDS, result.labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"n_components": 30}, {"batch": True}])
 def test_copies_are_one_item_at_every_step(rng, options):
     truth = np.repeat([0, 1, 2], 30)
@@ -74,6 +75,7 @@ def test_copies_are_one_item_at_every_step(rng, options):
     assert same_clusters(truth[copies], gpucluster.cluster(counts[copies], **options).labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["x.npy", "x.h5ad", "x.zarr"])
 def test_a_streamed_file_that_is_saved_again_stops_the_run(monkeypatch, name):
     values, described = cell_counts(KINDS).toarray(), pipeline.describe_clusters

@@ -126,6 +126,7 @@ def test_a_doubt_names_the_other_preset_and_an_explicit_one_is_silent():
         assert gpucluster.cluster(unnamed, preset="cytometry").labels.max() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("brightest", [2.2, 4, 7])
 def test_a_panel_is_known_by_its_markers_however_dim(rng, brightest):
     logs = rng.normal(0, 0.25, (len(KINDS), 5)) + brightest * np.eye(5)[KINDS]

@@ -51,6 +51,7 @@ def test_clusters_come_from_the_users_part_and_markers_from_x(cells, tmp_path, o
     assert len(result.markers) and result.markers["feature"].isin(cells.var_names).all()
 
 
+@pytest.mark.slow
 def test_an_embedding_with_a_layer_a_subset_no_x_and_new_cells(cells, backend):
     result = gpucluster.cluster(cells, obsm="X_own", backend=backend)
     layered = gpucluster.cluster(cells, obsm="X_own", layer="reversed", backend=backend)

@@ -33,6 +33,7 @@ def test_a_sort_key_has_room_for_the_most_columns(n_groups):
     assert 0 < exact_ranks.most_columns(n_groups) << 33 + n_groups.bit_length() < 2**63
 
 
+@pytest.mark.slow
 def test_ranks_of_shallow_counts_from_common_bins_are_close_to_exact(backend, rng, monkeypatch):
     kinds = np.arange(600) % 2
     rates = np.exp(rng.normal(-1, 1.8, 200) + rng.normal(0, 0.4, (2, 200)))

@@ -101,6 +101,7 @@ def test_a_second_data_set_is_named_and_can_be_chosen():
     assert len(gpucluster.read(written(data_set(stained(), follows=True)))) == len(TRUTH)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "top", "spread", "cofactor"),
     [

@@ -88,6 +88,7 @@ def test_any_rows_in_any_order(folder, name, rows):
     np.testing.assert_array_equal(densified(source[np.array(rows, int)]), DENSE.X[rows])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRITERS)
 def test_the_result_is_that_of_a_run_in_memory(folder, name, never_whole):
     side = "columns" if name == "10x.h5" else "rows"
@@ -117,6 +118,7 @@ def test_backed_and_dask_input(folder, never_whole):
         assert len(never_whole) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
 def test_the_second_look_reads_a_file_in_few_passes_however_many_clusters(
     tmp_path, monkeypatch, backend, wrap

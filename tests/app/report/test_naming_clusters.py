@@ -29,6 +29,7 @@ def column(page, table, number):
     return page.locator(f"#{table} tbody tr:visible td:nth-child({number})").all_inner_texts()
 
 
+@pytest.mark.slow
 def test_the_marker_table_is_sorted_searched_and_set_against_siblings(page, result):
     markers, siblings = (
         result[0].markers.query("cluster == 2"),
@@ -71,6 +72,7 @@ def test_the_map_is_coloured_by_a_marker(page, result):
     assert (picture(), page.inner_text("#found")) == (plain, "No gene on the map has that symbol or id.")
 
 
+@pytest.mark.slow
 def test_names_and_colours_last_from_level_to_level(page, tmp_path, rng):
     places = rng.normal(size=(500, 3)) + 30 * np.eye(4, 3)[np.arange(500) % 4]
     result = gpucluster.cluster(
@@ -125,6 +127,7 @@ def test_modules_are_searched_by_gene_and_sorted_by_size(page, tmp_path):
     assert column(page, "clusters-potts", 1) == [str(result.labels["gene35"])]
 
 
+@pytest.mark.slow
 def test_a_revised_report_shows_its_names_and_siblings_without_an_auc(page, result, tmp_path):
     folder, source = result[1].parent, result[0].sources.input
     loaded = gpucluster.load(folder)
