@@ -1,1 +1,1 @@
-"""The steps that the methods are made of, as public functions: checks, and then the estimators' own code."""
+"""The papers' steps as public functions: checks, and then code that the estimators share."""

@@ -32,8 +32,8 @@ class MacrostateClustering(MacrostateMethod, Clusterer):
     selection : {"auto", "evidence", "smallest", "largest", "clearest"}
         "auto" is the default rule. The others look once at the whole spectrum, and
         take the number with the most evidence or, among those that pass both conditions, the smallest
-        (2009), the largest (2003) or the one with the widest gap. "auto" is "clearest" for "diffusion",
-        and "evidence" with a condition, `partial` or recursion.
+        (2009), the largest (2003) or the one with the widest eigengap. "auto" is "clearest" for
+        "diffusion", and "evidence" with a condition, `partial` or recursion.
     min_gap, min_certainty : float or None
         The two conditions. None is 3 and 0.68 under the papers' rules, and no condition otherwise.
     partial : bool
@@ -64,6 +64,31 @@ class MacrostateClustering(MacrostateMethod, Clusterer):
         The labels at each depth of the recursion.
     transition_matrix_ : array of shape (clusters, clusters)
         The flow between clusters. Its rows sum to 0.
+
+    Notes
+    -----
+    The rates of "neighbors" are exp(−2d² / σᵢσⱼ), with σ an item's mean neighbour distance. They are halved
+    unless mutual, and divided by the squared spacing of items at the sparser end. Those of "diffusion" are
+    the papers' exp(−d² / 2⟨d₀²⟩) / d², with all of the 2009 preconditioning. Their equilibrium is uniform,
+    and all others go by degree. Above 5,000 items, `eigenvalues_` are those of at most 3,000 microstates, to
+    three digits.
+
+    The linear program has m² variables, so its work is bounded: 60 solves and 12,000 pivots, and beyond 12
+    clusters it refines 6 neighbouring ones at a time. Whatever it has reached is feasible. "evidence" keeps
+    in `solutions_` every m with at least half the best score. `partial` needs two certain clusters.
+
+    Where we depart from the papers:
+
+    - "clearest" decides between their two rules. The smallest m merges the 2003 paper's four Gaussians in 20
+      dimensions, and the largest splits one of Ruspini's groups.
+    - Clusters are sought inside components too, since two of Ruspini's four groups share one.
+    - M is bounded, the program starts feasible, and each of at most 10 steps goes only as far as Φ falls and
+      no cluster empties. As printed, it is usually unbounded or collapses a cluster on expression data.
+    - Representatives come from Gram-Schmidt and two farthest-point passes. The printed projector holds only
+      for orthogonal differences, and the farthest pair costs n².
+    - The shift of shift-and-invert is below zero and relative to Γ. The printed √ε depends on the units.
+    - Duplicates are merged into one weighted item, and lone far items are removed, since they would set
+      ⟨d₀²⟩.
 
     Examples
     --------

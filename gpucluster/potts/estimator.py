@@ -88,6 +88,50 @@ class PottsClustering(PottsMethod, Clusterer):
     bandwidths_ : array of shape (items,)
         The width of each item's kernel.
 
+    Notes
+    -----
+    A group holds together while its couplings outweigh the temperature, so they decide what counts as a
+    cluster. Most use the Jaccard overlap of two items' lists of neighbours. Deep in a cluster, two lists of
+    16 may share 12, which gives 0.6; across a border they may share 2, which gives 0.07.
+
+    - "auto" is (overlap / spacing of items at the sparser end)², so that valleys of density melt first.
+    - "coexpression" is correlation⁴ × √overlap, for genes that list each other. The strongest components are
+      damped first, or growth and stress would hide the rest.
+    - "gaussian" is the paper's. In many dimensions these couplings are nearly all equal.
+    - "shared_neighbors" is the overlap alone, as in Seurat.
+
+    Except for modules, a spanning tree joins the graph up, by the shortest edges among 600 delegates. Known
+    labels tie each class with infinite couplings, and cut the edges between classes. Copies of an item count
+    once, and in `correlations_` each is linked to the first.
+
+    In a scan, 14 temperatures span the couplings' range, and 12 more go where the clusters change most. At
+    `temperature_` an ordered and a random start are compared, and a warning says if they differ by over ½ on
+    a tenth of the edges. On a large graph at q = 20 no number of sweeps may mend that; the clusters are then
+    those that survive from an ordered start. "penalized_wolff" is sequential, and runs on the host. A scan
+    takes up to 16.7 million items.
+
+    "lifetime" takes the branches of the splitting tree with the most items × temperature, "stability" the
+    temperature whose partition is most like the others', and "peak" the last clear peak in the size variance
+    of the second to sixth largest clusters. Under those rules `n_clusters` takes that many branches, or else
+    a spectral partition of the couplings. Memberships are an item's shares of coupling × correlation. With a
+    prior on the bandwidths, a first scan picks a temperature, spins and bandwidths are sampled there in turn,
+    and a second scan uses the median bandwidths.
+
+    Where we depart from the paper:
+
+    - P(same spin) is ((q − 1)c + 1) / q, with c the share of sweeps in one bond cluster: the same mean with
+      less noise. Under the penalty, spins are counted.
+    - The bonds between non-neighbours are summed out, since they would need n² memory.
+    - The default penalty is the mean coupling / n. The paper's 1 overwhelms the couplings at n far above q.
+    - A Wolff sweep takes each item for a seed with the chance ½. One cluster a sweep does not equilibrate a
+      hot system.
+    - The bandwidths' acceptance ratios are derived afresh, and one colour class is updated at a time. The
+      printed prior has its exponent's sign wrong, the ratios drop terms, and neighbours' bandwidths interact.
+      As in the paper, the spin update ignores that the smoothing priors depend on the spins.
+    - The Laplace prior has Δ = 5 and the normal prior's anchor. Without an anchor it is improper, and at Δ =
+      100 it hardly moves.
+    - The adaptive bandwidth grows as the neighbour distance. Its power d / 2 spans orders of magnitude.
+
     Examples
     --------
     >>> from sklearn.datasets import make_blobs

@@ -49,7 +49,7 @@ class StochasticClustering(StochasticMethod, Inspection):
     selection : {"auto", "gap"}
         "gap" is the thesis's rule. "auto" is the default rule for the ensemble "auto",
         and takes that rule's count for "kmeans" with many k. Otherwise it is "gap", except that
-        separate parts of S stay whole unless the gap inside them is clear.
+        separate parts of S stay whole unless the eigengap inside them is clear.
     max_clusters : int or None
         None is no limit under the default rule, and else 40.
     n_vectors : int or None
@@ -73,6 +73,27 @@ class StochasticClustering(StochasticMethod, Inspection):
         The mean share of runs that join an item to the others of its cluster.
     cluster_consensus_ : array of shape (clusters,)
         Its mean in each cluster.
+
+    Notes
+    -----
+    S is never formed: with H the items × clusters indicator of all runs, S = HHᵀ. Copies of an item count
+    once, and one that no run joins to another gets −1. Under "auto", no run crosses a bottleneck.
+    `memberships_` are the chances that one step of P leads from an item into each cluster.
+
+    k-means starts from k-means++, and ends when a step moves at most 0.2% of the items. Sparse input runs on
+    50 principal components, and precomputed distances on their classical scaling. NMF takes the values as
+    given, and ends when its labels have held for 40 iterations. With `item_share` below 1, those two learn
+    from a sample and label every item. Other clusterers run on the host, and leave the rest out.
+
+    Where we depart from the thesis:
+
+    - A block of k + 6 start vectors is iterated, and items are split by its k − 1 slowest combinations, since
+      one vector can put two clusters at one level. `n_vectors=1` keeps the thesis's cut and rule of repeats.
+    - Scaling is d ← d / √(d ∘ Sd). The alternating form is slow when S is reducible, which is normal.
+    - x loses its mean and is rescaled at every step, or its differences would sink below rounding.
+    - Shared neighbours are the intersection of two lists, where section 6.2 writes the union.
+    - A custom cluster that no cut produces is cut from the first step's order, so that it has the size that
+      was asked for.
 
     Examples
     --------

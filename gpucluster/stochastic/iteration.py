@@ -60,7 +60,7 @@ def _deviations(
 def _note_unsettled(backend: Backend, moved: int, doubt: float = 0.0) -> None:
     cause = f"its residual is {moved} items that still move"
     if doubt > _MOST_DOUBT:
-        cause = "P mixes too slowly, or has no gap after this many eigenvalues, so the clusters may be wrong"
+        cause = "P mixes too slowly, or has no eigengap after this many values, so the clusters may be wrong"
     backend.findings.add_unconverged(f"The power iteration did not settle in {_MOST_STEPS} steps: {cause}.")
 
 

@@ -331,7 +331,7 @@ def profile_panels(
 
 
 def spectrum(model: Any, ax: Axes | None = None) -> Axes:
-    """Show the eigenvalues of the macrostate or stochastic method, and the gap that was chosen.
+    """Show the eigenvalues of the macrostate or stochastic method, and the eigengap that was chosen.
 
     Parameters
     ----------
