@@ -29,7 +29,7 @@ from gpucluster.stochastic.members import Draws, Member
 from gpucluster.structure.microstates import microstates
 from gpucluster_backends.application import ApplicationBackend
 from gpucluster_backends.arrays import Host, HostMatrix, densified, fetch
-from gpucluster_backends.protocol import Chebyshev, Sampler
+from gpucluster_backends.protocol import Chebyshev, Curves, Sampler
 from gpucluster_backends.selection import select_backend
 
 N_ITEMS = 20_000
@@ -105,7 +105,7 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         return np.concatenate([backend.to_host(product), backend.to_host(filtered)])
 
     def passes(backend: ApplicationBackend) -> Host:
-        """Use the kernels that the second look and the markers pass over the input with."""
+        """Use the kernels that the components, the second look and the markers pass over the input with."""
         rows = backend.to_device(counts)[np.arange(n_items)[::-1]]
         groups = backend.to_device((np.arange(n_items) % 2).astype(np.int32))
         places = backend.to_device(np.where(np.arange(48) % 24 < 8, np.arange(48) % 24, -1).astype(np.int32))
@@ -113,7 +113,11 @@ def parity_checks(device: str, n_items: int) -> Iterator[Check]:
         products = backend.group_products(rows, groups, backend.to_device(points[:2]))
         sums = backend.xp.zeros((2, 8, 2))
         backend.add_moments(own, groups, backend.xp.full(n_items, 1.0), sums)
-        return np.concatenate([backend.to_host(found).ravel().round(6) for found in (own, products, sums)])
+        factors = backend.xp.full(n_items, 0.5)
+        curves = Curves(backend.to_device(points[:2, :8].copy()), factors, backend.xp.full(8, 2.0))
+        logs, beside = backend.logs_beside_curves(backend.to_device(counts), factors, np.arange(8), curves)
+        results = (own, products, sums, logs.toarray(), beside)
+        return np.concatenate([backend.to_host(found).ravel().round(6) for found in results])
 
     def staged(work: Callable[[ApplicationBackend], Host], backend: str) -> Host:
         return run(backend).stage("check", work)

@@ -290,7 +290,7 @@ def test_doctor_passes_a_sound_device_and_fails_a_faulty_one(command, monkeypatc
     with emulated_cuda(n_devices=2):
         report = command("doctor", "--backend", "cuda:1").stdout
         assert "GPU 1: Emulated device" in report
-        assert report.count("| ok |") == 22
+        assert report.count("| ok |") == 25
         assert all(
             f"| {row} |" in report
             for row in ("distances and the papers' rates", "passes over counts", "second look", "markers")
