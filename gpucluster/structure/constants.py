@@ -46,6 +46,8 @@ CLIP = 3.0
 
 PENALTY = 0.6
 """The weight of chance in a partition's persistence. Modularity has 1, which cuts real classes up."""
+TIMES_THE_REST = 4
+"""Joined slices hold at most this many times the other items that they are linked to. More is a continuum."""
 
 # Limits on the work
 

@@ -74,12 +74,24 @@ def at_least(run: Run, graph: ItemGraph, labels: Host, propose: Proposer, count:
     return labels
 
 
-def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
-    """Join the neighbouring parts of a group that no valley divides.
+def _limits_in_continua(graph: ItemGraph, labels: Host, unions: Host) -> Host:
+    """Return for each part the most items that its union may hold, or 0 where all its unions can stand.
 
-    A connected piece of the graph in which that would leave one cluster, apart from any that are too small to
-    judge, is a continuum. It keeps its parts, as a way to describe it, whatever lies far from it.
+    A union that fills most of a connected piece of the graph is a continuum. Its limit is in proportion to
+    the rest of that piece, so no size of another cluster tips the answer, and a far one has no say.
     """
+    pieces = connected_components(graph.states.chain.flows, directed=False)[1]
+    piece_of = commonest(labels, pieces, len(unions))
+    sizes = np.bincount(labels[graph.states.of_item] + 1, graph.items.copies)[1:]
+    largest = np.zeros(piece_of.max() + 1)
+    np.maximum.at(largest, piece_of, np.bincount(unions, sizes)[unions])
+    rest = np.bincount(piece_of, sizes) - largest
+    limits = np.maximum(constants.TIMES_THE_REST * rest, 1)
+    return np.where(largest > limits, limits, 0)[piece_of]
+
+
+def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
+    """Join the neighbouring parts of a group that no valley divides. A continuum keeps its parts."""
     count, of_items = labels.max() + 1, labels[graph.states.of_item]
     group_of, is_large = commonest(labels, groups, count), np.bincount(of_items + 1)[1:] > FEWEST_JOINED
     (candidates,) = np.nonzero(is_large & (np.bincount(group_of, is_large)[group_of] > 1))
@@ -89,12 +101,12 @@ def join_slices(run: Run, graph: ItemGraph, groups: Host, labels: Host) -> Host:
     valleys = Valleys.of(run, graph.items.space, places, graph.items.copies, measuring=BEFORE_JOINING)
     if valleys is None:
         return labels
-    unions = np.arange(count)
-    unions[candidates] = count + valleys.join_slices(group_of[candidates])
-    component_of = commonest(labels, connected_components(graph.states.chain.flows, directed=False)[1], count)
-    one_of_each = np.flatnonzero(is_large)[np.unique(unions[is_large], return_index=True)[1]]
-    n_left = np.bincount(component_of[one_of_each], minlength=component_of.max() + 1)
-    unions = np.where(n_left[component_of] > 1, unions, np.arange(count))
+    families, unions = group_of[candidates], np.arange(count)
+    unions[candidates] = count + valleys.join_slices(families, limits=np.full(len(candidates), np.inf))
+    limits = _limits_in_continua(graph, labels, unions)[candidates]
+    if limits.any():
+        limited = 2 * count + valleys.join_slices(families, limits=limits)
+        unions[candidates] = np.where(limits > 0, limited, unions[candidates])
     return renumbered(np.append(unions, -1)[labels])
 
 

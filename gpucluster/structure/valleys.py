@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from gpucluster.execution.run import Run
 from gpucluster.graph.distance_matrix import distance_matrix
-from gpucluster.graph.partitions import commonest, renumbered, sample_with_every_cluster
+from gpucluster.graph.partitions import renumbered, sample_with_every_cluster
 from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.preparation.pca import MOST_COMPONENTS, principal_scores
 from gpucluster.preparation.scaling import principal_coordinates
@@ -244,15 +244,20 @@ class Valleys:
             valleys = valleys._joined(kept, absorbed)
             unions = np.where(unions == absorbed, kept, unions - (unions > absorbed))
 
-    def join_slices(self, families: Host) -> Host:
+    def join_slices(self, families: Host, *, limits: Host) -> Host:
         """Join neighbours of one family for as long as no valley divides them.
 
-        Return each cluster's union.
+        Return each cluster's union. `limits` are the most items that it may hold, the same within a family.
         """
 
         def akin(valleys: Valleys, unions: Host) -> list[Pair]:
-            family = commonest(unions, families, unions.max() + 1)
-            return [pair for pair in valleys.neighbors if family[pair[0]] == family[pair[1]]]
+            members = np.unique(unions, return_index=True)[1]
+            family, limit = families[members], limits[members]
+            return [
+                (first, second)
+                for first, second in valleys.neighbors
+                if family[first] == family[second] and valleys._sizes[[first, second]].sum() <= limit[first]
+            ]
 
         return self._join_while(akin, Valleys._are_slices)[0]
 

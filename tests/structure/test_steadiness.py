@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import kneighbors_graph
 
 import gpucluster
 from gpucluster import MacrostateClustering
@@ -22,6 +24,17 @@ def test_a_far_cluster_does_not_decide_how_a_cloud_is_divided(rng):
     fits = (MacrostateClustering().fit_predict(np.vstack([cloud, far[:size]])) for size in (0, 90, 110, 600))
     counts = [len(np.unique(labels[:2000])) for labels in fits]
     assert min(counts) > max(counts) / 2 > 1
+
+
+def test_nor_does_a_small_cluster_that_edges_link_to_the_cloud(rng):
+    cloud = continuum(rng, 2000)
+    outermost = cloud[np.linalg.norm(cloud, axis=1).argmax()]
+    near = 1.5 * outermost + rng.normal(size=(110, 60))
+    for size in (60, 70, 110):
+        values = np.vstack([cloud, near[:size]])
+        assert connected_components(kneighbors_graph(values, 15))[0] == 1
+        labels = MacrostateClustering().fit_predict(values)
+        assert np.bincount(labels[:2000] + 1).max() < 500
 
 
 @pytest.mark.slow
