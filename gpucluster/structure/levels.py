@@ -95,10 +95,11 @@ def finest_level(run: Run, placed: PlacedItems, summary: GraphSummary, labels: H
 
 
 def _merge_order(
-    run: Run, placed: PlacedItems, summary: GraphSummary, of_rows: Host
+    run: Run, placed: PlacedItems, summary: GraphSummary, of_rows: Host, *, has_groups: bool
 ) -> tuple[list[tuple[int, int]], int]:
     """Return the order in which the clusters join, and the number of groups that deep valleys set apart."""
-    labels, valleys = of_rows[placed.rows], placed.valleys(run, of_rows)
+    labels = of_rows[placed.rows]
+    valleys = placed.valleys(run, of_rows) if has_groups else None
     groups = np.zeros(labels.max() + 1, int) if valleys is None else valleys.groups()
     # A state whose items were settled into several clusters counts for each by its share.
     shares = indicator(summary.of_item, len(summary.penalized.masses)).T @ indicator(labels)
@@ -116,11 +117,14 @@ def levels_of(
     memberships: Host,
     parents: Host | None = None,
     most_merges: int = 0,
+    *,
+    has_groups: bool = True,
 ) -> Host:
     """Return (levels, input rows). If the clusters divide `parents`, the coarser levels join those.
 
     Without distances there are no finer levels, and memberships order the merges. There are none either
-    with `most_merges`, which allows that many coarser levels.
+    with `most_merges`, which allows that many coarser levels. Gene modules have no groups, so the graph alone
+    orders their merges.
     """
     parents = labels if parents is None else parents
     count = int(parents.max()) + 1
@@ -133,7 +137,7 @@ def levels_of(
         if summary is None:
             ones = np.ones(len(own))
             summary = build_graphs(run, [Items(placed.space, None, ones, ones)])[0].summary()
-        order, n_groups = _merge_order(run, placed, summary, parents)
+        order, n_groups = _merge_order(run, placed, summary, parents, has_groups=has_groups)
         finer = [] if most_merges else run.host_stage("levels", _finer_levels, summary, own)
     counts = _counts_below(count, most_merges or MOST_LEVELS - 1 - len(finer), n_groups)
     coarser = [merged(parents, order, fewer) for fewer in counts]

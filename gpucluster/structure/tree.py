@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +74,8 @@ class ClusterTree:
 
     def _levels_to_find(self) -> Deferred[Host]:
         parents = None if self.subdivision is None else self.subdivision.parents
-        return Deferred(levels_of, self.placed, self.graph, self.labels, self.memberships, parents)
+        find_levels = partial(levels_of, has_groups=self.is_tested)
+        return Deferred(find_levels, self.placed, self.graph, self.labels, self.memberships, parents)
 
     def _splits_to_test(self) -> Deferred[pd.DataFrame]:
         placed = self.placed if self.is_tested else self.placed._replace(space=None)

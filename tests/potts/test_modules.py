@@ -1,11 +1,14 @@
 """Small tight groups of genes in a background."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpucluster
 from gpucluster import PottsClustering
+from gpucluster.structure import valleys
 from tests.data import blobs, gene_modules, public_file
 
 FRAME, TRUTH = gene_modules()
@@ -34,6 +37,17 @@ def test_modules_are_found_at_any_level_by_chains_on_the_backend(backend, tmp_pa
     scores = logs.sub(logs.mean(axis=1), axis=0).div(logs.std(axis=1, ddof=0), axis=0)
     profiles = pd.read_csv(tmp_path / "r" / "profiles.tsv", sep="\t", index_col="cluster")
     np.testing.assert_allclose(profiles, scores.groupby(result.labels).mean().drop(index=-1), atol=1e-5)
+
+
+def test_modules_get_their_levels_without_the_cost_of_valleys():
+    def measures_valleys(method):
+        with mock.patch.object(valleys, "separation_of", wraps=valleys.separation_of) as measure:
+            result = gpucluster.cluster(FRAME, preset="genes", method=method, stability=False)
+        assert result.levels.shape[1] > 1
+        return measure.called
+
+    assert measures_valleys("macrostate")
+    assert not measures_valleys("potts")
 
 
 @pytest.mark.parametrize("n_conditions", [4, 3000])
