@@ -10,7 +10,7 @@ from gpucluster.graph.connectivities import OVERLAP_STEPS, Connectivities, along
 from gpucluster.graph.inverted_file import Effort
 from gpucluster.graph.neighbors import nearest_neighbors, neighbors_within
 from gpucluster.graph.search import Neighbors
-from gpucluster.graph.spaces import DenseSpace
+from gpucluster.graph.spaces import DenseSpace, Space
 from gpucluster.graph.weights import default_neighbor_count
 from gpucluster.structure.constants import LUMP_FROM, PROBED_CELLS
 from gpucluster.structure.grouping import ItemGraph, Items
@@ -19,9 +19,22 @@ from gpucluster_backends.arrays import Csr, Device, HostMatrix, fetch, median, w
 from gpucluster_backends.protocol import Backend
 
 
+def _space_to_search(items: Items) -> Space:
+    """Return the features where the components only turn them, and otherwise the components.
+
+    Turning keeps every distance, but for its rounding, which differs between processors. Among whole
+    numbers many distances are equal, and that rounding would choose the neighbours.
+    """
+    space, features = items.space, items.features
+    assert space is not None
+    if isinstance(space, DenseSpace) and isinstance(features, DenseSpace):
+        return features if features.n_features == space.n_features else space
+    return space
+
+
 def _stacked(backend: Backend, batch: list[Items]) -> Device:
     """Put the sets' points one below another, each within the unit cube."""
-    spaces = [DenseSpace(backend.resident(items.space.points)) for items in batch if items.space is not None]
+    spaces = [DenseSpace(backend.resident(_space_to_search(items).points)) for items in batch]
     points = backend.xp.zeros((sum(map(len, spaces)), max(space.n_features for space in spaces)))
     start = 0
     for space in spaces:
@@ -62,9 +75,8 @@ def _connect_all(backend: Backend, batch: list[Items], count: int) -> list[Conne
 
 
 def _graph_of_one(run: Run, items: Items, count: int, search: str) -> ItemGraph:
-    assert items.space is not None
     effort = Effort(most_cells=PROBED_CELLS if search == "auto" else None)
-    neighbors = nearest_neighbors(run, items.space, count, search, effort)
+    neighbors = nearest_neighbors(run, _space_to_search(items), count, search, effort)
     connectivities = run.stage("graph", connect_items, neighbors, items.weights, items.features is not None)
     del neighbors
     return ItemGraph(

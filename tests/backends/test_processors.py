@@ -18,16 +18,25 @@ model = PottsClustering(backend="cpu", n_sweeps=20, temperatures=8).fit(blobs((1
 print(model.temperatures_.round(6), model.cluster_sizes_)
 print(model.size_variances_.round(6), model.labels_.tolist())
 """
+WHOLE_NUMBERS = """
+import numpy as np
+from gpucluster import MacrostateClustering
+rng = np.random.default_rng(0)
+centres = rng.normal(0, 1.5, size=(6, 8))
+X = np.rint(centres[rng.integers(6, size=1500)] + rng.normal(size=(1500, 8)))
+print(MacrostateClustering(backend="cpu").fit(X).labels_.tolist())
+"""
 
 
 @pytest.mark.slow
-def test_a_scan_is_the_same_without_vector_instructions():
+@pytest.mark.parametrize("program", [SCAN, WHOLE_NUMBERS], ids=["a scan", "tied distances"])
+def test_a_fit_is_the_same_without_vector_instructions(program):
     plain = {"NPY_DISABLE_CPU_FEATURES": " ".join(__cpu_dispatch__)}
     if platform.machine() == "x86_64":
         plain["OPENBLAS_CORETYPE"] = "Nehalem"
     found = [
         subprocess.run(
-            [sys.executable, "-c", SCAN], cwd=ROOT, env=os.environ | more, capture_output=True, check=True
+            [sys.executable, "-c", program], cwd=ROOT, env=os.environ | more, capture_output=True, check=True
         ).stdout
         for more in ({}, plain)
     ]
