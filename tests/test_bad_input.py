@@ -46,6 +46,7 @@ def test_tied_distances(make):
     assert make().fit(np.eye(30)).n_clusters_ == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_features", [5, 40])
 def test_scale_and_shift_change_nothing(make, n_features):
     values = blobs(n_features=n_features, apart=6)[0]

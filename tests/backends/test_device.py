@@ -149,6 +149,7 @@ def test_host_work_is_not_called_cuda():
     assert [places[name] for name in ("principal components", "graph", "memberships")] == ["cuda"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [np.array, sparse.csr_array])
 def test_input_on_another_gpu_than_the_current_one(wrap):
     values, truth = blobs(n_features=20)
@@ -212,6 +213,7 @@ def test_a_sparse_block_is_uploaded_without_a_copy_on_the_host(monkeypatch):
     assert sent[3].itemsize <= 2 and np.shares_memory(sent[4], counts.indices)  # counts are narrowed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_features", "kernel", "most"), [(12, "search_cells", 3), (80, "select_nearest", 27)]
 )
@@ -233,6 +235,7 @@ def test_the_probed_search_takes_few_launches(rng, n_features, kernel, most):
     ).mean() > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selection", ["leaves", "lifetime"])
 def test_a_scan_downloads_less_than_its_input(selection):
     values = genes(1500, 100)[0]

@@ -127,6 +127,7 @@ print(*sys.modules)"""
     assert not {"cupy", "matplotlib", "numba"} & set(python(code).stdout.split())
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_even_where_only_the_temporary_folder_is_writable(tmp_path):
     # The tests may run as root, whom permissions do not stop, so refuse the writes in Numba itself.
     code = f"""import numba.core.caching as caching, numpy as np

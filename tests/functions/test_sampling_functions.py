@@ -24,6 +24,7 @@ def small_magnet(rng):
     return upper + upper.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["swendsen_wang", "wolff"])
 def test_correlations_are_those_of_all_states_summed(call, rng, sampler):
     couplings, temperatures = small_magnet(rng), [1.5, 0.6]

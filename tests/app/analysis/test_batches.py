@@ -79,6 +79,7 @@ def test_a_protected_difference_stays():
 KINDS = np.repeat([0, 1, 2], [120, 80, 40])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_new", [1, 30])
 @pytest.mark.parametrize("fitted_on_logs", [False, True])
 def test_counts_and_logs_are_brought_to_the_fits_scale(fitted_on_logs, n_new):

@@ -114,6 +114,7 @@ def test_a_chunk_that_may_be_zeros_draws_a_warning():
         gpucluster.read(without_a_chunk(anndata.AnnData(cell_counts(KINDS).toarray()), "X"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_matrix])
 def test_dask_chunks_of_whole_columns_are_read_in_bands(small_limits, wrap):
     values = dask.array.random.default_rng(0).random((2000, 3000), np.float32, chunks=(-1, 100))

@@ -95,6 +95,7 @@ def test_genes_cluster_by_profile_and_not_by_level(tmp_path, rng):
     assert adjusted_rand_score(KINDS, result.labels) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Antibody Capture", "Multiplexing Capture", "CRISPR Guide Capture"])
 def test_tags_among_genes_do_not_decide(tmp_path, rng, kind):
     data = counted_cells(KINDS, effect=0.3)

@@ -38,6 +38,7 @@ def payload(folder):
     return json.loads(zlib.decompress(base64.b64decode(packed)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["memory", "file"])
 @pytest.mark.parametrize(
     "options", [{"obsm": "X_own"}, {"obsp": "connectivities"}, {"obsp": "distances", "method": "all"}]

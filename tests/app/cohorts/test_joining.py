@@ -43,6 +43,7 @@ def test_each_scale_joins_logs_and_gets_its_labels_back(tmp_path, scale):
     assert loaded.predict(one)["cluster"].item() == result.labels["b3"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["intensities", "log ratios"])
 @pytest.mark.parametrize(
     "shares", [((64, 16), (16, 64)), ((25, 25, 25), (30, 30, 0)), ((56, 12, 12), (12, 12, 56))], ids=str
@@ -143,6 +144,7 @@ def test_files_of_two_scales_are_not_pooled_without_a_batch_either(tmp_path):
     assert any("brought to one scale" in warning for warning in result.run["warnings"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array])
 def test_streamed_files_give_the_same(tmp_path, backend, stored):
     (a, first), (b, second) = series("a", (20, 20)), series("b", (20, 20))

@@ -8,6 +8,7 @@ import gpucluster
 from tests.data import expression_frame, first_record, public_file, public_matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_features", [2, 40])
 def test_one_gaussian_cut_in_four_is_a_continuum(backend, rng, n_features):
     values = rng.normal(size=(400, n_features))

@@ -125,6 +125,7 @@ PIECES = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @SEEDED
 @given(
     st.sampled_from(SAMPLES),

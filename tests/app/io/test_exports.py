@@ -135,6 +135,7 @@ def test_large_input_is_exported_in_blocks(source, rng):
     assert_equal(anndata.read_h5ad("out/clusters.h5ad").X, values)
 
 
+@pytest.mark.slow
 def test_the_disk_must_hold_the_zeros_of_a_cdt_file():
     data = counted_cells(KINDS, n_genes=4000)
     data.X = sparse.csr_array(data.X.toarray() // 30)

@@ -136,6 +136,7 @@ def test_a_mount_point_keeps_its_place_and_permissions(command, monkeypatch):
     assert gpucluster.load("r").labels.max() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", range(0, 19, 3))
 def test_a_replacement_that_is_cut_off_leaves_one_whole_result(monkeypatch, step):
     gpucluster.cluster(FRAME, report=False, out="r", export="cls")
@@ -219,6 +220,7 @@ def with_file_limit(n_bytes, script):
     )
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_full_disk_in_the_h5ad_export(command):
     command(*QUICK)

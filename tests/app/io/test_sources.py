@@ -102,6 +102,7 @@ def test_the_result_is_that_of_a_run_in_memory(folder, name, never_whole):
         assert streamed.run["input"]["sha256"] == hashlib.sha256((folder / name).read_bytes()).hexdigest()
 
 
+@pytest.mark.slow
 def test_a_streamed_job_on_each_backend_with_its_report_and_export(folder, backend, never_whole, tmp_path):
     options = {"memory_limit": TIGHT, "backend": backend, "out": tmp_path / "r", "export": "h5ad"}
     assert gpucluster.cluster(folder / "plain.h5ad", **options).labels.tolist() == KINDS.tolist()

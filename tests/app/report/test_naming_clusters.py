@@ -115,6 +115,7 @@ def test_every_figure_is_saved_as_svg_and_png(page, result):
             assert (pixels.shape[1], pixels[..., :3].std() > 0.02) == (3600, True)
 
 
+@pytest.mark.slow
 def test_modules_are_searched_by_gene_and_sorted_by_size(page, tmp_path):
     result = gpucluster.cluster(gene_modules()[0], preset="genes", method="potts", out=tmp_path / "r")
     sizes = result.run["methods"]["potts"]["sizes"]

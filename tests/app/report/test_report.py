@@ -38,6 +38,7 @@ def hostile_frame():
     ), truth
 
 
+@pytest.mark.slow
 def test_in_a_browser(command, page):
     frame, truth = hostile_frame()
     frame.to_csv("<i>.csv")
